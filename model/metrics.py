@@ -1,0 +1,145 @@
+"""Metric names: ``quantity[type].statistic``."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from queuecheck.model import limits, values
+from queuecheck.model.errors import InvalidInputError, located, shown, unknown
+from queuecheck.model.queue import Queue
+
+TIMES = ("wait", "sojourn", "wait_all", "wait_lost", "interdeparture")
+COUNTS = ("in_system", "in_queue")
+NUMBERS = ("arrival_rate", "throughput", "load", "utilization", "queue_empty", "loss")
+_WITH_ARGUMENT = ("moment", "pmf", "cdf", "sf", "quantile", "lag")
+_FORM = re.compile(r"(\w+)(?:\[([0-9]{1,9})\])?(?:\.(\w+)(?:\((.*)\))?)?")
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A parsed name. Without a statistic it is a plain number or a whole distribution."""
+
+    quantity: str
+    type: int | None = None
+    statistic: str | None = None
+    argument: float = 0.0
+
+    def __str__(self) -> str:
+        name = self.quantity + (f"[{self.type}]" if self.type else "")
+        if self.statistic in _WITH_ARGUMENT:
+            return f"{name}.{self.statistic}({self.argument:.15g})"
+        return f"{name}.{self.statistic}" if self.statistic else name
+
+    @property
+    def subject(self) -> "Metric":
+        """The distribution or plain number that this is a statistic of."""
+        return Metric(self.quantity, self.type)
+
+    def of(self, statistic: str, argument: float = 0.0) -> "Metric":
+        return Metric(self.quantity, self.type, statistic, float(argument))
+
+    @property
+    def is_probability(self) -> bool:
+        return self.statistic in ("pmf", "cdf", "sf") or self.quantity in ("queue_empty", "loss")
+
+    @property
+    def order(self) -> int:
+        """The power of the quantity's unit that this is measured in."""
+        return {"mean": 1, "quantile": 1, "var": 2, "moment": int(self.argument)}.get(self.statistic or "", 0)
+
+    def is_whole(self, queue: Queue) -> bool:
+        """Whether the quantity takes whole values only."""
+        return queue.time == "discrete" or self.quantity in COUNTS
+
+    def scale(self, queue: Queue) -> float:
+        """The size that is natural for this metric in this queue, from the inputs alone."""
+        if self.quantity in TIMES:
+            gap = 1 / queue.arrivals.rate
+            return (gap if self.quantity == "interdeparture" else min(queue.load, 1) * gap) ** self.order
+        if self.quantity in ("arrival_rate", "throughput"):
+            return float(queue.arrivals._rates[self.type - 1]) if self.type else queue.arrivals.rate
+        return 1.0
+
+
+def parse(name: str | Metric, queue: Queue | None = None, distribution: bool = False) -> Metric:
+    """Read the name of a metric or, with ``distribution``, of a whole distribution; check it against the queue."""
+    with located(f"metric {shown(str(name))}"):
+        if not isinstance(name, str | Metric):
+            raise InvalidInputError("expected a name such as 'wait.mean'")
+        metric = name if isinstance(name, Metric) else _read(name)
+        if distribution and (metric.statistic or metric.quantity in NUMBERS):
+            raise InvalidInputError(f"is not a distribution; choose from {', '.join(TIMES + COUNTS)}")
+        if not distribution and not metric.statistic and metric.quantity not in NUMBERS:
+            raise InvalidInputError(f"needs a statistic, as in '{metric}.mean'")
+        if queue is not None:
+            _check(metric, queue)
+        return metric
+
+
+def _read(name: str) -> Metric:
+    parts = _FORM.fullmatch(re.sub(r"\s*([.\[\]()])\s*", r"\1", name[:200].strip().lower()))
+    if not parts or len(name) > 200:
+        raise InvalidInputError("is not of the form quantity[type].statistic, as in 'sojourn[2].pmf(5)'")
+    quantity, number, statistic, argument = parts.groups()
+    if quantity == "delay":
+        raise InvalidInputError("the delay is called 'sojourn' here")
+    if quantity not in TIMES + COUNTS + NUMBERS:
+        raise unknown("quantity", quantity, TIMES + COUNTS + NUMBERS)
+    if number is not None and int(number) == 0:
+        raise InvalidInputError("types count from 1")
+    subject = Metric(quantity, int(number) if number else None)
+    if statistic is None:
+        return subject
+    if quantity in NUMBERS:
+        raise InvalidInputError(f"{quantity} is a plain number; write '{subject}'")
+    if statistic not in ("mean", "var", *_WITH_ARGUMENT):
+        raise unknown("statistic", statistic, ("mean", "var", *_WITH_ARGUMENT))
+    if (statistic in _WITH_ARGUMENT) != bool(argument):
+        raise InvalidInputError(f"{statistic} takes {'no argument' if argument else 'one argument in brackets'}")
+    if statistic == "lag" and quantity != "interdeparture":
+        raise InvalidInputError("only interdeparture has lags")
+    return subject.of(statistic, checked_argument(statistic, argument) if argument else 0)
+
+
+def checked_argument(statistic: str, given: object) -> float:
+    if statistic in ("moment", "lag", "pmf"):
+        n = values.whole(f"the argument of {statistic}", given, least=0 if statistic == "pmf" else 1)
+        limits.require(f"the {statistic}", n, {"moment": limits.MOMENT, "lag": limits.LAG, "pmf": math.inf}[statistic])
+        return n
+    x = values.number(f"the argument of {statistic}", given)
+    if statistic == "quantile" and not 0 < x < 1:
+        raise InvalidInputError(f"a quantile needs a probability strictly between 0 and 1, not {x:g}")
+    return x + 0.0
+
+
+def _check(metric: Metric, queue: Queue) -> None:
+    if metric.type and metric.type > queue.types:
+        raise InvalidInputError(f"the queue has only {queue.types} type(s)")
+    if metric.statistic == "pmf" and not metric.is_whole(queue):
+        raise InvalidInputError(f"a continuous time has no pmf; use '{metric.of('cdf', metric.argument)}'")
+    if metric.quantity == "wait_lost" and not (queue._patience[metric.type - 1] if metric.type else queue._impatient):
+        raise InvalidInputError("no such customer ever gives up in this queue")
+
+
+def standard(queue: Queue) -> list[Metric]:
+    """The plain numbers, means, variances and first lags that describe a queue."""
+    found = [Metric(name) for name in NUMBERS if name != "loss" or queue._can_lose()]
+    quantities = ["wait", "sojourn", *(["wait_all", "wait_lost"] if queue._impatient else []), *COUNTS, "interdeparture"]
+    found += [Metric(quantity).of(statistic) for quantity in quantities for statistic in ("mean", "var")]
+    found += [Metric("interdeparture").of("lag", k) for k in range(1, 5)]
+    for k in range(1, queue.types + 1) if queue.types > 1 else ():
+        found += [Metric(quantity, k, "mean") for quantity in ("wait", "sojourn", "in_system")]
+        found += [Metric("loss", k)] if queue._can_lose(k) else []
+    return found
+
+
+def unit(metric: Metric, time: str) -> str:
+    """The metric's unit, for axis labels."""
+    tick = "slot" if time == "discrete" else "time unit"
+    if metric.quantity in ("arrival_rate", "throughput"):
+        return f"customers per {tick}"
+    if metric.statistic == "lag":
+        return "correlation"
+    if metric.is_probability or metric.quantity in NUMBERS:
+        return "probability" if metric.is_probability else "share of capacity"
+    return ("customers" if metric.quantity in COUNTS else f"{tick}s") + (f"^{metric.order}" if metric.order > 1 else "")

@@ -1,0 +1,87 @@
+"""A named queue, with the claims made about it."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+from queuecheck.model import metrics, values
+from queuecheck.model.errors import InvalidInputError, located, shown
+from queuecheck.model.expressions import DECIMAL, TYPOGRAPHY
+from queuecheck.model.queue import Queue
+
+DEFAULT_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Claim:
+    """Someone's value for a metric.
+
+    A string such as ``"0.9637"`` is a printed figure, and may be off by one unit of its last digit.
+    ``tolerance`` is relative. A claim that is ``known_wrong`` passes for as long as it is refuted.
+    """
+
+    metric: str
+    value: float | str
+    source: str = "claim"
+    tolerance: float = DEFAULT_TOLERANCE
+    known_wrong: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "metric", str(metrics.parse(self.metric)))
+        with located(self.metric):
+            if isinstance(self.value, str):
+                object.__setattr__(self, "value", self.value.translate(TYPOGRAPHY).strip())
+                if not re.fullmatch(f"[-+]?{DECIMAL}", self.value):
+                    raise InvalidInputError(f'{shown(self.value)} is not a printed figure such as "0.9637"')
+                values.number("the last digit", re.sub("[0-9](?=[^eE]*[eE])", "1", self.value))
+            found = values.number("value", self.value)
+            object.__setattr__(self, "value", self.value if isinstance(self.value, str) else found)
+            object.__setattr__(self, "tolerance", values.number("tolerance", self.tolerance))
+            if self.tolerance < 0:
+                raise InvalidInputError(f"tolerance: must be from 0 up, not {self.tolerance:g}")
+            if not isinstance(self.source, str) or self.source == "analytic":
+                raise InvalidInputError(f"source: must be text other than 'analytic', not {shown(self.source)}")
+
+    @property
+    def allowance(self) -> float:
+        """How far the truth may lie from the value."""
+        digit = 10.0 ** int(Decimal(self.value).as_tuple().exponent) if isinstance(self.value, str) else 0.0
+        return self.tolerance * abs(float(self.value)) + digit + 1e-10
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One queue to check. A file with a sweep gives one scenario for each point."""
+
+    queue: Queue
+    name: str = "queue"
+    claims: tuple[Claim, ...] = ()
+    parameters: Mapping[str, float] = field(default_factory=dict, hash=False)
+    file: str | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.queue, Queue):
+            raise InvalidInputError(f"expected a Queue, found {shown(self.queue)}")
+        object.__setattr__(self, "claims", tuple(self.claims))
+        object.__setattr__(self, "parameters", {k: plain(values.number(k, v)) for k, v in self.parameters.items()})
+        for claim in self.claims:
+            if not isinstance(claim, Claim):
+                raise InvalidInputError(f"claims: expected a Claim, found {shown(claim)}")
+            metrics.parse(claim.metric, self.queue)
+
+    @property
+    def label(self) -> str:
+        """The name, with the parameters' values."""
+        return label(self.name, self.parameters)
+
+
+def plain(number: numbers.Real | float) -> float:
+    """An int if the number is whole, so that it prints as written."""
+    return int(float(number)) if float(number).is_integer() and abs(float(number)) < 1e15 else float(number)
+
+
+def label(name: str, parameters: Mapping[str, float]) -> str:
+    point = ", ".join(f"{key}={value:.12g}" for key, value in parameters.items())
+    return f"{name} ({point})" if point else name
