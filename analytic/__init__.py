@@ -1,0 +1,1 @@
+"""Exact solutions: matrix equations below, one solver for each queue family above."""

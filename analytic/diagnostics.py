@@ -1,0 +1,46 @@
+"""The MAP/M/n thesis's diagnostics: how far a parameter can go, and how well-conditioned the boundary system is."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from queuecheck.analytic import queue_length
+from queuecheck.analytic.length_chain import LengthChain
+from queuecheck.model import limits
+from queuecheck.model.errors import UnstableError, UnsupportedError
+from queuecheck.model.queue import Queue
+
+__all__ = ["condition_numbers", "stability_bound"]
+
+
+def stability_bound(build: Callable[[float], Queue], stable: float, limit: float) -> float:
+    """How far a parameter can move from ``stable`` towards ``limit`` before ``build(parameter)`` is unstable.
+
+    The load must change monotonically on the way. For the thesis's p this is the bound w of its Lemma 1.
+    """
+    build(stable)
+    trial = limit
+    for _ in range(60):
+        try:
+            build(trial)
+            stable = trial
+        except UnstableError:
+            limit = trial
+        if stable == limit:
+            break
+        trial = (stable + limit) / 2
+    return float(limit)
+
+
+def condition_numbers(queue: Queue) -> dict[str, float]:
+    """The 2-norm condition numbers of the boundary system, built from R (``"Q3"``) and from G (``"P1"``).
+
+    The two matrices are equal in exact arithmetic, so a difference shows an inaccurate R or G.
+    """
+    covered = queue.time == "continuous" and not queue._can_lose()
+    if reason := queue_length.refusal(queue) if covered else "they need continuous time and no losses":
+        raise UnsupportedError(f"no condition numbers for this queue: {reason}")
+    chain = LengthChain(queue)
+    limits.require_solvable("the number of boundary states", chain.bank.size * chain.phases, limits.BLOCK_ORDER)
+    systems = {name: queue_length.censored(chain, queue.servers, None, name == "P1") for name in ("Q3", "P1")}
+    return {name: float(np.linalg.cond(one.normalised_system().toarray())) for name, one in systems.items()}

@@ -1,0 +1,43 @@
+"""Continuous MMAP[K]/PH[K]/c through the age process and a Riccati equation (Sengupta; He, as in Q-MAM)."""
+
+import numpy as np
+
+from queuecheck.analytic.age import AgeProcess, Regime
+from queuecheck.analytic.continuous_times import Starts, times
+from queuecheck.analytic.counts import Counts
+from queuecheck.analytic.equations.blocks import require_accurate, solved
+from queuecheck.analytic.equations.riccati import continuous_return
+from queuecheck.analytic.solution import Findings
+from queuecheck.model.markov import stationary
+from queuecheck.model.queue import Queue
+
+
+def refusal(queue: Queue) -> str | None:
+    if queue._can_lose():
+        return "service that differs by type, or batches, need patient customers and unlimited room"
+    return "in continuous time, service must not depend on the wait" if len(queue._thresholds) > 1 else None
+
+
+def solve(queue: Queue, algorithm: str | None) -> Findings:
+    always = (1.0,) * queue.types
+    process = AgeProcess(queue, [Regime(0, always, always)])
+    (level,) = process.levels
+    Psi, residual = continuous_return(level.moves, algorithm)
+    K = level.moves.BB + Psi @ level.moves.FB
+    idle = stationary(process.returning(Psi))
+    u = idle @ process.boundary.B
+    busy = solved(-K.T, u)
+    total = idle.sum() + busy.sum()
+    idle, u = idle / total, u / total
+
+    at_once = (idle @ process.boundary.offers).reshape(queue.types, -1)
+    later = (level.offers_from_busy + Psi @ level.offers_from_free).reshape(len(K), queue.types, -1)
+    offered = at_once.sum(axis=1) + busy / total @ later.sum(axis=2)
+    residual = max(residual, require_accurate("flow balance", np.abs(offered / queue.arrivals._rates - 1).max()))
+
+    def starts(k: int | None) -> Starts:
+        chosen = slice(None) if k is None else slice(k, k + 1)
+        entries = process.server.starts[chosen, 0]
+        return Starts(np.tensordot(at_once[chosen], entries), u, K, np.tensordot(later[:, chosen], entries))
+
+    return Findings(times(process.server, starts) | Counts(process, idle, u, K).quantities(), residual)
