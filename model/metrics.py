@@ -61,15 +61,15 @@ class Metric:
         return 1.0
 
 
-def parse(name: str | Metric, queue: Queue | None = None, distribution: bool = False) -> Metric:
-    """Read the name of a metric or, with ``distribution``, of a whole distribution; check it against the queue."""
+def parse(name: str | Metric, queue: Queue | None = None, distribution: bool | None = False) -> Metric:
+    """Read the name of a metric or, with ``distribution``, of a whole distribution (None: either)."""
     with located(f"metric {shown(str(name))}"):
         if not isinstance(name, str | Metric):
             raise InvalidInputError("expected a name such as 'wait.mean'")
         metric = name if isinstance(name, Metric) else _read(name)
         if distribution and (metric.statistic or metric.quantity in NUMBERS):
             raise InvalidInputError(f"is not a distribution; choose from {', '.join(TIMES + COUNTS)}")
-        if not distribution and not metric.statistic and metric.quantity not in NUMBERS:
+        if distribution is False and not metric.statistic and metric.quantity not in NUMBERS:
             raise InvalidInputError(f"needs a statistic, as in '{metric}.mean'")
         if queue is not None:
             _check(metric, queue)

@@ -76,7 +76,7 @@ class Simulator:
                 pace = series.pace()
                 if pace.mixed or 2 * n > longest:
                     break
-        return pace._replace(mixed=pace.mixed and seen_all), conservation.audit(self.queue, opening)
+        return pace._replace(mixed=pace.mixed and bool(seen_all)), conservation.audit(self.queue, opening)
 
     def replicate(self, plan: Plan, replications: Sequence[Replication]) -> list[Tally]:
         return [self._replicate(plan, one) for one in replications]

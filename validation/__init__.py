@@ -1,0 +1,1 @@
+"""Intervals, stopping, verdicts, claims, traces and baselines."""

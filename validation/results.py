@@ -1,0 +1,199 @@
+"""The results of a validation. These classes are also the schema of results.json."""
+
+import json
+import math
+import os
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import pydantic
+
+from queuecheck.model import files, limits
+from queuecheck.model.errors import InvalidInputError, located
+from queuecheck.model.scenario import label
+from queuecheck.validation.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+Verdict = Literal["pass", "fail", "inconclusive"]
+Outcome = Literal["pass", "fail", "inconclusive", "error"]
+EXIT_CODES = {"pass": 0, "fail": 1, "error": 2, "inconclusive": 3}
+
+
+def finite(value: float | None) -> float | None:
+    """JSON has no NaN and no infinity."""
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def worst(outcomes: Iterable[Outcome]) -> Outcome:
+    """Having checked nothing is inconclusive."""
+    order: list[Outcome] = ["error", "fail", "inconclusive", "pass"]
+    return min(outcomes, key=order.index, default="inconclusive")
+
+
+@dataclass(frozen=True)
+class Check:
+    """One expected value against the simulation and, for a claim, against the solver. None is unknown or unbounded."""
+
+    metric: str
+    source: str
+    expected: float
+    estimate: float | None
+    low: float | None
+    high: float | None
+    verdict: Verdict
+    margin: float = 0.0  # absolute, like the allowance
+    allowance: float = 0.0  # the claim's own tolerance
+    analytic: float | None = None
+    contradicted_by: tuple[str, ...] = ()
+    known_wrong: bool = False
+    customers_needed: int | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Conservation:
+    law: str
+    violation: float
+    verdict: Verdict
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A pmf or survival function for the figures, with a simultaneous 95% band. Either side may be missing."""
+
+    quantity: str
+    statistic: str
+    x: tuple[float, ...]
+    analytic: tuple[float, ...] = ()
+    estimate: tuple[float | None, ...] = ()
+    low: tuple[float, ...] = ()
+    high: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class ScenarioResult:
+    """``fit`` holds the checks of a trace's inputs. ``error`` is set if the scenario could not be checked."""
+
+    name: str
+    parameters: dict[str, int | float] = field(default_factory=dict)
+    checks: tuple[Check, ...] = ()
+    conservation: tuple[Conservation, ...] = ()
+    fit: tuple[Check, ...] = ()
+    error: str | None = None
+    notes: tuple[str, ...] = ()
+    file: str | None = None
+    options: tuple[str, ...] = ()  # further command-line options that it takes to repeat this
+    time: str = "continuous"
+    queue: dict[str, Any] | None = None
+    method: str | None = None
+    residual: float | None = None
+    truncated_mass: float | None = None
+    customers: int = 0
+    replications: int = 0
+    warm_up: int = 0
+    confidence: float | None = None  # of each interval
+    curves: tuple[Curve, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return label(self.name, self.parameters)
+
+    @property
+    def verdict(self) -> Outcome:
+        if self.error is not None:
+            return "error"
+        broken = any(one.verdict == "fail" for one in (*self.conservation, *self.fit))
+        return "fail" if broken else worst(check.verdict for check in self.checks)
+
+
+@dataclass(frozen=True)
+class Change:
+    """A difference from a baseline."""
+
+    kind: Literal["moved", "verdict", "appeared", "vanished"]
+    scenario: str
+    metric: str
+    source: str
+    before: float | str | None
+    after: float | str | None
+
+
+@dataclass(frozen=True)
+class Report:
+    """Everything a run found. It is true only if its verdict is ``"pass"``."""
+
+    scenarios: tuple[ScenarioResult, ...]
+    settings: Settings = field(default_factory=Settings)
+    version: str = ""
+    changes: tuple[Change, ...] | None = None  # None without a baseline
+    fail_on: tuple[str, ...] = ()
+
+    @property
+    def verdict(self) -> Outcome:
+        found = worst(scenario.verdict for scenario in self.scenarios)
+        return worst([found, "fail"]) if any(change.kind in self.fail_on for change in self.changes or ()) else found
+
+    @property
+    def exit_code(self) -> int:
+        return EXIT_CODES[self.verdict]
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        return tuple(check for scenario in self.scenarios for check in scenario.checks)
+
+    def __bool__(self) -> bool:
+        return self.verdict == "pass"
+
+    def __repr__(self) -> str:
+        return f"<Report {self.verdict}: {self._counts()}>"
+
+    def table(self) -> "pd.DataFrame":
+        """One row for each check."""
+        import pandas as pd
+
+        rows = [{"scenario": one.label, **vars(check)} for one in self.scenarios for check in one.checks]
+        return pd.DataFrame(rows, columns=["scenario", *Check.__dataclass_fields__])
+
+    def to_json(self) -> str:
+        """The content of results.json."""
+        data = asdict(self)
+        for stored, scenario in zip(data["scenarios"], self.scenarios, strict=True):
+            stored["verdict"] = scenario.verdict
+        return json.dumps({"format": FORMAT, "verdict": self.verdict, **data}, allow_nan=False) + "\n"
+
+    def _counts(self) -> str:
+        counts = Counter(check.verdict for check in self.checks)
+        errors = sum(scenario.error is not None for scenario in self.scenarios)
+        return (
+            f"{counts['pass']} passed, {counts['fail']} failed, {counts['inconclusive']} inconclusive "
+            f"in {len(self.scenarios)} scenario{'s' * (len(self.scenarios) != 1)}"
+        ) + (f", {errors} with an error" if errors else "")
+
+    def _repr_html_(self) -> str:
+        columns = ["scenario", "metric", "source", "expected", "estimate", "low", "high", "verdict"]
+        table = self.table()[columns].sort_values("verdict", kind="stable")  # fail, inconclusive, pass
+        return f"<p><b>{self.verdict.upper()}</b>: {self._counts()}</p>{table.to_html(index=False, max_rows=60)}"
+
+
+def load_results(path: str | os.PathLike[str]) -> Report:
+    """The report stored in a results.json."""
+    with located(path):
+        try:
+            data = json.loads(files.decode(files.read_bytes(Path(path), limits.LOG_BYTES)), parse_constant=lambda _: None)
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise InvalidInputError(f"is not valid JSON ({error}); expected a results.json") from None
+        if not isinstance(data, dict) or type(data.get("format")) is not int:
+            raise InvalidInputError("has no format number; expected a results.json written by queuecheck validate")
+        if data["format"] != FORMAT:
+            raise InvalidInputError(f"has format {data['format']}, and this queuecheck reads format {FORMAT}; upgrade it")
+        try:
+            return pydantic.TypeAdapter(Report).validate_python(data)
+        except pydantic.ValidationError as error:
+            first = error.errors()[0]
+            raise InvalidInputError(f"{'.'.join(map(str, first['loc']))}: {first['msg'].lower()}") from None

@@ -1,0 +1,145 @@
+"""What ``simulate`` returns."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+from queuecheck.model import metrics, values
+from queuecheck.model.errors import SimulationError, located, warn
+from queuecheck.model.metrics import Metric
+from queuecheck.model.queue import Queue
+from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.records import Records, joined
+from queuecheck.simulation.replications import Simulator
+from queuecheck.simulation.workers import Workers
+from queuecheck.validation.bands import band
+from queuecheck.validation.intervals import Estimate
+from queuecheck.validation.runs import Run
+from queuecheck.validation.sample import Sample, heavy_tailed
+from queuecheck.validation.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+HEAVY = "the tails are too heavy for a confidence interval"
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Estimates of a queue's steady state. ``simulation["wait.mean"]`` is a metric's ``Estimate``.
+
+    ``doubt`` says why the intervals should not be trusted, and is None if they can be.
+    """
+
+    queue: Queue
+    customers: int
+    replications: int
+    warm_up: int
+    confidence: float
+    doubt: str | None
+    _names: dict[str, Metric] = field(repr=False)
+    _sample: Sample = field(repr=False, compare=False)
+    _simulator: Simulator = field(repr=False, compare=False)
+
+    def __getitem__(self, name: str | Metric) -> Estimate:
+        metric = metrics.parse(name, self.queue)
+        with located(metric):
+            found = self._sample.estimate(metric, 1 - self.confidence)
+        if not heavy_tailed(metric, self.queue):
+            return found
+        return Estimate(found.estimate, -1.0 if metric.statistic == "lag" else 0.0, math.inf, HEAVY)
+
+    def distribution(self, name: str | Metric) -> "SimulatedDistribution":
+        """The law of a quantity such as ``"sojourn[2]"``."""
+        return SimulatedDistribution(self, metrics.parse(name, self.queue, distribution=True))
+
+    def to_dict(self) -> dict[str, Estimate]:
+        """The metrics that were asked for."""
+        return {name: self[metric] for name, metric in self._names.items() if metric.statistic or metric.quantity in metrics.NUMBERS}
+
+    def table(self) -> "pd.DataFrame":
+        """``to_dict`` as a table with one row for each metric."""
+        import pandas as pd
+
+        found = self.to_dict()
+        return pd.DataFrame(map(vars, found.values()), index=pd.Index(list(found), name="metric"))
+
+    def records(self, customers: int) -> "pd.DataFrame":
+        """One row for each customer of a further run that starts empty, in the form of a trace."""
+        return joined(list(self._chunks(customers))).table()
+
+    def _chunks(self, customers: int) -> Iterator[Records]:
+        return self._simulator.records(values.whole("customers", customers))
+
+    def _summary(self) -> str:
+        return (
+            f"{self.customers:,} customers in {self.replications} replications, each after a warm-up of "
+            f"{self.warm_up:,}; {100 * self.confidence:.10g}% intervals"
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._summary()}{f' ({self.doubt})' if self.doubt else ''}</p>{self.table().to_html()}"
+
+
+@dataclass(frozen=True)
+class SimulatedDistribution:
+    """The statistics of one quantity, each as an ``Estimate``."""
+
+    _simulation: Simulation = field(repr=False)
+    _subject: Metric
+
+    @property
+    def mean(self) -> Estimate:
+        return self._simulation[self._subject.of("mean")]
+
+    @property
+    def var(self) -> Estimate:
+        return self._simulation[self._subject.of("var")]
+
+    def moment(self, n: int) -> Estimate:
+        return self._at("moment", n)
+
+    def pmf(self, n: int) -> Estimate:
+        return self._at("pmf", n)
+
+    def cdf(self, x: float) -> Estimate:
+        return self._at("cdf", x)
+
+    def sf(self, x: float) -> Estimate:
+        return self._at("sf", x)
+
+    def quantile(self, p: float) -> Estimate:
+        return self._at("quantile", p)
+
+    def lag(self, k: int) -> Estimate:
+        return self._at("lag", k)
+
+    def band(self) -> "pd.DataFrame":
+        """The pmf, or for a continuous time the survival function, with intervals that hold for all points at once."""
+        import pandas as pd
+
+        with located(self._subject):
+            points = band(self._simulation._sample, self._subject, 1 - self._simulation.confidence)
+        index = pd.Index([point.argument for point in points], name=next(iter(points)).statistic)
+        return pd.DataFrame(map(vars, points.values()), index=index)
+
+    def _at(self, statistic: str, argument: float) -> Estimate:
+        return self._simulation[self._subject.of(statistic, metrics.checked_argument(statistic, argument))]
+
+
+def simulate(scenario: Scenario, names: Iterable[str] | None, confidence: float, settings: Settings, workers: Workers) -> Simulation:
+    """``settings.budget`` customers are measured. A name without a statistic asks for a whole distribution."""
+    queue = scenario.queue
+    if names is None:
+        named = {str(metric): metric for metric in metrics.standard(queue)}
+        named |= {str(metric.subject): metric.subject for metric in list(named.values())}
+    else:
+        named = {name: metrics.parse(name, queue, distribution=None) for name in names}
+    run = Run(scenario, named.values(), settings, workers)
+    if broken := [law for law in run.laws if not law.holds]:
+        raise SimulationError(f"the simulation breaks {broken[0].name} by {broken[0].violation:.3g}; this is a bug in queuecheck")
+    sample = run.grow(settings.budget)
+    if doubt := run.doubt(memories=150):
+        warn(f"the intervals may be too narrow ({doubt}); simulate more customers")
+    return Simulation(queue, run.customers, len(run.tallies), run.warm_up, confidence, doubt, named, sample, run.simulator)
