@@ -72,8 +72,13 @@ class AgeProcess:
         limits.require_solvable("the size of the blocks", len(regimes) * (n + F.sum()) ** 2, limits.SOLVER_ENTRIES)
         self.levels = [
             Level(
-                Moves(*(part[rows][:, columns].toarray() for entry, rows in ((busy, self._B), (idle, F))
-                        for part, columns in ((entry.B, self._B), (entry.F, F)))),
+                Moves(
+                    *(
+                        part[rows][:, columns].toarray()
+                        for entry, rows in ((busy, self._B), (idle, F))
+                        for part, columns in ((entry.B, self._B), (entry.F, F))
+                    )
+                ),
                 busy.offers[self._B].toarray(),
                 idle.offers[F].toarray(),
             )
@@ -130,7 +135,9 @@ class AgeProcess:
         takes, offered = [], []
         for k in range(types):
             rows = [i for i, rest in enumerate(self.rests) if rest[:1] == (k,)]
-            pop = sparse.csr_matrix(([1.0] * len(rows), (rows, [place[self.rests[i][1:]] for i in rows])), (len(place),) * 2)
+            pop = sparse.csr_matrix(
+                ([1.0] * len(rows), (rows, [place[self.rests[i][1:]] for i in rows])), (len(place),) * 2
+            )
             pop = sparse.kron(pop, sparse.identity(r))
             started = bank.starting(self.server.starts[k, regime.step])
             takes.append(sparse.kron(regime.starts[k] * started + (1 - regime.starts[k]) * skips, pop, format="csr"))
@@ -139,8 +146,14 @@ class AgeProcess:
         visits = move = move.tocsr()
         while (move := move @ take).nnz:
             visits = visits + move
-        resumed = sparse.kron(self._is_free.T, sparse.vstack([self.resume, sparse.csr_matrix((self._pending - r, self.resume.shape[1]))]))
-        return Entry(visits[:, bank.free * self._pending :], (visits @ resumed).tocsr(), (visits @ sparse.hstack(offered)).tocsr())
+        resumed = sparse.kron(
+            self._is_free.T, sparse.vstack([self.resume, sparse.csr_matrix((self._pending - r, self.resume.shape[1]))])
+        )
+        return Entry(
+            visits[:, bank.free * self._pending :],
+            (visits @ resumed).tocsr(),
+            (visits @ sparse.hstack(offered)).tocsr(),
+        )
 
     def _reached(self, entries: Sequence[tuple[Entry, Entry]], boundary: Entry) -> tuple[Array, Array]:
         graph = sum(abs(sparse.bmat([[busy.B, busy.F], [free.B, free.F]])) for busy, free in entries)

@@ -34,7 +34,11 @@ class Counts:
         def counted(batch: tuple[int, ...]) -> int:
             return len(batch) if k is None else batch.count(k)
 
-        served = (process.bank.busy if k is None else process.bank.counts[:, owner == k].sum(axis=1)) if with_served else 0 * process.bank.busy
+        served = (
+            (process.bank.busy if k is None else process.bank.counts[:, owner == k].sum(axis=1))
+            if with_served
+            else 0 * process.bank.busy
+        )
         config, rest, phases = process.busy_states()
         present = served[config] + np.array([counted(one) for one in process.rests])[rest]
         arriving = {0: process.arrivals.D0}

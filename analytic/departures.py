@@ -32,7 +32,9 @@ class Departures(MatrixExponential):
             count = max(10, k, 2 * len(self._covariances))
             start, quiet, departing = self._output(count)
             solve = factorised(-quiet)
-            centred = solve(np.ones(len(start))) - self.mean  # the next gap's mean from each state, less the overall mean
+            centred = (
+                solve(np.ones(len(start))) - self.mean
+            )  # the next gap's mean from each state, less the overall mean
             self._covariances = []
             for _ in range(count):
                 centred = solve(departing @ centred)

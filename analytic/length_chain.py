@@ -33,7 +33,9 @@ class LengthChain:
 
     def require_room(self, states: int) -> None:
         limits.require_solvable("the number of states", states * self.phases, limits.STATES)
-        limits.require_solvable("the size of the blocks", 4 * states * self.full * self.phases**2, limits.SOLVER_ENTRIES)
+        limits.require_solvable(
+            "the size of the blocks", 4 * states * self.full * self.phases**2, limits.SOLVER_ENTRIES
+        )
 
     def refilled(self, freeing: Any) -> Any:
         """With all busy, a server frees up by these moves and the next customer starts."""

@@ -49,7 +49,9 @@ def limited(chain: LengthChain, pi: Array) -> Quantities:
     freeing = chain.completing + chain.quitting
     forward = sparse.eye(places, k=-1)
     impatience = sparse.diags(theta * np.arange(places)) @ forward - sparse.diags(theta * np.arange(1.0, places + 1))
-    K = sparse.kronsum(chain.within[bank.free :, bank.free :], impatience) + sparse.kron(forward, chain.refilled(freeing))
+    K = sparse.kronsum(chain.within[bank.free :, bank.free :], impatience) + sparse.kron(
+        forward, chain.refilled(freeing)
+    )
     K, entries = K.tocsr(), _entries(chain)
     W = np.zeros((places * full, entries.shape[1]))
     W[:full] = freeing[bank.free :, : bank.free] @ entries

@@ -30,7 +30,9 @@ _NEGLIGIBLE = 1e-17  # a chain is cut at a level that holds no more than this
 def refusal(queue: Queue) -> str | None:
     if not servers.shares_service(queue) or len(queue._thresholds) > 1:
         return "the queue length is Markov only if service depends on neither type nor wait"
-    if len(set(queue._patience)) > 1 or not all(isinstance(one.distribution, Exponential) for one in queue._patience if one):
+    if len(set(queue._patience)) > 1 or not all(
+        isinstance(one.distribution, Exponential) for one in queue._patience if one
+    ):
         return "in continuous time, patience must be exponential and the same for all types"
     if any(len(batch) > 1 for batch in servers.arrival_matrices(queue).batches):
         return "with batches the queue length is not a QBD"

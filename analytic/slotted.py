@@ -158,13 +158,18 @@ def _as_one_chain(process: AgeProcess, levels: list[Moves], Psi: Array) -> _Visi
         if x:
             pieces += [(at - width, at, BB), (at - width, at - m, BF), (at + n, at - m, FF)]
     pieces += [(first + n, 0, levels[0].FF @ np.eye(first)[process.falling]), (at, at + n, Psi)]
-    rows, columns, data = map(np.concatenate, zip(*((i + np.nonzero(A)[0], j + np.nonzero(A)[1], A[A != 0]) for i, j, A in pieces), strict=True))
+    rows, columns, data = map(
+        np.concatenate,
+        zip(*((i + np.nonzero(A)[0], j + np.nonzero(A)[1], A[A != 0]) for i, j, A in pieces), strict=True),
+    )
     chain = sparse.csr_matrix((data, (rows, columns)), shape=(at + width,) * 2)
     kept = np.flatnonzero(reachable(chain, np.arange(at + width) < first))
     kept = kept[closed_class(chain[kept][:, kept])]
     balance = (chain[kept][:, kept] - sparse.identity(len(kept))).T.tocsr()
     visits = np.zeros(at + width)
-    visits[kept] = np.maximum(spsolve(sparse.vstack([np.ones((1, len(kept))), balance[1:]], format="csc"), np.eye(1, len(kept))[0]), 0)
+    visits[kept] = np.maximum(
+        spsolve(sparse.vstack([np.ones((1, len(kept))), balance[1:]], format="csc"), np.eye(1, len(kept))[0]), 0
+    )
     by_level = visits[first:].reshape(-1, width)
     return _Visits(visits[:first], by_level[:, :n], by_level[:, n:])
 
@@ -178,7 +183,9 @@ def _queue_empty(process: AgeProcess, idle: Array, busy: Array, R: Array, surviv
     total, nobody = idle.sum(), np.ones(phases.shape[1])
     for x, row in enumerate(busy):
         present = phases * rests_gone[x, rest, None]
-        quiet = process.arrivals.D0 + sum(rests_gone[x, place[batch]] * D for batch, D in process.arrivals.batches.items())
+        quiet = process.arrivals.D0 + sum(
+            rests_gone[x, place[batch]] * D for batch, D in process.arrivals.batches.items()
+        )
         if x == len(busy) - 1:
             present = sylvester(Schur(R), Schur(quiet), present, discrete=True)
         total += row @ present @ nobody

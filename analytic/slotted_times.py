@@ -44,7 +44,9 @@ class SlottedTimes:
             "wait_all": lambda k: self._wait(k, self._fates(k).completes + self._fates(k).gives_up),
             "wait_lost": lambda k: _if_any(Lattice(self._fates(k).gives_up)),
             "sojourn": self._sojourn,
-            "loss": lambda k: self._fates(k).gives_up.sum() / self.queue.arrivals._rates[slice(None) if k is None else k].sum(),
+            "loss": lambda k: (
+                self._fates(k).gives_up.sum() / self.queue.arrivals._rates[slice(None) if k is None else k].sum()
+            ),
             "utilization": self._utilization,
         }
 

@@ -35,12 +35,19 @@ def _by_length(name: str) -> Callable[[Queue, str | None], Findings]:
 
 SOLVERS = {
     "qbd-reduction": Solver("discrete", slotted.refusal, slotted.solve, lambda queue: 0),
-    "riccati": Solver("continuous", fluid.refusal, fluid.solve, lambda queue: 1 if _suits_the_age_process(queue) else 3),
+    "riccati": Solver(
+        "continuous", fluid.refusal, fluid.solve, lambda queue: 1 if _suits_the_age_process(queue) else 3
+    ),
     "block-lu": Solver("continuous", queue_length.refusal, _by_length("block-lu"), lambda queue: 2),
     "matrix-geometric": Solver("continuous", queue_length.refusal, _by_length("matrix-geometric")),
     "ramaswami": Solver("continuous", queue_length.refusal, _by_length("ramaswami")),
     "lumped-lags": Solver("continuous", queue_length.lumped_refusal, _by_length("lumped-lags")),
-    "map-d-c": Solver("continuous", deterministic.refusal, deterministic.solve, lambda queue: 0 if deterministic.applies(queue) else -1),
+    "map-d-c": Solver(
+        "continuous",
+        deterministic.refusal,
+        deterministic.solve,
+        lambda queue: 0 if deterministic.applies(queue) else -1,
+    ),
 }
 
 
@@ -64,7 +71,9 @@ def solve(queue: Queue, method: str | None = None, algorithm: str | None = None)
         if isinstance(error, TooLargeError):
             raise error
     subject = f"the method {method} does not cover" if method else "no exact solver covers"
-    raise UnsupportedError(f"{subject} this queue: {'; '.join(dict.fromkeys(map(str, errors)))}. It can still be simulated")
+    raise UnsupportedError(
+        f"{subject} this queue: {'; '.join(dict.fromkeys(map(str, errors)))}. It can still be simulated"
+    )
 
 
 def _run(name: str, queue: Queue, algorithm: str | None) -> Findings:

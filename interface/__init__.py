@@ -1,0 +1,124 @@
+"""Describe a queue once, solve it exactly, simulate it, and get a verdict on whether a number is right.
+
+The names in ``__all__``, ``queuecheck.analytic.equations`` and ``queuecheck.analytic.diagnostics`` are the public
+interface. Everything else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from queuecheck.analytic.solution import Solution
+    from queuecheck.api import assert_valid, simulate, solve, validate
+    from queuecheck.model.distributions import (
+        ME,
+        PH,
+        PMF,
+        Deterministic,
+        Empirical,
+        Erlang,
+        Exponential,
+        Geometric,
+        Hyperexponential,
+    )
+    from queuecheck.model.errors import (
+        InvalidInputError,
+        NotConvergedError,
+        QueueCheckError,
+        QueueCheckWarning,
+        SimulationError,
+        TooLargeError,
+        UnstableError,
+        UnsupportedError,
+    )
+    from queuecheck.model.general_laws import Gamma, Lognormal, Pareto, Uniform, Weibull
+    from queuecheck.model.processes import MAP, MMAP, RAP, Batch, Bernoulli, Poisson, Renewal, SemiMarkov, Superposition
+    from queuecheck.model.queue import ByWait, Patience, Queue
+    from queuecheck.model.scenario import Claim, Scenario
+    from queuecheck.targets import load
+    from queuecheck.validation.intervals import Estimate
+    from queuecheck.validation.results import Check, Report, ScenarioResult, load_results
+    from queuecheck.validation.simulated import Simulation
+    from queuecheck.validation.trace_columns import Trace
+
+__all__ = [
+    "MAP",
+    "ME",
+    "MMAP",
+    "PH",
+    "PMF",
+    "RAP",
+    "Batch",
+    "Bernoulli",
+    "ByWait",
+    "Check",
+    "Claim",
+    "Deterministic",
+    "Empirical",
+    "Erlang",
+    "Estimate",
+    "Exponential",
+    "Gamma",
+    "Geometric",
+    "Hyperexponential",
+    "InvalidInputError",
+    "Lognormal",
+    "NotConvergedError",
+    "Pareto",
+    "Patience",
+    "Poisson",
+    "Queue",
+    "QueueCheckError",
+    "QueueCheckWarning",
+    "Renewal",
+    "Report",
+    "Scenario",
+    "ScenarioResult",
+    "SemiMarkov",
+    "Simulation",
+    "SimulationError",
+    "Solution",
+    "Superposition",
+    "TooLargeError",
+    "Trace",
+    "Uniform",
+    "UnstableError",
+    "UnsupportedError",
+    "Weibull",
+    "assert_valid",
+    "load",
+    "load_results",
+    "simulate",
+    "solve",
+    "validate",
+]
+
+# Names load on first use, so that the command line starts without NumPy and `solve` runs without numba.
+_HOMES = (
+    "model.errors",
+    "model.distributions",
+    "model.general_laws",
+    "model.processes",
+    "model.queue",
+    "model.scenario",
+    "targets",
+    "api",
+    "analytic.solution",
+    "validation.results",
+    "validation.intervals",
+    "validation.trace_columns",
+    "validation.simulated",
+)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("queuecheck")
+        if name not in __all__:
+            raise AttributeError(f"module 'queuecheck' has no attribute {name!r}")
+        modules = (import_module(f"queuecheck.{home}") for home in _HOMES)
+        return globals().setdefault(name, next(getattr(one, name) for one in modules if hasattr(one, name)))
+
+    def __dir__() -> list[str]:
+        return __all__

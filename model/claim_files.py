@@ -27,7 +27,9 @@ def read_claims(
         rows = list(table.rows)
         start = next((i for i, (_, cells) in enumerate(rows) if _is_header(cells)), None)
         if start is None:
-            raise InvalidInputError("found no header; it needs the columns metric and value, or a column for each metric")
+            raise InvalidInputError(
+                "found no header; it needs the columns metric and value, or a column for each metric"
+            )
         parameters = {name for point in points for name in point}
         names = [_column(cell, parameters) for cell in rows[start][1]]
         if twice := [name for name in names if name and names.count(name) > 1]:

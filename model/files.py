@@ -140,7 +140,10 @@ def _sheet(data: bytes, limit: int) -> Iterator[Row]:
         raise InvalidInputError(f"is not a readable .xlsx workbook ({error})") from None
 
 
-_GROUPED = {".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"), ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?")}
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
+}
 _PLAIN = {mark: re.compile(rf"[-+]?\d*[{mark}]\d+([eE][-+]?\d+)?") for mark in ".,"}
 
 

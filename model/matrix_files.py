@@ -42,7 +42,7 @@ def _mat(stream: io.BytesIO, variable: str | None) -> Array:
         raise InvalidInputError("is in MATLAB's 7.3 format; save it with -v7")
     shapes = {name: shape for name, shape, _ in whosmat(stream)}
     if variable is None and len(shapes) != 1:
-        raise InvalidInputError(f"holds {', '.join(shapes) or 'nothing'}; choose one with variable = \"...\"")
+        raise InvalidInputError(f'holds {", ".join(shapes) or "nothing"}; choose one with variable = "..."')
     variable = variable or next(iter(shapes))
     if variable not in shapes:
         raise unknown("variable", variable, shapes)
@@ -70,7 +70,11 @@ def _cells(table: files.Table, parameters: Parameters) -> list[list[str]]:
     grid = [cells + [""] * (width - len(cells)) for _, cells in rows]
     columns = [j for j in range(width) if any(row[j] for row in grid)]
     counting = [[str(i + first) for i in range(len(grid) - 1)] for first in (0, 1)]
-    if len(grid) > 1 and [cell for cell in grid[0] if cell] in counting and len(columns) - (not grid[0][0]) == len(grid) - 1:
+    if (
+        len(grid) > 1
+        and [cell for cell in grid[0] if cell] in counting
+        and len(columns) - (not grid[0][0]) == len(grid) - 1
+    ):
         header, grid, rows = grid[0], grid[1:], rows[1:]  # pandas numbers its columns
     unnamed = header[:1] == [""] and columns[0] == 0
     if len(columns) > 1 and (unnamed or all(is_text(row[columns[0]]) for row in grid)):

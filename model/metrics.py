@@ -124,7 +124,13 @@ def _check(metric: Metric, queue: Queue) -> None:
 def standard(queue: Queue) -> list[Metric]:
     """The plain numbers, means, variances and first lags that describe a queue."""
     found = [Metric(name) for name in NUMBERS if name != "loss" or queue._can_lose()]
-    quantities = ["wait", "sojourn", *(["wait_all", "wait_lost"] if queue._impatient else []), *COUNTS, "interdeparture"]
+    quantities = [
+        "wait",
+        "sojourn",
+        *(["wait_all", "wait_lost"] if queue._impatient else []),
+        *COUNTS,
+        "interdeparture",
+    ]
     found += [Metric(quantity).of(statistic) for quantity in quantities for statistic in ("mean", "var")]
     found += [Metric("interdeparture").of("lag", k) for k in range(1, 5)]
     for k in range(1, queue.types + 1) if queue.types > 1 else ():

@@ -154,7 +154,9 @@ class RAP(Process):
 
     def __init__(self, D0: Numbers, D1: Numbers) -> None:
         hidden = values.square("D0", D0)
-        self._adopt("continuous", rounding.conserving("D0 + D1", [hidden, values.square("D1", D1, len(hidden))], "continuous"))
+        self._adopt(
+            "continuous", rounding.conserving("D0 + D1", [hidden, values.square("D1", D1, len(hidden))], "continuous")
+        )
         total = self.D0 + self.D1
         growth = np.linalg.eigvals(total).real.max()
         if growth > 1e-7 * np.abs(self.D0).max():
@@ -209,7 +211,9 @@ class SemiMarkov(Process):
         checked = SemiMarkov(np.split(np.array(flat), np.cumsum([len(stack) for stack in self.D])[:-1]))
         with located("D"):
             weights = stationary(np.sum(flat, axis=0))
-        checked._set_rates("D", np.array([(weights @ stack).sum() for stack in checked.D]) / checked._means(weights).sum())
+        checked._set_rates(
+            "D", np.array([(weights @ stack).sum() for stack in checked.D]) / checked._means(weights).sum()
+        )
         return checked
 
     def _as_service(self) -> "SemiMarkov":

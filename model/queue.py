@@ -174,7 +174,9 @@ class Queue(Frozen):
                     self._one_for_each_type(len(self.service.D))
             _check_time(self.service, self.time)
             if self.servers > 1 or any(one and one.scope == "system" for one in self._patience):
-                raise InvalidInputError("a correlated service process needs one server, and no patience of scope system")
+                raise InvalidInputError(
+                    "a correlated service process needs one server, and no patience of scope system"
+                )
             return
         self._one_for_each_type(len(self._steps))
         for steps in self._steps:
@@ -209,7 +211,9 @@ def _one_or_tuple(value: object) -> object:
 def _check_time(part: Process | Distribution, time: Time) -> None:
     if part._time not in (None, time):
         holds = "probabilities per slot" if part._time == "discrete" else "rates or continuous times"
-        raise InvalidInputError(f'this {part.kind} holds {holds}, but time is "{time}"; did you mean time = "{part._time}"?')
+        raise InvalidInputError(
+            f'this {part.kind} holds {holds}, but time is "{time}"; did you mean time = "{part._time}"?'
+        )
     if isinstance(part, Superposition):
         for stream in part.streams:
             _check_time(stream, time)

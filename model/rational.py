@@ -28,7 +28,9 @@ def check_density(name: str, start: Array, T: Array, exits: Array, joint: bool =
         density = np.array(rows) @ columns[0]
         if density.min() < -1e-7 * np.abs(density).max() - 1e-12 * slowest:
             x = density.argmin() * span / _POINTS
-            raise InvalidInputError(f"{name}: the density is negative ({density.min():.3g} at {x:.4g}); check the entries")
+            raise InvalidInputError(
+                f"{name}: the density is negative ({density.min():.3g} at {x:.4g}); check the entries"
+            )
         if joint:
             pair = np.array(rows) @ exits @ np.array(columns).T
             if pair.min() < -1e-7 * np.abs(pair).max() - 1e-12 * slowest**2:

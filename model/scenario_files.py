@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import re
 import tomllib
 from collections.abc import Iterator
@@ -58,19 +57,13 @@ class Broken:
     file: str
     error: QueueCheckError
 
-
-def load(path: str | os.PathLike[str]) -> list[Scenario]:
-    """The scenarios of a TOML file: one, or one for each point of its sweep."""
-    found = []
-    for one in read_points(Path(path)):
-        if isinstance(one, Broken):
-            raise one.error
-        found.append(one)
-    return found
+    @property
+    def label(self) -> str:
+        return label(self.name, self.parameters)
 
 
 def read_points(path: Path) -> Iterator[Scenario | Broken]:
-    """Like ``load``, but an error at one point does not cost the others."""
+    """One scenario for each point of the file's sweep. An error at one point does not cost the others."""
     try:
         with located(path):
             content = _shaped(_File, _toml(path))
@@ -86,7 +79,9 @@ def read_points(path: Path) -> Iterator[Scenario | Broken]:
         result: Scenario | Broken
         try:
             with located(label(str(path), {key: point[key] for key in swept})):
-                result = Scenario(_queue(content, kinds.Builder(point, path.parent)), name, tuple(claimed), point, str(path))
+                result = Scenario(
+                    _queue(content, kinds.Builder(point, path.parent)), name, tuple(claimed), point, str(path)
+                )
         except QueueCheckError as error:
             result = Broken(name, point, str(path), error)
         yield result

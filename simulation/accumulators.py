@@ -28,8 +28,14 @@ class _Sums:
     """The sums for one distribution."""
 
     def __init__(self, subject: Metric, needs: Needs, queue: Queue) -> None:
-        self.name, self.thresholds, self.lags = str(subject), np.array(sorted(needs.thresholds)), np.array(sorted(needs.lags))
-        self.powers, self.above, self.products = (np.zeros(n) for n in (needs.power + 1, len(self.thresholds), len(self.lags)))
+        self.name, self.thresholds, self.lags = (
+            str(subject),
+            np.array(sorted(needs.thresholds)),
+            np.array(sorted(needs.lags)),
+        )
+        self.powers, self.above, self.products = (
+            np.zeros(n) for n in (needs.power + 1, len(self.thresholds), len(self.lags))
+        )
         self.counts, self.used = np.zeros(histogram.BINS if needs.histogram else 0), 1
         self.per_unit = 1 / histogram.unit(subject, queue)
 
@@ -55,7 +61,9 @@ class _Sums:
             ("above", self.thresholds.tolist(), self.above),
             ("lag", self.lags.tolist(), self.products),
         ):
-            tally.sums.update((f"{self.name} {kind} {at}", total) for at, total in zip(labels, totals.tolist(), strict=True))
+            tally.sums.update(
+                (f"{self.name} {kind} {at}", total) for at, total in zip(labels, totals.tolist(), strict=True)
+            )
             totals[:] = 0
         if len(self.counts):
             tally.histograms[self.name] = self.counts[: self.used].copy()
@@ -126,13 +134,21 @@ class Accumulator:
         in_order = self._lossless and queue.servers == 1
         self._calendars: dict[tuple[str, int | None], _Calendar] = defaultdict(lambda: _Calendar(in_order))
         self._counted_as = {
-            one: Metric("in_system") if ours and one.type is None else one for one in plan.subjects if one.quantity in COUNTS
+            one: Metric("in_system") if ours and one.type is None else one
+            for one in plan.subjects
+            if one.quantity in COUNTS
         }
         self._occupancy = {one: _Occupancy(start) for one in self._counted_as.values()}
-        self._gaps = {one: _Gaps(max(needs.lags, default=0)) for one, needs in plan.subjects.items() if one.quantity == "interdeparture"}
+        self._gaps = {
+            one: _Gaps(max(needs.lags, default=0))
+            for one, needs in plan.subjects.items()
+            if one.quantity == "interdeparture"
+        }
         self._types = sorted({one.type or 0 for one in (*plan.subjects, *plan.numbers)})
         # A time that is an atom of its law, such as a wait of exactly one service, is blurred by the clock's rounding.
-        laws = [law for steps in queue._steps for _, law in steps] + [one.distribution for one in queue._patience if one]
+        laws = [law for steps in queue._steps for _, law in steps] + [
+            one.distribution for one in queue._patience if one
+        ]
         self._has_atoms = queue.time == "continuous" and any(isinstance(law, Finite) for law in laws)
         self._totals: dict[str, float] = defaultdict(float)
 
@@ -163,7 +179,9 @@ class Accumulator:
         self._totals[f"arrivals {k}"] += len(chunk["wait"])
         for subject, occupancy in self._occupancy.items():
             if subject.type == k:
-                occupancy.add(chunk["arrival"], ordered("leave" if subject.quantity == "in_system" else "start"), self._now)
+                occupancy.add(
+                    chunk["arrival"], ordered("leave" if subject.quantity == "in_system" else "start"), self._now
+                )
         for subject, into in self._sums.items():
             if subject.type == k and subject.quantity == "interdeparture":
                 self._gaps[subject].add(ordered("completion"), into, slack)
@@ -175,7 +193,9 @@ class Accumulator:
         time_at = {one: occupancy.take() for one, occupancy in self._occupancy.items()}
         for subject, counted in self._counted_as.items():
             found, busy = time_at[counted], self._plan.queue.servers + 1
-            self._sums[subject].add_time_at(found if subject == counted else np.append(found[:busy].sum(), found[busy:]))
+            self._sums[subject].add_time_at(
+                found if subject == counted else np.append(found[:busy].sum(), found[busy:])
+            )
         tally, self._totals = Tally(dict(self._totals)), defaultdict(float)
         for one in self._sums.values():
             one.move_to(tally)

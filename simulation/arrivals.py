@@ -51,7 +51,11 @@ def _small_product(process: Superposition, time: Time) -> walks.Walk | None:
         marked = process._marked(time)
     except TooLargeError:
         return None
-    if not marked or len(marked.D0) > 256 or min(one.min() for one in (off_diagonal(marked.D0), *marked.batches.values())) < 0:
+    if (
+        not marked
+        or len(marked.D0) > 256
+        or min(one.min() for one in (off_diagonal(marked.D0), *marked.batches.values())) < 0
+    ):
         return None
     try:
         return checked(walks.markovian(marked, time))
@@ -111,9 +115,15 @@ class _Merged(Arrivals):
             i = int(np.argmin(clocks))
             gaps, kinds, _ = takes[i](int(2048 * self._shares[i]) + 16)
             later = np.cumsum(np.append(clocks[i], gaps))[1:]
-            times[i], types[i], clocks[i] = np.append(times[i], later), np.append(types[i], kinds + self._offsets[i]), later[-1]
+            times[i], types[i], clocks[i] = (
+                np.append(times[i], later),
+                np.append(types[i], kinds + self._offsets[i]),
+                later[-1],
+            )
             counts = [np.searchsorted(one, min(clocks)) for one in times]  # every stream is known up to there
-            due, kinds = (np.concatenate([one[:n] for one, n in zip(held, counts, strict=True)]) for held in (times, types))
+            due, kinds = (
+                np.concatenate([one[:n] for one, n in zip(held, counts, strict=True)]) for held in (times, types)
+            )
             times[:], types[:] = ([one[n:] for one, n in zip(held, counts, strict=True)] for held in (times, types))
             order = np.argsort(due, kind="stable")
             gaps, now = np.diff(due[order], prepend=now), due.max(initial=now)

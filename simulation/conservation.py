@@ -40,12 +40,16 @@ def audit(queue: Queue, chunks: list[Records]) -> list[Law]:
 
     # Everyone who came in was turned away for want of room, gave up with the right to, or was counted out served.
     unexplained = np.count_nonzero((fate == BLOCKED) != (_found(records) >= (queue.capacity or np.inf)))
-    unexplained += np.count_nonzero(~served & ~np.array([queue._can_lose(k + 1) for k in range(queue.types)])[records.type])
+    unexplained += np.count_nonzero(
+        ~served & ~np.array([queue._can_lose(k + 1) for k in range(queue.types)])[records.type]
+    )
     unexplained += abs(max(served.sum() - 1, 0) - totals["interdeparture power 0"])
 
     stays = (start - arrival).sum() + np.where(served, service, leave - start).sum()
     times = np.unique(np.concatenate([arrival, start, leave]))
-    came, began, left = (np.searchsorted(np.sort(column), times[:-1], side="right") for column in (arrival, start, leave))
+    came, began, left = (
+        np.searchsorted(np.sort(column), times[:-1], side="right") for column in (arrival, start, leave)
+    )
     wrong = (began - left) != np.minimum(came - left, queue.servers)
     return [
         Law("flow balance", float(unexplained / len(fate))),

@@ -40,7 +40,16 @@ def ladder(D0: Array, D1: Array) -> Ladder:
     for n in range(1, _TERMS):
         series.append(series[-1] @ D0 * step / n)
     rungs, terms = np.array(powers), np.array(series)
-    return Ladder(rungs, rungs @ ones, terms, terms @ ones, np.ascontiguousarray(D1), ones, float(step), start * scales / start.sum())
+    return Ladder(
+        rungs,
+        rungs @ ones,
+        terms,
+        terms @ ones,
+        np.ascontiguousarray(D1),
+        ones,
+        float(step),
+        start * scales / start.sum(),
+    )
 
 
 @kernel

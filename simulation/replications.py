@@ -92,14 +92,24 @@ class Simulator:
         done = 0
         for demand, records in run:
             last_wait, wait = wait[-1], accumulator.add(records, demand.service[-1])
-            sums.innovations(controls, wait, last_wait, self._service_surprise(demand), demand.surprise, self._streams.arrivals.centre)
+            sums.innovations(
+                controls,
+                wait,
+                last_wait,
+                self._service_surprise(demand),
+                demand.surprise,
+                self._streams.arrivals.centre,
+            )
             sums.split_stays(halves, records.arrival, records.leave, min(max(customers // 2 - done, 0), len(wait)))
             done += len(wait)
         if not self._streams.independent:  # a correlated service can be foreseen from the wait
             controls[2:4] = 0
         tally = accumulator.cut()
         tally.sums |= {f"control {i}": total for i, total in enumerate(controls.tolist())}
-        tally.sums |= {"early stay": halves[0] / max(customers // 2, 1), "late stay": halves[1] / (customers - customers // 2)}
+        tally.sums |= {
+            "early stay": halves[0] / max(customers // 2, 1),
+            "late stay": halves[1] / (customers - customers // 2),
+        }
         return tally
 
     def _service_surprise(self, demand: Demand) -> Array:

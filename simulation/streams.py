@@ -51,7 +51,12 @@ class Streams:
     def slowness(self) -> float:
         """Customers between two of the rarest things that the inputs do."""
         shares = self.queue.arrivals._rates / self.queue.arrivals.rate
-        rarities = [one.slowness / (shares[k] if len(row) > 1 else 1) for row in self._services[:1] for k, one in enumerate(row) if one]
+        rarities = [
+            one.slowness / (shares[k] if len(row) > 1 else 1)
+            for row in self._services[:1]
+            for k, one in enumerate(row)
+            if one
+        ]
         return max(self.arrivals.slowness, self._correlated.slowness if self._correlated else 1, *rarities)
 
     def demand(self, seed: Seed, lengths: Iterable[int]) -> Iterator[Demand]:
@@ -72,7 +77,9 @@ class Streams:
             else:
                 rows = [_by_type(takes, members, n) for takes in services]
             service = rows[0][None] if len(rows) == 1 else np.array(rows)
-            yield Demand(gap, arrival, kind, service, _by_type(patience, members, n) if any(patience) else nobody, surprise)
+            yield Demand(
+                gap, arrival, kind, service, _by_type(patience, members, n) if any(patience) else nobody, surprise
+            )
 
     def services_in_turn(self, seed: Seed) -> Buffer | None:
         """A correlated service process moves on only when it serves. If customers can be lost, its times therefore

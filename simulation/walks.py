@@ -45,7 +45,15 @@ class Walk:
         accept, alias = map(np.array, zip(*map(_alias_table, self._chance), strict=True))
         target, mark, slots = (column[kept].ravel() for column in choices)
         alias = (alias + width * np.arange(m)[:, None]).ravel()
-        self.cells = Cells(accept.ravel(), alias.astype(np.uint32), target.astype(np.uint32), mark.astype(np.int32), slots.astype(float), scale, slotted)
+        self.cells = Cells(
+            accept.ravel(),
+            alias.astype(np.uint32),
+            target.astype(np.uint32),
+            mark.astype(np.int32),
+            slots.astype(float),
+            scale,
+            slotted,
+        )
         self.sizes = np.array([len(batch) for batch in batches])
         self.members = np.array([batch + (0,) * (self.sizes.max() - len(batch)) for batch in batches], dtype=np.int32)
         self._origin = np.repeat(np.arange(m), width)
@@ -88,7 +96,13 @@ def markovian(process: Marked, time: Time) -> Walk:
     else:
         scale = 1 / leaving
     mark, target = np.divmod(np.arange(weights.shape[1]), m)
-    return Walk(weights, (target, mark - 1, np.full(len(mark), time == "discrete")), list(process.batches), scale, time == "discrete")
+    return Walk(
+        weights,
+        (target, mark - 1, np.full(len(mark), time == "discrete")),
+        list(process.batches),
+        scale,
+        time == "discrete",
+    )
 
 
 def semi_markov(process: SemiMarkov) -> Walk:
@@ -96,7 +110,9 @@ def semi_markov(process: SemiMarkov) -> Walk:
     mark = np.concatenate([np.full(len(stack) * m, k) for k, stack in enumerate(process.D)])
     slots = np.concatenate([np.arange(len(stack) * m) // m + 1 for stack in process.D])
     weights = np.hstack([matrix for stack in process.D for matrix in stack])
-    return Walk(weights, (np.arange(len(mark)) % m, mark, slots), [(k,) for k in range(len(process.D))], np.zeros(m), True)
+    return Walk(
+        weights, (np.arange(len(mark)) % m, mark, slots), [(k,) for k in range(len(process.D))], np.zeros(m), True
+    )
 
 
 def _alias_table(chances: Array) -> tuple[list[float], list[int]]:
@@ -112,7 +128,9 @@ def _alias_table(chances: Array) -> tuple[list[float], list[int]]:
 
 
 @kernel
-def walk(cells: Cells, phase: int, elapsed: float, uniform: Array, exponential: Array) -> tuple[Array, Array, int, float]:
+def walk(
+    cells: Cells, phase: int, elapsed: float, uniform: Array, exponential: Array
+) -> tuple[Array, Array, int, float]:
     """One step for each pair of random numbers. Gives the gap and cell of every event, and where the walk stands."""
     accept, alias, target, mark, slots, scale, slotted = cells
     width = np.uint64(len(accept) // len(scale))

@@ -11,7 +11,8 @@ from typing import Any, Literal, TypeVar
 import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-from queuecheck.model.errors import InvalidInputError, SimulationError
+from queuecheck.model import limits, values
+from queuecheck.model.errors import InvalidInputError, SimulationError, unknown
 
 Backend = Literal["local", "dask"]
 Result = TypeVar("Result")
@@ -35,11 +36,15 @@ class Workers:
             yield from (task() for task in tasks)
         else:
             try:
-                with joblib.parallel_config("loky", inner_max_num_threads=1, initializer=_obey, initargs=(os.getpid(),)):
+                with joblib.parallel_config(
+                    "loky", inner_max_num_threads=1, initializer=_obey, initargs=(os.getpid(),)
+                ):
                     parallel = joblib.Parallel(n_jobs=self.count, batch_size=1, return_as="generator")
                 yield from parallel((task, (), {}) for task in tasks)
             except TerminatedWorkerError:
-                raise SimulationError("a worker process was killed, perhaps for lack of memory; try fewer jobs") from None
+                raise SimulationError(
+                    "a worker process was killed, perhaps for lack of memory; try fewer jobs"
+                ) from None
 
 
 def _obey(parent: int) -> None:
@@ -57,6 +62,12 @@ def _obey(parent: int) -> None:
 
 @contextmanager
 def workers(jobs: int | None, backend: Backend, scheduler: str | None) -> Iterator[Workers]:
+    if backend not in ("local", "dask"):
+        raise unknown("backend", backend, ["local", "dask"])
+    if (backend == "dask") != (scheduler is not None):
+        raise InvalidInputError("the dask backend and a scheduler's address go together; give both or neither")
+    jobs = None if jobs is None else joblib.cpu_count() if jobs == -1 else values.whole("jobs", jobs)
+    limits.require("jobs", jobs or 1, 1024)
     with ExitStack() as stack:
         if backend == "dask":
             stack.enter_context(_client(scheduler))

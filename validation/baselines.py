@@ -26,9 +26,18 @@ def compared(report: Report, baseline: Report, fail_on: tuple[str, ...]) -> Repo
     for key in {**then, **now}:
         where, old, new = key[:3], then.get(key), now.get(key)
         if old is None or new is None:
-            changes.append(Change("vanished" if old else "appeared", *where, old.verdict if old else None, new.verdict if new else None))
+            changes.append(
+                Change(
+                    "vanished" if old else "appeared",
+                    *where,
+                    old.verdict if old else None,
+                    new.verdict if new else None,
+                )
+            )
             continue
-        if new.source == "analytic" and not math.isclose(old.expected, new.expected, rel_tol=1e-8, abs_tol=new.allowance):
+        if new.source == "analytic" and not math.isclose(
+            old.expected, new.expected, rel_tol=1e-8, abs_tol=new.allowance
+        ):
             changes.append(Change("moved", *where, old.expected, new.expected))
         if old.verdict != new.verdict:
             changes.append(Change("verdict", *where, old.verdict, new.verdict))

@@ -22,9 +22,15 @@ _COMPANY = 100  # a scenario stops as if it were one of this many, so that its e
 
 
 def check_scenario(
-    scenario: Scenario, settings: Settings, scenarios: int, workers: Workers, on_look: Callable[[int], None], curves: bool = True
+    scenario: Scenario,
+    settings: Settings,
+    scenarios: int,
+    workers: Workers,
+    tell: Callable[[str], None],
+    curves: bool = True,
 ) -> ScenarioResult:
     """``settings.alpha`` is split evenly over the scenarios, then over this one's metrics and possible looks."""
+    tell("solving")
     todo = agenda(scenario, settings.margin)
     drawn = todo.drawn if curves else []
     run = Run(scenario, [*todo.metrics, *drawn], settings, workers)
@@ -32,8 +38,8 @@ def check_scenario(
     alpha = settings.alpha / (len(todo.metrics) * len(looks))
     size = looks[0]
     while True:
+        tell(f"simulating up to {size:,} customers")
         sample = run.grow(size)
-        on_look(size)
         doubt = run.doubt(MEMORIES)
         checks = judge_all(todo, sample, alpha / max(scenarios, _COMPANY), doubt)
         needed = [check.customers_needed for check in checks if check.customers_needed and check.note != HEAVY]
@@ -46,7 +52,9 @@ def check_scenario(
     checks = judge_all(todo, sample, alpha / scenarios, doubt)
     if doubt:
         least = run.least(MEMORIES) * (1 if run.pace.mixed else 4)
-        checks = tuple(replace(one, customers_needed=one.customers_needed and max(one.customers_needed, least)) for one in checks)
+        checks = tuple(
+            replace(one, customers_needed=one.customers_needed and max(one.customers_needed, least)) for one in checks
+        )
     return replace(
         described(scenario, todo),
         checks=checks,
@@ -66,7 +74,9 @@ def look_sizes(first: int, budget: int) -> list[int]:
 
 
 def judge_all(todo: Agenda, sample: Sample, alpha: float, doubt: str | None) -> tuple[Check, ...]:
-    found = {metric: sample.estimate(metric, alpha) for metric in sorted(todo.metrics, key=lambda one: str(one.subject))}
+    found = {
+        metric: sample.estimate(metric, alpha) for metric in sorted(todo.metrics, key=lambda one: str(one.subject))
+    }
     return tuple(
         judge(expected, found[metric], sample.customers, HEAVY if heavy_tailed(metric, sample.queue) else doubt)
         for metric, expected in todo.items

@@ -32,6 +32,18 @@ def simulated_curves(sample: Sample, subjects: Iterable[Metric], solution: Solut
     return tuple(curves)
 
 
+def exact_curves(solution: Solution, subjects: Iterable[Metric]) -> tuple[Curve, ...]:
+    """For the subjects whose whole distribution the solver has."""
+    curves = []
+    for subject in subjects:
+        if (last := solution.get(subject.of("quantile", 1 - 1e-5))) is not None:
+            whole = subject.is_whole(solution.queue)
+            x = np.arange(0, last + 1, last // _POINTS + 1) if whole else np.linspace(0, last, _POINTS // 2)
+            points = [subject.of("pmf" if whole else "sf", one) for one in x]
+            curves.append(Curve(str(subject), str(points[0].statistic), tuple(x.tolist()), _values(solution, points)))
+    return tuple(curves)
+
+
 def _values(solution: Solution | None, points: Iterable[Metric]) -> tuple[float, ...]:
     found = [solution.get(point) for point in points] if solution else []
     return () if None in found else tuple(float(value or 0) for value in found)

@@ -27,7 +27,9 @@ class Agenda:
     @property
     def drawn(self) -> list[Metric]:
         """The distributions to draw: those of the checked ones that say most."""
-        subjects = {Metric("in_queue", one.type) if one.quantity == "queue_empty" else one.subject for one in self.metrics}
+        subjects = {
+            Metric("in_queue", one.type) if one.quantity == "queue_empty" else one.subject for one in self.metrics
+        }
         by_type = sorted((one for one in subjects if one.quantity == "sojourn" and one.type), key=str)[:4]
         count = Metric("in_system") if Metric("in_system") in subjects else Metric("in_queue")
         return [one for one in (*(by_type or [Metric("sojourn")]), Metric("wait"), count) if one in subjects]

@@ -185,13 +185,17 @@ def load_results(path: str | os.PathLike[str]) -> Report:
     """The report stored in a results.json."""
     with located(path):
         try:
-            data = json.loads(files.decode(files.read_bytes(Path(path), limits.LOG_BYTES)), parse_constant=lambda _: None)
+            data = json.loads(
+                files.decode(files.read_bytes(Path(path), limits.LOG_BYTES)), parse_constant=lambda _: None
+            )
         except (json.JSONDecodeError, RecursionError) as error:
             raise InvalidInputError(f"is not valid JSON ({error}); expected a results.json") from None
         if not isinstance(data, dict) or type(data.get("format")) is not int:
             raise InvalidInputError("has no format number; expected a results.json written by queuecheck validate")
         if data["format"] != FORMAT:
-            raise InvalidInputError(f"has format {data['format']}, and this queuecheck reads format {FORMAT}; upgrade it")
+            raise InvalidInputError(
+                f"has format {data['format']}, and this queuecheck reads format {FORMAT}; upgrade it"
+            )
         try:
             return pydantic.TypeAdapter(Report).validate_python(data)
         except pydantic.ValidationError as error:

@@ -39,7 +39,8 @@ class Run:
         count = min(math.ceil(count * more / total), more)
         # Warm-ups differ a little, so that a periodic queue is not always caught at the same point of its cycle.
         batch = [
-            Replication(self._started + i, self.warm_up + (self._started + i) % 61, (more + i) // count) for i in range(count)
+            Replication(self._started + i, self.warm_up + (self._started + i) % 61, (more + i) // count)
+            for i in range(count)
         ]
         seconds = (more + count * self.warm_up) * (1.5e-5 if self.simulator.engine == "simpy" else 7e-8)
         step = math.ceil(count / min(max(self._workers.count, 10 * seconds), 8 * self._workers.count))
@@ -63,7 +64,9 @@ class Run:
 
     def unsettled(self) -> str | None:
         """Compare the halves of each replication, by their customers' mean time in the system."""
-        early, late, size = (np.array([one.sums[name] for one in self.tallies]) for name in ("early stay", "late stay", "customers"))
+        early, late, size = (
+            np.array([one.sums[name] for one in self.tallies]) for name in ("early stay", "late stay", "customers")
+        )
         level = float(np.median(early + late)) / 2
         drift = (late - early) * size
         if abs(drift.sum()) > max(5 * np.linalg.norm(drift), 1e-3 * level * size.sum()):

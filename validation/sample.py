@@ -78,12 +78,16 @@ class Sample:
         if events.sum() <= count.sum() / 2:
             return self._ratio(np.where(events > 1e-11 * count, events, 0), count, metric, alpha)
         other = self._share(count - events, count, metric, alpha)
-        return Estimate(1 - other.estimate, 1 - other.high, 1 - other.low, other.note.replace("seen", "its complement was seen", 1))
+        return Estimate(
+            1 - other.estimate, 1 - other.high, 1 - other.low, other.note.replace("seen", "its complement was seen", 1)
+        )
 
     def _ratio(self, amounts: Array, count: Array, metric: Metric, alpha: float) -> Estimate:
         if self._is_rare(count) or not self._is_rare(amounts):
             return self.smooth(ratio, [count, amounts], metric, alpha)
-        found = intervals.clustered(amounts / count.sum(), self._unseen(metric, count) * metric.scale(self.queue), alpha)
+        found = intervals.clustered(
+            amounts / count.sum(), self._unseen(metric, count) * metric.scale(self.queue), alpha
+        )
         return replace(found, note=f"seen in {np.count_nonzero(amounts)} of {len(amounts)} replications: {RARE}")
 
     def smooth(self, formula: Formula, columns: list[Array], metric: Metric, alpha: float) -> Estimate:
@@ -93,11 +97,15 @@ class Sample:
         if self._is_rare(count) or len(count) < 4 or not math.isfinite(spread.error):
             with np.errstate(all="ignore"):
                 value = float(formula(*table.sum(axis=1)))
-            return replace(_unknown(f"observed in {np.count_nonzero(count)} of {len(count)} replications: {RARE}"), estimate=value)
+            return replace(
+                _unknown(f"observed in {np.count_nonzero(count)} of {len(count)} replications: {RARE}"), estimate=value
+            )
         size = max(abs(spread.centre), metric.scale(self.queue))
         if spread.error <= 1e-10 * size:  # constant so far, which a cluster not yet seen could still change
             width = size * self._unseen(metric, count) * -math.log(alpha / 2)
-            return Estimate(spread.centre, spread.centre - width, spread.centre + width, "the same in every replication")
+            return Estimate(
+                spread.centre, spread.centre - width, spread.centre + width, "the same in every replication"
+            )
         # Rates and loads are what shows a wrong sampler, so they are never corrected towards the model's inputs.
         input_like = metric.quantity in _INPUT_LIKE or (metric.quantity == "interdeparture" and metric.order == 1)
         if self._controls and not input_like and np.count_nonzero(table[-1]) >= 0.9 * len(count):
@@ -167,7 +175,9 @@ class Sample:
         first = bisect_left(bins, True, hi=middle, key=lambda at: survival(at).low <= beyond)
         last = bisect_left(bins, True, lo=middle, key=lambda at: survival(at).high <= beyond)
         low = 0.0 if first == 0 else edges[first - 1] + metric.is_whole(self.queue)
-        return Estimate(edges[middle], low, edges[last] if last < len(edges) else math.inf, "" if last < len(edges) else RARE)
+        return Estimate(
+            edges[middle], low, edges[last] if last < len(edges) else math.inf, "" if last < len(edges) else RARE
+        )
 
 
 def ratio(count: Array, amount: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from queuecheck.model import metrics, values
@@ -56,7 +56,11 @@ class Simulation:
 
     def to_dict(self) -> dict[str, Estimate]:
         """The metrics that were asked for."""
-        return {name: self[metric] for name, metric in self._names.items() if metric.statistic or metric.quantity in metrics.NUMBERS}
+        return {
+            name: self[metric]
+            for name, metric in self._names.items()
+            if metric.statistic or metric.quantity in metrics.NUMBERS
+        }
 
     def table(self) -> "pd.DataFrame":
         """``to_dict`` as a table with one row for each metric."""
@@ -128,7 +132,9 @@ class SimulatedDistribution:
         return self._simulation[self._subject.of(statistic, metrics.checked_argument(statistic, argument))]
 
 
-def simulate(scenario: Scenario, names: Iterable[str] | None, confidence: float, settings: Settings, workers: Workers) -> Simulation:
+def simulate(
+    scenario: Scenario, names: Iterable[str] | None, confidence: float, settings: Settings, workers: Workers
+) -> Simulation:
     """``settings.budget`` customers are measured. A name without a statistic asks for a whole distribution."""
     queue = scenario.queue
     if names is None:
@@ -138,8 +144,12 @@ def simulate(scenario: Scenario, names: Iterable[str] | None, confidence: float,
         named = {name: metrics.parse(name, queue, distribution=None) for name in names}
     run = Run(scenario, named.values(), settings, workers)
     if broken := [law for law in run.laws if not law.holds]:
-        raise SimulationError(f"the simulation breaks {broken[0].name} by {broken[0].violation:.3g}; this is a bug in queuecheck")
+        raise SimulationError(
+            f"the simulation breaks {broken[0].name} by {broken[0].violation:.3g}; this is a bug in queuecheck"
+        )
     sample = run.grow(settings.budget)
     if doubt := run.doubt(memories=150):
         warn(f"the intervals may be too narrow ({doubt}); simulate more customers")
-    return Simulation(queue, run.customers, len(run.tallies), run.warm_up, confidence, doubt, named, sample, run.simulator)
+    return Simulation(
+        queue, run.customers, len(run.tallies), run.warm_up, confidence, doubt, named, sample, run.simulator
+    )

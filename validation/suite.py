@@ -2,9 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from functools import partial
 from importlib import metadata
 from typing import Protocol
 
@@ -37,23 +36,40 @@ def check_all(
     settings: Settings,
     workers: Workers,
     journal: Journal | None = None,
-    on_look: Callable[[Scenario, int], None] = lambda scenario, customers: None,
-) -> Iterator[ScenarioResult]:
-    for scenario in scenarios:
+    progress: Callable[[str, bool], None] | None = None,
+) -> list[ScenarioResult]:
+    results = []
+    for i, scenario in enumerate(scenarios, 1):
+
+        def tell(news: str, done: bool = False, start: str = f"[{i}/{len(scenarios)}] {scenario.label}") -> None:
+            if progress:
+                progress(f"{start}: {news}", done)
+
         if isinstance(scenario, Broken):
-            yield ScenarioResult(scenario.name, scenario.parameters, error=str(scenario.error), file=scenario.file)
-            continue
-        key = _fingerprint(scenario, settings, len(scenarios))
-        result = journal.recall(key) if journal else None
-        if result is None:
-            try:
-                result = check_scenario(scenario, settings, len(scenarios), workers, partial(on_look, scenario))
-            except Exception as error:  # whatever went wrong here, the other scenarios are still owed their verdicts
-                cause = str(error) if isinstance(error, QueueCheckError) else f"unexpected {error!r}; please report it"
-                result = ScenarioResult(scenario.name, dict(scenario.parameters), error=f"{scenario.label}: {cause}", file=scenario.file)
-            if journal and result.error is None:
+            result = _failed(scenario, str(scenario.error))
+        else:
+            key = _fingerprint(scenario, settings, len(scenarios))
+            recalled = journal.recall(key) if journal else None
+            result = recalled or _guarded(scenario, settings, len(scenarios), workers, tell)
+            if journal and not recalled and result.error is None:
                 journal.keep(key, result)
-        yield result
+        tell(result.verdict + " (resumed)" * (not isinstance(scenario, Broken) and recalled is not None), True)
+        results.append(result)
+    return results
+
+
+def _guarded(
+    scenario: Scenario, settings: Settings, scenarios: int, workers: Workers, tell: Callable[[str], None]
+) -> ScenarioResult:
+    try:
+        return check_scenario(scenario, settings, scenarios, workers, tell)
+    except Exception as error:  # whatever went wrong here, the other scenarios are still owed their verdicts
+        cause = str(error) if isinstance(error, QueueCheckError) else f"unexpected {error!r}; please report it"
+        return _failed(scenario, f"{scenario.label}: {cause}")
+
+
+def _failed(scenario: Scenario | Broken, error: str) -> ScenarioResult:
+    return ScenarioResult(scenario.name, dict(scenario.parameters), error=error, file=scenario.file)
 
 
 def _fingerprint(scenario: Scenario, settings: Settings, scenarios: int) -> str:

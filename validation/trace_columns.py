@@ -20,8 +20,25 @@ if TYPE_CHECKING:
 # What each column holds, and the names it is known by, best first.
 ROLES = {
     "arrival": ("arrival", "arrival_date", "arrival_time", "arrivals", "arrived", "arrive"),
-    "service_start": ("service_start", "service_start_date", "service_start_time", "start_service", "start", "start_time"),
-    "departure": ("departure", "exit_date", "end_time", "departure_time", "departures", "exit_time", "exit", "end", "service_end"),
+    "service_start": (
+        "service_start",
+        "service_start_date",
+        "service_start_time",
+        "start_service",
+        "start",
+        "start_time",
+    ),
+    "departure": (
+        "departure",
+        "exit_date",
+        "end_time",
+        "departure_time",
+        "departures",
+        "exit_time",
+        "exit",
+        "end",
+        "service_end",
+    ),
     "service_time": ("service_time", "activity_time", "service_duration", "duration"),
     "wait": ("wait", "waiting_time", "wait_time", "waiting"),
     "type": ("type", "customer_class", "class", "customer_type"),
@@ -72,7 +89,9 @@ class Columns:
         while rows := list(itertools.islice(table.rows, 100_000)):
             for line, cells in rows:
                 if any(cells[width:]):
-                    raise InvalidInputError(f"line {line} has more cells than the header; quote cells that hold a comma")
+                    raise InvalidInputError(
+                        f"line {line} has more cells than the header; quote cells that hold a comma"
+                    )
                 cells += [""] * (width - len(cells))
             rows = [row for row in rows if row[1] != header and all(row[1][i] == value for i, value in wanted)]
             lines.append(np.array([line for line, _ in rows], dtype=int))
@@ -89,7 +108,9 @@ class Columns:
         self.on_the_clock: set[str] = set()  # roles that hold a time of day without a date
 
     def error(self, role: str, row: int, problem: str) -> InvalidInputError:
-        return InvalidInputError(f"line {self.lines[row]}, column {self.names[role]!r}: {shown(self.cells[role][row])} {problem}")
+        return InvalidInputError(
+            f"line {self.lines[row]}, column {self.names[role]!r}: {shown(self.cells[role][row])} {problem}"
+        )
 
     def times(self, role: str) -> Array:
         """The column in the scenario's unit of time, with NaN for empty cells."""
@@ -104,7 +125,9 @@ class Columns:
         except ValueError:
             found[given] = self._one_by_one(role, np.flatnonzero(given))
         if np.isinf(found).any():
-            raise self.error(role, int(np.argmax(np.isinf(found))), "is not finite; leave the cell empty if it is unknown")
+            raise self.error(
+                role, int(np.argmax(np.isinf(found))), "is not finite; leave the cell empty if it is unknown"
+            )
         return found
 
     def _one_by_one(self, role: str, rows: Array) -> Array:
@@ -122,7 +145,9 @@ class Columns:
             if clock:
                 days, hours, minutes, seconds, half = clock.groups()
                 hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
-                found[i] = (int(days or 0) * 86400 + hour * 3600 + int(minutes) * 60 + float((seconds or "0").replace(",", "."))) / self._seconds
+                found[i] = (
+                    int(days or 0) * 86400 + hour * 3600 + int(minutes) * 60 + float((seconds or "0").replace(",", "."))
+                ) / self._seconds
                 self.on_the_clock.add(role)
             else:
                 dated.append(i)
@@ -139,9 +164,13 @@ class Columns:
         else:
             parts = r"^(\d+)[-/.](\d+)[-/.](\d{4})"
             orders = (cells.str.replace(parts, order, regex=True) for order in (r"\3-\2-\1", r"\3-\1-\2"))
-            readings = [pd.to_datetime(one, format="mixed", yearfirst=True, errors="coerce", utc=True) for one in orders]
+            readings = [
+                pd.to_datetime(one, format="mixed", yearfirst=True, errors="coerce", utc=True) for one in orders
+            ]
             months = [cells.str.extract(parts)[column].astype(float).le(12).all() for column in (1, 0)]
-            readings = [one for one, fits in zip(readings, months, strict=True) if fits] or [readings[0].where(cells == "")]
+            readings = [one for one, fits in zip(readings, months, strict=True) if fits] or [
+                readings[0].where(cells == "")
+            ]
             if len(readings) == 2 and not (readings[0] - readings[0][0]).equals(readings[1] - readings[1][0]):
                 raise self.error(role, rows[0], "could be day first or month first; write dates as 2026-01-31")
         if readings[0].isna().any():
@@ -179,5 +208,7 @@ def _places(header: list[str], chosen: Mapping[str, str]) -> dict[str, int]:
         if role not in places and (found := [free[name] for name in names if name in free]):
             places[role] = found[0]
     if "arrival" not in places:
-        raise InvalidInputError(f"has no column of arrival times among {shown(header)}; name it with --column arrival=NAME")
+        raise InvalidInputError(
+            f"has no column of arrival times among {shown(header)}; name it with --column arrival=NAME"
+        )
     return places

@@ -28,7 +28,9 @@ class Input(NamedTuple):
 
 def inputs(queue: Queue, batches: Sequence[Records], spans: Array) -> list[Input]:
     found = [*_arrivals(queue, batches, spans), *_services(queue, batches)]
-    return [one for one in found if tail_index(queue) > 2 * (2 if one.formula is correlation else max(one.like.order, 1))]
+    return [
+        one for one in found if tail_index(queue) > 2 * (2 if one.formula is correlation else max(one.like.order, 1))
+    ]
 
 
 def _arrivals(queue: Queue, batches: Sequence[Records], spans: Array) -> Iterator[Input]:
@@ -45,7 +47,9 @@ def _arrivals(queue: Queue, batches: Sequence[Records], spans: Array) -> Iterato
     yield Input("gap.moment(2)", second, like.of("moment", 2), ratio, [sums[0], sums[2]])
     if second > first**2 * (1 + 1e-9):
         products = np.array([one[1:] @ one[:-1] for one in gaps])
-        yield Input("gap.lag(1)", (product - first**2) / (second - first**2), like.of("lag", 1), correlation, [*sums, products])
+        yield Input(
+            "gap.lag(1)", (product - first**2) / (second - first**2), like.of("lag", 1), correlation, [*sums, products]
+        )
 
 
 def _gap_moments(queue: Queue) -> tuple[float, float, float] | None:
@@ -77,9 +81,15 @@ def _services(queue: Queue, batches: Sequence[Records]) -> Iterator[Input]:
             for one in batches:
                 wait = one.start - one.arrival
                 times.append(one.service[(one.fate == SERVED) & (one.type == k) & (low <= wait) & (wait < high)])
-            name = "service" + (f"[{k + 1}]" if queue.types > 1 else "") + (f" from wait {low:g}" if len(steps) > 1 else "")
+            name = (
+                "service"
+                + (f"[{k + 1}]" if queue.types > 1 else "")
+                + (f" from wait {low:g}" if len(steps) > 1 else "")
+            )
             count, first, second = (np.array([(one**r).sum() for one in times]) for r in range(3))
             like = Metric("sojourn")
-            yield Input(f"{name}.mean", law.mean if law else queue._mean_services[k], like.of("mean"), ratio, [count, first])
+            yield Input(
+                f"{name}.mean", law.mean if law else queue._mean_services[k], like.of("mean"), ratio, [count, first]
+            )
             if law:
                 yield Input(f"{name}.moment(2)", law.moment(2), like.of("moment", 2), ratio, [count, second])

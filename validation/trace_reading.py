@@ -39,7 +39,11 @@ def read_log(trace: Trace, queue: Queue) -> Log:
     fate = _outcomes(columns)
     arrival, start, leave, noise = _times(columns, fate, queue)
     censored = np.isnan(leave) | (fate == _INCOMPLETE)
-    fate = np.where(fate == _UNFINISHED, np.select([leave <= arrival, leave > start + noise], [BLOCKED, LEFT_SERVICE], LEFT_WAITING), fate)
+    fate = np.where(
+        fate == _UNFINISHED,
+        np.select([leave <= arrival, leave > start + noise], [BLOCKED, LEFT_SERVICE], LEFT_WAITING),
+        fate,
+    )
     start = np.where((fate == LEFT_WAITING) | (fate == BLOCKED), leave, start)
     start = np.where(np.abs(start - arrival) <= noise, arrival, start)
     leave = np.where(np.abs(leave - start) <= 1e-12 * np.abs(start), start, leave)
@@ -47,22 +51,35 @@ def read_log(trace: Trace, queue: Queue) -> Log:
         (np.isnan(start), "has no start of service"),
         (start < arrival, "is after the customer's start of service or departure"),
         (leave < start, "belongs to a customer who leaves before starting service"),
-        ((np.abs(np.array([arrival, start, leave]) - np.rint([arrival, start, leave])) > 1e-6).any(axis=0) & (queue.time == "discrete"), "belongs to a row with times that are not whole slots"),
+        (
+            (np.abs(np.array([arrival, start, leave]) - np.rint([arrival, start, leave])) > 1e-6).any(axis=0)
+            & (queue.time == "discrete"),
+            "belongs to a row with times that are not whole slots",
+        ),
     ):
         if (wrong & ~censored).any():
-            raise columns.error("arrival", int(np.argmax(wrong & ~censored)), f"{problem}; check the row and the columns' roles")
+            raise columns.error(
+                "arrival", int(np.argmax(wrong & ~censored)), f"{problem}; check the row and the columns' roles"
+            )
     types, notes = _types(columns, queue)
     records = Records(arrival, start, leave, leave - start, types, fate.astype(np.int8))
-    groups = _labels(columns.cells["replication"])[1] if "replication" in columns.cells else np.zeros(len(fate), dtype=int)
+    groups = (
+        _labels(columns.cells["replication"])[1] if "replication" in columns.cells else np.zeros(len(fate), dtype=int)
+    )
     order = np.lexsort((start, arrival, groups))
-    runs = [_complete(records.part(rows), censored[rows]) for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)]
+    runs = [
+        _complete(records.part(rows), censored[rows])
+        for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+    ]
     return Log([run for run in runs if len(run.arrival)], len(fate), int(censored.sum()), notes)
 
 
 def _labels(cells: Array) -> tuple[list[str], Array]:
     """The distinct cells in natural order, and each row's place among them."""
     texts = [cell.removesuffix(".0") for cell in cells.tolist()]
-    names = sorted(set(texts), key=lambda name: [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)])
+    names = sorted(
+        set(texts), key=lambda name: [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+    )
     place = {name: i for i, name in enumerate(names)}
     return names, np.array([place[text] for text in texts], dtype=np.int32)
 
@@ -73,7 +90,9 @@ def _outcomes(columns: Columns) -> Array:
     names, index = _labels(columns.cells["outcome"])
     for i, name in enumerate(names):
         if name.lower() not in _OUTCOMES:
-            raise columns.error("outcome", int(np.argmax(index == i)), "is not an outcome; use served, reneged, interrupted or rejected")
+            raise columns.error(
+                "outcome", int(np.argmax(index == i)), "is not an outcome; use served, reneged, interrupted or rejected"
+            )
     return np.array([_OUTCOMES[name.lower()] for name in names])[index]
 
 
@@ -81,18 +100,26 @@ def _types(columns: Columns, queue: Queue) -> tuple[Array, tuple[str, ...]]:
     if queue.types == 1:
         return np.zeros(len(columns.lines), dtype=np.int32), ()
     if "type" not in columns.cells:
-        raise InvalidInputError(f"has no column of types, and the scenario has {queue.types}; name it with --column type=NAME")
+        raise InvalidInputError(
+            f"has no column of types, and the scenario has {queue.types}; name it with --column type=NAME"
+        )
     names, index = _labels(columns.cells["type"])
     if len(names) != queue.types:
         raise InvalidInputError(f"has the types {shown(names)}, and the scenario has {queue.types} types")
     if names == [str(k + 1) for k in range(queue.types)]:
         return index, ()
-    return index, ("The log's types were read as " + ", ".join(f"{name} = {k}" for k, name in enumerate(names, 1)) + ".",)
+    return index, (
+        "The log's types were read as " + ", ".join(f"{name} = {k}" for k, name in enumerate(names, 1)) + ".",
+    )
 
 
 def _times(columns: Columns, fate: Array, queue: Queue) -> tuple[Array, Array, Array, float]:
     """Arrival, start and departure from whichever columns there are, and how far from 0 a wait of 0 may have come out."""
-    found = {role: columns.times(role) for role in ("arrival", "service_start", "departure", "service_time", "wait", "service") if role in columns.cells}
+    found = {
+        role: columns.times(role)
+        for role in ("arrival", "service_start", "departure", "service_time", "wait", "service")
+        if role in columns.cells
+    }
     arrival = found["arrival"]
     if np.isnan(arrival).any():
         raise columns.error("arrival", int(np.argmax(np.isnan(arrival))), "is not an arrival time")
@@ -109,7 +136,10 @@ def _times(columns: Columns, fate: Array, queue: Queue) -> tuple[Array, Array, A
     if start is None and "wait" in found:
         start = arrival + found["wait"]
     if start is None and leave is not None and service is not None:
-        start, noise = leave - np.where(fate == SERVED, service, np.nan_to_num(service)), noise + 1.5 * _last_digit(service, queue)
+        start, noise = (
+            leave - np.where(fate == SERVED, service, np.nan_to_num(service)),
+            noise + 1.5 * _last_digit(service, queue),
+        )
     if leave is None and start is not None and service is not None:
         leave = start + np.where(fate == SERVED, service, np.nan_to_num(service))
     if start is None or leave is None:

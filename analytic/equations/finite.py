@@ -27,7 +27,9 @@ def solve_finite_levels(down: Sequence[Numbers], local: Sequence[Numbers], up: S
     """
     if not len(down) == len(up) == len(local) - 1:
         raise InvalidInputError(f"{len(local)} local blocks need {len(local) - 1} blocks down and as many up")
-    downs, stays, ups = ([block(name, one) for one in given] for name, given in (("down", down), ("local", local), ("up", up)))
+    downs, stays, ups = (
+        [block(name, one) for one in given] for name, given in (("down", down), ("local", local), ("up", up))
+    )
     for n, stay in enumerate(stays):
         row = [stay, *downs[max(n - 1, 0) : n], *ups[n : n + 1]]
         widths = [len(one) for one in (stay, *stays[max(n - 1, 0) : n], *stays[n + 1 : n + 2])]

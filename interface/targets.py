@@ -1,0 +1,122 @@
+"""Turn what the user points at (queues, scenarios, files, folders, bundled names) into scenarios."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+from queuecheck import bundled
+from queuecheck.model.claim_files import read_claims
+from queuecheck.model.errors import InvalidInputError, located, shown, unknown
+from queuecheck.model.queue import Queue
+from queuecheck.model.scenario import Claim, Scenario
+from queuecheck.model.scenario_files import Broken, read_points
+
+FilePath = str | os.PathLike[str]
+Target = Queue | Scenario | FilePath
+Figures = Mapping[str, float | str]
+Claims = Figures | Callable[[Queue], Figures] | Sequence[Claim] | FilePath
+
+
+def load(path: FilePath) -> list[Scenario]:
+    """The scenarios of a TOML file (one for each point of its sweep), a folder, or a bundled suite or scenario."""
+    return list(map(unbroken, gather(path)))
+
+
+def single(target: Target) -> Scenario:
+    first, *more = gather(target)
+    if more:
+        raise InvalidInputError(f"{target} holds {len(more) + 1} scenarios; pass one of those that load() gives")
+    return unbroken(first)
+
+
+def unbroken(scenario: Scenario | Broken) -> Scenario:
+    if isinstance(scenario, Broken):
+        raise scenario.error
+    return scenario
+
+
+def gather(targets: Target | Iterable[Target]) -> list[Scenario | Broken]:
+    listed = list(targets) if isinstance(targets, Iterable) and not isinstance(targets, str) else [targets]
+    found: list[Scenario | Broken] = []
+    for target in listed:
+        if isinstance(target, Queue | Scenario):
+            found.append(target if isinstance(target, Scenario) else Scenario(target))
+        elif isinstance(target, str | os.PathLike):
+            found.extend(_read(Path(target)))
+        else:
+            raise InvalidInputError(f"expected a Queue, a Scenario or a path, found {shown(target)}")
+    if not found:
+        raise InvalidInputError("there is nothing to check: no scenarios were given")
+    return found
+
+
+def _read(path: Path) -> Iterator[Scenario | Broken]:
+    """A file or folder of the user's own wins over a bundled name."""
+    if not os.path.exists(path) and bundled.files(str(path)):
+        yield from read_bundled(str(path))
+    elif os.path.isdir(path):
+        inside = (
+            one for one in sorted(path.rglob("*")) if one.suffix.lower() == ".toml" and one.name != "pyproject.toml"
+        )
+        files = [one for one in inside if not any(part.startswith(".") for part in one.relative_to(path).parts)]
+        if not files:
+            yield Broken(path.name, {}, str(path), InvalidInputError(f"{path}: holds no .toml scenario files"))
+        for file in files:
+            yield from read_points(file)
+    else:
+        yield from read_points(path)
+
+
+def read_bundled(name: str) -> list[Scenario | Broken]:
+    return [replace(one, file=file.stem) for file in bundled.files(name) for one in read_points(file)]
+
+
+class _Named(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def label(self) -> str: ...
+
+
+Named = TypeVar("Named", bound=_Named)
+
+
+def selected(scenarios: Sequence[Named], only: str | Iterable[str]) -> list[Named]:
+    """Those with one of these names or labels; all of them if none is given."""
+    wanted = [only] if isinstance(only, str) else list(only)
+    known = dict.fromkeys(name for one in scenarios for name in (one.name, one.label))
+    for name in wanted:
+        if name not in known:
+            raise unknown("scenario", name, known)
+    return [one for one in scenarios if not wanted or one.name in wanted or one.label in wanted]
+
+
+def with_claims(
+    scenarios: Sequence[Scenario | Broken], claims: Claims, source: str | None, tolerance: float
+) -> list[Scenario | Broken]:
+    """The scenarios, each with the claims added to its own."""
+    rows = None
+    if isinstance(claims, str | os.PathLike):
+        rows = read_claims(Path(claims), [one.parameters for one in scenarios], source, tolerance)
+    found = list(scenarios)
+    for i, one in enumerate(scenarios):
+        if isinstance(one, Scenario):
+            with located(one.label):
+                more = _claims(claims, one.queue, source, tolerance) if rows is None else rows[i]
+                found[i] = replace(one, claims=(*one.claims, *more))
+    return found
+
+
+def _claims(claims: Claims, queue: Queue, source: str | None, tolerance: float) -> Sequence[Claim]:
+    given = claims(queue) if callable(claims) else claims
+    if hasattr(given, "items"):
+        name = source or getattr(claims, "__name__", "claim")
+        given = [
+            Claim(metric, value, name if name != "analytic" else "claim", tolerance) for metric, value in given.items()
+        ]
+    if not isinstance(given, list | tuple) or not given:
+        raise InvalidInputError(f"claims: expected a mapping such as {{'wait.mean': 1.5}}, found {shown(given)}")
+    return given

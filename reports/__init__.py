@@ -1,0 +1,1 @@
+"""Figures, the terminal tables, and the five report files."""

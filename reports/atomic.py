@@ -1,0 +1,46 @@
+"""Write files so that a reader sees the old content or the new, and never a part."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from queuecheck.model.errors import InvalidInputError
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InvalidInputError(
+            f"cannot write to {path}: {error.strerror}; free some space or choose another place"
+        ) from None
+
+
+def require_writable(folder: Path) -> None:
+    """Find out before the work is done."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"\n")
+
+
+def replace(contents: Mapping[Path, bytes | str | Iterable[str]]) -> None:
+    """All are written beside their places before any is moved in, so a full disk leaves the old set whole."""
+    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.tmp") for path in contents}
+    try:
+        for path, content in contents.items():
+            with writing(path), drafts[path].open("wb") as stream:
+                for part in [content] if isinstance(content, bytes | str) else content:
+                    stream.write(part if isinstance(part, bytes) else part.encode(errors="backslashreplace"))
+                stream.flush()
+                os.fsync(stream.fileno())
+        for path, draft in drafts.items():
+            with writing(path):
+                draft.replace(path)
+    finally:
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()

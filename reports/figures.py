@@ -1,0 +1,232 @@
+"""The figures. Colours are Okabe and Ito's, and every colour has a marker of its own."""
+
+import io
+import itertools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from queuecheck.model import metrics
+from queuecheck.reports.text import printable
+from queuecheck.reports.wording import SEVERITY
+from queuecheck.validation.results import Check, Curve, ScenarioResult
+
+BLUE, SKY, ORANGE, VERMILION, GREEN, PURPLE = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#009E73", "#CC79A7"
+_VERDICTS = {"pass": (BLUE, "o"), "fail": (VERMILION, "X"), "inconclusive": (ORANGE, "s"), "refuted": (PURPLE, "D")}
+_SOURCES = ((VERMILION, "x"), (GREEN, "+"), (PURPLE, "1"), (ORANGE, "2"))
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "queuecheck",
+    "text.parse_math": False,  # names come from users, and a dollar sign in one is not mathematics
+    "text.usetex": False,
+}
+_MOST_INTERVALS = 16
+WIDTH, HEIGHT = 4.6, 3.3  # inches
+
+
+class Drawing(NamedTuple):
+    title: str
+    draw: Callable[[Axes], None]
+    left: float = 0.16  # room for the labels of the vertical axis, as a share of the width
+
+
+def scenario_drawings(scenario: ScenarioResult) -> list[Drawing]:
+    found = [curve_drawing(curve, scenario.time) for curve in scenario.curves]
+    if checks := [one for one in (*scenario.checks, *scenario.fit) if one.estimate is not None and one.margin > 0]:
+        title = "Intervals" + (
+            f": the {_MOST_INTERVALS} closest calls of {len(checks)}" if len(checks) > _MOST_INTERVALS else ""
+        )
+        found.insert(0, Drawing(title, partial(_intervals, checks), left=0.42))
+    lags = [one for one in scenario.checks if one.metric.startswith("interdeparture.lag(")]
+    if len({one.metric for one in lags}) > 1:
+        points = [(metrics.parse(one.metric).argument, one) for one in lags]
+        found.append(
+            Drawing("Correlation of departure gaps", partial(_along, "lag (departures)", "correlation", [points]))
+        )
+    return found
+
+
+def curve_drawing(curve: Curve, time: str) -> Drawing:
+    return Drawing(f"Distribution of {curve.quantity}", partial(_distribution, curve, time))
+
+
+def sweep_drawings(points: Sequence[ScenarioResult], most: int = 8) -> list[Drawing]:
+    """One figure for each metric, along the parameter with most values. Other parameters give further lines."""
+    axis = max(points[0].parameters, key=lambda name: len({one.parameters[name] for one in points}))
+    by_metric: dict[str, dict[str, list[tuple[float, Check]]]] = {}
+    for one in points:
+        line = ", ".join(
+            f"{name}={value:g}"
+            for name, value in one.parameters.items()
+            if name != axis and len({p.parameters[name] for p in points}) > 1
+        )
+        for check in one.checks:
+            by_metric.setdefault(check.metric, {}).setdefault(line, []).append((one.parameters[axis], check))
+    shared = [
+        name for name, lines in by_metric.items() if any(len({x for x, _ in line}) > 1 for line in lines.values())
+    ]
+    shared.sort(key=lambda name: name in ("arrival_rate", "load", "throughput", "utilization"))
+    return [
+        Drawing(
+            name,
+            partial(
+                _along,
+                axis,
+                metrics.unit(metrics.parse(name), points[0].time),
+                list(by_metric[name].values()),
+                names=list(by_metric[name]),
+            ),
+        )
+        for name in shared[:most]
+    ]
+
+
+def _distribution(curve: Curve, time: str, axes: Axes) -> None:
+    x = np.array(curve.x)
+    analytic, estimate = np.array(curve.analytic), np.array(curve.estimate, dtype=float)
+    seen = np.concatenate([analytic[analytic > 1e-9], estimate[estimate > 0], [1.0]])
+    bottom = min(seen.min() / 3, 0.05)
+    if curve.low:
+        step = "mid" if curve.statistic == "pmf" else None
+        axes.fill_between(
+            x,
+            np.maximum(curve.low, bottom / 2),
+            curve.high,
+            step=step,
+            color=SKY,
+            alpha=0.45,
+            lw=0,
+            label="95% simultaneous band",
+        )  # type: ignore[arg-type]
+        axes.plot(
+            x, np.where(estimate > 0, estimate, np.nan), "o", ms=3.5, mfc="none", mew=0.8, color=BLUE, label="simulated"
+        )
+    if curve.analytic:
+        axes.plot(
+            x, np.where(analytic > 0, analytic, np.nan), "-", marker=".", ms=2, lw=1, color="black", label="exact"
+        )
+    axes.set_yscale("log")
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_locator(LogLocator(numticks=8))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:g}" if y >= 1e-3 else f"1e{round(np.log10(y))}"))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=curve.statistic == "pmf", steps=[1, 2, 5, 10]))
+    axes.set_ylim(bottom, 1.5)
+    unit = metrics.unit(metrics.parse(curve.quantity, distribution=True).of("mean"), time)
+    axes.set(xlabel=f"x ({unit})", ylabel=f"P({curve.quantity} {'=' if curve.statistic == 'pmf' else '>'} x)")
+    axes.legend(loc="upper right")
+
+
+def _intervals(checks: Sequence[Check], axes: Axes) -> None:
+    def scaled(check: Check) -> list[float]:
+        ends = (
+            -np.inf if check.low is None else check.low,
+            check.estimate or 0,
+            np.inf if check.high is None else check.high,
+        )
+        return [float(np.clip((end - check.expected) / (check.margin + check.allowance), -2.9, 2.9)) for end in ends]
+
+    def kind(check: Check) -> str:
+        return "refuted" if check.known_wrong and check.verdict == "pass" else check.verdict
+
+    shown = sorted(checks, key=lambda one: (SEVERITY[one.verdict], not one.known_wrong, -max(map(abs, scaled(one)))))[
+        :_MOST_INTERVALS
+    ]
+    axes.axvspan(-1, 1, color="0.92", lw=0)
+    axes.axvline(0, color="0.4", lw=0.8)
+    for name, (colour, marker) in _VERDICTS.items():
+        if rows := [i for i, one in enumerate(shown) if kind(one) == name]:
+            low, middle, high = np.array([scaled(shown[i]) for i in rows]).T
+            axes.hlines(rows, low, high, color=colour, lw=1.5)
+            axes.plot(middle, rows, marker, ms=4, color=colour, label=name)
+    labels = [_short(one.metric if one.source == "analytic" else f"{one.metric}, {one.source}", 30) for one in shown]
+    axes.set_yticks(range(len(shown)), labels, fontsize=7.5)
+    axes.tick_params(axis="y", length=0)
+    axes.set(xlim=(-3, 3), ylim=(len(shown) - 0.4, -1.8), xlabel="simulated - expected (margins)")
+    axes.set_xticks([-2.9, -2, -1, 0, 1, 2, 2.9], ["<-3", "-2", "-1", "0", "1", "2", ">3"])
+    axes.legend(loc="upper left", ncols=4, borderpad=0, handletextpad=0, columnspacing=0.3, borderaxespad=0.1)
+
+
+def _along(
+    xlabel: str, ylabel: str, lines: Sequence[Sequence[tuple[float, Check]]], axes: Axes, names: Sequence[str] = ("",)
+) -> None:
+    """Exact values as a line, simulated ones with their intervals, and each source's claims as marks."""
+    claims: dict[str, list[tuple[float, float]]] = {}
+    for i, (line, name) in enumerate(zip(lines, names, strict=True)):
+        first = dict(sorted(((x, one) for x, one in reversed(line)), key=lambda pair: pair[0]))
+        x = np.array(list(first))
+        exact, estimate, low, high = np.array(
+            [(c.analytic, c.estimate, c.low, c.high) for c in first.values()], dtype=float
+        ).T
+        if np.isfinite(exact).any():
+            label = _short(f"exact, {name}" if name else "exact") if i < 6 else None
+            axes.plot(
+                x, exact, color="black", lw=1, ls=("-", "--", ":", "-.", (0, (5, 3)), (0, (1, 3)))[i % 6], label=label
+            )
+        if np.isfinite(estimate).any():
+            axes.vlines(x, low, high, color=BLUE, lw=1.5)
+            axes.plot(x, estimate, "o", ms=4, mfc="none", color=BLUE, label=None if i else "simulated")
+        for at, check in line:
+            if check.source != "analytic":
+                claims.setdefault(check.source, []).append((at, check.expected))
+    for (source, points), (colour, marker) in zip(claims.items(), itertools.cycle(_SOURCES)):
+        axes.plot(
+            *zip(*points, strict=True), marker, ms=7, color=colour, label=" " * source.startswith("_") + _short(source)
+        )
+    axes.xaxis.set_major_locator(
+        MaxNLocator(6, integer=all(x == int(x) for line in lines for x, _ in line), steps=[1, 2, 5, 10])
+    )
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.set(xlabel=_short(xlabel), ylabel=ylabel)
+    axes.legend(loc="best")
+
+
+def _short(text: str, most: int = 36) -> str:
+    text = printable(text)
+    return text if len(text) <= most else text[: most - 1] + "\u2026"
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # in SVG the browser supplies the font
+        yield
+
+
+def rendered(drawings: Sequence[Drawing], file_type: str = "svg") -> bytes:
+    """The drawings on one sheet, two to a row."""
+    columns, rows = min(len(drawings), 2), (len(drawings) + 1) // 2
+    with _styled():
+        figure = Figure(figsize=(WIDTH * columns, HEIGHT * rows), dpi=130)
+        for i, (title, draw, left) in enumerate(drawings):
+            row, column = divmod(i, columns)
+            # Fixed margins take a third of the time of matplotlib's layout engines.
+            axes = figure.add_axes(
+                ((column + left) / columns, (rows - row - 0.85) / rows, (0.97 - left) / columns, 0.75 / rows)
+            )
+            figure.text(
+                (column + 0.02) / columns, (rows - row - 0.065) / rows, _short(title, 56), size=10, weight="bold"
+            )
+            draw(axes)
+        stream = io.BytesIO()
+        figure.savefig(
+            stream,
+            format=file_type,
+            metadata={"Date": None, "Creator": None, "Type": None, "Format": None} if file_type == "svg" else None,
+        )
+    return stream.getvalue()

@@ -1,0 +1,65 @@
+"""report.html: one page that needs no other file."""
+
+import base64
+import itertools
+from functools import partial
+from typing import NamedTuple
+
+import jinja2
+
+from queuecheck.reports import figures, wording
+from queuecheck.reports.text import printable
+from queuecheck.simulation.workers import Workers
+from queuecheck.validation.results import Report, ScenarioResult
+
+# Drawing takes about a quarter of a second a scenario, so a large run gets figures for its gravest scenarios only.
+_MOST_SCENARIOS, _MOST_SWEEPS = 40, 12
+
+
+class Picture(NamedTuple):
+    title: str
+    uri: str
+
+
+def page(report: Report, workers: Workers) -> str:
+    scenarios = report.scenarios
+    gravest = sorted(range(len(scenarios)), key=lambda i: wording.SEVERITY[scenarios[i].verdict])[:_MOST_SCENARIOS]
+    sweeps = _sweeps(scenarios)[:_MOST_SWEEPS]
+    groups = [figures.scenario_drawings(scenarios[i]) for i in gravest] + list(map(figures.sweep_drawings, sweeps))
+    pictures = list(workers.map([partial(_pictures, group) for group in groups], 0.06 * sum(map(len, groups))))
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("queuecheck.reports"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )
+    return environment.get_template("report.html").render(
+        report=report,
+        counts=report._counts(),
+        words=wording,
+        problems=wording.problems(report),
+        refuted=wording.refuted(report),
+        pictures=dict(zip(gravest, pictures, strict=False)),
+        sweeps=[
+            (points[0].name, drawn) for points, drawn in zip(sweeps, pictures[len(gravest) :], strict=True) if drawn
+        ],
+    )
+
+
+def _sweeps(scenarios: tuple[ScenarioResult, ...]) -> list[list[ScenarioResult]]:
+    swept = (one for one in scenarios if one.parameters and one.checks)
+    groups = (
+        list(points)
+        for _, points in itertools.groupby(swept, key=lambda one: (one.name, one.file, list(one.parameters)))
+    )
+    return [points for points in groups if len(points) > 1]
+
+
+def _pictures(drawings: list[figures.Drawing]) -> list[Picture]:
+    """Each SVG goes in an image, where its identifiers cannot clash with another's and no script can run."""
+    return [
+        Picture(one.title, "data:image/svg+xml;base64," + base64.b64encode(figures.rendered([one])).decode())
+        for one in drawings
+    ]

@@ -1,0 +1,11 @@
+"""Text from users, made safe to show."""
+
+import unicodedata
+
+
+def printable(text: object) -> str:
+    """One line in which control characters, terminal escapes and direction overrides show as codes."""
+    text = str(text)
+    if text.isprintable():
+        return text
+    return "".join(ascii(c)[1:-1] if unicodedata.category(c)[0] == "C" or c in "\u2028\u2029" else c for c in text)
