@@ -128,7 +128,7 @@ class AgeProcess:
         return entry._replace(F=(entry.F + quiet).tocsr())
 
     def _assigned(self, move: Any, regime: Regime) -> Entry:
-        """Follow a move into (servers, rest of a batch, phase) by taking customers until no server or no one is left."""
+        """Follow a move into (servers, rest of a batch, phase) by taking customers while a server is free."""
         bank, r, types = self.bank, len(self.resume), self.queue.types
         place = {rest: i for i, rest in enumerate(self.rests)}
         skips = self._is_free.T @ self._is_free

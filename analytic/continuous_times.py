@@ -29,7 +29,7 @@ def times(server: Server, starts: Callable[[int | None], Starts], quits: float =
 
     def wait(k: int | None) -> MatrixExponential:
         at_once, u, K, W = starts(k)
-        return MatrixExponential(at_once @ completes, u, K, W @ completes)
+        return MatrixExponential(float(at_once @ completes), u, K, W @ completes)
 
     def sojourn(k: int | None) -> MatrixExponential:
         at_once, u, K, W = starts(k)

@@ -14,6 +14,8 @@ from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import checked_argument
 from queuecheck.model.values import Array
 
+_NO_TAIL: tuple[Array, Array, Array] = np.zeros(0), np.zeros((0, 0)), np.zeros(0)
+
 
 class ExactDistribution:
     """The law of a time or a count. ``pmf``, ``cdf``, ``sf`` and ``quantile`` take a number or an array."""
@@ -121,7 +123,8 @@ class MeanOnly(ExactDistribution):
     def _sf(self, x: float) -> float:
         raise UnsupportedError("the solver has only the mean of this quantity")
 
-    _pmf = _sf
+    def _pmf(self, n: int) -> float:
+        return self._sf(n)
 
 
 class Lattice(ExactDistribution):
@@ -131,7 +134,7 @@ class Lattice(ExactDistribution):
 
     def __init__(self, head: Array, tail: tuple[Array, Array, Array] | None = None) -> None:
         self._head = head
-        self._u, self._F, self._w = tail or (np.zeros(0), np.zeros((0, 0)), np.zeros(0))
+        self._u, self._F, self._w = _NO_TAIL if tail is None else tail
         self._solve = factorised(np.eye(len(self._F)) - self._F)
         self._beyond = self._solve(self._w)
         self._from = np.append(np.cumsum(head[::-1])[::-1], 0) + self._u @ self._beyond

@@ -71,7 +71,7 @@ def limited(chain: LengthChain, pi: Array) -> Quantities:
     def leaving(k: int | None, by_phase: Array) -> MatrixExponential:
         """The wait of those who give up waiting, and of a share ``by_phase`` of those who start."""
         at_once, u, _, _ = starts(k)
-        return MatrixExponential(at_once @ by_phase, u, K, theta + W @ by_phase)
+        return MatrixExponential(float(at_once @ by_phase), u, K, theta + W @ by_phase)
 
     def utilization(k: int | None) -> float:
         at_once, u, _, _ = starts(k)

@@ -123,7 +123,7 @@ def _by_elimination(process: AgeProcess, levels: list[Moves], Psi: Array) -> _Vi
     returns, turns = [Psi], []
     for x in range(len(levels) - 1, -1, -1):
         BB, BF, FB, FF = levels[x]
-        again, falls = FB @ Psi, FF.any(axis=1)
+        again, falls = FB @ Psi, np.asarray(FF.any(axis=1))
         if not falls.all() and not reachable(again.T, falls).all():
             return None
         turns.append(solved(np.eye(len(FF)) - again, np.eye(len(FF))))

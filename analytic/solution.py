@@ -70,7 +70,7 @@ class Solution:
             return self._subject(metrics.parse(name, self.queue, distribution=True))
 
     def level(self, n: int) -> Array:
-        """The stationary probabilities of n customers, by service phase and then arrival phase (which varies fastest)."""
+        """The stationary probabilities of n customers, by service phase and, varying fastest, arrival phase."""
         if self._findings.level is None:
             raise UnsupportedError(f"the method {self.method} has no vectors by level for this queue")
         return self._findings.level(values.whole("n", n, least=0))

@@ -67,9 +67,8 @@ def solve(queue: Queue, method: str | None = None, algorithm: str | None = None)
         if name == "riccati" and method is None:
             _add_departures(findings, queue, algorithm)
         return Solution(queue, name, findings.residual, float(findings.truncated_mass), findings.exact, findings)
-    for error in errors:
-        if isinstance(error, TooLargeError):
-            raise error
+    if too_large := [one for one in errors if isinstance(one, TooLargeError)]:
+        raise too_large[0]
     subject = f"the method {method} does not cover" if method else "no exact solver covers"
     raise UnsupportedError(
         f"{subject} this queue: {'; '.join(dict.fromkeys(map(str, errors)))}. It can still be simulated"

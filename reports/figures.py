@@ -103,17 +103,16 @@ def _distribution(curve: Curve, time: str, axes: Axes) -> None:
     seen = np.concatenate([analytic[analytic > 1e-9], estimate[estimate > 0], [1.0]])
     bottom = min(seen.min() / 3, 0.05)
     if curve.low:
-        step = "mid" if curve.statistic == "pmf" else None
         axes.fill_between(
             x,
             np.maximum(curve.low, bottom / 2),
             curve.high,
-            step=step,
+            step="mid" if curve.statistic == "pmf" else None,
             color=SKY,
             alpha=0.45,
             lw=0,
             label="95% simultaneous band",
-        )  # type: ignore[arg-type]
+        )
         axes.plot(
             x, np.where(estimate > 0, estimate, np.nan), "o", ms=3.5, mfc="none", mew=0.8, color=BLUE, label="simulated"
         )

@@ -65,7 +65,9 @@ def junit(report: Report) -> str:
         cases += [(law.law, law.verdict, f"broken by {law.violation:.3g}") for law in one.conservation]
         suites.append((one.label, cases if one.error is None else [("scenario", "error", one.error)]))
     if report.fail_on:
-        gated = [(wording.change(one), "fail", one.kind) for one in report.changes or () if one.kind in report.fail_on]
+        gated: list[tuple[str, str, str]] = [
+            (wording.change(one), "fail", one.kind) for one in report.changes or () if one.kind in report.fail_on
+        ]
         suites.append(("baseline", gated or [("no gated change", "pass", "")]))
     root = ElementTree.Element("testsuites", name="queuecheck")
     for name, cases in suites:

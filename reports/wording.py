@@ -73,9 +73,8 @@ def account(scenario: ScenarioResult) -> str:
     """How the scenario was solved and simulated."""
     parts = []
     if scenario.method:
-        parts.append(
-            f"Solved by {scenario.method} (residual {scenario.residual or 0:.1e}, truncated mass {scenario.truncated_mass or 0:.1e})."
-        )
+        accuracy = f"residual {scenario.residual or 0:.1e}, truncated mass {scenario.truncated_mass or 0:.1e}"
+        parts.append(f"Solved by {scenario.method} ({accuracy}).")
     if scenario.customers:
         pieces = "batches" if scenario.fit else "replications"
         parts.append(
@@ -88,7 +87,7 @@ def account(scenario: ScenarioResult) -> str:
 
 class Problem(NamedTuple):
     verdict: Outcome
-    index: int  # of the scenario in the report
+    place: int  # of the scenario in the report
     scenario: ScenarioResult
     subject: str
     text: str

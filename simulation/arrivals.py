@@ -1,6 +1,6 @@
 """Sources of arrivals: the gap, type and surprise of each customer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -120,13 +120,17 @@ class _Merged(Arrivals):
                 np.append(types[i], kinds + self._offsets[i]),
                 later[-1],
             )
-            counts = [np.searchsorted(one, min(clocks)) for one in times]  # every stream is known up to there
-            due, kinds = (
-                np.concatenate([one[:n] for one, n in zip(held, counts, strict=True)]) for held in (times, types)
-            )
-            times[:], types[:] = ([one[n:] for one, n in zip(held, counts, strict=True)] for held in (times, types))
+            counts = [int(one.searchsorted(min(clocks))) for one in times]  # every stream is known up to there
+            due, kinds = _cut_off(times, counts), _cut_off(types, counts)
             order = np.argsort(due, kind="stable")
             gaps, now = np.diff(due[order], prepend=now), due.max(initial=now)
             return gaps, kinds[order], np.zeros(len(due))
 
         return Buffer(produce).take
+
+
+def _cut_off(held: list[Array], counts: Sequence[int]) -> Array:
+    """Remove so many from the front of each array, and give them joined."""
+    taken = np.concatenate([one[:n] for one, n in zip(held, counts, strict=True)])
+    held[:] = [one[n:] for one, n in zip(held, counts, strict=True)]
+    return taken

@@ -43,7 +43,7 @@ def audit(queue: Queue, chunks: list[Records]) -> list[Law]:
     unexplained += np.count_nonzero(
         ~served & ~np.array([queue._can_lose(k + 1) for k in range(queue.types)])[records.type]
     )
-    unexplained += abs(max(served.sum() - 1, 0) - totals["interdeparture power 0"])
+    unexplained += abs(max(int(served.sum()) - 1, 0) - round(totals["interdeparture power 0"]))
 
     stays = (start - arrival).sum() + np.where(served, service, leave - start).sum()
     times = np.unique(np.concatenate([arrival, start, leave]))

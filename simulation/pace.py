@@ -48,7 +48,7 @@ class Series:
         factor = max(len(rows) // _BLOCKS, 1)
         rows, block = _coarser(rows, factor), self._block * factor
         settled = rows[len(rows) // 4 :]
-        # The queue has filled once it first reaches its usual level; what it remembers then fades within a few memories.
+        # The queue has filled once it first reaches its usual level; the start then fades within a few memories.
         filling = int(np.argmax(rows[:, 0] >= np.median(settled[:, 0])))
         noise = 1e-7 * settled[:, 1].mean()
         varying = settled.T[settled.std(axis=0) > (0, noise, noise, noise**2, 0)]

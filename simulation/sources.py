@@ -125,7 +125,7 @@ class Draws:
             case laws.Exponential():
                 return lambda n: _scaled(random.standard_exponential(n), 1 / law.rate)
             case laws.Geometric():
-                scale = -1 / np.log1p(-law.p) if law.p < 1 else 0.0
+                scale = walks.geometric_scale(law.p)
                 return lambda n: np.floor(_scaled(random.standard_exponential(n), scale)) + 1
             case laws.Erlang():
                 return lambda n: _scaled(random.standard_gamma(law.phases, n), 1 / law.rate)

@@ -41,7 +41,7 @@ class Streams:
             owners = types if isinstance(queue.service, tuple) else range(1)
             self._services = [[Draws(queue._law(k, wait), time) for k in owners] for wait in queue._thresholds]
         patience = queue._patience if isinstance(queue.patience, tuple) else queue._patience[:1]
-        self._patience = [one and Draws(one.distribution, time) for one in patience]
+        self._patience = [Draws(one.distribution, time) if one else None for one in patience]
         # By type, the mean of the first row of Demand.service.
         self.means = queue._mean_services if self._correlated else np.array([queue._law(k, 0).mean for k in types])
         self.arrivals = arrivals(queue.arrivals, time, self.means)
@@ -96,7 +96,7 @@ class Streams:
 
 
 def _opened(samplers: list[Draws | None], seed: Seed) -> list[Take | None]:
-    return [one and one.open(seed.child(k)) for k, one in enumerate(samplers)]
+    return [one.open(seed.child(k)) if one else None for k, one in enumerate(samplers)]
 
 
 def _by_type(takes: list[Take | None], members: list[Array], n: int) -> Array:

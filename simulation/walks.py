@@ -76,7 +76,7 @@ class Walk:
         return brings, np.linalg.solve(np.eye(len(gain)) - self._jumps + self._visits, gain)
 
     def slowness(self) -> float:
-        """Customers between visits to the rarest phase that matters, or for the phase to be forgotten if that is more."""
+        """Customers between visits to the rarest phase that matters or, if more, until the phase is forgotten."""
         moves = off_diagonal(self._jumps)
         entered = self._visits * moves.sum(axis=1) * self.steps_per_customer
         time = self._visits * self._holds
@@ -87,14 +87,16 @@ class Walk:
         return float(np.max([1.0, *(1 / entered[matters]), *forgetting]))
 
 
+def geometric_scale(p: float) -> float:
+    """A standard exponential times this, rounded down, counts the failures before a success of chance p."""
+    return -1 / math.log1p(-p) if p < 1 else 0.0
+
+
 def markovian(process: Marked, time: Time) -> Walk:
     m = len(process.D0)
     weights = np.hstack([off_diagonal(process.D0), *process.batches.values()])
     leaving = weights.sum(axis=1)
-    if time == "discrete":
-        scale = np.array([-1 / math.log1p(-p) if p < 1 else 0.0 for p in leaving])
-    else:
-        scale = 1 / leaving
+    scale = np.array([geometric_scale(p) for p in leaving]) if time == "discrete" else 1 / leaving
     mark, target = np.divmod(np.arange(weights.shape[1]), m)
     return Walk(
         weights,

@@ -8,7 +8,7 @@ _FEWEST = 48  # replications; with fewer, fitting the coefficients costs more th
 
 
 class Controls:
-    """``controls`` has one row for each sum whose mean is 0 by the model's inputs, and one column for each replication."""
+    """``controls`` has a row for each sum whose mean is 0 by the model's inputs, and a column for each replication."""
 
     def __init__(self, controls: Array, customers: Array) -> None:
         self.count = len(controls)

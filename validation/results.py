@@ -108,7 +108,7 @@ class ScenarioResult:
     def verdict(self) -> Outcome:
         if self.error is not None:
             return "error"
-        broken = any(one.verdict == "fail" for one in (*self.conservation, *self.fit))
+        broken = "fail" in [*(law.verdict for law in self.conservation), *(check.verdict for check in self.fit)]
         return "fail" if broken else worst(check.verdict for check in self.checks)
 
 

@@ -46,7 +46,8 @@ class Sample:
             return Estimate(0.0, 0.0, 0.0, "0 by construction")
         found = self._estimate(plan.as_measured(metric), alpha)
         least, most = (-1.0, 1.0) if metric.statistic == "lag" else (0.0, 1.0 if metric.is_probability else math.inf)
-        return Estimate(*(min(max(float(x), least), most) for x in (found.estimate, found.low, found.high)), found.note)
+        estimate, low, high = (min(max(float(x), least), most) for x in (found.estimate, found.low, found.high))
+        return Estimate(estimate, low, high, found.note)
 
     def _estimate(self, metric: Metric, alpha: float) -> Estimate:
         subject, statistic = metric.subject, metric.statistic

@@ -114,8 +114,8 @@ def _types(columns: Columns, queue: Queue) -> tuple[Array, tuple[str, ...]]:
 
 
 def _times(columns: Columns, fate: Array, queue: Queue) -> tuple[Array, Array, Array, float]:
-    """Arrival, start and departure from whichever columns there are, and how far from 0 a wait of 0 may have come out."""
-    found = {
+    """Arrival, start and departure from whichever columns there are, and the rounding error in a wait of 0."""
+    found: dict[str, Array] = {
         role: columns.times(role)
         for role in ("arrival", "service_start", "departure", "service_time", "wait", "service")
         if role in columns.cells
@@ -168,15 +168,16 @@ def _role_of_service(found: dict[str, Array], fate: Array, noise: float) -> str:
     as_start = bool(((arrival - noise <= service) & (service <= leave + noise)).all())
     as_duration = bool(((service >= 0) & (service <= leave - arrival + 2 * noise)).all())
     if as_start == as_duration:
+        fits = "both a start time and" if as_start else "neither a start time nor"
         raise InvalidInputError(
-            f"the column 'service' fits {'both' if as_start else 'neither'} a start time {'and' if as_start else 'nor'} a "
-            "duration; say which it is with --column service_start=service or --column service_time=service"
+            f"the column 'service' fits {fits} a duration; "
+            "say which it is with --column service_start=service or --column service_time=service"
         )
     return "service_start" if as_start else "service_time"
 
 
 def _complete(records: Records, censored: Array) -> Records:
-    """Near the end, the slow customers are missing or censored. Keeping only their quick neighbours would bias the log."""
+    """Near the end, the slow customers are missing or censored. Keeping only the quick ones would bias the log."""
     known = records.part(~censored)
     if not len(known.arrival):
         return known

@@ -33,7 +33,7 @@ def square_blocks(name: str, given: Sequence[Numbers]) -> list[Array]:
 
 def as_generator(row: Sequence[Array], local: int) -> list[Array]:
     """One level's blocks in generator form: the identity is taken off ``row[local]`` if they are stochastic."""
-    sums = sum(one.sum(axis=1) for one in row)
+    sums = np.sum([one.sum(axis=1) for one in row], axis=0)
     scale = max(np.abs(one).max() for one in row)
     if np.abs(sums - 1).max() <= 1e-9:
         return [one - np.eye(len(one)) if i == local else one for i, one in enumerate(row)]
