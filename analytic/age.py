@@ -7,6 +7,7 @@ the clocks run together. The F states above level 0 are the artificial states of
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,9 @@ class AgeProcess:
         self.bank = bank = servers.Bank(self.server, queue.servers)
         self._arrive = sparse.hstack([sparse.csr_matrix(entering.get(rest, (m, r))) for rest in self.rests])
         self._is_free = sparse.eye(bank.free, bank.size, format="csr")
+        self._arrive_free = sparse.kron(self._is_free, self._arrive, format="csr")
         self._slots: dict[tuple[float, ...], Any] = {}
+        self._takes: dict[tuple[int, tuple[float, ...]], Any] = {}
 
         entries = [self._entries(regime) for regime in regimes]
         boundary = self._boundary(regimes[0])
@@ -70,22 +73,15 @@ class AgeProcess:
         n = int(self._B.sum())
         limits.require_solvable("the number of states with all servers busy", n, limits.BLOCK_ORDER)
         limits.require_solvable("the size of the blocks", len(regimes) * (n + F.sum()) ** 2, limits.SOLVER_ENTRIES)
-        self.levels = [
-            Level(
-                Moves(
-                    *(
-                        part[rows][:, columns].toarray()
-                        for entry, rows in ((busy, self._B), (idle, F))
-                        for part, columns in ((entry.B, self._B), (entry.F, F))
-                    )
-                ),
-                busy.offers[self._B].toarray(),
-                idle.offers[F].toarray(),
-            )
-            for busy, idle in entries
-        ]
+        self.levels = [self._level(busy, free, F) for busy, free in entries]
         self.boundary = Entry(boundary.B[:, self._B].toarray(), boundary.F.toarray(), boundary.offers.toarray())
         self.falling = np.flatnonzero(F)  # where the F states of higher levels sit among those of level 0
+
+    def _level(self, busy: Entry, free: Entry, F: Array) -> Level:
+        B = self._B
+        parts = (busy.B, B, B), (busy.F, B, F), (free.B, F, B), (free.F, F, F)
+        moves = Moves(*(part[rows][:, columns].toarray() for part, rows, columns in parts))
+        return Level(moves, busy.offers[B].toarray(), free.offers[F].toarray())
 
     def _phases_after_arrival(self) -> tuple[Array, dict[tuple[int, ...], Array]]:
         """Each batch matrix as ``entering @ resume``, through as few states as it takes to remember the phase.
@@ -112,8 +108,8 @@ class AgeProcess:
     def _entries(self, regime: Regime) -> tuple[Entry, Entry]:
         served = self._serving(regime)[self.bank.free :]
         limits.require_solvable("the number of moves", served.nnz * self._pending, limits.SOLVER_ENTRIES / 10)
-        busy = self._assigned(sparse.kron(served, sparse.identity(self._pending)), regime)
-        free = self._assigned(sparse.kron(self._is_free, self._arrive), regime)
+        busy = self._assigned(sparse.kron(served, sparse.identity(self._pending), format="csr"), regime)
+        free = self._assigned(self._arrive_free, regime)
         return busy, free._replace(F=(free.F + sparse.kron(sparse.identity(self.bank.free), self.arrivals.D0)).tocsr())
 
     def _boundary(self, regime: Regime) -> Entry:
@@ -123,37 +119,54 @@ class AgeProcess:
             entry = self._assigned(sparse.kron(served, self._arrive), regime)
             quiet = sparse.kron(served[:, :free], D0)
         else:
-            entry = self._assigned(sparse.kron(self._is_free, self._arrive), regime)
+            entry = self._assigned(self._arrive_free, regime)
             quiet = sparse.kronsum(D0, served[:, :free])
         return entry._replace(F=(entry.F + quiet).tocsr())
 
     def _assigned(self, move: Any, regime: Regime) -> Entry:
         """Follow a move into (servers, rest of a batch, phase) by taking customers while a server is free."""
-        bank, r, types = self.bank, len(self.resume), self.queue.types
-        place = {rest: i for i, rest in enumerate(self.rests)}
-        skips = self._is_free.T @ self._is_free
-        takes, offered = [], []
-        for k in range(types):
-            rows = [i for i, rest in enumerate(self.rests) if rest[:1] == (k,)]
-            pop = sparse.csr_matrix(
-                ([1.0] * len(rows), (rows, [place[self.rests[i][1:]] for i in rows])), (len(place),) * 2
-            )
-            pop = sparse.kron(pop, sparse.identity(r))
-            started = bank.starting(self.server.starts[k, regime.step])
-            takes.append(sparse.kron(regime.starts[k] * started + (1 - regime.starts[k]) * skips, pop, format="csr"))
-            offered.append(sparse.kron(self._is_free.T @ bank.idle_phase, pop.sum(axis=1), format="csr"))
-        take = sum(takes)
+        take = self._taking(regime)
         visits = move = move.tocsr()
         while (move := move @ take).nnz:
             visits = visits + move
-        resumed = sparse.kron(
-            self._is_free.T, sparse.vstack([self.resume, sparse.csr_matrix((self._pending - r, self.resume.shape[1]))])
-        )
-        return Entry(
-            visits[:, bank.free * self._pending :],
-            (visits @ resumed).tocsr(),
-            (visits @ sparse.hstack(offered)).tocsr(),
-        )
+        return Entry(visits[:, self.bank.free * self._pending :], visits @ self._resumed, visits @ self._offered)
+
+    def _taking(self, regime: Regime) -> Any:
+        """A free server takes the first of the batch, who starts or has given up."""
+        key = regime.step, regime.starts
+        if key not in self._takes:
+            parts = []
+            for k, (chance, pop) in enumerate(zip(regime.starts, self._pops, strict=True)):
+                move = chance * self.bank.starting(self.server.starts[k, regime.step])
+                if chance < 1:
+                    move += (1 - chance) * self._is_free.T @ self._is_free
+                parts.append(sparse.kron(move, pop, format="csr"))
+            self._takes[key] = sum(parts[1:], parts[0])
+        return self._takes[key]
+
+    @cached_property
+    def _pops(self) -> list[Any]:
+        """For each type, the move from a rest that starts with that type to the rest without its first."""
+        place, r = {rest: i for i, rest in enumerate(self.rests)}, len(self.resume)
+        found = []
+        for k in range(self.queue.types):
+            pairs = np.array([(i, place[rest[1:]]) for rest, i in place.items() if rest[:1] == (k,)]).reshape(-1, 2)
+            rows, columns = ((side[:, None] * r + np.arange(r)).ravel() for side in pairs.T)
+            found.append(sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (self._pending,) * 2))
+        return found
+
+    @cached_property
+    def _offered(self) -> Any:
+        idle = self._is_free.T @ self.bank.idle_phase
+        first = np.column_stack([pop.getnnz(axis=1) for pop in self._pops])
+        by_phase = np.arange(idle.shape[1] * self.queue.types).reshape(idle.shape[1], -1)
+        return sparse.kron(idle, first, format="csr")[:, by_phase.T.ravel()]
+
+    @cached_property
+    def _resumed(self) -> Any:
+        resume = sparse.csr_matrix(self.resume)
+        resume.resize(self._pending, resume.shape[1])
+        return sparse.kron(self._is_free.T, resume, format="csr")
 
     def _reached(self, entries: Sequence[tuple[Entry, Entry]], boundary: Entry) -> tuple[Array, Array]:
         graph = sum(abs(sparse.bmat([[busy.B, busy.F], [free.B, free.F]])) for busy, free in entries)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from queuecheck.analytic.distributions import MatrixExponential
+from queuecheck.analytic.distributions import MatrixExponential, Solve, factorised, in_series
 from queuecheck.analytic.servers import Server
 from queuecheck.analytic.solution import Quantities
 from queuecheck.model.values import Array
@@ -17,26 +17,32 @@ class Starts(NamedTuple):
 
     at_once: Array
     u: Array
-    K: Any
     W: Array
 
 
-def times(server: Server, starts: Callable[[int | None], Starts], quits: float = 0.0) -> Quantities:
-    """The wait and sojourn of those who complete. Customers in service give up at the rate ``quits``."""
+def times(
+    server: Server, K: Any, solve: Solve, starts: Callable[[int | None], Starts], quits: float = 0.0
+) -> Quantities:
+    """The wait and sojourn of those who complete. Customers in service give up at the rate ``quits``.
+
+    ``solve`` is ``factorised(-K)``.
+    """
     T = server.T - quits * np.eye(len(server.T))
     ends = server.exits.sum(axis=1)
-    completes = np.linalg.solve(-T, ends)
+    serving = factorised(-T)
+    completes = serving(ends)
 
     def wait(k: int | None) -> MatrixExponential:
-        at_once, u, K, W = starts(k)
-        return MatrixExponential(float(at_once @ completes), u, K, W @ completes)
+        at_once, u, W = starts(k)
+        return MatrixExponential(float(at_once @ completes), u, K, W @ completes, solve)
 
     def sojourn(k: int | None) -> MatrixExponential:
-        at_once, u, K, W = starts(k)
+        at_once, u, W = starts(k)
         if sparse.issparse(K):
             both = sparse.bmat([[K, sparse.csr_matrix(W)], [None, sparse.csr_matrix(T)]], format="csr")
         else:
             both = np.block([[K, W], [np.zeros(W.T.shape), T]])
-        return MatrixExponential(0, np.append(u, at_once), both, np.append(np.zeros(len(u)), ends))
+        exits = np.append(np.zeros(len(u)), ends)
+        return MatrixExponential(0, np.append(u, at_once), both, exits, in_series(solve, W, serving))
 
     return {"wait": wait, "sojourn": sojourn}

@@ -14,6 +14,8 @@ from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import checked_argument
 from queuecheck.model.values import Array
 
+Solve = Callable[[Array], Array]
+
 _NO_TAIL: tuple[Array, Array, Array] = np.zeros(0), np.zeros((0, 0)), np.zeros(0)
 
 
@@ -104,11 +106,21 @@ def _probability(value: float) -> float:
     return min(max(float(value), 0.0), 1.0) if -1e-9 < value < 1 + 1e-9 else float(value)
 
 
-def factorised(matrix: Any) -> Callable[[Array], Array]:
+def factorised(matrix: Any) -> Solve:
     """A function that solves ``matrix @ x = b``."""
     if sparse.issparse(matrix):
         return splu(sparse.csc_matrix(matrix)).solve
-    return partial(linalg.lu_solve, linalg.lu_factor(matrix)) if len(matrix) else np.asarray
+    return partial(linalg.lu_solve, linalg.lu_factor(matrix), check_finite=False) if len(matrix) else np.asarray
+
+
+def in_series(first: Solve, link: Array, second: Solve) -> Solve:
+    """Solves ``[[A, -link], [0, B]] @ x = b`` from the solvers of A and B, which the types of a queue share."""
+
+    def solve(b: Array) -> Array:
+        lower = second(b[len(link) :])
+        return np.append(first(b[: len(link)] + link @ lower), lower)
+
+    return solve
 
 
 class MeanOnly(ExactDistribution):
@@ -132,10 +144,10 @@ class Lattice(ExactDistribution):
 
     _whole = True
 
-    def __init__(self, head: Array, tail: tuple[Array, Array, Array] | None = None) -> None:
+    def __init__(self, head: Array, tail: tuple[Array, Array, Array] | None = None, solve: Solve | None = None) -> None:
         self._head = head
         self._u, self._F, self._w = _NO_TAIL if tail is None else tail
-        self._solve = factorised(np.eye(len(self._F)) - self._F)
+        self._solve = solve or factorised(np.eye(len(self._F)) - self._F)
         self._beyond = self._solve(self._w)
         self._from = np.append(np.cumsum(head[::-1])[::-1], 0) + self._u @ self._beyond
         self.mass = float(self._from[0])
@@ -170,9 +182,9 @@ class Lattice(ExactDistribution):
 class MatrixExponential(ExactDistribution):
     """Weight ``atom`` at 0 and density ``u exp(Kx) w``, scaled by their total ``mass``. K may be sparse."""
 
-    def __init__(self, atom: float, u: Array, K: Any, w: Array) -> None:
+    def __init__(self, atom: float, u: Array, K: Any, w: Array, solve: Solve | None = None) -> None:
         self._u, self._K = u, K
-        self._solve = factorised(-K)
+        self._solve = solve or factorised(-K)
         self._beyond = self._solve(w)
         self.mass = float(atom + u @ self._beyond)
 

@@ -5,7 +5,8 @@ import numpy as np
 from queuecheck.analytic.age import AgeProcess, Regime
 from queuecheck.analytic.continuous_times import Starts, times
 from queuecheck.analytic.counts import Counts
-from queuecheck.analytic.equations.blocks import require_accurate, solved
+from queuecheck.analytic.distributions import factorised
+from queuecheck.analytic.equations.blocks import require_accurate
 from queuecheck.analytic.equations.riccati import continuous_return
 from queuecheck.analytic.solution import Findings
 from queuecheck.model.markov import stationary
@@ -26,18 +27,18 @@ def solve(queue: Queue, algorithm: str | None) -> Findings:
     K = level.moves.BB + Psi @ level.moves.FB
     idle = stationary(process.returning(Psi))
     u = idle @ process.boundary.B
-    busy = solved(-K.T, u)
-    total = idle.sum() + busy.sum()
+    solve = factorised(-K)
+    total = idle.sum() + u @ solve(np.ones(len(u)))
     idle, u = idle / total, u / total
 
     at_once = (idle @ process.boundary.offers).reshape(queue.types, -1)
     later = (level.offers_from_busy + Psi @ level.offers_from_free).reshape(len(K), queue.types, -1)
-    offered = at_once.sum(axis=1) + busy / total @ later.sum(axis=2)
+    offered = at_once.sum(axis=1) + u @ solve(later.sum(axis=2))
     residual = max(residual, require_accurate("flow balance", np.abs(offered / queue.arrivals._rates - 1).max()))
 
     def starts(k: int | None) -> Starts:
         chosen = slice(None) if k is None else slice(k, k + 1)
         entries = process.server.starts[chosen, 0]
-        return Starts(np.tensordot(at_once[chosen], entries), u, K, np.tensordot(later[:, chosen], entries))
+        return Starts(np.tensordot(at_once[chosen], entries), u, np.tensordot(later[:, chosen], entries))
 
-    return Findings(times(process.server, starts) | Counts(process, idle, u, K).quantities(), residual)
+    return Findings(times(process.server, K, solve, starts) | Counts(process, idle, u, K).quantities(), residual)

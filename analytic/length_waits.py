@@ -37,9 +37,9 @@ def unlimited(chain: LengthChain, pi: Array, algorithm: str | None) -> tuple[Qua
 
     def starts(k: int | None) -> Starts:
         rates = _arriving(chain, k)
-        return Starts(pi[: bank.free] @ rates @ entries, u, K, Psi @ np.kron(entries[last], rates[:, None]))
+        return Starts(pi[: bank.free] @ rates @ entries, u, Psi @ np.kron(entries[last], rates[:, None]))
 
-    return times(chain.server, starts), residual
+    return times(chain.server, K, factorised(-K), starts), residual
 
 
 def limited(chain: LengthChain, pi: Array) -> Quantities:
@@ -52,7 +52,7 @@ def limited(chain: LengthChain, pi: Array) -> Quantities:
     K = sparse.kronsum(chain.within[bank.free :, bank.free :], impatience) + sparse.kron(
         forward, chain.refilled(freeing)
     )
-    K, entries = K.tocsr(), _entries(chain)
+    K, solve, entries = K.tocsr(), factorised(-K), _entries(chain)
     W = np.zeros((places * full, entries.shape[1]))
     W[:full] = freeing[bank.free :, : bank.free] @ entries
     T = chain.server.T - chain.quits_service * np.eye(entries.shape[1])
@@ -63,24 +63,24 @@ def limited(chain: LengthChain, pi: Array) -> Quantities:
     def starts(k: int | None) -> Starts:
         found = pi @ _arriving(chain, k)
         joins = found[bank.free : -full] if len(found) > bank.size else np.zeros(full)
-        return Starts(found[: bank.free] @ entries, joins, K, W)
+        return Starts(found[: bank.free] @ entries, joins, W)
 
     def blocked(k: int | None) -> float:
         return 0.0 if is_cut else float((pi[-full:] @ _arriving(chain, k)).sum())
 
     def leaving(k: int | None, by_phase: Array) -> MatrixExponential:
         """The wait of those who give up waiting, and of a share ``by_phase`` of those who start."""
-        at_once, u, _, _ = starts(k)
-        return MatrixExponential(float(at_once @ by_phase), u, K, theta + W @ by_phase)
+        at_once, u, _ = starts(k)
+        return MatrixExponential(float(at_once @ by_phase), u, K, theta + W @ by_phase, solve)
 
     def utilization(k: int | None) -> float:
-        at_once, u, _, _ = starts(k)
-        return float((at_once @ holds + u @ factorised(-K)(W @ holds)) / queue.servers)
+        at_once, u, _ = starts(k)
+        return float((at_once @ holds + u @ solve(W @ holds)) / queue.servers)
 
     def offered(k: int | None) -> Any:
         return (pi @ _arriving(chain, k)).sum()
 
-    return times(chain.server, starts, chain.quits_service) | {
+    return times(chain.server, K, solve, starts, chain.quits_service) | {
         "wait_all": lambda k: leaving(k, np.ones(len(T))),
         "wait_lost": lambda k: law if (law := leaving(k, fails)).mass > 0 else None,
         "loss": lambda k: (blocked(k) + leaving(k, fails).mass) / offered(k),

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 
 from queuecheck.analytic.age import AgeProcess, Regime
 from queuecheck.analytic.counts import Counts
+from queuecheck.analytic.distributions import factorised
 from queuecheck.analytic.equations.blocks import require_accurate, solved
 from queuecheck.analytic.equations.finite import rescaling
 from queuecheck.analytic.equations.riccati import Moves, discrete_return
@@ -64,8 +65,8 @@ def solve(queue: Queue, algorithm: str | None) -> Findings:
     R = top.moves.BB + top.moves.BB @ Psi @ solved(np.eye(m) - top.moves.FB @ Psi, top.moves.FB)
     moves = [level.moves for level in levels]
     visits = _by_elimination(process, moves, Psi) or _as_one_chain(process, moves, Psi)
-    above = solved((np.eye(n) - R).T, visits.busy[-1])  # the last level and all higher ones
-    total = visits.idle.sum() + visits.busy[:-1].sum() + above.sum()
+    summed = factorised(np.eye(n) - R)  # over the last level and all higher ones
+    total = visits.idle.sum() + visits.busy[:-1].sum() + visits.busy[-1] @ summed(np.ones(n))
     idle, busy, free = visits.idle / total, visits.busy / total, visits.free / total
 
     # offers[x] is the rate at which customers reach a server after x slots, whether or not they are still there.
@@ -76,10 +77,10 @@ def solve(queue: Queue, algorithm: str | None) -> Findings:
         offers[at] += free[at] @ level.offers_from_free
         offers[at[at > 0]] += busy[at[at > 0] - 1] @ level.offers_from_busy
     later = top.offers_from_busy + R @ (Psi @ top.offers_from_free)
-    offered = (offers.sum(axis=0) + above / total @ later).reshape(queue.types, -1).sum(axis=1)
+    offered = (offers.sum(axis=0) + busy[-1] @ summed(later)).reshape(queue.types, -1).sum(axis=1)
     residual = max(residual, require_accurate("flow balance", np.abs(offered / queue.arrivals._rates - 1).max()))
 
-    times = SlottedTimes(queue, process.server, offers, (busy[-1], R, later), above / total, survival, stays, steps)
+    times = SlottedTimes(queue, process.server, offers, (busy[-1], R, later), summed, survival, stays, steps)
     quantities = times.quantities() | {"queue_empty": partial(_queue_empty, process, idle, busy, R, survival)}
     if len(levels) == 1:
         quantities |= Counts(process, idle, busy[0], R).quantities()

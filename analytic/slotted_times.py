@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from queuecheck.analytic.distributions import Lattice
+from queuecheck.analytic.distributions import Lattice, Solve, factorised, in_series
 from queuecheck.analytic.servers import Server
 from queuecheck.analytic.solution import Quantities
 from queuecheck.model.queue import Queue
@@ -32,7 +32,7 @@ class SlottedTimes:
     server: Server
     offers: Array
     tail: tuple[Array, Array, Array]
-    tail_total: Array  # u (I - R)^-1
+    solve: Solve  # factorised(I - R)
     survival: Array
     stays: Array
     steps: Array
@@ -66,7 +66,7 @@ class SlottedTimes:
         for x in range(1, len(starts)):
             in_service[x] += in_service[x - 1] @ T * stays[x]
             fails[-x - 1] = T @ (1 - stays[-x] + stays[-x] * fails[-x])
-        reach_later = np.cumsum(offers.sum(axis=1)[::-1])[::-1] + self.tail_total @ later.sum(axis=1)
+        reach_later = np.cumsum(offers.sum(axis=1)[::-1])[::-1] + self.tail[0] @ self.solve(later.sum(axis=1))
         leaves_waiting = -np.diff(survival, prepend=1) * reach_later
         return _Fates(
             completes=(starts * np.maximum(1 - fails, 0)).sum(axis=1),
@@ -77,19 +77,21 @@ class SlottedTimes:
 
     def _wait(self, k: int | None, head: Array) -> Lattice | None:
         u, R, _ = self.tail
-        return _if_any(Lattice(head, (u, R, self._fates(k).tail_starts.sum(axis=1))))
+        return _if_any(Lattice(head, (u, R, self._fates(k).tail_starts.sum(axis=1)), self.solve))
 
     def _sojourn(self, k: int | None) -> Lattice | None:
         fates, (u, R, _), T = self._fates(k), self.tail, self.server.T
         ends = self.server.exits.sum(axis=1)
         waits_then_serves = np.block([[R, fates.tail_starts], [np.zeros((len(T), len(R))), T]])
         tail = np.append(u, fates.in_service[-1]), waits_then_serves, np.append(np.zeros(len(R)), ends)
-        return _if_any(Lattice(np.append(0, fates.in_service[:-1] @ ends), tail))
+        solve = in_series(self.solve, fates.tail_starts, factorised(np.eye(len(T)) - T))
+        return _if_any(Lattice(np.append(0, fates.in_service[:-1] @ ends), tail, solve))
 
     def _utilization(self, k: int | None) -> float:
         fates, T = self._fates(k), self.server.T
         slots_left = np.linalg.solve(np.eye(len(T)) - T, np.ones(len(T)))
-        busy = fates.in_service[:-1].sum() + (fates.in_service[-1] + self.tail_total @ fates.tail_starts) @ slots_left
+        later = self.tail[0] @ self.solve(fates.tail_starts @ slots_left)
+        busy = fates.in_service[:-1].sum() + fates.in_service[-1] @ slots_left + later
         return float(busy / self.queue.servers)
 
 

@@ -2,6 +2,7 @@
 
 Such a QBD has a down block of rank m, the number of falling states. Doubling is cyclic reduction with that
 structure kept: each step costs one product of order n, where dense cyclic reduction costs about seven.
+The process must be recurrent, so that the rows of its return matrix sum to 1.
 """
 
 from typing import NamedTuple
@@ -26,9 +27,8 @@ class Moves(NamedTuple):
 
 def discrete_return(moves: Moves, algorithm: str | None) -> tuple[Array, float]:
     """Psi (n x m) with ``Psi = BF + BB Psi (I - FB Psi)^-1 FF``, and the residual."""
-    BB, BF, FB, FF = moves
     Psi = _through_qbd(moves, algorithm) if algorithm else _doubling(moves)
-    error = BF + BB @ (Psi @ solved(np.eye(len(FF)) - FB @ Psi, FF)) - Psi
+    error = _substituted(moves, Psi) - Psi
     return Psi, require_accurate(algorithm or "doubling", norm(error) / max(1, norm(Psi)))
 
 
@@ -55,6 +55,8 @@ def _doubling(moves: Moves) -> Array:
     """After step k the four blocks describe the exits from a strip of 2^k levels."""
     BB, BF, FB, FF = moves
     for _ in range(80):
+        if (Psi := _by_substitution(Moves(BB, BF, FB, FF))) is not None:
+            return Psi
         turns = solved(np.eye(len(FF)) - FB @ BF, np.eye(len(FF)))
         rise, fall = BB @ BF @ turns, FB @ BB
         BF = BF + rise @ FF
@@ -65,6 +67,30 @@ def _doubling(moves: Moves) -> Array:
             break
         BB, FB, FF = BB @ BB + rise @ fall, FB + FF @ turns @ fall, FF @ turns @ FF
     raise NotConvergedError("doubling did not converge; the queue is at the edge of stability, or periodic")
+
+
+def _substituted(moves: Moves, Psi: Array) -> Array:
+    BB, BF, FB, FF = moves
+    return BF + BB @ (Psi @ solved(np.eye(len(FF)) - FB @ Psi, FF))
+
+
+def _by_substitution(moves: Moves) -> Array | None:
+    """A shortcut for n much larger than m, where n / m substitutions cost as much as one doubling.
+
+    Starting from rows that sum to 1 removes the slowest mode, so they often suffice. None if they do not.
+    """
+    n, m = moves.BF.shape
+    if n < max(10 * m, 100) or min(one.min() for one in moves) < -1e-14:
+        return None
+    Psi = np.full((n, m), 1 / m)
+    try:
+        for _ in range(min(n // m, 100)):
+            last, Psi = Psi, _substituted(moves, Psi)
+            if norm(Psi - last) < 4e-15:
+                return Psi
+    except NotConvergedError:
+        pass  # a start that weights states which never fall; doubling does not need one
+    return None
 
 
 def as_qbd(moves: Moves) -> tuple[Array, Array, Array]:
