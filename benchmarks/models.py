@@ -34,7 +34,7 @@ def two_streams(p: float, servers: int = 20, rate: float = 0.8) -> qc.Queue:
 
 def impatient(deadline: int) -> qc.Queue:
     """S(a) of Van Houdt, Lenin and Blondia."""
-    return changed(bundled("impatient-in-system"), patience=qc.Patience(qc.Deterministic(deadline), "system"))
+    return changed(bundled("delay-system"), patience=qc.Patience(qc.Deterministic(deadline), "system"))
 
 
 def large(time: str, types: int = 4, phases: int = 10, load: float = 0.8) -> qc.Queue:

@@ -10,18 +10,18 @@ from queuecheck.model.markov import stationary
 from queuecheck.model.values import Array
 from queuecheck.simulation.jit import kernel
 
-_TERMS = 10  # of the Taylor series over the finest step, where the norm of D0 * step is 1/8
+_TERMS = 10  # of the Taylor series over the finest step, where the norm of D0 * step is 1/4
 
 
 class Ladder(NamedTuple):
-    """``exp(D0 step 2^k)`` for k = 0, 1, ... until nothing survives, in a balanced basis."""
+    """``exp(D0 step 2^k)`` for k = 0, 1, ... until little survives, in a balanced basis."""
 
     powers: Array
     survivals: Array  # powers @ ones
     series: Array  # (D0 step)^n / n!
     series_survivals: Array
     D1: Array
-    ones: Array
+    ones: Array | tuple[float, ...]  # a short tuple fixes the order at compile time, which unrolls the loops
     step: float
     start: Array
 
@@ -30,9 +30,9 @@ def ladder(D0: Array, D1: Array) -> Ladder:
     start = stationary(D0 + D1) @ D1
     D0, (scales, _) = matrix_balance(D0, permute=False, separate=True)
     D1, ones = D1 * scales / scales[:, None], 1 / scales
-    step = 1 / (8 * np.abs(D0).sum(axis=1).max())
+    step = 1 / (4 * np.abs(D0).sum(axis=1).max())
     powers = [expm(D0 * step)]
-    while np.abs(powers[-1]).max() > 1e-20:
+    while np.abs(powers[-1]).max() > 0.05:
         if len(powers) > 200:
             raise SimulationError("the survival function does not decay")
         powers.append(expm(D0 * step * 2.0 ** len(powers)))
@@ -46,64 +46,78 @@ def ladder(D0: Array, D1: Array) -> Ladder:
         terms,
         terms @ ones,
         np.ascontiguousarray(D1),
-        ones,
+        tuple(ones.tolist()) if len(ones) <= 6 else ones,
         float(step),
         start * scales / start.sum(),
     )
 
 
 @kernel
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
-def _add_product(out: Array, weight: float, row: Array, matrix: Array) -> None:
-    for i in range(len(row)):
-        for j in range(len(row)):
-            out[j] += weight * row[i] * matrix[i, j]
-
-
-@kernel
 def invert(table: Ladder, state: Array, uniform: Array, renews: bool) -> Array:
-    """Solve ``state exp(D0 x) e = 1 - u`` for each u. Unless the process ``renews``, move ``state`` on in place."""
-    gaps, row, other, coefficients = np.empty(len(uniform)), state.copy(), state.copy(), np.empty(_TERMS)
-    for i in range(len(uniform)):
-        goal, steps = 1 - uniform[i], 0.0
-        row[:] = state
-        for k in range(len(table.powers) - 1, -1, -1):
-            steps *= 2
-            if _dot(row, table.survivals[k]) >= goal:
-                other[:] = 0
-                _add_product(other, 1.0, row, table.powers[k])
-                row, other = other, row
-                steps += 1
+    """Solve ``state exp(D0 x) e = 1 - u`` for each u. Unless the process ``renews``, move ``state`` on in place.
+
+    The products are written out as loops: taking a slice costs more than multiplying matrices this small.
+    """
+    powers, survivals, series, series_survivals, D1, ones, step, _ = table
+    m, top, sizes = len(ones), len(powers) - 1, 2.0 ** np.arange(len(powers))
+    gaps, rows, coefficients = np.empty(len(uniform)), np.empty((2, m)), np.empty(_TERMS)
+    for at in range(len(uniform)):
+        goal, steps, now = 1 - uniform[at], 0.0, 0
+        for i in range(m):
+            rows[0, i] = state[i]
+        k = top
+        while k >= 0:  # a binary search for the whole number of steps; the top rung is taken as often as it fits
+            left = 0.0
+            for j in range(m):
+                left += rows[now, j] * survivals[k, j]
+                total = 0.0
+                for i in range(m):
+                    total += rows[now, i] * powers[k, i, j]
+                rows[1 - now, j] = total
+            steps += (left >= goal) * sizes[k]
+            now ^= left >= goal
+            k -= k < top or left < goal
         for n in range(_TERMS):
-            coefficients[n] = _dot(row, table.series_survivals[n])
-        low, high, x = 0.0, 1.0, 0.5
-        for _ in range(60):  # Newton's method, falling back on bisection where the density is near 0
-            value, slope = 0.0, 0.0
+            total = 0.0
+            for i in range(m):
+                total += rows[now, i] * series_survivals[n, i]
+            coefficients[n] = total
+        x = _root(coefficients, goal)
+        gaps[at] = (steps + x) * step
+        if renews:
+            continue
+        for j in range(m):
+            total = 0.0
             for n in range(_TERMS - 1, -1, -1):
-                value, slope = value * x + coefficients[n], slope * x + value
-            low, high = (x, high) if value > goal else (low, x)
-            last, x = x, x - (value - goal) / slope
-            if not low <= x <= high:
-                x = (low + high) / 2
-            if abs(x - last) < 1e-9:
-                break
-        gaps[i] = (steps + x) * table.step
-        if not renews:
-            other[:] = 0
-            weight = 1.0
-            for n in range(_TERMS):
-                _add_product(other, weight, row, table.series[n])
-                weight *= x
-            state[:] = 0
-            _add_product(state, 1.0, other, table.D1)
-            total = _dot(state, table.ones)
-            for j in range(len(state)):
-                state[j] /= total
+                total *= x
+                for i in range(m):
+                    total += rows[now, i] * series[n, i, j]
+            rows[1 - now, j] = total
+        mass = 0.0
+        for j in range(m):
+            total = 0.0
+            for i in range(m):
+                total += rows[1 - now, i] * D1[i, j]
+            state[j] = total
+            mass += total * ones[j]
+        for j in range(m):
+            state[j] /= mass
     return gaps
+
+
+@kernel
+def _root(coefficients: Array, goal: float) -> float:
+    """Where in [0, 1] a falling polynomial equals ``goal``: Newton's method, with bisection where it is flat."""
+    low, high, x = 0.0, 1.0, 0.0
+    value, slope = coefficients[0], coefficients[1]
+    for _ in range(60):
+        last, x = x, x - (value - goal) / slope
+        if not low <= x <= high:
+            x = (low + high) / 2
+        if abs(x - last) < 1e-7:
+            break
+        value, slope = 0.0, 0.0
+        for n in range(_TERMS - 1, -1, -1):
+            value, slope = value * x + coefficients[n], slope * x + value
+        low, high = (x, high) if value > goal else (low, x)
+    return x

@@ -3,6 +3,8 @@
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
+from itertools import chain
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -31,7 +33,7 @@ class Book:
             self.complete.succeed()
 
     def records(self) -> Records:
-        start, leave, service, fate = np.array(self.rows).T.copy()
+        start, leave, service, fate = np.fromiter(chain.from_iterable(self.rows), float).reshape(-1, 4).T.copy()
         return Records(self.demand.arrival, start, leave, service, self.demand.type, fate.astype(np.int8))
 
 
@@ -52,7 +54,7 @@ class Model:
         for demand in demands:
             book = Book(env, demand)
             self.books.append(book)
-            patiences = demand.patience.tolist() or [np.inf] * len(demand.gap)
+            patiences = demand.patience.tolist() or [inf] * len(demand.gap)
             columns = demand.gap.tolist(), demand.type.tolist(), zip(*demand.service.tolist(), strict=True), patiences
             for i, (gap, kind, services, patience) in enumerate(zip(*columns, strict=True)):
                 yield env.timeout(gap)
@@ -67,14 +69,17 @@ class Model:
 
     def customer(self, book: Book, i: int, kind: int, services: tuple[float, ...], patience: float) -> Process:
         env = self.env
-        arrival = env.now
+        start = arrival = env.now
         deadline = arrival + patience
-        gives_up = env.timeout(patience) if patience < np.inf else None
+        gives_up = env.timeout(patience) if patience < inf else None
         request = self.servers.request()
         if not request.triggered:
             yield request | gives_up if gives_up else request
-        start, service, fate = env.now, 0.0, LEFT_WAITING
-        if start < deadline:  # a server that frees up at the deadline comes too late
+            start = env.now
+        if start >= deadline:  # a server that frees up at the deadline comes too late
+            request.cancel()
+            service, fate = 0.0, LEFT_WAITING
+        else:
             if self.in_turn:
                 service = float(self.in_turn.take(1)[0][0, kind])
             else:
@@ -85,7 +90,6 @@ class Model:
             else:
                 yield env.timeout(service)
                 fate = SERVED
-        request.cancel()
         self.servers.release(request)
         self.present -= 1
         book.write(i, start, env.now, service, fate)
@@ -93,7 +97,7 @@ class Model:
 
 def run(queue: Queue, demands: Iterable[Demand], in_turn: Buffer | None) -> Iterator[tuple[Demand, Records]]:
     model = Model(queue, demands, in_turn)
-    while model.books or model.env.peek() < np.inf:
+    while model.books or model.env.peek() < inf:
         if not model.books:
             model.env.step()
             continue

@@ -3,8 +3,9 @@
 import csv
 from collections import Counter
 
+import numpy as np
 import pytest
-from models import two_streams
+from models import mmc, two_streams
 from support import DATA
 
 import queuecheck as qc
@@ -79,7 +80,8 @@ def test_the_thesis_stability_bound(servers, rate, bound):
     assert two_streams(found - 1e-9, servers, rate).load == pytest.approx(1)
 
 
-def test_condition_numbers_agree_and_grow_with_the_load():
-    light, heavy = (condition_numbers(two_streams(p)) for p in (0.5, 0.8))
-    assert light["Q3"] == pytest.approx(light["P1"], rel=1e-6)
-    assert heavy["Q3"] > light["Q3"] > 1
+def test_condition_numbers_against_a_boundary_system_written_out_by_hand():
+    by_hand = np.linalg.cond([[1, 0.75], [1 / (1 - 0.75), -1]])
+    assert condition_numbers(mmc(1, 0.75)) == pytest.approx({"Q3": by_hand, "P1": by_hand})
+    found = condition_numbers(two_streams(0.75))
+    assert found["Q3"] == pytest.approx(found["P1"], rel=1e-6)
