@@ -58,7 +58,7 @@ class LengthChain:
             low.resize(size, size)
             return low + sparse.block_diag([sparse.csr_matrix((free, free)), sum(sparse.kron(*pair) for pair in high)])
 
-        same, shorter = sparse.identity(self.full), sparse.eye(len(waiting), k=-1)
+        same, shorter = sparse.identity(self.full), sparse.eye(len(waiting), k=-1, format="csr")
         impatience = sparse.diags(self.quits_waiting * waiting) @ (shorter - sparse.identity(len(waiting)))
         hidden = joined(
             self.within + self.quitting,

@@ -47,7 +47,7 @@ def limited(chain: LengthChain, pi: Array) -> Quantities:
     bank, full, theta, queue = chain.bank, chain.full, chain.quits_waiting, chain.queue
     places = max((len(pi) - bank.free) // full - 1, 1)
     freeing = chain.completing + chain.quitting
-    forward = sparse.eye(places, k=-1)
+    forward = sparse.eye(places, k=-1, format="csr")
     impatience = sparse.diags(theta * np.arange(places)) @ forward - sparse.diags(theta * np.arange(1.0, places + 1))
     K = sparse.kronsum(chain.within[bank.free :, bank.free :], impatience) + sparse.kron(
         forward, chain.refilled(freeing)

@@ -3,8 +3,8 @@
 from functools import partial
 
 import peers
+from harness import fastest, table
 from models import mmc, two_streams
-from timing import fastest, table
 
 import queuecheck as qc
 

@@ -3,10 +3,10 @@
 from functools import partial
 
 import numpy as np
+from harness import fastest, table
 from line_solver.lib.thirdparty.butools.queues import MMAPPH1FCFS
 from models import impatient, large, two_streams
 from threadpoolctl import threadpool_limits
-from timing import fastest, table
 
 import queuecheck as qc
 from queuecheck.analytic.age import AgeProcess, Regime

@@ -45,8 +45,8 @@ def check_scenario(
         needed = [check.customers_needed for check in checks if check.customers_needed and check.note != HEAVY]
         if not needed or size == looks[-1] or not run.pace.mixed or not all(law.holds for law in run.laws):
             break
-        if doubt:
-            run.start_over()
+        if doubt and not run.start_over():
+            break
         goal = min(max(needed), 30 * size)
         size = next((look for look in looks if look > size and look * math.sqrt(_GROWTH) >= goal), looks[-1])
     checks = judge_all(todo, sample, alpha / scenarios, doubt)

@@ -15,6 +15,8 @@ from queuecheck.simulation.workers import Workers
 from queuecheck.validation.sample import Sample
 from queuecheck.validation.settings import Settings
 
+_MOST_RESTARTS = 3
+
 
 class Run:
     """Making one runs the pilot. Nothing about it depends on the workers, so neither do the results."""
@@ -26,7 +28,7 @@ class Run:
         self.pace, self.laws = self.simulator.pilot(2 * settings.budget)
         self.warm_up = max(self.pace.warm_up, 10 * self._plan.longest_lag)
         self.tallies: list[Tally] = []
-        self.customers = self._started = 0
+        self.customers = self._started = self._restarts = 0
 
     def least(self, memories: int) -> int:
         """The shortest run that spans this many memories, and sees the rarest inputs often enough."""
@@ -50,9 +52,12 @@ class Run:
         self.customers, self._started = total, self._started + count
         return Sample(self.queue, self.tallies, self.pace.memory)
 
-    def start_over(self) -> None:
-        """Drop the replications, and warm the next ones up for longer."""
-        self.tallies, self.customers, self.warm_up = [], 0, 4 * self.warm_up
+    def start_over(self) -> bool:
+        """Drop the replications, and warm the next ones up for longer. False once that has been tried enough."""
+        if self._restarts == _MOST_RESTARTS:
+            return False
+        self.tallies, self.customers, self.warm_up, self._restarts = [], 0, 4 * self.warm_up, self._restarts + 1
+        return True
 
     def doubt(self, memories: int) -> str | None:
         """Why the intervals cannot be trusted, if they cannot."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, NotConvergedError, located
+from queuecheck.model.markov import off_diagonal
 from queuecheck.model.values import Array, Numbers
 
 ACCURACY = 1e-8  # the largest relative residual of an answer that is returned
@@ -33,6 +34,9 @@ def square_blocks(name: str, given: Sequence[Numbers]) -> list[Array]:
 
 def as_generator(row: Sequence[Array], local: int) -> list[Array]:
     """One level's blocks in generator form: the identity is taken off ``row[local]`` if they are stochastic."""
+    least = min((off_diagonal(one) if i == local else one).min() for i, one in enumerate(row))
+    if least < -1e-14 * max(np.abs(one).max() for one in row):
+        raise InvalidInputError(f"a move has the negative weight {least:g}; check its sign")
     sums = np.sum([one.sum(axis=1) for one in row], axis=0)
     scale = max(np.abs(one).max() for one in row)
     if np.abs(sums - 1).max() <= 1e-9:

@@ -6,16 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from queuecheck.analytic.equations.blocks import as_generator, block, solved, square_blocks
-from queuecheck.model import values
 from queuecheck.model.errors import InvalidInputError, located
-from queuecheck.model.markov import off_diagonal, stationary
+from queuecheck.model.markov import stationary
 from queuecheck.model.values import Array, Numbers
 
 
 def gth(matrix: Numbers) -> Array:
     """The stationary vector of a stochastic matrix or generator, by Grassmann, Taksar and Heyman's elimination."""
     (generator,) = as_generator(square_blocks("matrix", [matrix]), 0)
-    values.non_negative("matrix", off_diagonal(generator))
     return stationary(generator)
 
 

@@ -1,7 +1,12 @@
-"""Timing and printing for the benchmarks."""
+"""Timing, repetition and printing for the benchmarks."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
+
+import joblib
+
+Result = TypeVar("Result")
 
 
 def fastest(tasks: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
@@ -20,3 +25,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def over_seeds(task: Callable[[int], Result], seeds: Iterable[int]) -> list[Result]:
+    """One independent run for each seed, on all cores."""
+    return joblib.Parallel(n_jobs=-1)(joblib.delayed(task)(seed) for seed in seeds)

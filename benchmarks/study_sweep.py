@@ -1,0 +1,29 @@
+"""Solver against simulation on random queues of every family, under one false-alarm budget."""
+
+import sys
+from collections import Counter
+
+from harness import table
+from random_models import FAMILIES, solvable
+
+import queuecheck as qc
+from queuecheck.reports.wording import complaints
+
+
+def sweep(families: list[str], seeds: range, **options: object) -> qc.Report:
+    scenarios = [qc.Scenario(solvable(name, i), name, parameters={"model": i}) for name in families for i in seeds]
+    return qc.validate(scenarios, **options)
+
+
+def main(models: int = 20) -> None:
+    report = sweep(list(FAMILIES), range(models), margin=0.05, max_customers=10**7)
+    rows = []
+    for name in FAMILIES:
+        counts = Counter(check.verdict for one in report.scenarios if one.name == name for check in one.checks)
+        rows.append((name, counts["pass"], counts["inconclusive"], counts["fail"]))
+    table(("family", "passed", "inconclusive", "failed"), rows)
+    print(report, *complaints(report), sep="\n")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
