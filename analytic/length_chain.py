@@ -48,9 +48,10 @@ class LengthChain:
 
     def generator(self, top: int) -> tuple[Any, Any]:
         """The moves without and with a service completion, when arrivals beyond ``top`` are turned away."""
-        free, waiting = self.bank.free, np.arange(top - self.queue.servers + 1.0)
-        size = free + len(waiting) * self.full
+        free, levels = self.bank.free, top - self.queue.servers + 1
+        size = free + levels * self.full
         self.require_room(size)
+        waiting = np.arange(float(levels))
 
         def joined(low: Any, *high: tuple[Any, Any]) -> Any:
             """Moves among the levels up to c, plus (move of the queue, move of the servers) pairs from c on."""

@@ -103,7 +103,7 @@ _BOUNDARY: dict[str, Callable[[Censored], Array]] = {
 
 def solve(method: str, queue: Queue, algorithm: str | None) -> Findings:
     chain, c = LengthChain(queue), queue.servers
-    waiting = 64 * queue._can_lose()
+    waiting = (64 + _backlog(chain)) * queue._can_lose()
     while True:
         top = min(c + waiting, queue.capacity or c + waiting)
         system = censored(chain, top, algorithm, through_G=method == "ramaswami")
@@ -132,6 +132,15 @@ def solve(method: str, queue: Queue, algorithm: str | None) -> Findings:
         "interdeparture": lambda k: Departures(output) if k is None else None,
     }
     return Findings(quantities, residual, cut, state.level, exact=method != "lumped-lags")
+
+
+def _backlog(chain: LengthChain) -> int:
+    """How many wait in an overloaded queue before as many give up as cannot be served."""
+    queue = chain.queue
+    if queue.load < 1:
+        return 0
+    excess = queue.arrivals.rate * (1 - 1 / queue.load)
+    return int(excess / chain.quits_waiting) if chain.quits_waiting else queue.capacity or 0
 
 
 @dataclass(frozen=True)

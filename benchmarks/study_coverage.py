@@ -56,11 +56,11 @@ def each_replication(sample: Sample, name: str) -> np.ndarray:
     return above[0] - above[1] if metric.statistic == "pmf" else 1 - above[0]
 
 
-def covered(queue: qc.Queue, exact: dict[str, float], seed: int) -> np.ndarray:
+def covered(queue: qc.Queue, exact: dict[str, float], seed: int, customers: int = 10**6) -> np.ndarray:
     """By metric, level, and ours or plain."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qc.QueueCheckWarning)  # a run that doubts itself still counts
-        sample = qc.simulate(queue, metrics=exact, seed=seed, engine="compiled", jobs=1)._sample
+        sample = qc.simulate(queue, metrics=exact, customers=customers, seed=seed, engine="compiled", jobs=1)._sample
     found = np.zeros((len(exact), len(LEVELS), 2), dtype=bool)
     for i, (name, value) in enumerate(exact.items()):
         each = each_replication(sample, name)
