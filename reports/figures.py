@@ -48,7 +48,7 @@ class Drawing(NamedTuple):
 
 def scenario_drawings(scenario: ScenarioResult) -> list[Drawing]:
     found = [curve_drawing(curve, scenario.time) for curve in scenario.curves]
-    if checks := [one for one in (*scenario.checks, *scenario.fit) if one.estimate is not None and one.margin > 0]:
+    if checks := [one for one in (*scenario.checks, *scenario.fit) if _worth_a_row(one)]:
         title = "Intervals" + (
             f": the {_MOST_INTERVALS} closest calls of {len(checks)}" if len(checks) > _MOST_INTERVALS else ""
         )
@@ -60,6 +60,13 @@ def scenario_drawings(scenario: ScenarioResult) -> list[Drawing]:
             Drawing("Correlation of departure gaps", partial(_along, "lag (departures)", "correlation", [points]))
         )
     return found
+
+
+def _worth_a_row(check: Check) -> bool:
+    """A claim that passes and is the solver's own value would only repeat the solver's row."""
+    same = check.analytic is not None and abs(check.expected - check.analytic) < 0.01 * check.margin
+    repeats = same and check.source != "analytic" and check.verdict == "pass" and not check.known_wrong
+    return check.estimate is not None and check.margin > 0 and not repeats
 
 
 def curve_drawing(curve: Curve, time: str) -> Drawing:
@@ -120,15 +127,19 @@ def _distribution(curve: Curve, time: str, axes: Axes) -> None:
         axes.plot(
             x, np.where(analytic > 0, analytic, np.nan), "-", marker=".", ms=2, lw=1, color="black", label="exact"
         )
-    axes.set_yscale("log")
-    axes.yaxis.set_minor_locator(NullLocator())
-    axes.yaxis.set_major_locator(LogLocator(numticks=8))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:g}" if y >= 1e-3 else f"1e{round(np.log10(y))}"))
+    _logarithmic(axes)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=curve.statistic == "pmf", steps=[1, 2, 5, 10]))
     axes.set_ylim(bottom, 1.5)
     unit = metrics.unit(metrics.parse(curve.quantity, distribution=True).of("mean"), time)
     axes.set(xlabel=f"x ({unit})", ylabel=f"P({curve.quantity} {'=' if curve.statistic == 'pmf' else '>'} x)")
     axes.legend(loc="upper right")
+
+
+def _logarithmic(axes: Axes) -> None:
+    axes.set_yscale("log")
+    axes.yaxis.set_minor_locator(NullLocator())
+    axes.yaxis.set_major_locator(LogLocator(numticks=8))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:g}" if y >= 1e-3 else f"1e{round(np.log10(y))}"))
 
 
 def _intervals(checks: Sequence[Check], axes: Axes) -> None:
@@ -178,7 +189,7 @@ def _along(
                 x, exact, color="black", lw=1, ls=("-", "--", ":", "-.", (0, (5, 3)), (0, (1, 3)))[i % 6], label=label
             )
         if np.isfinite(estimate).any():
-            axes.vlines(x, low, high, color=BLUE, lw=1.5)
+            axes.plot([x, x], [low, high], color=BLUE, lw=1.5)  # the legend avoids plotted lines, but not vlines
             axes.plot(x, estimate, "o", ms=4, mfc="none", color=BLUE, label=None if i else "simulated")
         for at, check in line:
             if check.source != "analytic":
@@ -191,8 +202,12 @@ def _along(
         MaxNLocator(6, integer=all(x == int(x) for line in lines for x, _ in line), steps=[1, 2, 5, 10])
     )
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    expected = np.array([check.expected for line in lines for _, check in line])
+    if ylabel == "probability" and 0 < 1000 * expected.min() < expected.max():
+        _logarithmic(axes)
+        axes.set_ylim(expected.min() / 10, min(10 * expected.max(), 1.5))
     axes.set(xlabel=_short(xlabel), ylabel=ylabel)
-    axes.legend(loc="best")
+    axes.legend(loc="best", frameon=True, edgecolor="none", framealpha=0.85)
 
 
 def _short(text: str, most: int = 36) -> str:

@@ -9,6 +9,8 @@ from queuecheck.validation.intervals import Estimate
 from queuecheck.validation.results import Check, Verdict, finite
 from queuecheck.validation.sample import RARE
 
+_SMALL = "smaller than the margin: too near 0 to check its relative error"
+
 
 @dataclass(frozen=True)
 class Expectation:
@@ -56,7 +58,7 @@ def judge(expected: Expectation, found: Estimate, customers: int, doubt: str | N
         contradicted_by=tuple(who for who, does in by.items() if does),
         known_wrong=expected.known_wrong,
         customers_needed=_needed(expected, found, customers) if verdict == "inconclusive" else None,
-        note=doubt or found.note,
+        note=doubt or found.note or (_SMALL if stands and 0 < abs(value) < expected.margin else ""),
     )
 
 
