@@ -54,7 +54,8 @@ class ExactDistribution:
 
     def lag(self, k: int) -> float:
         """The correlation between gaps that are ``k`` apart."""
-        return float(self._lag(int(checked_argument("lag", k))))
+        found = float(self._lag(int(checked_argument("lag", k))))
+        return found if abs(found) > 1e-14 or math.isnan(found) else 0.0  # rounding noise, as in M/M/c
 
     def phase_type(self) -> tuple[Array, Array]:
         """``(alpha, T)`` of a continuous time. What ``alpha`` lacks of 1 is the mass at 0.

@@ -144,7 +144,7 @@ def validate(
         list[str] | None,
         typer.Argument(
             help="Scenario files, folders or bundled names. By default the bundled suite.",
-            metavar="[FILE or FOLDER]...",
+            metavar="FILE or FOLDER",
         ),
     ] = None,
     out: Annotated[Path, _option("Where the five report files go.", metavar="DIR")] = Path("queuecheck-report"),
@@ -206,9 +206,7 @@ def report(
 
 @_command("init")
 def init(
-    family: Annotated[
-        str, typer.Argument(help="A scenario of the default suite; see 'queuecheck list'.", metavar="[FAMILY]")
-    ] = "m-m-c",
+    family: Annotated[str, typer.Argument(help="A scenario of the default suite; see 'queuecheck list'.")] = "m-m-c",
     out: Annotated[Path | None, _option("The file to write. By default FAMILY.toml.", metavar="FILE")] = None,
 ) -> None:
     """Write a commented scenario file to start from."""
