@@ -69,6 +69,6 @@ def suite() -> None:
 
 
 if __name__ == "__main__":
-    parts = {one.__name__: one for one in (start_up, second_worker, memory, suite)}
+    parts = {one.__name__: one for one in (start_up, memory, suite, second_worker)}
     for name in sys.argv[1:] or parts:
         parts[name]()

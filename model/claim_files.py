@@ -1,15 +1,16 @@
 """Claims from a CSV or xlsx table: one row for each claim, or one column for each metric."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from queuecheck.model import files, metrics, values
-from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, shown, unknown
+from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, shown, unknown, warn
 from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim
 
 _COLUMNS = ("metric", "value", "source", "tolerance", "known_wrong")
-_NOTES = ("", "note", "notes", "comment")
+_NOTES = ("", "note", "notes", "comment", "comments", "reference")
 _BLANK = ("", "-", "na", "n/a")
 _TRUTH = dict.fromkeys(("true", "yes", "y", "1", "x"), True) | dict.fromkeys(("false", "no", "n", "0"), False)
 
@@ -31,7 +32,11 @@ def read_claims(
                 "found no header; it needs the columns metric and value, or a column for each metric"
             )
         parameters = {name for point in points for name in point}
-        names = [_column(cell, parameters) for cell in rows[start][1]]
+        below = [cells for _, cells in rows[start + 1 :]]
+        names = [
+            _column(cell, parameters, [cells[j] for cells in below if cells[j:]])
+            for j, cell in enumerate(rows[start][1])
+        ]
         if twice := [name for name in names if name and names.count(name) > 1]:
             raise InvalidInputError(f"the column {twice[0]!r} appears twice; keep one")
         records = []
@@ -67,7 +72,7 @@ def _is_header(cells: list[str]) -> bool:
     return "metric" in map(files.key, cells) or (any(map(_is_metric, cells)) and not has_number)
 
 
-def _column(cell: str, parameters: set[str]) -> str:
+def _column(cell: str, parameters: set[str], below: list[str]) -> str:
     """The column's canonical name, or nothing for a column of notes."""
     by_key = {files.key(name): name for name in parameters} | {name: name for name in _COLUMNS}
     if cell in parameters or files.key(cell) in by_key:
@@ -76,7 +81,11 @@ def _column(cell: str, parameters: set[str]) -> str:
         return ""
     if "." in cell or _is_metric(cell):
         return str(metrics.parse(cell))
-    raise unknown("column", cell, [*_COLUMNS, *sorted(parameters), "note", *metrics.NUMBERS])
+    error = unknown("column", cell, [*_COLUMNS, *sorted(parameters), "note", *metrics.NUMBERS])
+    if "did you mean" in str(error) or any(re.fullmatch(r"[-+\d.,eE%]*\d%?", one) for one in below):
+        raise error  # ignoring a misspelt column, or one of numbers, would change what is checked
+    warn(f"the column {cell!r} is taken as notes, and ignored")
+    return ""
 
 
 def _claims(record: dict[str, str], parameters: set[str], source: str, tolerance: float, wrong: bool) -> list[Claim]:

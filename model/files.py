@@ -12,11 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from queuecheck.model import limits
-from queuecheck.model.errors import InvalidInputError, QueueCheckError, shown
+from queuecheck.model.errors import InvalidInputError, QueueCheckError, shown, warn
 from queuecheck.model.expressions import TYPOGRAPHY
 
 Row = tuple[int, list[str]]  # line number and cells
 
+_COMMENT = re.compile(
+    r"%|#(?!(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{2,})$)"
+)  # a spreadsheet's error is no comment
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,6 +50,8 @@ def decode(data: bytes) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252" and (odd := re.search(r"\w*[^\0-\x7f]{3}\w*|\w*[\xc2\xc3][^\0-\x7f]\w*", text)):
+                warn(f"is not UTF-8, and was read as Windows-1252; if {shown(odd[0])} is garbled, save it as UTF-8")
             return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     raise InvalidInputError("is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
 
@@ -92,7 +97,7 @@ def read_table(path: Path, limit: int = limits.FILE_BYTES) -> Table:
         delimiter = declared[1] if declared else _delimiter(text)
         rows = itertools.islice(_split(text, delimiter), bool(declared), None)
     cleaned = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
-    return Table(((line, cells) for line, cells in cleaned if any(cells) and cells[0][:1] not in ("#", "%")), delimiter)
+    return Table(((line, cells) for line, cells in cleaned if any(cells) and not _COMMENT.match(cells[0])), delimiter)
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:

@@ -84,5 +84,9 @@ def _cells(table: files.Table, parameters: Parameters) -> list[list[str]]:
             if not row[j] or is_text(row[j]):
                 found = f"holds {row[j]!r}" if row[j] else "is empty, so the rows differ in length"
                 raise InvalidInputError(f"line {line}, column {j + 1} {found}; expected a number")
+            if re.fullmatch(r"\([\d.,]+\)", row[j]):
+                raise InvalidInputError(
+                    f"line {line}, column {j + 1} holds {row[j]!r}, which may be a negative; write it with a minus"
+                )
     mark = files.decimal_mark((row[j] for row in grid for j in columns), table.delimiter)
     return [[files.plain_number(row[j], mark) for j in columns] for row in grid]

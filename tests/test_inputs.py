@@ -208,3 +208,24 @@ def test_claims_from_xlsx():
 def test_a_claim_for_a_point_that_is_not_swept_is_refused():
     with pytest.raises(qc.InvalidInputError, match=r"claims\.csv: line 2: no point of the sweep has x = 0\.3"):
         claims_from(write("x,wait.mean\n0.3,1.0\n", "claims.csv"))
+
+
+def test_a_column_of_words_is_notes_but_one_of_numbers_or_a_misspelt_one_is_refused():
+    with pytest.warns(qc.QueueCheckWarning, match="'Remarks' is taken as notes"):
+        found = claims_from(write("metric,value,Remarks\nload,0.5,see page 3\n", "claims.csv"))
+    assert found == [[("load", "0.5")]] * 2
+    for column, cell in (("utilisation factor", "0.5"), ("y", "0.25"), ("knwon wrong", "true")):
+        with pytest.raises(qc.InvalidInputError, match=f"unknown column '{column}'"):
+            claims_from(write(f"metric,value,{column}\nload,0.5,{cell}\n", "claims.csv"))
+
+
+@pytest.mark.parametrize(("cell", "words"), [("#DIV/0!", "holds '#DIV/0!'"), ("(3)", "may be a negative")])
+def test_a_spreadsheets_errors_and_bracketed_negatives_are_not_misread(cell, words):
+    write(f"{cell},0.5\n2,-5\n", "models/d0.csv")
+    with pytest.raises(qc.InvalidInputError, match=f"line 1, column 1 .*{words}"):
+        with_d0('{ file = "d0.csv" }')
+
+
+def test_another_code_page_is_read_with_a_warning():
+    with pytest.warns(qc.QueueCheckWarning, match="read as Windows-1252"):
+        qc.load(write(f'name = "\u043a\u0430\u0441\u0441\u0430"\n{MM1}'.encode("cp1251")))

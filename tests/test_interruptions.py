@@ -3,8 +3,10 @@
 import json
 import os
 import resource
+import shutil
 import signal
 import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -140,3 +142,15 @@ def test_dask_gives_the_local_results_even_if_a_worker_is_killed():
         assert killed
         killer.join()
         assert qc.validate(queue, margin=0.2, out="out", **remote) == qc.validate(queue, margin=0.2, jobs=1)
+
+
+def test_an_install_that_can_cache_nothing_still_simulates():
+    """A file in the way of each cache folder stops root too, which permissions would not."""
+    ignored = shutil.ignore_patterns("__pycache__")
+    copy = shutil.copytree(Path(qc.__file__).parent, Path("site/queuecheck").absolute(), ignore=ignored)
+    blocked = str(write("", copy / "simulation/__pycache__"))
+    places = {"PYTHONPATH": str(copy.parent), "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": blocked}
+    script = "import queuecheck as qc; print(qc.__file__, qc.simulate('m-m-c', metrics='load')['load'].estimate)"
+    done = subprocess.run([sys.executable, "-c", script], env=os.environ | places, capture_output=True, text=True)
+    assert done.stdout.startswith(str(copy)), done.stderr
+    assert float(done.stdout.split()[-1]) == pytest.approx(0.6, rel=0.02)

@@ -99,6 +99,7 @@ FORMS = {
     "queueing-tool": lambda a, s, d: {"arrival": a, "service": s, "departure": d},
     "queuecomputer": lambda a, s, d: {"arrivals": a, "service": d - s, "departures": d},
     "wait and duration": lambda a, s, d: {"arrival": a, "wait": s - a, "service_time": d - s},
+    "an empty column of outcomes": lambda a, s, d: {"arrival": a, "start": s, "departure": d, "status": ""},
     "clock times": stamped("%H:%M:%S", "2026-03-01 09:00"),
     "clock times past midnight": stamped("%I:%M:%S %p", "2026-03-01 22:00"),
     "dates": stamped("%Y-%m-%d %H:%M:%S", "2026-03-31 22:00"),

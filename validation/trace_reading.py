@@ -85,7 +85,7 @@ def _labels(cells: Array) -> tuple[list[str], Array]:
 
 
 def _outcomes(columns: Columns) -> Array:
-    if "outcome" not in columns.cells:
+    if "outcome" not in columns.cells or (columns.cells["outcome"] == "").all():
         return np.full(len(columns.lines), SERVED)
     names, index = _labels(columns.cells["outcome"])
     for i, name in enumerate(names):
