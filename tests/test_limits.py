@@ -72,6 +72,7 @@ def test_fuzzed_matrices(text):
     made_of(*'0123456789.,;\t \n\n-"a').map(lambda text: text.encode(errors="ignore")) | st.binary(),
     st.sampled_from(["csv", "npy", "mat"]),
 )
+@pytest.mark.filterwarnings("ignore::queuecheck.QueueCheckWarning")
 def test_fuzzed_matrix_files(tmp_path_factory, content, suffix):
     with only_our_errors:
         assert np.isfinite(read_matrix(write(content, tmp_path_factory.getbasetemp() / f"m.{suffix}"), None, {})).all()

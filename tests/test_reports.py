@@ -70,7 +70,7 @@ def test_the_page_in_a_browser(hostile):
         chromium = playwright.chromium.launch(executable_path=browser)
         for width in (1280, 375):
             page, surprises = chromium.new_page(viewport={"width": width, "height": 800}), []
-            page.on("pageerror", surprises.append)
+            page.on("pageerror", lambda error: surprises.append(error))
             page.on("dialog", surprises.append)
             page.on("request", lambda one, into=surprises: one.url.startswith(("file:", "data:")) or into.append(one))
             page.goto(Path("report.html").absolute().as_uri())
