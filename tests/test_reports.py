@@ -70,8 +70,8 @@ def test_the_page_in_a_browser(hostile):
         chromium = playwright.chromium.launch(executable_path=browser)
         for width in (1280, 375):
             page, surprises = chromium.new_page(viewport={"width": width, "height": 800}), []
-            page.on("pageerror", lambda error: surprises.append(error))
-            page.on("dialog", surprises.append)
+            page.on("pageerror", lambda one, into=surprises: into.append(one))
+            page.on("dialog", lambda one, into=surprises: into.append(one))
             page.on("request", lambda one, into=surprises: one.url.startswith(("file:", "data:")) or into.append(one))
             page.goto(Path("report.html").absolute().as_uri())
             assert page.inner_text("h1") == "queuecheck: FAIL"
