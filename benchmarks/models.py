@@ -1,7 +1,5 @@
 """The queues that the benchmarks and studies share."""
 
-from dataclasses import replace
-
 import numpy as np
 
 import queuecheck as qc
@@ -18,10 +16,6 @@ def bundled(name: str) -> qc.Queue:
 def changed(queue: qc.Queue, **fields: object) -> qc.Queue:
     kept = {name: getattr(queue, name) for name in ("time", "arrivals", "service", "servers", "capacity", "patience")}
     return qc.Queue(**(kept | fields))
-
-
-def without_claims(scenario: qc.Scenario) -> qc.Scenario:
-    return replace(scenario, claims=())
 
 
 def two_streams(p: float, servers: int = 20, rate: float = 0.8) -> qc.Queue:
