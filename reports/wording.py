@@ -54,6 +54,7 @@ def explanation(check: Check) -> str:
 
 def change(one: Change) -> str:
     what = {"moved": f"moved from {one.before!r} to {one.after!r}", "verdict": f"went from {one.before} to {one.after}"}
+    what["solved"] = "appeared, because this release solves more"
     return f"{one.scenario}: {one.metric} ({one.source}) {what.get(one.kind, one.kind)}"
 
 

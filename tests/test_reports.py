@@ -19,7 +19,7 @@ from support import DATA, MM1, claiming, run, write
 import queuecheck as qc
 from queuecheck.reports.folder import FILES
 
-STORED = DATA / "results-format-1.json"
+STORED = DATA / "release-0.1" / "results.json"
 HOSTILE = '=1+1 <img src=x onerror="alert(1)"> ../../up $\\bad{$ [a](b) | *c* [red] \x1b[31m \u4e2d'
 
 

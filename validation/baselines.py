@@ -22,26 +22,38 @@ def gates(names: Iterable[str]) -> tuple[str, ...]:
 
 def compared(report: Report, baseline: Report, fail_on: tuple[str, ...]) -> Report:
     now, then = _by_identity(report), _by_identity(baseline)
+    upgraded = _same_question_in_another_release(report, baseline)
+    claimed_before = {(label, metric) for label, metric, source, _ in then if source != "analytic"}
+    had_claims = {label for label, _ in claimed_before}
     changes = []
     for key in {**then, **now}:
         where, old, new = key[:3], then.get(key), now.get(key)
-        if old is None or new is None:
-            changes.append(
-                Change(
-                    "vanished" if old else "appeared",
-                    *where,
-                    old.verdict if old else None,
-                    new.verdict if new else None,
-                )
-            )
-            continue
-        if new.source == "analytic" and not math.isclose(
-            old.expected, new.expected, rel_tol=1e-8, abs_tol=new.allowance
-        ):
-            changes.append(Change("moved", *where, old.expected, new.expected))
-        if old.verdict != new.verdict:
-            changes.append(Change("verdict", *where, old.verdict, new.verdict))
+        label, metric, source = where
+        if old is None:
+            asked_before = label not in had_claims or (label, metric) in claimed_before
+            solved = source == "analytic" and label in upgraded and asked_before
+            changes.append(Change("solved" if solved else "appeared", *where, None, now[key].verdict))
+        elif new is None:
+            changes.append(Change("vanished", *where, old.verdict, None))
+        else:
+            same_value = math.isclose(old.expected, new.expected, rel_tol=1e-8, abs_tol=new.allowance)
+            if source == "analytic" and not same_value:
+                changes.append(Change("moved", *where, old.expected, new.expected))
+            if old.verdict != new.verdict:
+                changes.append(Change("verdict", *where, old.verdict, new.verdict))
     return replace(report, changes=tuple(changes), fail_on=fail_on)
+
+
+def _same_question_in_another_release(report: Report, baseline: Report) -> set[str]:
+    """The scenarios whose queue is unchanged, so that a new value from the solver is the release's doing."""
+    if report.version == baseline.version:
+        return set()
+    earlier = {scenario.label: scenario for scenario in baseline.scenarios}
+    return {
+        scenario.label
+        for scenario in report.scenarios
+        if scenario.label in earlier and earlier[scenario.label].queue in (scenario.queue, None)
+    }
 
 
 def _by_identity(report: Report) -> dict[tuple[str, str, str, int], Check]:

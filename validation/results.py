@@ -116,7 +116,7 @@ class ScenarioResult:
 class Change:
     """A difference from a baseline."""
 
-    kind: Literal["moved", "verdict", "appeared", "vanished"]
+    kind: Literal["moved", "verdict", "appeared", "vanished", "solved"]
     scenario: str
     metric: str
     source: str
