@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from queuecheck.analytic import queue_length
-from queuecheck.analytic.length_chain import LengthChain
+from queuecheck.analytic.by_length import stationary
+from queuecheck.analytic.by_length.chain import LengthChain
 from queuecheck.model import limits
 from queuecheck.model.errors import UnstableError, UnsupportedError
-from queuecheck.model.queue import Queue
+from queuecheck.model.queue import Queue, station_of
 
 __all__ = ["condition_numbers", "stability_bound"]
 
@@ -37,10 +37,11 @@ def condition_numbers(queue: Queue) -> dict[str, float]:
 
     The two matrices are equal in exact arithmetic, so a difference shows an inaccurate R or G.
     """
-    covered = queue.time == "continuous" and not queue._can_lose()
-    if reason := queue_length.refusal(queue) if covered else "they need continuous time and no losses":
+    station = station_of(queue)
+    covered = queue.time == "continuous" and not station.can_lose()
+    if reason := stationary.refusal(station) if covered else "they need continuous time and no losses":
         raise UnsupportedError(f"no condition numbers for this queue: {reason}")
-    chain = LengthChain(queue)
+    chain = LengthChain(station)
     limits.require_solvable("the number of boundary states", chain.bank.size * chain.phases, limits.BLOCK_ORDER)
-    systems = {name: queue_length.censored(chain, queue.servers, None, name == "P1") for name in ("Q3", "P1")}
+    systems = {name: stationary.censored(chain, station.servers, None, name == "P1") for name in ("Q3", "P1")}
     return {name: float(np.linalg.cond(one.normalised_system().toarray())) for name, one in systems.items()}

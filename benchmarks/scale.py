@@ -8,10 +8,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from harness import fastest, table
-from models import mmc
-
 import queuecheck as qc
+from benchmarks.harness import fastest, table
+from tests.support.models import mmc
 
 FOLDER = tempfile.TemporaryDirectory()
 REPORT = Path(FOLDER.name, "queuecheck-report")

@@ -2,11 +2,10 @@
 
 from functools import partial
 
-import peers
-from harness import fastest, table
-from models import mmc, two_streams
-
 import queuecheck as qc
+from benchmarks import peers
+from benchmarks.harness import fastest, table
+from tests.support.models import mmc, two_streams
 
 RATIOS = (
     ("M/M/20, default metrics", "textbook SimPy, M/M/20", 150),

@@ -3,15 +3,16 @@
 from functools import partial
 
 import numpy as np
-from harness import fastest, table
 from line_solver.lib.thirdparty.butools.queues import MMAPPH1FCFS
-from models import impatient, large, two_streams
 from threadpoolctl import threadpool_limits
 
 import queuecheck as qc
-from queuecheck.analytic.age import AgeProcess, Regime
+from benchmarks.harness import fastest, table
+from queuecheck.analytic.by_age.process import AgeProcess, Regime
 from queuecheck.analytic.equations import solve_qbd
 from queuecheck.analytic.equations.riccati import as_qbd, discrete_return
+from queuecheck.model.queue import station_of
+from tests.support.models import impatient, large, two_streams
 
 MOMENTS = [f"sojourn[{k}].moment({n})" for k in range(1, 5) for n in range(1, 4)]
 RATIOS = (
@@ -36,7 +37,7 @@ def butools(queue: qc.Queue) -> list[float]:
 def main() -> None:
     continuous, slotted = large("continuous"), large("discrete")
     np.testing.assert_allclose(values(continuous, MOMENTS), butools(continuous), rtol=1e-8)
-    moves = AgeProcess(slotted, [Regime(0, (1.0,) * 4, (1.0,) * 4)]).levels[0].moves
+    moves = AgeProcess(station_of(slotted), [Regime(0, (1.0,) * 4, (1.0,) * 4)]).levels[0].moves
     tasks = {
         "continuous": partial(values, continuous, MOMENTS),
         "BuTools, continuous": partial(butools, continuous),

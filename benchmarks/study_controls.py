@@ -4,12 +4,12 @@ import sys
 from functools import partial
 
 import numpy as np
-from harness import over_seeds, table
-from models import bundled, mmc, two_streams
 
 import queuecheck as qc
+from benchmarks.harness import over_seeds, table
 from queuecheck.model.metrics import parse
-from queuecheck.validation.sample import Sample
+from queuecheck.validation.statistics.sample import Sample
+from tests.support.models import bundled, mmc, two_streams
 
 SCENARIOS = {
     "M/M/1, load 0.9": mmc(1, 0.9),
@@ -21,7 +21,7 @@ SCENARIOS = {
 def estimates(queue: qc.Queue, seed: int) -> list[tuple[float, float]]:
     """The estimate and the width of its interval, with controls and without."""
     sample = qc.simulate(queue, metrics="wait.mean", customers=4_000_000, seed=seed, engine="compiled", jobs=1)._sample
-    plain = Sample(queue, sample._tallies, sample._memory, use_controls=False)
+    plain = Sample(sample.station, sample._tallies, sample._memory, use_controls=False)
     return [
         (one.estimate, one.high - one.low) for one in (s.estimate(parse("wait.mean"), 0.05) for s in (sample, plain))
     ]

@@ -5,14 +5,14 @@ import warnings
 from functools import partial
 
 import numpy as np
-from harness import over_seeds, table
-from models import bundled, mmc, two_streams
 from scipy.stats import t as student
 
 import queuecheck as qc
+from benchmarks.harness import over_seeds, table
 from queuecheck.model.metrics import parse
-from queuecheck.simulation.plan import as_measured, thresholds
-from queuecheck.validation.sample import Sample, correlation, variance
+from queuecheck.simulation.measuring.plan import as_measured, thresholds
+from queuecheck.validation.statistics.sample import Sample, correlation, variance
+from tests.support.models import bundled, mmc, two_streams
 
 LEVELS = (0.05, 0.001)
 _DEPARTURES = ("queue_empty", "interdeparture.var", "interdeparture.lag(1)")
@@ -40,17 +40,17 @@ def each_replication(sample: Sample, name: str) -> np.ndarray:
     """The estimate that each replication gives on its own."""
     metric = as_measured(parse(name))
     if name == "loss":
-        return sample.column("loss") / sample.column("customers")
+        return sample.numerator(metric) / sample.sizes
     subject = metric.subject
-    count, first, second = (sample.column(f"{subject} power {r}") for r in range(3))
-    above = [sample._above(subject, x) / count for x in thresholds(metric, sample.queue)]
+    count, first, second = (sample.power(subject, r) for r in range(3))
+    above = [sample._above(subject, x) / count for x in thresholds(metric, sample.station)]
     match metric.statistic:
         case "mean":
             return first / count
         case "var":
             return variance(count, first, second)
         case "lag":
-            return correlation(count, first, second, sample.column(f"{subject} lag 1"))
+            return correlation(count, first, second, sample.lag_products(subject, 1))
         case "quantile":
             return sample.edges(subject)[0][(sample._tail(subject) / count <= 1 - metric.argument).argmax(axis=0)]
     return above[0] - above[1] if metric.statistic == "pmf" else 1 - above[0]

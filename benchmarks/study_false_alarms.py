@@ -4,10 +4,9 @@ import sys
 from collections import Counter
 from functools import partial
 
-from harness import over_seeds, table
-from models import bundled, changed, mmc
-
 import queuecheck as qc
+from benchmarks.harness import over_seeds, table
+from tests.support.models import bundled, changed, mmc
 
 _CHECKED = {
     "M/M/1": (mmc(1, 0.7), ("wait.mean", "wait.sf(12)", "interdeparture.var")),

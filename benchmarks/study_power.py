@@ -5,9 +5,8 @@ from collections import Counter
 from functools import partial
 from statistics import median
 
-from harness import over_seeds, table
-
 import queuecheck as qc
+from benchmarks.harness import over_seeds, table
 
 MARGIN = 0.02
 # M/G/1 with gamma service has no solver here, and Pollaczek and Khinchine give its mean wait.

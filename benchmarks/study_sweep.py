@@ -3,16 +3,9 @@
 import sys
 from collections import Counter
 
-from harness import table
-from random_models import FAMILIES, solvable
-
-import queuecheck as qc
+from benchmarks.harness import table
 from queuecheck.reports.wording import complaints
-
-
-def sweep(families: list[str], seeds: range, **options: object) -> qc.Report:
-    scenarios = [qc.Scenario(solvable(name, i), name, parameters={"model": i}) for name in families for i in seeds]
-    return qc.validate(scenarios, **options)
+from tests.support.random_models import FAMILIES, sweep
 
 
 def main(models: int = 20) -> None:

@@ -33,13 +33,14 @@ if TYPE_CHECKING:
     )
     from queuecheck.model.general_laws import Gamma, Lognormal, Pareto, Uniform, Weibull
     from queuecheck.model.processes import MAP, MMAP, RAP, Batch, Bernoulli, Poisson, Renewal, SemiMarkov, Superposition
-    from queuecheck.model.queue import ByWait, Patience, Queue
+    from queuecheck.model.queue import Queue
+    from queuecheck.model.rules import ByWait, Patience
     from queuecheck.model.scenario import Claim, Scenario
+    from queuecheck.reading.logs.columns import Trace
     from queuecheck.targets import load
-    from queuecheck.validation.intervals import Estimate
     from queuecheck.validation.results import Check, Report, ScenarioResult, load_results
     from queuecheck.validation.simulated import Simulation
-    from queuecheck.validation.trace_columns import Trace
+    from queuecheck.validation.statistics.intervals import Estimate
 
 __all__ = [
     "MAP",
@@ -105,8 +106,8 @@ _HOMES = (
     "api",
     "analytic.solution",
     "validation.results",
-    "validation.intervals",
-    "validation.trace_columns",
+    "validation.statistics.intervals",
+    "reading.logs.columns",
     "validation.simulated",
 )
 

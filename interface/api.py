@@ -9,7 +9,7 @@ from queuecheck import targets
 from queuecheck.model import values
 from queuecheck.model.errors import InvalidInputError, QueueCheckError
 from queuecheck.model.scenario import DEFAULT_TOLERANCE, Scenario
-from queuecheck.model.scenario_files import Broken
+from queuecheck.reading.scenarios import Broken
 from queuecheck.targets import Claims, FilePath, Target
 from queuecheck.validation.settings import Settings, share
 
@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from queuecheck.analytic.solution import Solution
+    from queuecheck.reading.logs.columns import Trace
     from queuecheck.validation.results import Report
     from queuecheck.validation.simulated import Simulation
-    from queuecheck.validation.trace_columns import Trace
 
 
 def solve(queue: Target, *, method: str | None = None, algorithm: str | None = None) -> "Solution":
@@ -139,8 +139,8 @@ def _chosen(
 
 
 def _traced(chosen: list[Scenario | Broken], trace: Any, settings: Settings) -> Any:
-    from queuecheck.validation.trace_columns import Trace
-    from queuecheck.validation.traces import check_trace
+    from queuecheck.reading.logs.columns import Trace
+    from queuecheck.validation.logs.judging import check_trace
 
     if len(chosen) > 1:
         raise InvalidInputError(
@@ -152,10 +152,11 @@ def _traced(chosen: list[Scenario | Broken], trace: Any, settings: Settings) -> 
 def assert_valid(scenarios: Target | Iterable[Target], claims: Claims | None = None, **options: Any) -> "Report":
     """``validate`` for a test: raises ``AssertionError``, listing the discrepancies, unless the verdict is a pass."""
     from queuecheck.reports import wording
+    from queuecheck.validation.results import counts
 
     __tracebackhide__ = True
     report = validate(scenarios, claims, **options)
     if not report:
-        lines = [f"queuecheck {report.verdict}: {report._counts()}", *wording.complaints(report)]
+        lines = [f"queuecheck {report.verdict}: {counts(report)}", *wording.complaints(report)]
         raise AssertionError("\n  ".join(lines))
     return report

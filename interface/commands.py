@@ -14,7 +14,9 @@ from queuecheck.model.scenario import Scenario
 from queuecheck.reports import atomic, terminal
 
 if TYPE_CHECKING:
-    from queuecheck.validation.trace_columns import Trace
+    from queuecheck.analytic.solution import Solution
+    from queuecheck.reading.logs.columns import Trace
+    from queuecheck.validation.simulated import Simulation
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,11 @@ class Outputs:
             atomic.require_writable(path.parent)
 
     def write(
-        self, scenarios: Sequence[Scenario], results: Sequence[Any], found: Sequence[dict[str, dict[str, Any]]]
+        self,
+        scenarios: Sequence[Scenario],
+        results: Sequence["Solution | Simulation"],
+        headings: Sequence[str],
+        found: Sequence[dict[str, dict[str, Any]]],
     ) -> None:
         """``found`` has, for each scenario and metric, either a value or an estimate's fields."""
         fields = list(next(iter(found[0].values())))
@@ -48,7 +54,7 @@ class Outputs:
             ]
             atomic.replace({self.csv: csv_text(["scenario", *names, "metric", *fields], rows)})
         if self.plot:
-            from queuecheck.reports.plots import sheet
+            from queuecheck.reports.sheet import sheet
 
             atomic.replace({self.plot: sheet(scenarios, results, found, self.plot.suffix[1:].lower())})
         if self.as_json:
@@ -59,15 +65,13 @@ class Outputs:
             ]
             terminal.write(json.dumps(tables[0] if len(tables) == 1 else swept, indent=2) + "\n", sys.stdout)
             return
-        for one, result, table in zip(scenarios, results, found, strict=True):
+        for one, heading, table in zip(scenarios, headings, found, strict=True):
             digits = ".10g" if fields == ["value"] else ".6g"
             lines = [
                 [metric, *(v if isinstance(v, str) else format(v, digits) for v in cells.values())]
                 for metric, cells in table.items()
             ]
-            terminal.show(
-                f"{one.label}: {result._summary()}", terminal.table(["metric", *fields], lines, fields[:3]), ""
-            )
+            terminal.show(f"{one.label}: {heading}", terminal.table(["metric", *fields], lines, fields[:3]), "")
 
 
 def _for_json(cells: dict[str, Any]) -> Any:
@@ -76,6 +80,8 @@ def _for_json(cells: dict[str, Any]) -> Any:
 
 
 def solve(file: str, metrics: list[str] | None, outputs: Outputs, **options: Any) -> None:
+    from queuecheck.analytic.solution import summary
+
     scenarios, solutions, found = targets.load(file), [], []
     for one in scenarios:
         with located(one.label):
@@ -83,11 +89,12 @@ def solve(file: str, metrics: list[str] | None, outputs: Outputs, **options: Any
             found.append({name: {"value": value} for name, value in solutions[-1].to_dict(metrics or None).items()})
     if not solutions[0].exact:
         terminal.say(f"warning: {solutions[0].method} is an approximation")
-    outputs.write(scenarios, solutions, found)
+    outputs.write(scenarios, solutions, list(map(summary, solutions)), found)
 
 
 def simulate(file: str, metrics: list[str] | None, outputs: Outputs, **options: Any) -> None:
     from queuecheck.model.metrics import parse
+    from queuecheck.validation.simulated import record_chunks, summary
 
     scenarios, runs, found = targets.load(file), [], []
     if outputs.records and len(scenarios) > 1:
@@ -100,11 +107,11 @@ def simulate(file: str, metrics: list[str] | None, outputs: Outputs, **options: 
             found.append({name: vars(estimate) for name, estimate in runs[-1].to_dict().items()})
         terminal.progress("")
     if outputs.records:
-        chunks = enumerate(runs[0]._chunks(runs[0].customers))
+        chunks = enumerate(record_chunks(runs[0], runs[0].customers))
         atomic.replace(
             {outputs.records: (one.table().to_csv(index=False, header=not i, lineterminator="\n") for i, one in chunks)}
         )
-    outputs.write(scenarios, runs, found)
+    outputs.write(scenarios, runs, list(map(summary, runs)), found)
 
 
 def trace(log: Path | None, columns: list[str], where: list[str], time_unit: str | None) -> "Trace | None":
@@ -112,7 +119,7 @@ def trace(log: Path | None, columns: list[str], where: list[str], time_unit: str
         if columns or where or time_unit:
             raise InvalidInputError("--column, --where and --time-unit describe a log; give one with --trace")
         return None
-    from queuecheck.validation.trace_columns import Trace
+    from queuecheck.reading.logs.columns import Trace
 
     for pair in (*columns, *where):
         if "=" not in pair:

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 from queuecheck import bundled
-from queuecheck.model.claim_files import read_claims
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
 from queuecheck.model.queue import Queue
 from queuecheck.model.scenario import Claim, Scenario
-from queuecheck.model.scenario_files import Broken, read_points
+from queuecheck.reading.claims import read_claims
+from queuecheck.reading.scenarios import Broken, read_points
 
 FilePath = str | os.PathLike[str]
 Target = Queue | Scenario | FilePath

@@ -18,13 +18,9 @@ class Frozen:
     def _set(self, **fields: object) -> None:
         self.__dict__.update(fields)
 
-    @classmethod
-    def _fields(cls) -> dict[str, inspect.Parameter]:
-        return dict(inspect.signature(cls).parameters)
-
     def to_dict(self) -> dict[str, Any]:
         """The object as JSON-ready data."""
-        fields = {name: _plain(getattr(self, name)) for name in self._fields()}
+        fields = {name: _plain(getattr(self, name)) for name in fields_of(type(self))}
         return {"kind": self.kind, **fields} if self.kind else fields
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -40,12 +36,16 @@ class Frozen:
         return hash(json.dumps(self.to_dict()))
 
     def __repr__(self) -> str:
-        values = ((name, getattr(self, name)) for name in self._fields())
+        values = ((name, getattr(self, name)) for name in fields_of(type(self)))
         fields = (f"{name}={value.tolist() if isinstance(value, np.ndarray) else value!r}" for name, value in values)
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def _plain(value: Any) -> Any:
+def fields_of(cls: type[Frozen]) -> dict[str, inspect.Parameter]:
+    return dict(inspect.signature(cls).parameters)
+
+
+def _plain(value: object) -> object:
     if isinstance(value, Frozen):
         return value.to_dict()
     if isinstance(value, np.ndarray):

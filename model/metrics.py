@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
-from queuecheck.model.queue import Queue
+from queuecheck.model.system import Station
 
 TIMES = ("wait", "sojourn", "wait_all", "wait_lost", "interdeparture")
 COUNTS = ("in_system", "in_queue")
@@ -47,21 +47,21 @@ class Metric:
         """The power of the quantity's unit that this is measured in."""
         return {"mean": 1, "quantile": 1, "var": 2, "moment": int(self.argument)}.get(self.statistic or "", 0)
 
-    def is_whole(self, queue: Queue) -> bool:
+    def is_whole(self, station: Station) -> bool:
         """Whether the quantity takes whole values only."""
-        return queue.time == "discrete" or self.quantity in COUNTS
+        return station.time == "discrete" or self.quantity in COUNTS
 
-    def scale(self, queue: Queue) -> float:
+    def scale(self, station: Station) -> float:
         """The size that is natural for this metric in this queue, from the inputs alone."""
         if self.quantity in TIMES:
-            gap = 1 / queue.arrivals.rate
-            return (gap if self.quantity == "interdeparture" else min(queue.load, 1) * gap) ** self.order
+            gap = 1 / station.arrivals.rate
+            return (gap if self.quantity == "interdeparture" else min(station.load, 1) * gap) ** self.order
         if self.quantity in ("arrival_rate", "throughput"):
-            return float(queue.arrivals._rates[self.type - 1]) if self.type else queue.arrivals.rate
+            return float(station.rates[self.type - 1]) if self.type else station.arrivals.rate
         return 1.0
 
 
-def parse(name: str | Metric, queue: Queue | None = None, distribution: bool | None = False) -> Metric:
+def parse(name: str | Metric, station: Station | None = None, distribution: bool | None = False) -> Metric:
     """Read the name of a metric or, with ``distribution``, of a whole distribution (None: either)."""
     with located(f"metric {shown(str(name))}"):
         if not isinstance(name, str | Metric):
@@ -71,8 +71,8 @@ def parse(name: str | Metric, queue: Queue | None = None, distribution: bool | N
             raise InvalidInputError(f"is not a distribution; choose from {', '.join(TIMES + COUNTS)}")
         if distribution is False and not metric.statistic and metric.quantity not in NUMBERS:
             raise InvalidInputError(f"needs a statistic, as in '{metric}.mean'")
-        if queue is not None:
-            _check(metric, queue)
+        if station is not None:
+            _check(metric, station)
         return metric
 
 
@@ -112,30 +112,30 @@ def checked_argument(statistic: str, given: object) -> float:
     return x + 0.0
 
 
-def _check(metric: Metric, queue: Queue) -> None:
-    if metric.type and metric.type > queue.types:
-        raise InvalidInputError(f"the queue has only {queue.types} type(s)")
-    if metric.statistic == "pmf" and not metric.is_whole(queue):
+def _check(metric: Metric, station: Station) -> None:
+    if metric.type and metric.type > station.types:
+        raise InvalidInputError(f"the queue has only {station.types} type(s)")
+    if metric.statistic == "pmf" and not metric.is_whole(station):
         raise InvalidInputError(f"a continuous time has no pmf; use '{metric.of('cdf', metric.argument)}'")
-    if metric.quantity == "wait_lost" and not (queue._patience[metric.type - 1] if metric.type else queue._impatient):
+    if metric.quantity == "wait_lost" and not (station.patience[metric.type - 1] if metric.type else station.impatient):
         raise InvalidInputError("no such customer ever gives up in this queue")
 
 
-def standard(queue: Queue) -> list[Metric]:
+def standard(station: Station) -> list[Metric]:
     """The plain numbers, means, variances and first lags that describe a queue."""
-    found = [Metric(name) for name in NUMBERS if name != "loss" or queue._can_lose()]
+    found = [Metric(name) for name in NUMBERS if name != "loss" or station.can_lose()]
     quantities = [
         "wait",
         "sojourn",
-        *(["wait_all", "wait_lost"] if queue._impatient else []),
+        *(["wait_all", "wait_lost"] if station.impatient else []),
         *COUNTS,
         "interdeparture",
     ]
     found += [Metric(quantity).of(statistic) for quantity in quantities for statistic in ("mean", "var")]
     found += [Metric("interdeparture").of("lag", k) for k in range(1, 5)]
-    for k in range(1, queue.types + 1) if queue.types > 1 else ():
+    for k in range(1, station.types + 1) if station.types > 1 else ():
         found += [Metric(quantity, k, "mean") for quantity in ("wait", "sojourn", "in_system")]
-        found += [Metric("loss", k)] if queue._can_lose(k) else []
+        found += [Metric("loss", k)] if station.can_lose(k) else []
     return found
 
 

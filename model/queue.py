@@ -1,8 +1,6 @@
 """The queue: arrivals, service, servers, room and patience."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
@@ -11,46 +9,13 @@ from queuecheck.model.distributions import Distribution, Finite
 from queuecheck.model.errors import InvalidInputError, UnstableError, located, shown, unknown
 from queuecheck.model.frozen import Frozen, Time
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov, Superposition, as_arrivals
-from queuecheck.model.values import Array
-
-
-class ByWait(Frozen):
-    """Service that depends on the wait: ``steps`` pairs each ``from_wait`` with the law that holds from there on."""
-
-    kind = "by_wait"
-    steps: tuple[tuple[float, Distribution], ...]
-
-    def __init__(self, steps: Sequence[tuple[float, Distribution]]) -> None:
-        found = []
-        for step in values.items("steps", steps):
-            if not (isinstance(step, Sequence) and len(step) == 2 and isinstance(step[1], Distribution)):
-                raise InvalidInputError(f"steps: expected (from_wait, distribution), found {shown(step)}")
-            found.append((values.number("from_wait", step[0]), step[1]))
-        limits.require("the number of steps", len(found), limits.TYPES)
-        starts = [start for start, _ in found]
-        if starts[0] != 0 or (np.diff(starts) <= 0).any():
-            raise InvalidInputError(f"steps: from_wait must start at 0 and increase, not {shown(starts)}")
-        self._set(steps=tuple(found))
-
-
-class Patience(Frozen):
-    """How long a customer stays: in the waiting room (scope ``"waiting"``) or in all (``"system"``)."""
-
-    distribution: Distribution
-    scope: Literal["waiting", "system"]
-
-    def __init__(self, distribution: Distribution, scope: Literal["waiting", "system"]) -> None:
-        if not isinstance(distribution, Distribution):
-            raise InvalidInputError(f"expected a distribution such as Deterministic(50), found {shown(distribution)}")
-        if scope not in ("waiting", "system"):
-            raise unknown("scope", scope, ["waiting", "system"])
-        if isinstance(distribution, Finite) and distribution._points()[0].min() <= 0:
-            raise InvalidInputError("values: patience must be above 0")
-        self._set(distribution=distribution, scope=scope)
-
+from queuecheck.model.rules import ByWait, Patience
+from queuecheck.model.system import Station, Step, System
 
 Independent = Distribution | ByWait
 Correlated = RAP | SemiMarkov
+
+_SATURATED = 1 - 1e-12  # a load that is 1 on paper may come out this low
 
 
 class Queue(Frozen):
@@ -66,6 +31,7 @@ class Queue(Frozen):
     servers: int
     capacity: int | None
     patience: Patience | tuple[Patience | None, ...] | None
+    _station: Station
 
     def __init__(
         self,
@@ -91,10 +57,11 @@ class Queue(Frozen):
             self._set(arrivals=self._with_types_to_match(as_arrivals(arrivals)))
             _check_time(self.arrivals, time)
         with located("patience"):
-            self._check_patience()
+            by_type = self._patience_by_type()
         with located("service"):
-            self._check_service()
-        self._check_stability()
+            correlated, steps = self._correlated_service(by_type), self._steps_by_type()
+        self._set(_station=Station(time, self.arrivals, self.servers, self.capacity, steps, correlated, by_type))
+        _check_stability(self._station)
 
     @property
     def types(self) -> int:
@@ -104,102 +71,83 @@ class Queue(Frozen):
     @property
     def load(self) -> float:
         """Work offered per server and unit of time. Wait-dependent service counts at its last step."""
-        return float(self._loads.sum())
-
-    @cached_property
-    def _patience(self) -> tuple[Patience | None, ...]:
-        """The patience of each type."""
-        return self.patience if isinstance(self.patience, tuple) else (self.patience,) * self.types
-
-    @cached_property
-    def _steps(self) -> tuple[tuple[tuple[float, Distribution], ...], ...]:
-        """For each type, the (from_wait, law) steps of its service. Empty if service is correlated."""
-        if isinstance(self.service, Correlated):
-            return ()
-        each = self.service if isinstance(self.service, tuple) else (self.service,) * self.types
-        return tuple(one.steps if isinstance(one, ByWait) else ((0.0, one),) for one in each)
-
-    @cached_property
-    def _thresholds(self) -> Array:
-        """The waits at which some type's service changes, 0 included."""
-        return np.unique([0.0, *(start for steps in self._steps for start, _ in steps)])
-
-    def _law(self, k: int, wait: float) -> Distribution:
-        return next(law for start, law in reversed(self._steps[k]) if start <= wait)
-
-    @cached_property
-    def _mean_services(self) -> Array:
-        if isinstance(self.service, RAP):
-            return np.full(self.types, 1 / self.service.rate)
-        if isinstance(self.service, SemiMarkov):
-            return np.resize(self.service._service_means, self.types)
-        return np.array([steps[-1][1].mean for steps in self._steps])
-
-    @property
-    def _loads(self) -> Array:
-        return self.arrivals._rates * self._mean_services / self.servers
-
-    @property
-    def _impatient(self) -> bool:
-        return any(one is not None for one in self._patience)
-
-    def _can_lose(self, k: int | None = None) -> bool:
-        """Whether a customer of type k (from 1; None for any) can leave without completing service."""
-        return self.capacity is not None or (self._impatient if k is None else self._patience[k - 1] is not None)
+        return self._station.load
 
     def _with_types_to_match(self, arrivals: Process) -> Process:
         """A table of service or patience for each merged stream can only mean that the streams are the types."""
-        lengths = {len(one) for one in (self.service, self.patience) if isinstance(one, tuple)}
+        lengths = {len(part) for part in (self.service, self.patience) if isinstance(part, tuple)}
         if isinstance(arrivals, Superposition) and lengths == {sum(stream.types for stream in arrivals.streams)}:
             return Superposition(arrivals.streams, separate_types=True)
         return arrivals
 
-    def _one_for_each_type(self, count: int) -> None:
+    def _require_one_for_each_type(self, count: int) -> None:
         if count != self.types:
             raise InvalidInputError(f"has {count} entries for {self.types} type(s); give one for each, or one for all")
 
-    def _check_patience(self) -> None:
-        self._one_for_each_type(len(self._patience))
-        for one in self._patience:
-            if one is not None:
-                if not isinstance(one, Patience):
-                    raise InvalidInputError(f"expected Patience(distribution, scope) or None, found {shown(one)}")
-                _check_time(one.distribution, self.time)
+    def _patience_by_type(self) -> tuple[Patience | None, ...]:
+        each = self.patience if isinstance(self.patience, tuple) else (self.patience,) * self.types
+        self._require_one_for_each_type(len(each))
+        for patience in each:
+            if patience is not None:
+                if not isinstance(patience, Patience):
+                    raise InvalidInputError(f"expected Patience(distribution, scope) or None, found {shown(patience)}")
+                _check_time(patience.distribution, self.time)
+        return each
 
-    def _check_service(self) -> None:
+    def _correlated_service(self, patience_by_type: tuple[Patience | None, ...]) -> Correlated | None:
+        service = self.service
+        if not isinstance(service, Correlated):
+            return None
+        if isinstance(service, SemiMarkov):
+            service = service._as_service()
+            self._set(service=service)
+            if len(service.D) > 1:
+                self._require_one_for_each_type(len(service.D))
+        _check_time(service, self.time)
+        if self.servers != 1 or any(patience and patience.scope == "system" for patience in patience_by_type):
+            raise InvalidInputError("a correlated service process needs one server, and no patience of scope system")
+        return service
+
+    def _steps_by_type(self) -> tuple[tuple[Step, ...], ...]:
         if isinstance(self.service, Correlated):
-            if isinstance(self.service, SemiMarkov):
-                self._set(service=self.service._as_service())
-                if len(self.service.D) > 1:
-                    self._one_for_each_type(len(self.service.D))
-            _check_time(self.service, self.time)
-            if self.servers > 1 or any(one and one.scope == "system" for one in self._patience):
-                raise InvalidInputError(
-                    "a correlated service process needs one server, and no patience of scope system"
-                )
-            return
-        self._one_for_each_type(len(self._steps))
-        for steps in self._steps:
-            for start, law in steps:
-                if not isinstance(law, Distribution):
-                    raise InvalidInputError(
-                        f"expected a distribution or by_wait, or one map, rap or semi_markov for all types; "
-                        f"found {shown(law)}"
-                    )
-                _check_time(law, self.time)
-                values.positive("the mean", law.mean)
-                if self.time == "discrete":
-                    values.whole("from_wait", start, least=0)
+            return ()
+        each = self.service if isinstance(self.service, tuple) else (self.service,) * self.types
+        self._require_one_for_each_type(len(each))
+        return tuple(_steps(service, self.time) for service in each)
 
-    def _check_stability(self) -> None:
-        load = sum(one for one, patience in zip(self._loads, self._patience, strict=True) if patience is None)
-        if self.capacity is None and load >= 1 - 1e-12:
-            whose = "the load of the patient types" if self._impatient else "the load"
-            raise UnstableError(
-                f"the queue is unstable: {whose} is {load:.6g}, and must be below 1; "
-                "add servers, speed up service, or give the queue a capacity or patience",
-                float(load),
+
+def system_of(queue: Queue) -> System:
+    """The internal form: one station, which everybody leaves after one visit."""
+    return System((queue._station,), routes=np.zeros((queue.types, 1, 1)))
+
+
+def station_of(queue: Queue) -> Station:
+    return queue._station
+
+
+def _steps(service: Independent, time: Time) -> tuple[Step, ...]:
+    steps = service.steps if isinstance(service, ByWait) else ((0.0, service),)
+    for from_wait, law in steps:
+        if not isinstance(law, Distribution):
+            raise InvalidInputError(
+                f"expected a distribution or by_wait, or one map, rap or semi_markov for all types; found {shown(law)}"
             )
+        _check_time(law, time)
+        values.positive("the mean", law.mean)
+        if time == "discrete":
+            values.whole("from_wait", from_wait, least=0)
+    return tuple(Step(from_wait, law) for from_wait, law in steps)
+
+
+def _check_stability(station: Station) -> None:
+    load = sum(share for share, patience in zip(station.loads, station.patience, strict=True) if patience is None)
+    if station.capacity is None and load >= _SATURATED:
+        whose = "the load of the patient types" if station.impatient else "the load"
+        raise UnstableError(
+            f"the queue is unstable: {whose} is {load:.6g}, and must be below 1; "
+            "add servers, speed up service, or give the queue a capacity or patience",
+            float(load),
+        )
 
 
 def _one_or_tuple(value: object) -> object:

@@ -9,7 +9,7 @@ from decimal import Decimal
 from queuecheck.model import metrics, values
 from queuecheck.model.errors import InvalidInputError, located, shown
 from queuecheck.model.expressions import DECIMAL, TYPOGRAPHY
-from queuecheck.model.queue import Queue
+from queuecheck.model.queue import Queue, station_of
 
 DEFAULT_TOLERANCE = 1e-9
 
@@ -69,7 +69,7 @@ class Scenario:
         for claim in self.claims:
             if not isinstance(claim, Claim):
                 raise InvalidInputError(f"claims: expected a Claim, found {shown(claim)}")
-            metrics.parse(claim.metric, self.queue)
+            metrics.parse(claim.metric, station_of(self.queue))
 
     @property
     def label(self) -> str:

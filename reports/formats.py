@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 from queuecheck.reports import wording
 from queuecheck.reports.text import printable
-from queuecheck.validation.results import Check, Report
+from queuecheck.validation.results import Check, Report, counts
 
 _MOST_LINES = 200  # of each list: GitHub drops a job summary that is larger than 1 MiB
 
@@ -25,7 +25,7 @@ def _limited(lines: Sequence[str]) -> list[str]:
 
 
 def markdown(report: Report) -> str:
-    lines = [f"# queuecheck: {report.verdict.upper()}", "", f"{report._counts()}.", ""]
+    lines = [f"# queuecheck: {report.verdict.upper()}", "", f"{counts(report)}.", ""]
     if problems := wording.problems(report):
         lines += ["## What did not pass", ""]
         lines += _limited(

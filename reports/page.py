@@ -10,7 +10,7 @@ import jinja2
 from queuecheck.reports import figures, wording
 from queuecheck.reports.text import printable
 from queuecheck.simulation.workers import Workers
-from queuecheck.validation.results import Report, ScenarioResult
+from queuecheck.validation.results import Report, ScenarioResult, counts
 
 # Drawing takes about a quarter of a second a scenario, so a large run gets figures for its gravest scenarios only.
 _MOST_SCENARIOS, _MOST_SWEEPS = 40, 12
@@ -37,7 +37,7 @@ def page(report: Report, workers: Workers) -> str:
     )
     return environment.get_template("report.html").render(
         report=report,
-        counts=report._counts(),
+        counts=counts(report),
         words=wording,
         problems=wording.problems(report),
         refuted=wording.refuted(report),

@@ -70,6 +70,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], numeric: Iterabl
 
 def show_report(report: "Report") -> None:
     from queuecheck.reports import wording
+    from queuecheck.validation.results import counts
 
     if len(report.scenarios) == 1:
         (one,) = report.scenarios
@@ -91,4 +92,4 @@ def show_report(report: "Report") -> None:
         show("Nothing changed against the baseline.")
     if refuted := wording.refuted(report):
         show(f"{len(refuted)} claim(s) marked as known to be wrong are still refuted.")
-    show(Text(f"{report.verdict.upper()}: {report._counts()}", _STYLES[report.verdict]))
+    show(Text(f"{report.verdict.upper()}: {counts(report)}", _STYLES[report.verdict]))

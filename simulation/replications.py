@@ -7,14 +7,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from queuecheck.model.errors import SimulationError
-from queuecheck.model.queue import Queue
+from queuecheck.model.records import Demand, Records, joined
+from queuecheck.model.system import System
 from queuecheck.model.values import Array
-from queuecheck.simulation import compiled_engine, conservation, simpy_engine, sums
-from queuecheck.simulation.accumulators import Accumulator, Tally
-from queuecheck.simulation.pace import Pace, Series
-from queuecheck.simulation.plan import Plan
-from queuecheck.simulation.records import Demand, Records, joined
-from queuecheck.simulation.streams import CHUNK, Streams, chunked, scenario_seed
+from queuecheck.simulation.drawing.streams import CHUNK, Streams, chunked, scenario_seed
+from queuecheck.simulation.engines import recursion, specification
+from queuecheck.simulation.measuring import conservation, sums
+from queuecheck.simulation.measuring.accumulators import Accumulator
+from queuecheck.simulation.measuring.pace import Pace, Series
+from queuecheck.simulation.measuring.plan import Plan
+from queuecheck.simulation.measuring.tally import Tally
 
 Engine = Literal["auto", "compiled", "simpy"]
 CONTROLS = 6
@@ -31,9 +33,10 @@ class Replication(NamedTuple):
 
 
 class Simulator:
-    def __init__(self, queue: Queue, seed: int, label: str, engine: Engine) -> None:
-        self.queue, self.engine = queue, engine
-        self._streams, self._seed = Streams(queue), scenario_seed(seed, label)
+    def __init__(self, system: System, seed: int, label: str, engine: Engine) -> None:
+        station = system.lone_station
+        self.station, self.engine = station, engine
+        self._streams, self._seed = Streams(station), scenario_seed(seed, label)
 
     @property
     def slowness(self) -> float:
@@ -41,8 +44,8 @@ class Simulator:
 
     def _run(self, path: tuple[int, ...], lengths: Iterable[int], engine: Engine) -> Iterator[tuple[Demand, Records]]:
         seed = self._seed.child(*path)
-        run = simpy_engine.run if engine == "simpy" else compiled_engine.run
-        return run(self.queue, self._streams.demand(seed, lengths), self._streams.services_in_turn(seed))
+        run = specification.run if engine == "simpy" else recursion.run
+        return run(self.station, self._streams.demand(seed, lengths), self._streams.services_in_turn(seed))
 
     def records(self, customers: int) -> Iterator[Records]:
         """One run from an empty system, in chunks."""
@@ -72,11 +75,12 @@ class Simulator:
                 opening.append(records)
             n = series.customers
             seen_all = n >= 50 * self.slowness
-            if n > CHUNK and not n & (n - 1) and (seen_all or 2 * n > longest):
+            has_doubled = n > CHUNK and n.bit_count() == 1
+            if has_doubled and (seen_all or 2 * n > longest):
                 pace = series.pace()
                 if pace.mixed or 2 * n > longest:
                     break
-        return pace._replace(mixed=pace.mixed and bool(seen_all)), conservation.audit(self.queue, opening)
+        return pace._replace(mixed=pace.mixed and bool(seen_all)), conservation.audit(self.station, opening)
 
     def replicate(self, plan: Plan, replications: Sequence[Replication]) -> list[Tally]:
         return [self._replicate(plan, one) for one in replications]
@@ -105,11 +109,9 @@ class Simulator:
         if not self._streams.independent:  # a correlated service can be foreseen from the wait
             controls[2:4] = 0
         tally = accumulator.cut()
-        tally.sums |= {f"control {i}": total for i, total in enumerate(controls.tolist())}
-        tally.sums |= {
-            "early stay": halves[0] / max(customers // 2, 1),
-            "late stay": halves[1] / (customers - customers // 2),
-        }
+        tally.controls = controls
+        tally.early_stay = halves[0] / max(customers // 2, 1)
+        tally.late_stay = halves[1] / (customers - customers // 2)
         return tally
 
     def _service_surprise(self, demand: Demand) -> Array:

@@ -11,13 +11,13 @@ from pathlib import Path
 import pytest
 import typer
 import yaml
-from support import ROOT, claiming, run, write
 
 import queuecheck as qc
 from queuecheck.analytic import diagnostics, equations
 from queuecheck.cli import app
-from queuecheck.model import kinds
-from queuecheck.validation.trace_columns import ROLES
+from queuecheck.reading import kinds
+from queuecheck.reading.logs.columns import ROLES
+from tests.support.commands import ROOT, claiming, run, write
 
 DOCS = ROOT / "docs"
 PAGES = sorted([*ROOT.glob("*.md"), *DOCS.rglob("*.md")])

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pydantic
 
-from queuecheck.model import files, limits
 from queuecheck.model.errors import InvalidInputError, located
 from queuecheck.model.scenario import label
+from queuecheck.reading import files
 from queuecheck.validation.settings import Settings
 
 if TYPE_CHECKING:
@@ -151,7 +151,7 @@ class Report:
         return self.verdict == "pass"
 
     def __repr__(self) -> str:
-        return f"<Report {self.verdict}: {self._counts()}>"
+        return f"<Report {self.verdict}: {counts(self)}>"
 
     def table(self) -> "pd.DataFrame":
         """One row for each check."""
@@ -167,29 +167,27 @@ class Report:
             stored["verdict"] = scenario.verdict
         return json.dumps({"format": FORMAT, "verdict": self.verdict, **data}, allow_nan=False) + "\n"
 
-    def _counts(self) -> str:
-        counts = Counter(check.verdict for check in self.checks)
-        errors = sum(scenario.error is not None for scenario in self.scenarios)
-        return (
-            f"{counts['pass']} passed, {counts['fail']} failed, {counts['inconclusive']} inconclusive "
-            f"in {len(self.scenarios)} scenario{'s' * (len(self.scenarios) != 1)}"
-        ) + (f", {errors} with an error" if errors else "")
-
     def _repr_html_(self) -> str:
         columns = ["scenario", "metric", "source", "expected", "estimate", "low", "high", "verdict"]
         table = self.table()[columns].sort_values("verdict", kind="stable")  # fail, inconclusive, pass
-        return f"<p><b>{self.verdict.upper()}</b>: {self._counts()}</p>{table.to_html(index=False, max_rows=60)}"
+        return f"<p><b>{self.verdict.upper()}</b>: {counts(self)}</p>{table.to_html(index=False, max_rows=60)}"
+
+
+def counts(report: Report) -> str:
+    """How many checks got each verdict, in words."""
+    verdicts = Counter(check.verdict for check in report.checks)
+    scenarios = "1 scenario" if len(report.scenarios) == 1 else f"{len(report.scenarios)} scenarios"
+    text = (
+        f"{verdicts['pass']} passed, {verdicts['fail']} failed, {verdicts['inconclusive']} inconclusive in {scenarios}"
+    )
+    errors = sum(scenario.error is not None for scenario in report.scenarios)
+    return f"{text}, {errors} with an error" if errors else text
 
 
 def load_results(path: str | os.PathLike[str]) -> Report:
     """The report stored in a results.json."""
     with located(path):
-        try:
-            data = json.loads(
-                files.decode(files.read_bytes(Path(path), limits.LOG_BYTES)), parse_constant=lambda _: None
-            )
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise InvalidInputError(f"is not valid JSON ({error}); expected a results.json") from None
+        data = files.read_json(Path(path))
         if not isinstance(data, dict) or type(data.get("format")) is not int:
             raise InvalidInputError("has no format number; expected a results.json written by queuecheck validate")
         if data["format"] != FORMAT:

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING
 from queuecheck.model import metrics, values
 from queuecheck.model.errors import SimulationError, located, warn
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import Queue
+from queuecheck.model.queue import Queue, station_of
+from queuecheck.model.records import Records, joined
 from queuecheck.model.scenario import Scenario
-from queuecheck.simulation.records import Records, joined
 from queuecheck.simulation.replications import Simulator
 from queuecheck.simulation.workers import Workers
-from queuecheck.validation.bands import band
-from queuecheck.validation.intervals import Estimate
-from queuecheck.validation.runs import Run
-from queuecheck.validation.sample import Sample, heavy_tailed
+from queuecheck.validation.curves import band, simulated_curves
+from queuecheck.validation.results import Curve
 from queuecheck.validation.settings import Settings
+from queuecheck.validation.statistics.experiment import Experiment
+from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.statistics.sample import Sample, heavy_tailed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,16 +44,16 @@ class Simulation:
     _simulator: Simulator = field(repr=False, compare=False)
 
     def __getitem__(self, name: str | Metric) -> Estimate:
-        metric = metrics.parse(name, self.queue)
+        metric = metrics.parse(name, self._sample.station)
         with located(metric):
             found = self._sample.estimate(metric, 1 - self.confidence)
-        if not heavy_tailed(metric, self.queue):
+        if not heavy_tailed(metric, self._sample.station):
             return found
         return Estimate(found.estimate, -1.0 if metric.statistic == "lag" else 0.0, math.inf, HEAVY)
 
     def distribution(self, name: str | Metric) -> "SimulatedDistribution":
         """The law of a quantity such as ``"sojourn[2]"``."""
-        return SimulatedDistribution(self, metrics.parse(name, self.queue, distribution=True))
+        return SimulatedDistribution(self, metrics.parse(name, self._sample.station, distribution=True))
 
     def to_dict(self) -> dict[str, Estimate]:
         """The metrics that were asked for."""
@@ -71,19 +72,27 @@ class Simulation:
 
     def records(self, customers: int) -> "pd.DataFrame":
         """One row for each customer of a further run that starts empty, in the form of a trace."""
-        return joined(list(self._chunks(customers))).table()
-
-    def _chunks(self, customers: int) -> Iterator[Records]:
-        return self._simulator.records(values.whole("customers", customers))
-
-    def _summary(self) -> str:
-        return (
-            f"{self.customers:,} customers in {self.replications} replications, each after a warm-up of "
-            f"{self.warm_up:,}; {100 * self.confidence:.10g}% intervals"
-        )
+        return joined(list(record_chunks(self, customers))).table()
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._summary()}{f' ({self.doubt})' if self.doubt else ''}</p>{self.table().to_html()}"
+        return f"<p>{summary(self)}{f' ({self.doubt})' if self.doubt else ''}</p>{self.table().to_html()}"
+
+
+def record_chunks(simulation: Simulation, customers: int) -> Iterator[Records]:
+    """A further run that starts empty, a part at a time."""
+    return simulation._simulator.records(values.whole("customers", customers))
+
+
+def curves_of(simulation: Simulation, subjects: Iterable[Metric]) -> tuple[Curve, ...]:
+    return simulated_curves(simulation._sample, subjects, None)
+
+
+def summary(simulation: Simulation) -> str:
+    """The size of the run, in one line."""
+    return (
+        f"{simulation.customers:,} customers in {simulation.replications} replications, each after a warm-up of "
+        f"{simulation.warm_up:,}; {100 * simulation.confidence:.10g}% intervals"
+    )
 
 
 @dataclass(frozen=True)
@@ -136,13 +145,13 @@ def simulate(
     scenario: Scenario, names: Iterable[str] | None, confidence: float, settings: Settings, workers: Workers
 ) -> Simulation:
     """``settings.budget`` customers are measured. A name without a statistic asks for a whole distribution."""
-    queue = scenario.queue
+    queue, station = scenario.queue, station_of(scenario.queue)
     if names is None:
-        named = {str(metric): metric for metric in metrics.standard(queue)}
+        named = {str(metric): metric for metric in metrics.standard(station)}
         named |= {str(metric.subject): metric.subject for metric in list(named.values())}
     else:
-        named = {name: metrics.parse(name, queue, distribution=None) for name in names}
-    run = Run(scenario, named.values(), settings, workers)
+        named = {name: metrics.parse(name, station, distribution=None) for name in names}
+    run = Experiment(scenario, named.values(), settings, workers)
     if broken := [law for law in run.laws if not law.holds]:
         raise SimulationError(
             f"the simulation breaks {broken[0].name} by {broken[0].violation:.3g}; this is a bug in queuecheck"

@@ -9,9 +9,9 @@ from typing import Protocol
 
 from queuecheck.model.errors import QueueCheckError
 from queuecheck.model.scenario import Scenario
-from queuecheck.model.scenario_files import Broken
+from queuecheck.reading.scenarios import Broken
 from queuecheck.simulation.workers import Workers
-from queuecheck.validation.checking import check_scenario
+from queuecheck.validation.claims.stopping import check_scenario
 from queuecheck.validation.results import ScenarioResult
 from queuecheck.validation.settings import Settings
 
@@ -46,14 +46,14 @@ def check_all(
                 progress(f"{start}: {news}", done)
 
         if isinstance(scenario, Broken):
-            result = _failed(scenario, str(scenario.error))
+            result, recalled = _failed(scenario, str(scenario.error)), None
         else:
             key = _fingerprint(scenario, settings, len(scenarios))
             recalled = journal.recall(key) if journal else None
             result = recalled or _guarded(scenario, settings, len(scenarios), workers, tell)
             if journal and not recalled and result.error is None:
                 journal.keep(key, result)
-        tell(result.verdict + " (resumed)" * (not isinstance(scenario, Broken) and recalled is not None), True)
+        tell(f"{result.verdict} (resumed)" if recalled else result.verdict, True)
         results.append(result)
     return results
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import Queue
-from queuecheck.validation.intervals import Estimate
+from queuecheck.model.system import Station
 from queuecheck.validation.results import Check, Verdict, finite
-from queuecheck.validation.sample import RARE
+from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.statistics.sample import RARE
 
 _SMALL = "smaller than the margin: too near 0 to check its relative error"
 
@@ -25,10 +25,10 @@ class Expectation:
     known_wrong: bool = False
 
 
-def absolute_margin(metric: Metric, expected: float, queue: Queue, margin: float) -> float:
+def absolute_margin(metric: Metric, expected: float, station: Station, margin: float) -> float:
     """The margin is relative, down to a floor on the metric's own scale."""
     floor = 0.005 if metric.quantity == "loss" else 0.1 if metric.statistic == "lag" else 0.05
-    return margin * max(abs(expected), floor * metric.scale(queue))
+    return margin * max(abs(expected), floor * metric.scale(station))
 
 
 def judge(expected: Expectation, found: Estimate, customers: int, doubt: str | None = None) -> Check:

@@ -1,0 +1,1 @@
+"""Solvers on the age of the customer who started last."""

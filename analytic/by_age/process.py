@@ -1,0 +1,189 @@
+"""The age process, which underlies the slotted and the continuous multi-type solvers.
+
+Its level is how far the servers' clock is ahead of the arrival process's clock. While all servers are busy (B) their
+clock runs, and the level is the age of the customer who started last. When one is free (F) the arrival clock
+catches up until it finds the next customer, whose wait is the level at that moment. At level 0 with a free server
+the clocks run together. The F states above level 0 are the artificial states of Van Houdt's QBD reduction.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from queuecheck.analytic.equations.riccati import Moves
+from queuecheck.analytic.parts import servers
+from queuecheck.model import limits
+from queuecheck.model.forms import phases_of
+from queuecheck.model.markov import reachable
+from queuecheck.model.processes import Renewal
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+
+class Regime(NamedTuple):
+    """What holds on entering a level, for each type."""
+
+    step: int  # of wait-dependent service
+    starts: tuple[float, ...]  # the chance of still being there when a server frees up
+    stays: tuple[float, ...]  # the chance that a customer in service does not give up at this age
+
+
+class Entry(NamedTuple):
+    """Where a move ends once every free server that can take a customer has, and who reached a server on the way."""
+
+    B: Any
+    F: Any
+    offers: Any  # columns: type, then idle phase
+
+
+class Level(NamedTuple):
+    moves: Moves
+    offers_from_busy: Array
+    offers_from_free: Array
+
+
+class AgeProcess:
+    """The blocks for each regime, on the states that can be reached. ``regimes[0]`` holds at level 0."""
+
+    def __init__(self, station: Station, regimes: Sequence[Regime]) -> None:
+        self.station = station
+        self.arrivals = arrivals = servers.arrival_matrices(station)
+        self.server = servers.server(station, by_type=station.servers == 1)
+        self.resume, entering = self._phases_after_arrival()
+        # What is left of a batch whose first customers have started.
+        self.rests = sorted({batch[i:] for batch in arrivals.batches for i in range(len(batch) + 1)}, key=len)
+        free, full = servers.bank_sizes(self.server, station.servers)
+        m, r = len(arrivals.D0), len(self.resume)
+        self._pending = len(self.rests) * r
+        limits.require_solvable("the number of states with a free server", free * m, limits.BLOCK_ORDER)
+        limits.require_solvable("the number of states with all servers busy", full * r, 4 * limits.BLOCK_ORDER)
+        limits.require_solvable("the number of states within batches", (free + full) * self._pending, limits.STATES)
+        self.bank = bank = servers.Bank(self.server, station.servers)
+        self._arrive = sparse.hstack([sparse.csr_matrix(entering.get(rest, (m, r))) for rest in self.rests])
+        self._is_free = sparse.eye(bank.free, bank.size, format="csr")
+        self._arrive_free = sparse.kron(self._is_free, self._arrive, format="csr")
+        self._slots: dict[tuple[float, ...], Any] = {}
+        self._takes: dict[tuple[int, tuple[float, ...]], Any] = {}
+
+        entries = [self._entries(regime) for regime in regimes]
+        boundary = self._boundary(regimes[0])
+        self._B, F = self._reached(entries, boundary)
+        n = int(self._B.sum())
+        limits.require_solvable("the number of states with all servers busy", n, limits.BLOCK_ORDER)
+        limits.require_solvable("the size of the blocks", len(regimes) * (n + F.sum()) ** 2, limits.SOLVER_ENTRIES)
+        self.levels = [self._level(busy, free, F) for busy, free in entries]
+        self.boundary = Entry(boundary.B[:, self._B].toarray(), boundary.F.toarray(), boundary.offers.toarray())
+        self.falling = np.flatnonzero(F)  # where the F states of higher levels sit among those of level 0
+
+    def _level(self, busy: Entry, free: Entry, F: Array) -> Level:
+        B = self._B
+        parts = (busy.B, B, B), (busy.F, B, F), (free.B, F, B), (free.F, F, F)
+        moves = Moves(*(part[rows][:, columns].toarray() for part, rows, columns in parts))
+        return Level(moves, busy.offers[B].toarray(), free.offers[F].toarray())
+
+    def _phases_after_arrival(self) -> tuple[Array, dict[tuple[int, ...], Array]]:
+        """Each batch matrix as ``entering @ resume``, through as few states as it takes to remember the phase.
+
+        A renewal process needs one, which makes the blocks of PH/PH/1 as small as ma + ms.
+        """
+        process, batches = self.station.arrivals, self.arrivals.batches
+        if isinstance(process, Renewal) and (gap := phases_of(process.gap, self.station.time)):
+            return gap.alpha[None], {(0,): gap.exits[:, None]}
+        entered = np.any([D.any(axis=0) for D in batches.values()], axis=0)
+        return np.eye(len(entered))[entered], {batch: D[:, entered] for batch, D in batches.items()}
+
+    def _serving(self, regime: Regime) -> Any:
+        one = self.server
+        if regime.stays not in self._slots:
+            if self.station.time == "continuous":
+                self._slots[regime.stays] = self.bank.rates(one.T, one.exits)
+            else:
+                stays = np.ones(len(one.T)) if one.owner is None else np.array(regime.stays)[one.owner]
+                gives_up = (one.T.sum(axis=1) * (1 - stays))[:, None]
+                self._slots[regime.stays] = self.bank.slot(one.T * stays[:, None], one.exits + gives_up)
+        return self._slots[regime.stays]
+
+    def _entries(self, regime: Regime) -> tuple[Entry, Entry]:
+        served = self._serving(regime)[self.bank.free :]
+        limits.require_solvable("the number of moves", served.nnz * self._pending, limits.SOLVER_ENTRIES / 10)
+        busy = self._assigned(sparse.kron(served, sparse.identity(self._pending), format="csr"), regime)
+        free = self._assigned(self._arrive_free, regime)
+        return busy, free._replace(F=(free.F + sparse.kron(sparse.identity(self.bank.free), self.arrivals.D0)).tocsr())
+
+    def _boundary(self, regime: Regime) -> Entry:
+        free, D0 = self.bank.free, self.arrivals.D0
+        served = self._serving(regime)[:free]
+        if self.station.time == "discrete":
+            entry = self._assigned(sparse.kron(served, self._arrive), regime)
+            quiet = sparse.kron(served[:, :free], D0)
+        else:
+            entry = self._assigned(self._arrive_free, regime)
+            quiet = sparse.kronsum(D0, served[:, :free])
+        return entry._replace(F=(entry.F + quiet).tocsr())
+
+    def _assigned(self, move: Any, regime: Regime) -> Entry:
+        """Follow a move into (servers, rest of a batch, phase) by taking customers while a server is free."""
+        take = self._taking(regime)
+        visits = move = move.tocsr()
+        while (move := move @ take).nnz:
+            visits = visits + move
+        return Entry(visits[:, self.bank.free * self._pending :], visits @ self._resumed, visits @ self._offered)
+
+    def _taking(self, regime: Regime) -> Any:
+        """A free server takes the first of the batch, who starts or has given up."""
+        key = regime.step, regime.starts
+        if key not in self._takes:
+            parts = []
+            for k, (chance, pop) in enumerate(zip(regime.starts, self._pops, strict=True)):
+                move = chance * self.bank.starting(self.server.starts[k, regime.step])
+                if chance < 1:
+                    move += (1 - chance) * self._is_free.T @ self._is_free
+                parts.append(sparse.kron(move, pop, format="csr"))
+            self._takes[key] = sum(parts[1:], parts[0])
+        return self._takes[key]
+
+    @cached_property
+    def _pops(self) -> list[Any]:
+        """For each type, the move from a rest that starts with that type to the rest without its first."""
+        place, r = {rest: i for i, rest in enumerate(self.rests)}, len(self.resume)
+        found = []
+        for k in range(self.station.types):
+            pairs = np.array([(i, place[rest[1:]]) for rest, i in place.items() if rest[:1] == (k,)]).reshape(-1, 2)
+            rows, columns = ((side[:, None] * r + np.arange(r)).ravel() for side in pairs.T)
+            found.append(sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (self._pending,) * 2))
+        return found
+
+    @cached_property
+    def _offered(self) -> Any:
+        idle = self._is_free.T @ self.bank.idle_phase
+        first = np.column_stack([pop.getnnz(axis=1) for pop in self._pops])
+        by_phase = np.arange(idle.shape[1] * self.station.types).reshape(idle.shape[1], -1)
+        return sparse.kron(idle, first, format="csr")[:, by_phase.T.ravel()]
+
+    @cached_property
+    def _resumed(self) -> Any:
+        resume = sparse.csr_matrix(self.resume)
+        resume.resize(self._pending, resume.shape[1])
+        return sparse.kron(self._is_free.T, resume, format="csr")
+
+    def _reached(self, entries: Sequence[tuple[Entry, Entry]], boundary: Entry) -> tuple[Array, Array]:
+        graph = sum(abs(sparse.bmat([[busy.B, busy.F], [free.B, free.F]])) for busy, free in entries)
+        entered = np.asarray(abs(boundary.B).sum(axis=0)).ravel()
+        entered[0] += not entered.any()  # so lightly loaded that the servers never fill: keep the blocks non-empty
+        found = reachable(graph, np.append(entered, np.zeros(boundary.F.shape[0])))
+        return found[: len(entered)], found[len(entered) :]
+
+    def returning(self, matrix: Array) -> Array:
+        """The chain on the F states of level 0, given where ``matrix`` takes each B state on its way back."""
+        chain = self.boundary.F.copy()
+        chain[:, self.falling] += self.boundary.B @ matrix
+        return chain
+
+    def busy_states(self) -> tuple[Array, Array, Array]:
+        """For each B state: the state of the servers, the index of the batch's rest, and the arrival phases."""
+        config, pending = np.divmod(np.flatnonzero(self._B), self._pending)
+        rest, phase = np.divmod(pending, len(self.resume))
+        return config + self.bank.free, rest, self.resume[phase]

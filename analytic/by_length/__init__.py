@@ -1,0 +1,1 @@
+"""Solvers on the number of customers, as a quasi-birth-death process."""

@@ -1,0 +1,55 @@
+"""The gaps between service completions, from a Markovian description of the departure process."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from queuecheck.analytic.parts.distributions import MatrixExponential, factorised
+from queuecheck.model.values import Array
+
+
+class Output(NamedTuple):
+    """The state just after a departure, and the moves without and with one."""
+
+    start: Array
+    quiet: Any
+    departing: Any
+
+
+class Departures(MatrixExponential):
+    """``output(k)`` must be right for k + 1 departures in a row."""
+
+    def __init__(self, output: Callable[[int], Output]) -> None:
+        start, quiet, departing = output(0)
+        super().__init__(0, start, quiet, np.asarray(departing.sum(axis=1)).ravel())
+        self._output = output
+        self._covariances: list[float] = []
+
+    def _lag(self, k: int) -> float:
+        if k > len(self._covariances):
+            count = max(10, k, 2 * len(self._covariances))
+            start, quiet, departing = self._output(count)
+            solve = factorised(-quiet)
+            centred = (
+                solve(np.ones(len(start))) - self.mean
+            )  # the next gap's mean from each state, less the overall mean
+            self._covariances = []
+            for _ in range(count):
+                centred = solve(departing @ centred)
+                self._covariances.append(start @ solve(centred) / start.sum())
+        return self._covariances[k - 1] / self.var
+
+
+def lumped(exact: Output, theta: Array, servers: int) -> Output:
+    """The MAP/M/n thesis's chain, with all levels from n up as one state. It gets the lags wrong."""
+    m = len(theta)
+    low = servers * m
+    rate = exact.departing[low].sum()
+    start = np.append(exact.start[:low], exact.start[low:].sum())
+    stays = start[-1] / start[-m - 1 :].sum()
+    quiet = sparse.bmat([[exact.quiet[:low, :low], exact.quiet[:low, low:].sum(axis=1)], [None, [[-rate]]]])
+    falls = sparse.csr_matrix(np.append(np.zeros(low - m), (1 - stays) * rate * theta))
+    departing = sparse.bmat([[exact.departing[:low, :low], None], [falls, [[stays * rate]]]])
+    return Output(start, quiet.tocsr(), departing.tocsr())

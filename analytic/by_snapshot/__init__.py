@@ -1,0 +1,1 @@
+"""Solvers that look at the queue once every fixed service time."""

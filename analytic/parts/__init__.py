@@ -1,0 +1,1 @@
+"""What several solvers share: servers in matrix form, and exact distributions."""

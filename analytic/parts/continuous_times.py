@@ -1,0 +1,48 @@
+"""Waits and sojourns in continuous time, from the rate at which customers start service after each wait."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from queuecheck.analytic.parts.distributions import MatrixExponential, Solve, factorised, in_series
+from queuecheck.analytic.parts.servers import Server
+from queuecheck.analytic.solution import Quantities
+from queuecheck.model.values import Array
+
+
+class Starts(NamedTuple):
+    """By service phase: the rate ``at_once`` without a wait, and the density ``u exp(Kx) W`` after a wait x."""
+
+    at_once: Array
+    u: Array
+    W: Array
+
+
+def times(
+    server: Server, K: Any, solve: Solve, starts: Callable[[int | None], Starts], quits: float = 0.0
+) -> Quantities:
+    """The wait and sojourn of those who complete. Customers in service give up at the rate ``quits``.
+
+    ``solve`` is ``factorised(-K)``.
+    """
+    T = server.T - quits * np.eye(len(server.T))
+    ends = server.exits.sum(axis=1)
+    serving = factorised(-T)
+    completes = serving(ends)
+
+    def wait(k: int | None) -> MatrixExponential:
+        at_once, u, W = starts(k)
+        return MatrixExponential(float(at_once @ completes), u, K, W @ completes, solve)
+
+    def sojourn(k: int | None) -> MatrixExponential:
+        at_once, u, W = starts(k)
+        if sparse.issparse(K):
+            both = sparse.bmat([[K, sparse.csr_matrix(W)], [None, sparse.csr_matrix(T)]], format="csr")
+        else:
+            both = np.block([[K, W], [np.zeros(W.T.shape), T]])
+        exits = np.append(np.zeros(len(u)), ends)
+        return MatrixExponential(0, np.append(u, at_once), both, exits, in_series(solve, W, serving))
+
+    return {"wait": wait, "sojourn": sojourn}

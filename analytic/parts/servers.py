@@ -1,0 +1,143 @@
+"""Service in matrix form: one server's phases, and the joint phases of several identical servers."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from queuecheck.model import limits
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.forms import marked_of, phases_of
+from queuecheck.model.processes import RAP, Marked, SemiMarkov
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+
+@dataclass(frozen=True)
+class Server:
+    """One server. It has one idle phase, or several if it must remember the phase of a correlated process."""
+
+    T: Array  # busy to busy
+    exits: Array  # busy to idle, on completion
+    starts: Array  # [type, step of the wait, idle phase, busy phase]
+    owner: Array | None  # the type in each busy phase, unless types share phases
+
+
+def arrival_matrices(station: Station) -> Marked:
+    found = marked_of(station.arrivals, station.time)
+    if found is None:
+        raise UnsupportedError("its gaps are not phase-type or matrix-exponential")
+    return found
+
+
+def server(station: Station, by_type: bool) -> Server:
+    """The server's phases: a set for each type, or one shared set if ``by_type`` is false and they are alike."""
+    by_type = by_type or not station.shares_service
+    parts = [(k, *part) for k in range(station.types if by_type else 1) for part in _parts(station, k)]
+    types, from_waits, entries, within, exits = zip(*parts, strict=True)
+    sizes = [len(T) for T in within]
+    limits.require_solvable("the number of service phases", sum(sizes), limits.BLOCK_ORDER)
+    starts = np.zeros((station.types, len(station.thresholds), len(entries[0]), sum(sizes)))
+    for k, from_wait, entry, end in zip(types, from_waits, entries, np.cumsum(sizes), strict=True):
+        chosen = starts[k : k + 1] if by_type else starts
+        chosen[:, station.thresholds >= from_wait] = np.pad(entry, ((0, 0), (end - entry.shape[1], sum(sizes) - end)))
+    owner = np.repeat(types, sizes) if by_type or station.types == 1 else None
+    return Server(block_diag(*within), np.vstack(exits), starts, owner)
+
+
+def _parts(station: Station, k: int) -> list[tuple[float, Array, Array, Array]]:
+    """(from_wait, idle to busy, busy to busy, busy to idle) for each step of type k's service."""
+    service = station.correlated
+    if isinstance(service, RAP):
+        return [(0, np.eye(len(service.D0)), service.D0, service.D1)]
+    if isinstance(service, SemiMarkov):
+        stack = service.D[k % len(service.D)]
+        m, size = stack.shape[1], len(stack) * stack.shape[1]  # busy: the slots to go, and the next phase
+        limits.require_solvable("the number of service phases", size, limits.BLOCK_ORDER)
+        return [(0, np.hstack(list(stack)), np.eye(size, k=-m), np.eye(size, m))]
+    found = []
+    for from_wait, law in station.steps[k]:
+        if (phases := phases_of(law, station.time)) is None:
+            raise UnsupportedError(f"its {law.kind} service is not phase-type or matrix-exponential")
+        found.append((from_wait, phases.alpha[None], phases.T, phases.exits[:, None]))
+    return found
+
+
+def bank_sizes(one: Server, servers: int) -> tuple[int, int]:
+    """How many states ``Bank`` has with a server free, and with all busy."""
+    p, idle = one.exits.shape
+    return idle * math.comb(servers + p - 1, p), math.comb(servers + p - 1, p - 1)
+
+
+class Bank:
+    """Identical servers, described by how many are in each phase. States are ordered by the number busy."""
+
+    def __init__(self, one: Server, servers: int) -> None:
+        self.one, self.servers = one, servers
+        p, idle = one.exits.shape
+        self.free, full = bank_sizes(one, servers)
+        self.size = self.free + full
+        limits.require_solvable("server states times phases", self.size * p, 10 * limits.STATES)
+        if servers == 1:
+            self.counts = np.eye(self.size, p, k=-idle, dtype=int)
+        else:
+            self.counts = np.concatenate([_compositions(n, p) for n in range(servers + 1)])
+            index = {row.tobytes(): i for i, row in enumerate(self.counts)}
+            rows = np.arange(self.free)
+            self._add = [  # one more server in phase j
+                sparse.csr_matrix(
+                    (np.ones(self.free), (rows, [index[row.tobytes()] for row in self.counts[: self.free] + step])),
+                    shape=(self.size, self.size),
+                )
+                for step in np.eye(p, dtype=int)
+            ]
+        self.busy = self.counts.sum(axis=1)
+        # The idle phase that a starting customer finds, in each state with a free server.
+        self.idle_phase = np.eye(idle) if servers == 1 else np.ones((self.free, 1))
+
+    def starting(self, entry: Array) -> Any:
+        """A free server starts in the phases ``entry`` (idle x busy)."""
+        if self.servers == 1:
+            return sparse.csr_matrix(np.pad(entry, ((0, entry.shape[1]), (len(entry), 0))))
+        empty = sparse.csr_matrix((self.size, self.size))
+        return sum((entry[0, j] * self._add[j] for j in np.flatnonzero(entry)), empty)
+
+    def rates(self, T: Array, exits: Array) -> Any:
+        """The generator when every busy server moves by ``T`` and becomes idle by ``exits``."""
+        if self.servers == 1:
+            return sparse.csr_matrix(np.pad(np.hstack([exits, T]), ((self.free, 0), (0, 0))))
+        return sum(
+            sparse.diags(self.counts[:, i].astype(float)) @ add.T @ self._joined(T[i], exits[i, 0])
+            for i, add in enumerate(self._add)
+        ).tocsr()  # type: ignore[union-attr]
+
+    def slot(self, T: Array, exits: Array) -> Any:
+        """One slot in which all busy servers move at once."""
+        if self.servers == 1:
+            return self.rates(T, exits) + sparse.diags((self.busy == 0).astype(float))
+        # A state moves as the state with one server fewer does, joined by that server's own move.
+        joined = [self._joined(T[i], exits[i, 0]) for i in range(len(T))]
+        first = (self.counts > 0).argmax(axis=1)
+        without = sum(sparse.diags((first == i).astype(float)) @ add.T for i, add in enumerate(self._add)).tocsr()  # type: ignore[union-attr]
+        edges = np.searchsorted(self.busy, np.arange(self.servers + 2))
+        layers = [sparse.eye(1, self.size, format="csr")]
+        for below, start, end in zip(edges, edges[1:], edges[2:], strict=False):
+            parents = without[start:end, below:start] @ layers[-1]
+            phases = first[start:end]
+            layers.append(sum(sparse.diags((phases == i) * 1.0) @ parents @ joined[i] for i in np.unique(phases)))
+        return sparse.vstack(layers, format="csr")
+
+    def _joined(self, stays: Array, leaves: float) -> Any:
+        return self.starting(stays[None]) + leaves * sparse.identity(self.size, format="csr")
+
+
+def _compositions(n: int, parts: int) -> Array:
+    """Every way to put n servers in ``parts`` phases, by the positions of the bars between them."""
+    if parts == 1:
+        return np.array([[n]])
+    bars = np.array(list(itertools.combinations(range(n + parts - 1), parts - 1)))
+    return np.diff(bars, prepend=-1, append=n + parts - 1) - 1

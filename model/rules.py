@@ -1,0 +1,46 @@
+"""Parts of a station's description that are more than a law: service by wait, and patience."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from queuecheck.model import limits, values
+from queuecheck.model.distributions import Distribution, Finite
+from queuecheck.model.errors import InvalidInputError, shown, unknown
+from queuecheck.model.frozen import Frozen
+
+
+class ByWait(Frozen):
+    """Service that depends on the wait: ``steps`` pairs each ``from_wait`` with the law that holds from there on."""
+
+    kind = "by_wait"
+    steps: tuple[tuple[float, Distribution], ...]
+
+    def __init__(self, steps: Sequence[tuple[float, Distribution]]) -> None:
+        found = []
+        for step in values.items("steps", steps):
+            if not (isinstance(step, Sequence) and len(step) == 2 and isinstance(step[1], Distribution)):
+                raise InvalidInputError(f"steps: expected (from_wait, distribution), found {shown(step)}")
+            found.append((values.number("from_wait", step[0]), step[1]))
+        limits.require("the number of steps", len(found), limits.TYPES)
+        starts = [start for start, _ in found]
+        if starts[0] != 0 or (np.diff(starts) <= 0).any():
+            raise InvalidInputError(f"steps: from_wait must start at 0 and increase, not {shown(starts)}")
+        self._set(steps=tuple(found))
+
+
+class Patience(Frozen):
+    """How long a customer stays: in the waiting room (scope ``"waiting"``) or in all (``"system"``)."""
+
+    distribution: Distribution
+    scope: Literal["waiting", "system"]
+
+    def __init__(self, distribution: Distribution, scope: Literal["waiting", "system"]) -> None:
+        if not isinstance(distribution, Distribution):
+            raise InvalidInputError(f"expected a distribution such as Deterministic(50), found {shown(distribution)}")
+        if scope not in ("waiting", "system"):
+            raise unknown("scope", scope, ["waiting", "system"])
+        if isinstance(distribution, Finite) and distribution._points()[0].min() <= 0:
+            raise InvalidInputError("values: patience must be above 0")
+        self._set(distribution=distribution, scope=scope)

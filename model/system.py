@@ -1,0 +1,122 @@
+"""The internal form of a model, which is all that solvers and engines see: stations, and the routes between them.
+
+Users describe a queue in whichever way is shortest. Here it is spelt out, checked, and the same for every description.
+Types count from 0, but for ``can_lose``, which takes a metric's type.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.distributions import Distribution
+from queuecheck.model.frozen import Time
+from queuecheck.model.processes import RAP, Process, SemiMarkov
+from queuecheck.model.rules import Patience
+from queuecheck.model.values import Array
+
+
+class Step(NamedTuple):
+    """The law of service for those who have waited ``from_wait`` or longer."""
+
+    from_wait: float
+    law: Distribution
+
+
+@dataclass(frozen=True)
+class Station:
+    """One waiting room with its servers."""
+
+    time: Time
+    arrivals: Process  # from outside
+    servers: int
+    capacity: int | None  # customers in all, those in service included
+    steps: tuple[tuple[Step, ...], ...]  # by type; empty if the service is correlated
+    correlated: RAP | SemiMarkov | None  # a service process that all types share
+    patience: tuple[Patience | None, ...]  # by type
+
+    @property
+    def types(self) -> int:
+        return self.arrivals.types
+
+    @property
+    def rates(self) -> Array:
+        """Customers per unit of time, by type."""
+        return self.arrivals._rates
+
+    @cached_property
+    def mean_services(self) -> Array:
+        """By type. Wait-dependent service counts at its last step."""
+        if isinstance(self.correlated, RAP):
+            return np.full(self.types, 1 / self.correlated.rate)
+        if isinstance(self.correlated, SemiMarkov):
+            return np.resize(self.correlated._service_means, self.types)
+        return np.array([steps[-1].law.mean for steps in self.steps])
+
+    @property
+    def loads(self) -> Array:
+        """By type, the work offered as a share of what the servers can do."""
+        return self.rates * self.mean_services / self.servers
+
+    @property
+    def load(self) -> float:
+        return float(self.loads.sum())
+
+    @cached_property
+    def thresholds(self) -> Array:
+        """The waits at which some type's service changes, 0 included."""
+        return np.unique([0.0, *(step.from_wait for steps in self.steps for step in steps)])
+
+    @property
+    def depends_on_wait(self) -> bool:
+        return len(self.thresholds) > 1
+
+    def law(self, k: int, wait: float = 0.0) -> Distribution:
+        """The law of service for a customer of type k who has waited so long."""
+        return next(step.law for step in reversed(self.steps[k]) if step.from_wait <= wait)
+
+    @property
+    def service_laws(self) -> list[Distribution]:
+        """Those of every type and step."""
+        return [step.law for steps in self.steps for step in steps]
+
+    @cached_property
+    def shares_service(self) -> bool:
+        """Whether the service does not depend on the type."""
+        if isinstance(self.correlated, SemiMarkov):
+            return len(self.correlated.D) == 1
+        return all(steps == self.steps[0] for steps in self.steps)
+
+    @cached_property
+    def shares_patience(self) -> bool:
+        return all(patience == self.patience[0] for patience in self.patience)
+
+    @property
+    def sole_law(self) -> Distribution | None:
+        """The law of every service, if there is only one."""
+        return self.law(0) if self.steps and self.shares_service and not self.depends_on_wait else None
+
+    @property
+    def impatient(self) -> bool:
+        return any(patience is not None for patience in self.patience)
+
+    def can_lose(self, number: int | None = None) -> bool:
+        """Whether a customer of this type (from 1; None for any) can leave without completing service."""
+        gives_up = self.impatient if number is None else self.patience[number - 1] is not None
+        return self.capacity is not None or gives_up
+
+
+@dataclass(frozen=True)
+class System:
+    """``routes[k, i, j]`` is the chance that type k goes on from station i to j. What a row lacks of 1 leaves."""
+
+    stations: tuple[Station, ...]
+    routes: Array
+
+    @property
+    def lone_station(self) -> Station:
+        """The station of a system that has just one, which every customer visits once."""
+        (station,) = self.stations
+        assert not self.routes.any()
+        return station

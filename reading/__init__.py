@@ -1,0 +1,1 @@
+"""From users' files to model objects: scenarios, matrices, claims and logs."""

@@ -1,0 +1,188 @@
+"""The one place where bytes become text, and text becomes rows and numbers."""
+
+import codecs
+import csv
+import io
+import itertools
+import json
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from queuecheck.model import limits
+from queuecheck.model.errors import InvalidInputError, QueueCheckError, shown, warn
+from queuecheck.model.expressions import TYPOGRAPHY
+
+Row = tuple[int, list[str]]  # line number and cells
+
+_COMMENT = re.compile(
+    r"%|#(?!(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{2,})$)"
+)  # a spreadsheet's error is no comment
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
+    try:
+        limits.require("the file's size in bytes", path.stat().st_size, limit)
+        with path.open("rb") as stream:  # a pipe or a device has no size to go by
+            data = stream.read() if path.is_file() else stream.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise InvalidInputError(f"cannot be read: {getattr(error, 'strerror', None) or error}") from None
+    limits.require("the file's size in bytes", len(data), limit)
+    return data
+
+
+def decode(data: bytes) -> str:
+    """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:200]:
+        encodings = ["utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding).rstrip("\0\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            if encoding == "cp1252" and (odd := re.search(r"\w*[^\0-\x7f]{3}\w*|\w*[\xc2\xc3][^\0-\x7f]\w*", text)):
+                warn(f"is not UTF-8, and was read as Windows-1252; if {shown(odd[0])} is garbled, save it as UTF-8")
+            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    raise InvalidInputError("is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+
+
+def read_json(path: Path) -> object:
+    """NaN and infinity, which JSON lacks but some writers produce, are read as None."""
+    try:
+        return json.loads(decode(read_bytes(path, limits.LOG_BYTES)), parse_constant=lambda _: None)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InvalidInputError(f"is not valid JSON ({error}); expected a results.json") from None
+
+
+def key(name: object) -> str:
+    """A key, kind or column name without its case, spacing and hyphens."""
+    return re.sub(r"[\s-]+", "_", str(name).translate(TYPOGRAPHY).strip().lower())
+
+
+@dataclass
+class Table:
+    """The non-empty rows of a CSV file or of a workbook's first sheet. They can be read once."""
+
+    rows: Iterator[Row]
+    delimiter: str
+
+    def header(self, known: Iterable[str], least: int) -> list[str]:
+        """Skip titles up to the first row with ``least`` known column names, and return it."""
+        names, seen = set(known), []
+        for _, cells in itertools.islice(self.rows, 50):
+            if len(names.intersection(map(key, cells))) >= least:
+                twice = [name for name, count in Counter(map(key, cells)).items() if count > 1 and name in names]
+                if twice:
+                    raise InvalidInputError(f"the column {twice[0]!r} appears twice; keep one")
+                return cells
+            seen.append(cells)
+        raise InvalidInputError(
+            f"found no header row with the expected columns; the file has {shown(max(seen, key=len))}"
+            if seen
+            else "is empty"
+        )
+
+
+def read_table(path: Path, limit: int = limits.FILE_BYTES) -> Table:
+    data = read_bytes(path, limit)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InvalidInputError("is an old .xls workbook; save it as .xlsx or CSV")
+    if data.startswith(b"PK\x03\x04"):
+        rows, delimiter = _sheet(data, limit), ""
+    else:
+        text = decode(data)
+        declared = re.match(r'"?sep=(.)"?\n', text)
+        delimiter = declared[1] if declared else _delimiter(text)
+        rows = itertools.islice(_split(text, delimiter), bool(declared), None)
+    cleaned = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
+    return Table(((line, cells) for line, cells in cleaned if any(cells) and not _COMMENT.match(cells[0])), delimiter)
+
+
+def _split(text: str, delimiter: str) -> Iterator[Row]:
+    lines = (found[0] for found in re.finditer(r".*\n|.+", text))
+    if delimiter == " ":
+        lines = (line.strip().replace("\t", " ") for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield reader.line_num, cells
+    except csv.Error as error:
+        raise InvalidInputError(f"line {reader.line_num}: {error}; look for a quote that is not closed") from None
+
+
+def _delimiter(text: str) -> str:
+    """The first candidate that splits most lines. The comma comes late because it may be a decimal mark."""
+    lines = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in text[:100_000].split("\n")[:200]]
+    lines = [line for line in lines if line.strip() and line[0] not in "#%"]
+    for candidate in "\t;|,":
+        having = [line for line in lines if candidate in line.rstrip(candidate)]
+        if 2 * len(having) >= len(lines) > 0 or (having and having[-1] is lines[-1] and len(having) > 1):
+            spaced_decimals = all(re.fullmatch(r"-?\d+(,\d+)?( +-?\d+(,\d+)?)+", line) for line in having)
+            return " " if candidate == "," and spaced_decimals else candidate
+    return next((mark for mark in ";," if lines and lines[-1].endswith(mark)), " ")
+
+
+def _sheet(data: bytes, limit: int) -> Iterator[Row]:
+    import openpyxl
+
+    try:
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        limits.require("the workbook's unpacked size in bytes", unpacked, 4 * limit)
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()
+            filled = False
+            for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
+                filled = filled or any(cell is not None for cell in row)
+                yield line, ["" if cell is None else str(cell) for cell in row]
+            if filled:
+                return
+    except QueueCheckError:
+        raise
+    except Exception as error:  # openpyxl lets out whatever its zip and XML readers raise
+        raise InvalidInputError(f"is not a readable .xlsx workbook ({error})") from None
+
+
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
+}
+_PLAIN = {mark: re.compile(rf"[-+]?\d*[{mark}]\d+([eE][-+]?\d+)?") for mark in ".,"}
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
+    """Whether a file's numbers use a decimal point or comma. Only cells that fit one reading are evidence."""
+    evidence: dict[str, str] = {}
+    ambiguous = None
+    for cell in cells:
+        cell = cell.translate(TYPOGRAPHY)
+        if "." in cell or "," in cell:
+            fits = [mark for mark in ".," if _PLAIN[mark].fullmatch(cell) or _GROUPED[mark].fullmatch(cell)]
+            if len(fits) == 1:
+                evidence.setdefault(fits[0], cell)
+            elif fits and "," in cell:
+                ambiguous = cell
+    if len(evidence) == 2:
+        raise InvalidInputError(f"mixes decimal marks, as in {evidence['.']!r} and {evidence[',']!r}; use one")
+    if not evidence and ambiguous and delimiter != ";":
+        raise InvalidInputError(f"{ambiguous!r} could hold a decimal comma or thousands; write it with a decimal point")
+    return next(iter(evidence), "," if ambiguous else ".")
+
+
+def plain_number(cell: str, mark: str) -> str:
+    """The cell with a decimal point, a plain minus and no grouping of thousands."""
+    cell = cell.translate(TYPOGRAPHY).strip()
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub("[ '.]" if mark == "," else "[ ',]", "", cell)
+    return cell.replace(mark, ".")

@@ -1,0 +1,133 @@
+"""Build model objects from the tables of a scenario file."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from queuecheck.model import distributions as laws
+from queuecheck.model import general_laws, limits, processes, values
+from queuecheck.model.errors import InvalidInputError, located, shown, unknown
+from queuecheck.model.expressions import Parameters
+from queuecheck.model.frozen import Frozen, fields_of
+from queuecheck.model.rules import ByWait, Patience
+from queuecheck.reading import files
+from queuecheck.reading.matrices import read_matrix
+
+Kinds = Mapping[str, type[Frozen]]
+
+
+def _by_kind(*classes: type[Frozen]) -> dict[str, type[Frozen]]:
+    return {one.kind: one for one in classes}
+
+
+LAWS = _by_kind(
+    *(laws.Exponential, laws.Geometric, laws.Deterministic, laws.Erlang, laws.Hyperexponential, laws.PH, laws.ME),
+    *(laws.PMF, laws.Empirical, general_laws.Lognormal, general_laws.Gamma, general_laws.Weibull),
+    *(general_laws.Uniform, general_laws.Pareto),
+)
+_CORRELATED = _by_kind(processes.MAP, processes.RAP, processes.SemiMarkov)
+ARRIVALS = _CORRELATED | _by_kind(
+    processes.Poisson, processes.Bernoulli, processes.Renewal, processes.MMAP, processes.Superposition
+)
+SERVICES = LAWS | _CORRELATED | _by_kind(ByWait)
+
+
+def keyed(table: object, known: Iterable[str], others: bool = False) -> dict[str, Any]:
+    """The table under the known spelling of its keys. Unknown keys are refused unless ``others`` lets them through."""
+    if not isinstance(table, Mapping):
+        raise InvalidInputError(f"expected a table of keys and values, found {shown(table)}")
+    spelling = {files.key(name): name for name in known}
+    found: dict[str, Any] = {}
+    for given, value in table.items():
+        name = spelling.get(files.key(given), given if others else None)
+        if name is None:
+            raise unknown("key", given, spelling.values())
+        if name in found:
+            raise InvalidInputError(f"the key {name!r} is given twice")
+        found[name] = value
+    return found
+
+
+def _required(table: dict[str, Any], name: str, hint: str) -> Any:
+    if name not in table:
+        near = [given for given in table if f"{name!r}" in str(unknown("key", given, [name]))]
+        raise unknown("key", near[0], [name]) if near else InvalidInputError(f"{name} is missing; {hint}")
+    return table.pop(name)
+
+
+@dataclass(frozen=True)
+class Builder:
+    """Evaluates tables at one point of a sweep, with files relative to ``folder``."""
+
+    parameters: Parameters
+    folder: Path
+
+    def each(self, name: str, given: object, kinds: Kinds | None) -> Any:
+        """The object of a table, or a list of them for a list. Without ``kinds`` the tables describe patience."""
+        if isinstance(given, list):
+            return [self.each(f"{name}[{i}]", _table(one), kinds) for i, one in enumerate(given, 1)]
+        with located(name):
+            return self._patience(given) if kinds is None else self.build(given, kinds)
+
+    def build(self, given: object, kinds: Kinds, depth: int = 0) -> Any:
+        limits.require("the nesting of tables", depth, limits.NESTING)
+        table = keyed(given, ["kind"], others=True)
+        kind = _required(table, "kind", f"choose from {', '.join(kinds)}")
+        if files.key(kind) not in kinds:
+            raise unknown("kind", kind, kinds)
+        return self._construct(kinds[files.key(kind)], table, depth)
+
+    def _construct(self, cls: type[Frozen], given: object, depth: int) -> Any:
+        fields = fields_of(cls)
+        table = keyed(given, fields)
+        for name, field in fields.items():
+            if name not in table and field.default is inspect.Parameter.empty:
+                raise InvalidInputError(f"{name} is missing; {cls.kind or 'a batch'} takes {', '.join(fields)}")
+        return cls(**{name: self._field(name, value, depth + 1) for name, value in table.items()})
+
+    def _field(self, name: str, value: object, depth: int) -> Any:
+        if name in ("streams", "steps", "batches"):
+            found = []
+            for i, one in enumerate(values.items(name, value) if value != [] else [], 1):
+                with located(f"{name}[{i}]"):
+                    found.append(self._member(name, one, depth))
+            return found
+        with located(name):
+            if name == "separate_types":
+                return value
+            return self.build(value, LAWS, depth) if name == "gap" else self.numbers(value)
+
+    def _member(self, of: str, given: object, depth: int) -> Any:
+        if of == "streams":
+            return self.build(given, ARRIVALS, depth)
+        if of == "batches":
+            return self._construct(processes.Batch, given, depth)
+        table = keyed(given, ["from_wait"], others=True)
+        start = _required(table, "from_wait", "give the wait from which this law holds")
+        return values.number("from_wait", start, self.parameters), self.build(table, LAWS, depth)
+
+    def _patience(self, given: object) -> Patience | None:
+        table = keyed(given, ["kind", "scope"], others=True)
+        if files.key(table.get("kind")) == "none":
+            keyed(table, ["kind", "scope"])
+            return None
+        scope = _required(table, "scope", 'write scope = "waiting" or "system"')
+        return Patience(self.build(table, LAWS), files.key(scope))  # type: ignore[arg-type]
+
+    def numbers(self, value: object, depth: int = 0) -> Any:
+        """The value with its expressions evaluated and its files read. Lists stay lists: they may be ragged."""
+        limits.require("the nesting of lists", depth, 8)
+        if isinstance(value, list):
+            return [entry if type(entry) is float else self.numbers(entry, depth + 1) for entry in value]
+        if isinstance(value, Mapping):
+            table = keyed(value, ["file", "variable"])
+            name = str(_required(table, "file", 'write { file = "d0.csv" }')).replace("\\", "/")
+            variable = table.get("variable")
+            return read_matrix(self.folder / name, variable and str(variable), self.parameters)
+        return values.array(value, self.parameters).tolist()
+
+
+def _table(given: object) -> object:
+    return given if not isinstance(given, list) else tuple(given)  # a list of lists is refused as "not a table"

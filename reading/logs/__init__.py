@@ -1,0 +1,1 @@
+"""Other simulators' logs, from cells to the records of a run."""

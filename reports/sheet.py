@@ -1,0 +1,52 @@
+"""The picture that ``solve --plot`` and ``simulate --plot`` write."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from queuecheck.analytic.solution import Solution
+from queuecheck.model import metrics
+from queuecheck.model.errors import InvalidInputError
+from queuecheck.model.scenario import Scenario
+from queuecheck.reports import figures
+from queuecheck.validation.curves import exact_curves
+from queuecheck.validation.results import Check, ScenarioResult, finite
+
+if TYPE_CHECKING:
+    from queuecheck.validation.simulated import Simulation
+
+_MOST = 8
+
+
+def sheet(
+    scenarios: Sequence[Scenario],
+    results: Sequence["Solution | Simulation"],
+    found: Sequence[dict[str, dict[str, Any]]],
+    file_type: str,
+) -> bytes:
+    """For a sweep, each metric along it. Otherwise the distributions that the metrics belong to."""
+    if len({(one.name, tuple(one.parameters)) for one in scenarios}) > 1:
+        raise InvalidInputError("--plot draws one file at a time")
+    time, result = scenarios[0].queue.time, results[0]
+    if len(scenarios) > 1:
+        points = [
+            ScenarioResult(one.name, dict(one.parameters), tuple(_point(*pair) for pair in table.items()), time=time)
+            for one, table in zip(scenarios, found, strict=True)
+        ]
+        drawings = figures.sweep_drawings(points, _MOST)
+    else:
+        subjects = list(dict.fromkeys(one.subject for one in map(metrics.parse, found[0]) if one.statistic))
+        if isinstance(result, Solution):
+            curves = exact_curves(result, subjects)
+        else:
+            from queuecheck.validation.simulated import curves_of
+
+            curves = curves_of(result, subjects)
+        drawings = [figures.curve_drawing(curve, time) for curve in curves[:_MOST]]
+    if not drawings:
+        raise InvalidInputError("--plot: none of these metrics has a distribution to draw; add one such as wait.mean")
+    return figures.rendered(drawings, file_type)
+
+
+def _point(metric: str, cells: dict[str, Any]) -> Check:
+    estimate, low, high, value = (finite(cells.get(name)) for name in ("estimate", "low", "high", "value"))
+    return Check(metric, "analytic", 0.0, estimate, low, high, "inconclusive", analytic=value)

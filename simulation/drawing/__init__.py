@@ -1,0 +1,1 @@
+"""The random inputs of a run, drawn before any engine sees them."""

@@ -1,0 +1,43 @@
+"""Histograms of bounded size: one bin for each unit up to 1,024 units, then 512 bins for each doubling.
+
+Bins are closed on the right, so whole numbers up to 1,024 have a bin each, and other values are known to 0.2%.
+"""
+
+import math
+
+import numpy as np
+
+from queuecheck.model.metrics import Metric
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.jit import kernel
+
+EXACT = 1024
+BINS = EXACT + 512 * 60
+_DROPPED = 43  # of a float's 52 fraction bits, which leaves 9 to number the bins
+_FIRST = int(np.float64(EXACT).view(np.int64)) >> _DROPPED
+
+
+def unit(subject: Metric, station: Station) -> float:
+    return 1.0 if subject.is_whole(station) else 2.0 ** (math.floor(math.log2(subject.of("mean").scale(station))) - 12)
+
+
+def edges(count: int) -> Array:
+    """The right edges of the first bins, in units."""
+    index = np.arange(count)
+    return np.where(index <= EXACT, index, ((index - EXACT + _FIRST) << _DROPPED).view(np.float64))
+
+
+@kernel
+def add(counts: Array, values: Array, weights: Array, slack: float, per_unit: float) -> int:
+    """Count the values, each with its weight if ``weights`` is not empty. Gives the number of bins now in use."""
+    bins = np.empty(len(values), dtype=np.uint32)
+    for i in range(len(values)):
+        y = max((values[i] - slack) * per_unit, 0.0)
+        doublings = (np.float64(max(y, EXACT)).view(np.int64) + (2**_DROPPED - 1) >> _DROPPED) - _FIRST
+        bins[i] = min(np.int32(np.ceil(min(y, EXACT))) + np.int32(doublings), np.int32(BINS - 1))
+    used = np.uint32(0)
+    for i, at in enumerate(bins):
+        counts[at] += weights[i] if len(weights) else 1.0
+        used = max(used, at)
+    return int(used) + 1

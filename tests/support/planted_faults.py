@@ -1,0 +1,129 @@
+"""Realistic bugs, each as one edit to the source, with the bundled scenario that is likeliest to show it."""
+
+from typing import NamedTuple
+
+
+class Fault(NamedTuple):
+    file: str
+    right: str
+    wrong: str
+    suspect: str
+
+
+FAULTS = {
+    "solver: a deadline off by one": Fault(
+        "analytic/by_age/slotted.py",
+        "np.append(beyond[1:] / beyond[0], 0)",
+        "np.append(beyond / beyond[0], 0)",
+        "deadlines-by-type",
+    ),
+    "solver: the time-average wait given as the customer's": Fault(
+        "analytic/by_snapshot/map_d_c.py",
+        "_Wait(clock, waiting, rates, c,",
+        "_Wait(clock, waiting, rates**0, c,",
+        "map-d-c",
+    ),
+    "solver: a pmf shifted by one slot": Fault(
+        "analytic/by_age/slotted_times.py",
+        "np.append(0, fates.in_service",
+        "np.append([0, 0], fates.in_service",
+        "slotted-ph-ph-1",
+    ),
+    "solver: lumped lags given as exact": Fault(
+        "analytic/by_length/stationary.py",
+        'state.lumped_output if method == "lumped-lags"',
+        "state.lumped_output if True",
+        "m-m-c",
+    ),
+    "solver: service changes one slot of waiting late": Fault(
+        "analytic/by_age/slotted.py",
+        'np.arange(len(survival)), side="right")',
+        'np.maximum(np.arange(len(survival)) - 1, 0), side="right")',
+        "deadlines-by-type",
+    ),
+    "solver: only one waiting customer can give up": Fault(
+        "analytic/by_length/chain.py",
+        "self.quits_waiting * waiting)",
+        "self.quits_waiting * (waiting > 0))",
+        "abandonment",
+    ),
+    "solver: a correlated service treated as a renewal process": Fault(
+        "analytic/parts/servers.py",
+        "service.D0, service.D1)]",
+        "service.D0, np.outer(service.D1.sum(1), service.D1.sum(0) / service.D1.sum()))]",
+        "map-map-1",
+    ),
+    "simulator: a deadline off by one": Fault(
+        "simulation/drawing/streams.py",
+        "_by_type(patience, members, n) if",
+        "_by_type(patience, members, n) + 1 if",
+        "impatient-in-system",
+    ),
+    "simulator: arrivals before departures": Fault(
+        "simulation/engines/recursion.py",
+        "start[i] = time = max(arrival[i], time)",
+        "start[i] = time = max(arrival[i], time) + (arrival[i] == time)",
+        "three-sources",
+    ),
+    "simulator: a reversed batch": Fault(
+        "simulation/drawing/walks.py", "[batch + (0,) *", "[batch[::-1] + (0,) *", "three-sources"
+    ),
+    "simulator: * for @ in a sampler": Fault(
+        "simulation/drawing/inversion.py",
+        "expm(D0 * step * 2.0 ** len(powers))",
+        "powers[-1] * powers[-1]",
+        "rap-rap-1",
+    ),
+    "simulator: arrival correlation dropped": Fault(
+        "simulation/drawing/walks.py",
+        "*process.batches.values()])",
+        "*(np.outer(D.sum(1), (v := stationary(process.D0 + process.arriving) @ D) / v.sum()) "
+        "for D in process.batches.values())])",
+        "map-geo-c",
+    ),
+    "simulator: lost customers counted as served": Fault(
+        "simulation/measuring/accumulators.py", 'self._lossless or not self["fate"].any()', "True", "abandonment"
+    ),
+    "simulator: one seed in all replications": Fault(
+        "simulation/replications.py", "(_REPLICATION, number)", "(_REPLICATION, 0)", "m-m-c"
+    ),
+    "simulator: one stream for arrivals and services": Fault(
+        "simulation/drawing/streams.py",
+        "_opened(row, seed.child(_SERVICE, step))",
+        "[row[0].open(seed.child(_ARRIVALS))] * len(row)",
+        "m-m-c",
+    ),
+    "simulator: a server idles for 0.1% of each service": Fault(
+        "simulation/engines/recursion.py",
+        "_replace_first(free, leave[i])",
+        "_replace_first(free, leave[i] + service[i] / 1000)",
+        "m-m-c",
+    ),
+    "simulator: exponential times 1% long": Fault(
+        "simulation/drawing/sources.py",
+        "standard_exponential(n), 1 / law.rate)",
+        "standard_exponential(n), 1.01 / law.rate)",
+        "map-m-n",
+    ),
+    "simulator: a geometric time counted from 0": Fault(
+        "simulation/drawing/sources.py", "scale)) + 1\n", "scale))\n", "map-geo-c"
+    ),
+    "simulator: departures taken in order of arrival": Fault(
+        "simulation/measuring/accumulators.py", "self._lossless and station.servers == 1", "self._lossless", "m-m-c"
+    ),
+    "simulator: room for one more": Fault(
+        "simulation/engines/recursion.py",
+        "station.capacity - len(present)",
+        "station.capacity + 1 - len(present)",
+        "abandonment",
+    ),
+    "simulator: a deadline in the system ends at the start of service": Fault(
+        "simulation/engines/recursion.py", 'one.scope == "system"', "False", "impatient-in-system"
+    ),
+    "simulator: an empty queue taken for an empty system": Fault(
+        "simulation/measuring/plan.py",
+        'Metric("in_queue", metric.type, "cdf"',
+        'Metric("in_system", metric.type, "cdf"',
+        "slotted-ph-ph-1",
+    ),
+}

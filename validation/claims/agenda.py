@@ -1,0 +1,84 @@
+"""What to check for a scenario: its claims and the solver's values for them, or else a default set."""
+
+from dataclasses import dataclass
+
+from queuecheck.analytic import solvers
+from queuecheck.analytic.solution import Solution
+from queuecheck.model import metrics
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.metrics import Metric
+from queuecheck.model.queue import station_of
+from queuecheck.model.scenario import Scenario
+from queuecheck.model.system import Station
+from queuecheck.validation.verdicts import Expectation, absolute_margin
+
+_SOLVER_ERROR = 1e-9  # relative; what the simulation is not held to
+
+
+@dataclass(frozen=True)
+class Agenda:
+    solution: Solution | None
+    refusal: str | None  # why there is no solution
+    items: list[tuple[Metric, Expectation]]
+
+    @property
+    def metrics(self) -> list[Metric]:
+        return list(dict.fromkeys(metric for metric, _ in self.items))
+
+    @property
+    def drawn(self) -> list[Metric]:
+        """The distributions to draw: those of the checked ones that say most."""
+        subjects = {
+            Metric("in_queue", one.type) if one.quantity == "queue_empty" else one.subject for one in self.metrics
+        }
+        by_type = sorted((one for one in subjects if one.quantity == "sojourn" and one.type), key=str)[:4]
+        count = Metric("in_system") if Metric("in_system") in subjects else Metric("in_queue")
+        return [one for one in (*(by_type or [Metric("sojourn")]), Metric("wait"), count) if one in subjects]
+
+
+def agenda(scenario: Scenario, margin: float, without: tuple[str, ...] = ()) -> Agenda:
+    """``without`` names quantities to leave out of the default set."""
+    station, solution, refusal = station_of(scenario.queue), None, None
+    try:
+        solution = solvers.solve(scenario.queue)
+    except UnsupportedError as error:
+        if not scenario.claims:
+            raise UnsupportedError(f"nothing to check: the scenario has no claims, and {error}") from None
+        refusal = str(error)
+    claimed = [metrics.parse(claim.metric) for claim in scenario.claims]
+    wanted = claimed or [one for one in default_metrics(station, solution) if one.quantity not in without]
+    exact = {metric: solution.get(metric) if solution else None for metric in wanted}
+
+    def expect(metric: Metric, source: str, value: float, allowance: float, wrong: bool) -> tuple[Metric, Expectation]:
+        room = absolute_margin(metric, value, station, margin)
+        return metric, Expectation(str(metric), source, value, allowance, room, exact[metric], wrong)
+
+    items = [
+        expect(metric, "analytic", value, _SOLVER_ERROR * max(abs(value), metric.scale(station)), False)
+        for metric, value in exact.items()
+        if value is not None
+    ]
+    for metric, claim in zip(claimed, scenario.claims, strict=True):
+        items.append(expect(metric, claim.source, float(claim.value), claim.allowance, claim.known_wrong))
+    return Agenda(solution, refusal, items)
+
+
+def default_metrics(station: Station, solution: Solution | None) -> list[Metric]:
+    """Means, plain numbers, departure moments and lags, and points in the body and tail of each distribution."""
+    found = [one for one in metrics.standard(station) if one.statistic != "var" or one.quantity == "interdeparture"]
+    found.append(Metric("interdeparture").of("moment", 3))
+    found.append(Metric("wait").of("pmf" if station.time == "discrete" else "cdf", 0))
+    by_type = [Metric("sojourn", k + 1) for k in range(station.types) if station.types > 1]
+    for subject in (Metric("wait"), Metric("sojourn"), *by_type, Metric("in_system")):
+        for p in (0.25, 0.5, 0.9, 0.99):
+            if solution is None or (x := solution.get(subject.of("quantile", p))) is None:
+                break
+            whole = subject.is_whole(station)
+            statistic = "sf" if p > 0.5 else "pmf" if whole else "cdf"
+            found.append(subject.of(statistic, x if whole else float(f"{x:.3g}")))
+    if solution and (solution.get("interdeparture.var") or 0) <= 0:
+        found = [one for one in found if one.statistic != "lag"]
+    # Too few of the rarely lost would ever be seen to measure their wait.
+    if solution and (solution.get("loss") or 0) < 0.001:
+        found = [one for one in found if one.quantity != "wait_lost"]
+    return list(dict.fromkeys(found))

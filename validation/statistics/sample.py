@@ -1,0 +1,241 @@
+"""From the tallies of replications, or of a log's batches, to an estimate of each metric."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.forms import tail_index_of
+from queuecheck.model.metrics import COUNTS, Metric
+from queuecheck.model.processes import Process, Renewal, Superposition
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.measuring import histogram, plan
+from queuecheck.simulation.measuring.tally import DistributionSums, Tally
+from queuecheck.validation.statistics import controls, intervals
+from queuecheck.validation.statistics.intervals import Estimate, Formula
+
+RARE = "too rare to check its relative error"
+_OFTEN = 30  # replications that must see an event before its count is treated as roughly normal
+_INPUT_LIKE = ("arrival_rate", "throughput", "load", "utilization")
+
+
+class Sample:
+    """``memory`` is how many customers it takes the queue to forget, and so how large an unseen cluster could be."""
+
+    def __init__(self, station: Station, tallies: Sequence[Tally], memory: int, use_controls: bool = True) -> None:
+        self.station, self._tallies, self._memory, self._use_controls = station, tallies, memory, use_controls
+        self._tails: dict[Metric, Array] = {}
+        # Like every column here, these have one entry for each replication.
+        self.sizes = np.array([float(tally.customers) for tally in tallies])
+        self.time = np.array([tally.time for tally in tallies])
+        self.customers = round(self.sizes.sum())
+
+    def numerator(self, number: Metric) -> Array:
+        if number not in self._tallies[0].numerators:
+            raise _not_measured()
+        return np.array([tally.numerators[number] for tally in self._tallies])
+
+    def _sums(self, subject: Metric) -> list[DistributionSums]:
+        if subject not in self._tallies[0].distributions:
+            raise _not_measured()
+        return [tally.distributions[subject] for tally in self._tallies]
+
+    def power(self, subject: Metric, order: int) -> Array:
+        each = self._sums(subject)
+        if order >= len(each[0].powers):
+            raise _not_measured()
+        return np.array([sums.powers[order] for sums in each])
+
+    def lag_products(self, subject: Metric, lag: int) -> Array:
+        each = self._sums(subject)
+        if lag not in each[0].lag_products:
+            raise _not_measured()
+        return np.array([sums.lag_products[lag] for sums in each])
+
+    def estimate(self, metric: Metric, alpha: float) -> Estimate:
+        """An interval that misses the true value with probability ``alpha``."""
+        if metric.quantity == "loss" and not self.station.can_lose(metric.type) and not self.numerator(metric).any():
+            return Estimate(0.0, 0.0, 0.0, "0 by construction")
+        found = self._estimate(plan.as_measured(metric), alpha)
+        least, most = (-1.0, 1.0) if metric.statistic == "lag" else (0.0, 1.0 if metric.is_probability else math.inf)
+        estimate, low, high = (min(max(float(x), least), most) for x in (found.estimate, found.low, found.high))
+        return Estimate(estimate, low, high, found.note)
+
+    def _estimate(self, metric: Metric, alpha: float) -> Estimate:
+        subject, statistic = metric.subject, metric.statistic
+        if statistic is None:
+            own = self.numerator(metric)
+            if metric.quantity == "loss":
+                return self._share(
+                    own, np.array([tally.arrivals[metric.type] for tally in self._tallies]), metric, alpha
+                )
+            servers = self.station.servers if metric.quantity in ("load", "utilization") else 1
+            return self._ratio(own, self.time * servers, metric, alpha)
+        count, first, second = (self.power(subject, r) for r in range(3))
+        if statistic == "quantile":
+            return self._quantile(metric, alpha)
+        if metric.is_probability:
+            above = [self._above(subject, x) for x in plan.thresholds(metric, self.station)]
+            events = above[0] - above[1] if statistic == "pmf" else above[0] if statistic == "sf" else count - above[0]
+            return self._share(events, count, metric, alpha)
+        if statistic == "lag":
+            products = self.lag_products(subject, int(metric.argument))
+            if second.sum() * count.sum() <= first.sum() ** 2 * (1 + 1e-12):
+                return _unknown("undefined: the gaps do not vary")
+            return self.smooth(correlation, [count, first, second, products], metric, alpha)
+        if statistic == "var" and not self._is_rare(second):
+            return self.smooth(variance, [count, first, second], metric, alpha)
+        found = self._ratio(self.power(subject, metric.order), count, metric, alpha)
+        shift = (first.sum() / count.sum()) ** 2 if statistic == "var" and count.any() else 0.0
+        return Estimate(found.estimate - shift, found.low - shift, found.high, found.note)
+
+    def _share(self, events: Array, count: Array, metric: Metric, alpha: float) -> Estimate:
+        if events.sum() <= count.sum() / 2:
+            return self._ratio(np.where(events > 1e-11 * count, events, 0), count, metric, alpha)
+        other = self._share(count - events, count, metric, alpha)
+        return Estimate(
+            1 - other.estimate, 1 - other.high, 1 - other.low, other.note.replace("seen", "its complement was seen", 1)
+        )
+
+    def _ratio(self, amounts: Array, count: Array, metric: Metric, alpha: float) -> Estimate:
+        if self._is_rare(count) or not self._is_rare(amounts):
+            return self.smooth(ratio, [count, amounts], metric, alpha)
+        found = intervals.clustered(
+            amounts / count.sum(), self._unseen(metric, count) * metric.scale(self.station), alpha
+        )
+        return replace(found, note=f"seen in {np.count_nonzero(amounts)} of {len(amounts)} replications: {RARE}")
+
+    def smooth(self, formula: Formula, columns: list[Array], metric: Metric, alpha: float) -> Estimate:
+        """The interval for a smooth function of the columns' totals. The first column counts the observations."""
+        table, count = np.array(columns), columns[0]
+        spread = intervals.jackknife(formula, table)
+        if self._is_rare(count) or len(count) < 4 or not math.isfinite(spread.error):
+            with np.errstate(all="ignore"):
+                value = float(formula(*table.sum(axis=1)))
+            return replace(
+                _unknown(f"observed in {np.count_nonzero(count)} of {len(count)} replications: {RARE}"), estimate=value
+            )
+        size = max(abs(spread.centre), metric.scale(self.station))
+        if spread.error <= 1e-10 * size:  # constant so far, which a cluster not yet seen could still change
+            width = size * self._unseen(metric, count) * -math.log(alpha / 2)
+            return Estimate(
+                spread.centre, spread.centre - width, spread.centre + width, "the same in every replication"
+            )
+        # Rates and loads are what shows a wrong sampler, so they are never corrected towards the model's inputs.
+        input_like = metric.quantity in _INPUT_LIKE or (metric.quantity == "interdeparture" and metric.order == 1)
+        if self._controls and not input_like and np.count_nonzero(table[-1]) >= 0.9 * len(count):
+            better = intervals.jackknife(formula, self._controls.adjust(table))
+            error = better.error * math.sqrt(1 + self._controls.count / len(count))
+            if 1e-10 * size < error < 0.85 * spread.error:
+                spread = better._replace(error=error)
+        return intervals.skewed_t(spread, alpha)
+
+    def _is_rare(self, amounts: Array) -> bool:
+        return bool(np.count_nonzero(amounts) < min(_OFTEN, len(amounts) / 2))
+
+    def _unseen(self, metric: Metric, count: Array) -> float:
+        """The share of the observations that one cluster could take."""
+        is_time = metric.quantity in COUNTS or metric.quantity in _INPUT_LIKE
+        return float(max(self._memory / self.customers, 0 if is_time else 1 / count.sum()))
+
+    @cached_property
+    def _controls(self) -> controls.Controls | None:
+        if not self._use_controls or self.customers < 10 * self._memory * len(self._tallies):
+            return None
+        if tail_index(self.station) <= 8:  # products with the wait would have too heavy a tail themselves
+            return None
+        sums = np.array([tally.controls for tally in self._tallies]).T
+        return controls.usable(sums, self.sizes, 1 / self.station.arrivals.rate)
+
+    def _tail(self, subject: Metric) -> Array:
+        """By bin of the histogram, then by replication: the weight above the bin."""
+        if subject not in self._tails:
+            rows = [sums.histogram for sums in self._sums(subject) if sums.histogram is not None]
+            if not rows:
+                raise _not_measured()
+            table = np.zeros((max(map(len, rows)), len(rows)))
+            for i, row in enumerate(rows):
+                table[: len(row) - 1, i] = np.cumsum(row[:0:-1])[::-1]
+            self._tails = {subject: table}  # only the latest is kept: each can take tens of megabytes
+        return self._tails[subject]
+
+    def edges(self, subject: Metric) -> tuple[Array, Array]:
+        """The histogram's edges, and the share of the observations above each."""
+        tail, count = self._tail(subject).sum(axis=1), self.power(subject, 0).sum()
+        return histogram.edges(len(tail)) * histogram.unit(subject, self.station), tail / (count or 1)
+
+    def _above(self, subject: Metric, x: float) -> Array:
+        each = self._sums(subject)
+        if x in each[0].above:
+            return np.array([sums.above[x] for sums in each])
+        if x < 0:
+            return self.power(subject, 0)
+        tail = self._tail(subject)
+        edges = histogram.edges(len(tail)) * histogram.unit(subject, self.station)
+        at = min(int(np.searchsorted(edges, x)), len(edges) - 1)
+        if edges[at] > x:
+            raise UnsupportedError("was not measured at this point; name it in metrics=")
+        return tail[at]
+
+    def _quantile(self, metric: Metric, alpha: float) -> Estimate:
+        """All the points at which the interval for the cdf still includes p."""
+        subject, beyond = metric.subject, 1 - metric.argument
+        (edges, shares), count, tail = self.edges(subject), self.power(subject, 0), self._tail(subject)
+        if self._is_rare(count):
+            return _unknown(f"observed in {np.count_nonzero(count)} of {len(count)} replications: {RARE}")
+
+        def survival(at: int) -> Estimate:
+            return self._share(tail[at], count, subject.of("sf"), alpha)
+
+        middle, bins = int(np.argmax(shares <= beyond)), range(len(edges))
+        first = bisect_left(bins, True, hi=middle, key=lambda at: survival(at).low <= beyond)
+        last = bisect_left(bins, True, lo=middle, key=lambda at: survival(at).high <= beyond)
+        low = 0.0 if first == 0 else edges[first - 1] + metric.is_whole(self.station)
+        return Estimate(
+            edges[middle], low, edges[last] if last < len(edges) else math.inf, "" if last < len(edges) else RARE
+        )
+
+
+def ratio(count: Array, amount: Array) -> Array:
+    return amount / count
+
+
+def variance(count: Array, first: Array, second: Array) -> Array:
+    return second / count - (first / count) ** 2
+
+
+def correlation(count: Array, first: Array, second: Array, products: Array) -> Array:
+    return variance(count, first, products) / variance(count, first, second)
+
+
+def _not_measured() -> UnsupportedError:
+    return UnsupportedError("was not measured; name it in metrics=")
+
+
+def _unknown(note: str) -> Estimate:
+    return Estimate(math.nan, -math.inf, math.inf, note)
+
+
+def tail_index(station: Station, of_service: bool = True) -> float:
+    """The order from which the moments of the gaps, or of gaps and services, are infinite."""
+
+    def of(process: Process) -> float:
+        if isinstance(process, Superposition):
+            return min(map(of, process.streams))
+        return tail_index_of(process.gap) if isinstance(process, Renewal) else math.inf
+
+    return min([of(station.arrivals), *(tail_index_of(law) for law in station.service_laws if of_service)])
+
+
+def heavy_tailed(metric: Metric, station: Station) -> bool:
+    """Whether the estimator has infinite variance, so that no interval of ours holds."""
+    order = 2 if metric.statistic == "lag" else 0 if metric.statistic == "quantile" else metric.order
+    if metric.quantity == "interdeparture" or station.can_lose():
+        return tail_index(station) <= max(2 * order, 2)
+    services = min((tail_index_of(law) for law in station.service_laws), default=math.inf)
+    return services <= 2 * order + 2 or tail_index(station, of_service=False) <= 2
