@@ -1,7 +1,6 @@
 """The one place that chooses a solver. A new queue family is one module and one entry in ``SOLVERS``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -10,22 +9,11 @@ from queuecheck.analytic.by_age import continuous, slotted
 from queuecheck.analytic.by_length import stationary
 from queuecheck.analytic.by_snapshot import map_d_c
 from queuecheck.analytic.equations import METHODS
-from queuecheck.analytic.parts.distributions import ExactDistribution
-from queuecheck.analytic.solution import Findings, Solution
+from queuecheck.analytic.solution import Findings, Solution, Solver
 from queuecheck.model.distributions import Exponential
 from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError, unknown
-from queuecheck.model.frozen import Time
 from queuecheck.model.queue import Queue, system_of
 from queuecheck.model.system import Station
-from queuecheck.model.values import Array
-
-
-@dataclass(frozen=True)
-class Solver:
-    time: Time
-    refusal: Callable[[Station], str | None]  # why it does not cover a queue
-    solve: Callable[[Station, str | None], Findings]
-    rank: Callable[[Station], int] | None = None  # the lowest is tried first; None: only when asked for by name
 
 
 def _suits_the_age_process(station: Station) -> bool:
@@ -49,7 +37,7 @@ SOLVERS = {
         "continuous",
         map_d_c.refusal,
         map_d_c.solve,
-        lambda station: 0 if map_d_c.applies(station) else -1,
+        lambda station: 0 if map_d_c.applies(station) else None,
     ),
 }
 
@@ -60,17 +48,16 @@ def solve(queue: Queue, method: str | None = None, algorithm: str | None = None)
         raise unknown("algorithm", algorithm, METHODS)
     if method is not None and method not in SOLVERS:
         raise unknown("method", method, SOLVERS)
-    ranks = {name: one.rank(station) for name, one in SOLVERS.items() if one.rank and one.time == station.time}
+    names = [method] if method else _in_order_of_rank(station)
     errors: list[UnsupportedError] = []
-    for name in [method] if method else sorted((name for name in ranks if ranks[name] >= 0), key=ranks.__getitem__):
+    for i, name in enumerate(names):
         try:
             findings = _run(name, station, algorithm)
         except UnsupportedError as error:
             errors.append(error)
             continue
-        if name == "riccati" and method is None:
-            _add_departures(findings, station, algorithm)
-        return Solution(queue, name, findings.residual, float(findings.truncated_mass), findings.exact, findings)
+        later = tuple(cache(partial(_attempt, other, queue, algorithm)) for other in names[i + 1 :])
+        return _solution(queue, name, findings, later)
     if too_large := [one for one in errors if isinstance(one, TooLargeError)]:
         raise too_large[0]
     subject = f"the method {method} does not cover" if method else "no exact solver covers"
@@ -81,6 +68,8 @@ def solve(queue: Queue, method: str | None = None, algorithm: str | None = None)
 
 def _run(name: str, station: Station, algorithm: str | None) -> Findings:
     solver = SOLVERS[name]
+    if station.rules and not solver.knows_rules:
+        raise UnsupportedError(f"it has {' and '.join(station.rules)}")
     reason = solver.refusal(station) if solver.time == station.time else f"it is for {solver.time} time"
     if reason:
         raise UnsupportedError(reason)
@@ -91,17 +80,19 @@ def _run(name: str, station: Station, algorithm: str | None) -> Findings:
         raise NotConvergedError(f"{name} broke down ({error}); the queue's rates are too far apart") from None
 
 
-def _add_departures(findings: Findings, station: Station, algorithm: str | None) -> None:
-    """The age process knows nothing of departures and levels. The queue-length chain, where there is one, does."""
-    by_length = cache(lambda: _run("block-lu", station, algorithm))
+def _in_order_of_rank(station: Station) -> list[str]:
+    ranks = {name: solver.rank(station) for name, solver in SOLVERS.items() if solver.time == station.time}
+    return [name for _, name in sorted((rank, name) for name, rank in ranks.items() if rank is not None)]
 
-    def departures(k: int | None) -> ExactDistribution | float | None:
-        try:
-            return by_length().quantities["interdeparture"](k)
-        except UnsupportedError:
-            return None
 
-    def level(n: int) -> Array:
-        return by_length().level(n)  # type: ignore[misc]
+def _attempt(name: str, queue: Queue, algorithm: str | None) -> Solution | None:
+    try:
+        return _solution(queue, name, _run(name, system_of(queue).lone_station, algorithm), later=())
+    except (UnsupportedError, NotConvergedError):
+        return None
 
-    findings.quantities["interdeparture"], findings.level = departures, level
+
+def _solution(
+    queue: Queue, name: str, findings: Findings, later: tuple[Callable[[], Solution | None], ...]
+) -> Solution:
+    return Solution(queue, name, findings.residual, float(findings.truncated_mass), findings.exact, findings, later)

@@ -31,10 +31,10 @@ if TYPE_CHECKING:
         UnstableError,
         UnsupportedError,
     )
-    from queuecheck.model.general_laws import Gamma, Lognormal, Pareto, Uniform, Weibull
+    from queuecheck.model.general_laws import Gamma, Lognormal, Normal, Pareto, Triangular, Uniform, Weibull
     from queuecheck.model.processes import MAP, MMAP, RAP, Batch, Bernoulli, Poisson, Renewal, SemiMarkov, Superposition
     from queuecheck.model.queue import Queue
-    from queuecheck.model.rules import ByWait, Patience
+    from queuecheck.model.rules import Breakdowns, ByWait, Patience
     from queuecheck.model.scenario import Claim, Scenario
     from queuecheck.reading.logs.columns import Trace
     from queuecheck.targets import load
@@ -51,6 +51,7 @@ __all__ = [
     "RAP",
     "Batch",
     "Bernoulli",
+    "Breakdowns",
     "ByWait",
     "Check",
     "Claim",
@@ -64,6 +65,7 @@ __all__ = [
     "Hyperexponential",
     "InvalidInputError",
     "Lognormal",
+    "Normal",
     "NotConvergedError",
     "Pareto",
     "Patience",
@@ -82,6 +84,7 @@ __all__ = [
     "Superposition",
     "TooLargeError",
     "Trace",
+    "Triangular",
     "Uniform",
     "UnstableError",
     "UnsupportedError",
@@ -100,6 +103,7 @@ _HOMES = (
     "model.distributions",
     "model.general_laws",
     "model.processes",
+    "model.rules",
     "model.queue",
     "model.scenario",
     "targets",

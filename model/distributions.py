@@ -40,14 +40,27 @@ class Distribution(Frozen):
         return None
 
 
+def is_quoted(own: dict[str, object], quoted: dict[str, object]) -> bool:
+    """Whether a law is given as people quote it, by its mean, and not by its own parameters. It must be one of them."""
+    given = [name for name, value in (own | quoted).items() if value is not None]
+    if given in (list(own), list(quoted)):
+        return given == list(quoted)
+    forms = f"give either {' and '.join(own)}, or {' and '.join(quoted)}"
+    for form in (own, quoted):
+        if set(given) < set(form):
+            raise InvalidInputError(f"{next(name for name in form if name not in given)} is missing; {forms}")
+    raise InvalidInputError(f"{' and '.join(given)} do not go together; {forms}")
+
+
 class Exponential(Distribution):
     """Exponential with mean ``1 / rate``."""
 
     kind = "exponential"
     rate: float
 
-    def __init__(self, rate: Number) -> None:
-        self._set(rate=values.positive("rate", rate))
+    def __init__(self, rate: Number | None = None, *, mean: Number | None = None) -> None:
+        by_mean = is_quoted({"rate": rate}, {"mean": mean})
+        self._set(rate=1 / values.positive("mean", mean) if by_mean else values.positive("rate", rate))
 
     def moment(self, n: int) -> float:
         return math.factorial(n) / self.rate**n
@@ -63,7 +76,9 @@ class Geometric(Distribution):
     _time = "discrete"
     p: float
 
-    def __init__(self, p: Number) -> None:
+    def __init__(self, p: Number | None = None, *, mean: Number | None = None) -> None:
+        if is_quoted({"p": p}, {"mean": mean}):
+            p = 1 / values.positive("mean", mean)
         self._set(p=values.positive("p", p, at_most=1))
 
     def moment(self, n: int) -> float:
@@ -80,7 +95,9 @@ class Erlang(Distribution):
     phases: int
     rate: float
 
-    def __init__(self, phases: int, rate: Number) -> None:
+    def __init__(self, phases: int, rate: Number | None = None, *, mean: Number | None = None) -> None:
+        if is_quoted({"rate": rate}, {"mean": mean}):
+            rate = values.whole("phases", phases) / values.positive("mean", mean)
         self._set(phases=values.whole("phases", phases), rate=values.positive("rate", rate))
 
     def moment(self, n: int) -> float:
@@ -99,7 +116,9 @@ class Hyperexponential(Distribution):
     probabilities: Array
     rates: Array
 
-    def __init__(self, probabilities: Numbers, rates: Numbers) -> None:
+    def __init__(self, probabilities: Numbers, rates: Numbers | None = None, *, means: Numbers | None = None) -> None:
+        if is_quoted({"rates": rates}, {"means": means}):
+            rates = [1 / values.positive("means", mean) for mean in values.vector("means", means)]
         found = values.vector("rates", rates)
         limits.require("the number of rates", len(found), limits.MATRIX_ORDER)
         values.positive("rates", found.min())

@@ -5,6 +5,7 @@ These are functions rather than methods, so that they stay out of the public int
 
 from queuecheck.model.distributions import Distribution, Finite, Phases
 from queuecheck.model.frozen import Time
+from queuecheck.model.general_laws import Normal
 from queuecheck.model.processes import Marked, Process, Superposition
 from queuecheck.model.values import Array
 
@@ -22,6 +23,11 @@ def points_of(law: Finite) -> tuple[Array, Array]:
 def tail_index_of(law: Distribution) -> float:
     """Moments of this order and above are infinite."""
     return law._tail_index
+
+
+def centre_of(law: Normal) -> float:
+    """The mean before the cut at 0."""
+    return law._centre
 
 
 def marked_of(process: Process, time: Time) -> Marked | None:

@@ -9,6 +9,8 @@ import numpy as np
 
 Time = Literal["discrete", "continuous"]
 
+_OTHER_FORMS = ("mean", "means", "sd")  # ways to give a law that are turned into its own parameters
+
 
 class Frozen:
     """The constructor's arguments are the object's fields, and the keys of its table in a scenario file."""
@@ -18,9 +20,13 @@ class Frozen:
     def _set(self, **fields: object) -> None:
         self.__dict__.update(fields)
 
+    def _arguments(self) -> dict[str, object]:
+        """The arguments that make this object again."""
+        return {name: getattr(self, name) for name in fields_of(type(self)) if name not in _OTHER_FORMS}
+
     def to_dict(self) -> dict[str, Any]:
         """The object as JSON-ready data."""
-        fields = {name: _plain(getattr(self, name)) for name in fields_of(type(self))}
+        fields = {name: _plain(value) for name, value in self._arguments().items()}
         return {"kind": self.kind, **fields} if self.kind else fields
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -36,7 +42,7 @@ class Frozen:
         return hash(json.dumps(self.to_dict()))
 
     def __repr__(self) -> str:
-        values = ((name, getattr(self, name)) for name in fields_of(type(self)))
+        values = self._arguments().items()
         fields = (f"{name}={value.tolist() if isinstance(value, np.ndarray) else value!r}" for name, value in values)
         return f"{type(self).__name__}({', '.join(fields)})"
 

@@ -11,6 +11,7 @@ from queuecheck.model.system import Station
 TIMES = ("wait", "sojourn", "wait_all", "wait_lost", "interdeparture")
 COUNTS = ("in_system", "in_queue")
 NUMBERS = ("arrival_rate", "throughput", "load", "utilization", "queue_empty", "loss")
+_PER_SERVER = ("load", "utilization")
 _WITH_ARGUMENT = ("moment", "pmf", "cdf", "sf", "quantile", "lag")
 _FORM = re.compile(r"(\w+)(?:\[([0-9]{1,9})\])?(?:\.(\w+)(?:\((.*)\))?)?")
 
@@ -55,7 +56,9 @@ class Metric:
         """The size that is natural for this metric in this queue, from the inputs alone."""
         if self.quantity in TIMES:
             gap = 1 / station.arrivals.rate
-            return (gap if self.quantity == "interdeparture" else min(station.load, 1) * gap) ** self.order
+            # The mean service for each server, and under overload the mean gap.
+            step = min(float(station.rates @ station.mean_services) if station.infinite else station.load, 1.0)
+            return float(gap if self.quantity == "interdeparture" else step * gap) ** self.order
         if self.quantity in ("arrival_rate", "throughput"):
             return float(station.rates[self.type - 1]) if self.type else station.arrivals.rate
         return 1.0
@@ -115,6 +118,8 @@ def checked_argument(statistic: str, given: object) -> float:
 def _check(metric: Metric, station: Station) -> None:
     if metric.type and metric.type > station.types:
         raise InvalidInputError(f"the queue has only {station.types} type(s)")
+    if metric.quantity in _PER_SERVER and station.infinite:
+        raise InvalidInputError("is a share of the servers, which are infinite; those busy are 'in_system.mean'")
     if metric.statistic == "pmf" and not metric.is_whole(station):
         raise InvalidInputError(f"a continuous time has no pmf; use '{metric.of('cdf', metric.argument)}'")
     if metric.quantity == "wait_lost" and not (station.patience[metric.type - 1] if metric.type else station.impatient):
@@ -124,6 +129,8 @@ def _check(metric: Metric, station: Station) -> None:
 def standard(station: Station) -> list[Metric]:
     """The plain numbers, means, variances and first lags that describe a queue."""
     found = [Metric(name) for name in NUMBERS if name != "loss" or station.can_lose()]
+    if station.infinite:
+        found = [metric for metric in found if metric.quantity not in _PER_SERVER]
     quantities = [
         "wait",
         "sojourn",

@@ -1,36 +1,48 @@
 """The queue: arrivals, service, servers, room and patience."""
 
+import math
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
 from queuecheck.model import limits, values
+from queuecheck.model.combinations import check_rules, check_stability
 from queuecheck.model.distributions import Distribution, Finite
-from queuecheck.model.errors import InvalidInputError, UnstableError, located, shown, unknown
+from queuecheck.model.errors import InvalidInputError, located, shown, unknown
 from queuecheck.model.frozen import Frozen, Time
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov, Superposition, as_arrivals
-from queuecheck.model.rules import ByWait, Patience
-from queuecheck.model.system import Station, Step, System
+from queuecheck.model.rules import DISCIPLINES, Breakdowns, ByWait, Discipline, Patience
+from queuecheck.model.system import INFINITE, Station, Step, System
+from queuecheck.model.values import Numbers
 
 Independent = Distribution | ByWait
 Correlated = RAP | SemiMarkov
 
-_SATURATED = 1 - 1e-12  # a load that is 1 on paper may come out this low
+# The keys that are left out of a queue's data while they have these values, so that stored queues compare as equal.
+_RULE_DEFAULTS = {"discipline": "fcfs", "speeds": None, "speed_by_busy": None, "baulking": None, "breakdowns": None}
 
 
 class Queue(Frozen):
-    """A first-come, first-served queue with identical servers.
+    """One station: a waiting room and its servers.
 
     ``service`` and ``patience`` are one object for all types, or a list with one for each type.
     ``capacity`` is the room for customers in all, those in service included.
+    ``speeds`` has one entry for each server, ``speed_by_busy`` for 1, 2, ... busy, and ``baulking`` for 0, 1, ...
+    present. The last entry of those two holds from there on.
     """
 
     time: Time
     arrivals: Process
     service: Independent | Correlated | tuple[Independent, ...]
-    servers: int
+    servers: int | Literal["infinite"]
     capacity: int | None
     patience: Patience | tuple[Patience | None, ...] | None
+    discipline: Discipline
+    speeds: tuple[float, ...] | None
+    speed_by_busy: tuple[float, ...] | None
+    baulking: tuple[float, ...] | None
+    breakdowns: Breakdowns | None
     _station: Station
 
     def __init__(
@@ -39,19 +51,22 @@ class Queue(Frozen):
         time: Time,
         arrivals: Process,
         service: Independent | Correlated | Sequence[Independent],
-        servers: int = 1,
+        servers: int | Literal["infinite"] = 1,
         capacity: int | None = None,
         patience: Patience | Sequence[Patience | None] | None = None,
+        discipline: Discipline = "fcfs",
+        speeds: Numbers | None = None,
+        speed_by_busy: Numbers | None = None,
+        baulking: Numbers | None = None,
+        breakdowns: Breakdowns | None = None,
     ) -> None:
         if time not in ("discrete", "continuous"):
             raise unknown("time", time, ["discrete", "continuous"])
-        self._set(time=time, servers=values.whole("servers", servers))
-        limits.require("servers", self.servers, limits.SERVERS)
-        self._set(capacity=None if capacity is None else values.whole("capacity", capacity))
-        if self.capacity is not None and self.capacity < self.servers:
-            raise InvalidInputError(
-                f"capacity: {self.capacity} is below the {self.servers} servers; it counts customers in service too"
-            )
+        if not isinstance(discipline, str) or discipline not in DISCIPLINES:
+            raise unknown("discipline", discipline, DISCIPLINES)
+        self._set(time=time, discipline=discipline, breakdowns=breakdowns, baulking=_baulking(baulking))
+        self._set(speeds=_speeds("speeds", speeds), speed_by_busy=_speeds("speed_by_busy", speed_by_busy))
+        self._set_sizes(servers, capacity)
         self._set(service=_one_or_tuple(service), patience=_one_or_tuple(patience))
         with located("arrivals"):
             self._set(arrivals=self._with_types_to_match(as_arrivals(arrivals)))
@@ -60,8 +75,53 @@ class Queue(Frozen):
             by_type = self._patience_by_type()
         with located("service"):
             correlated, steps = self._correlated_service(by_type), self._steps_by_type()
-        self._set(_station=Station(time, self.arrivals, self.servers, self.capacity, steps, correlated, by_type))
-        _check_stability(self._station)
+        station = Station(
+            time,
+            self.arrivals,
+            INFINITE if self.servers == "infinite" else self.servers,
+            self.capacity,
+            steps,
+            correlated,
+            by_type,
+            discipline,
+            tuple(sorted(_unless_all(1, self.speeds), reverse=True)),
+            _unless_all(1, self.speed_by_busy),
+            _unless_all(0, self.baulking),
+            breakdowns,
+        )
+        with located("breakdowns"):
+            self._check_breakdowns()
+        check_rules(station)
+        check_stability(station)
+        self._set(_station=station)
+
+    def _set_sizes(self, servers: int | str, capacity: int | None) -> None:
+        self._set(capacity=None if capacity is None else values.whole("capacity", capacity))
+        if isinstance(servers, str | float) and servers in ("infinite", math.inf):
+            self._set(servers="infinite")
+        else:
+            count = values.whole("servers", servers)
+            limits.require("servers", count, limits.SERVERS)
+            self._set(servers=count)
+            if self.capacity is not None and self.capacity < count:
+                raise InvalidInputError(
+                    f"capacity: {self.capacity} is below the {count} servers; it counts customers in service too"
+                )
+        if self.speeds is not None and len(self.speeds) != self.servers:
+            raise InvalidInputError(
+                f"speeds: has {len(self.speeds)} entries, and servers is {self.servers}; give one for each"
+            )
+
+    def _check_breakdowns(self) -> None:
+        if self.breakdowns is not None:
+            if not isinstance(self.breakdowns, Breakdowns):
+                raise InvalidInputError(f"expected Breakdowns(up, repair), found {shown(self.breakdowns)}")
+            _check_time(self.breakdowns.up, "continuous")
+            _check_time(self.breakdowns.repair, "continuous")
+
+    def _arguments(self) -> dict[str, object]:
+        given = super()._arguments()
+        return {key: value for key, value in given.items() if key not in _RULE_DEFAULTS or value != _RULE_DEFAULTS[key]}
 
     @property
     def types(self) -> int:
@@ -70,7 +130,7 @@ class Queue(Frozen):
 
     @property
     def load(self) -> float:
-        """Work offered per server and unit of time. Wait-dependent service counts at its last step."""
+        """Work offered, as a share of what the servers can do. Wait-dependent service counts at its last step."""
         return self._station.load
 
     def _with_types_to_match(self, arrivals: Process) -> Process:
@@ -139,15 +199,24 @@ def _steps(service: Independent, time: Time) -> tuple[Step, ...]:
     return tuple(Step(from_wait, law) for from_wait, law in steps)
 
 
-def _check_stability(station: Station) -> None:
-    load = sum(share for share, patience in zip(station.loads, station.patience, strict=True) if patience is None)
-    if station.capacity is None and load >= _SATURATED:
-        whose = "the load of the patient types" if station.impatient else "the load"
-        raise UnstableError(
-            f"the queue is unstable: {whose} is {load:.6g}, and must be below 1; "
-            "add servers, speed up service, or give the queue a capacity or patience",
-            float(load),
-        )
+def _speeds(name: str, given: Numbers | None) -> tuple[float, ...] | None:
+    return None if given is None else tuple(values.positive(name, speed) for speed in values.vector(name, given))
+
+
+def _baulking(given: Numbers | None) -> tuple[float, ...] | None:
+    if given is None:
+        return None
+    chances = values.probabilities("baulking", given)
+    if chances.max() > 1:
+        raise InvalidInputError(f"baulking: holds chances from 0 to 1, not {chances.max():g}")
+    if chances[0] == 1:
+        raise InvalidInputError("baulking: the first entry is for an empty system, and with 1 nobody would ever join")
+    return tuple(chances.tolist())
+
+
+def _unless_all(neutral: float, entries: tuple[float, ...] | None) -> tuple[float, ...]:
+    """A rule that changes nothing is left out, so that it does not cost the queue its solver."""
+    return entries if entries and set(entries) != {neutral} else ()
 
 
 def _one_or_tuple(value: object) -> object:

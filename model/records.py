@@ -23,6 +23,7 @@ class Demand(NamedTuple):
     service: Array  # one row for each step of the wait
     patience: Array  # empty if all are patient
     surprise: Array  # what each arrival added to the net inflow of work, for the control variates
+    resolve: Array = np.zeros(0)  # uniform: a customer baulks if it is below the chance of baulking; else empty
 
 
 class Records(NamedTuple):

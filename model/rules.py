@@ -1,7 +1,7 @@
-"""Parts of a station's description that are more than a law: service by wait, and patience."""
+"""Parts of a station's description that are more than a law: service by wait, patience and breakdowns."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from queuecheck.model import limits, values
 from queuecheck.model.distributions import Distribution, Finite
 from queuecheck.model.errors import InvalidInputError, shown, unknown
 from queuecheck.model.frozen import Frozen
+
+Discipline = Literal["fcfs", "lcfs", "random", "priority", "preemptive", "ps", "srpt"]
+DISCIPLINES: tuple[Discipline, ...] = get_args(Discipline)
 
 
 class ByWait(Frozen):
@@ -44,3 +47,17 @@ class Patience(Frozen):
         if isinstance(distribution, Finite) and distribution._points()[0].min() <= 0:
             raise InvalidInputError("values: patience must be above 0")
         self._set(distribution=distribution, scope=scope)
+
+
+class Breakdowns(Frozen):
+    """Each server fails after working for ``up``. Its customer keeps it, and resumes after the ``repair``."""
+
+    up: Distribution
+    repair: Distribution
+
+    def __init__(self, up: Distribution, repair: Distribution) -> None:
+        for name, law in (("up", up), ("repair", repair)):
+            if not isinstance(law, Distribution):
+                raise InvalidInputError(f"{name}: expected a distribution such as Exponential(1), found {shown(law)}")
+            values.positive(f"the mean of {name}", law.mean)
+        self._set(up=up, repair=repair)

@@ -13,8 +13,10 @@ import numpy as np
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.frozen import Time
 from queuecheck.model.processes import RAP, Process, SemiMarkov
-from queuecheck.model.rules import Patience
+from queuecheck.model.rules import Breakdowns, Discipline, Patience
 from queuecheck.model.values import Array
+
+INFINITE = 2**40  # servers: more than can ever be busy, so that formulas and loops need no special case
 
 
 class Step(NamedTuple):
@@ -30,11 +32,47 @@ class Station:
 
     time: Time
     arrivals: Process  # from outside
-    servers: int
+    servers: int  # may be INFINITE, so never make an array of this length unchecked
     capacity: int | None  # customers in all, those in service included
     steps: tuple[tuple[Step, ...], ...]  # by type; empty if the service is correlated
     correlated: RAP | SemiMarkov | None  # a service process that all types share
     patience: tuple[Patience | None, ...]  # by type
+    discipline: Discipline = "fcfs"
+    speeds: tuple[float, ...] = ()  # of each server, the fastest first; empty if all are 1
+    speed_by_busy: tuple[float, ...] = ()  # see ``busy_speed``; empty if all are 1
+    baulking: tuple[float, ...] = ()  # see ``baulks``; empty if all are 0
+    breakdowns: Breakdowns | None = None
+
+    @property
+    def infinite(self) -> bool:
+        return self.servers == INFINITE
+
+    @property
+    def rules(self) -> tuple[str, ...]:
+        """The keys by which this is more than first come, first served by a finite number of steady, equal servers."""
+        in_use = {
+            f'discipline = "{self.discipline}"': self.discipline != "fcfs",
+            'servers = "infinite"': self.infinite,
+            "speeds": self.speeds,
+            "speed_by_busy": self.speed_by_busy,
+            "baulking": self.baulking,
+            "breakdowns": self.breakdowns,
+        }
+        return tuple(key for key, used in in_use.items() if used)
+
+    def busy_speed(self, busy: int) -> float:
+        """The factor on every busy server's speed while so many, from 1 up, are busy."""
+        return self.speed_by_busy[min(busy, len(self.speed_by_busy)) - 1] if self.speed_by_busy else 1.0
+
+    def baulks(self, present: int) -> float:
+        """The chance of not joining on finding so many present."""
+        return self.baulking[min(present, len(self.baulking) - 1)] if self.baulking else 0.0
+
+    @property
+    def full_speed(self) -> float:
+        """The work done in a unit of time while all servers are taken, repairs allowed for."""
+        speed = (sum(self.speeds) or self.servers) * self.busy_speed(self.servers)
+        return speed / (1 + self.breakdowns.repair.mean / self.breakdowns.up.mean) if self.breakdowns else speed
 
     @property
     def types(self) -> int:
@@ -57,7 +95,7 @@ class Station:
     @property
     def loads(self) -> Array:
         """By type, the work offered as a share of what the servers can do."""
-        return self.rates * self.mean_services / self.servers
+        return self.rates * self.mean_services / (np.inf if self.infinite else self.full_speed)
 
     @property
     def load(self) -> float:
@@ -104,7 +142,7 @@ class Station:
     def can_lose(self, number: int | None = None) -> bool:
         """Whether a customer of this type (from 1; None for any) can leave without completing service."""
         gives_up = self.impatient if number is None else self.patience[number - 1] is not None
-        return self.capacity is not None or gives_up
+        return self.capacity is not None or bool(self.baulking) or gives_up
 
 
 @dataclass(frozen=True)

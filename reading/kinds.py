@@ -11,9 +11,10 @@ from queuecheck.model import general_laws, limits, processes, values
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
 from queuecheck.model.expressions import Parameters
 from queuecheck.model.frozen import Frozen, fields_of
-from queuecheck.model.rules import ByWait, Patience
+from queuecheck.model.rules import Breakdowns, ByWait, Patience
 from queuecheck.reading import files
 from queuecheck.reading.matrices import read_matrix
+from queuecheck.reading.unsupported import refuse_unsupported
 
 Kinds = Mapping[str, type[Frozen]]
 
@@ -25,7 +26,7 @@ def _by_kind(*classes: type[Frozen]) -> dict[str, type[Frozen]]:
 LAWS = _by_kind(
     *(laws.Exponential, laws.Geometric, laws.Deterministic, laws.Erlang, laws.Hyperexponential, laws.PH, laws.ME),
     *(laws.PMF, laws.Empirical, general_laws.Lognormal, general_laws.Gamma, general_laws.Weibull),
-    *(general_laws.Uniform, general_laws.Pareto),
+    *(general_laws.Uniform, general_laws.Pareto, general_laws.Triangular, general_laws.Normal),
 )
 _CORRELATED = _by_kind(processes.MAP, processes.RAP, processes.SemiMarkov)
 ARRIVALS = _CORRELATED | _by_kind(
@@ -43,6 +44,7 @@ def keyed(table: object, known: Iterable[str], others: bool = False) -> dict[str
     for given, value in table.items():
         name = spelling.get(files.key(given), given if others else None)
         if name is None:
+            refuse_unsupported(given)
             raise unknown("key", given, spelling.values())
         if name in found:
             raise InvalidInputError(f"the key {name!r} is given twice")
@@ -71,20 +73,27 @@ class Builder:
         with located(name):
             return self._patience(given) if kinds is None else self.build(given, kinds)
 
+    def breakdowns(self, given: object) -> Breakdowns:
+        with located("breakdowns"):
+            return self._construct(Breakdowns, given, 0)
+
     def build(self, given: object, kinds: Kinds, depth: int = 0) -> Any:
         limits.require("the nesting of tables", depth, limits.NESTING)
         table = keyed(given, ["kind"], others=True)
         kind = _required(table, "kind", f"choose from {', '.join(kinds)}")
         if files.key(kind) not in kinds:
+            refuse_unsupported(kind)
             raise unknown("kind", kind, kinds)
         return self._construct(kinds[files.key(kind)], table, depth)
 
     def _construct(self, cls: type[Frozen], given: object, depth: int) -> Any:
         fields = fields_of(cls)
+        if cls is processes.Poisson and "mean" in keyed(given, ["mean"], others=True):
+            raise InvalidInputError('mean could be a count or a gap here; for a mean gap of 5, write rate = "1/5"')
         table = keyed(given, fields)
         for name, field in fields.items():
             if name not in table and field.default is inspect.Parameter.empty:
-                raise InvalidInputError(f"{name} is missing; {cls.kind or 'a batch'} takes {', '.join(fields)}")
+                raise InvalidInputError(f"{name} is missing; {cls.kind or 'this table'} takes {', '.join(fields)}")
         return cls(**{name: self._field(name, value, depth + 1) for name, value in table.items()})
 
     def _field(self, name: str, value: object, depth: int) -> Any:
@@ -97,7 +106,7 @@ class Builder:
         with located(name):
             if name == "separate_types":
                 return value
-            return self.build(value, LAWS, depth) if name == "gap" else self.numbers(value)
+            return self.build(value, LAWS, depth) if name in ("gap", "up", "repair") else self.numbers(value)
 
     def _member(self, of: str, given: object, depth: int) -> Any:
         if of == "streams":

@@ -18,6 +18,7 @@ from queuecheck.model.queue import Queue
 from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim, Scenario, label, plain
 from queuecheck.reading import files, kinds
 from queuecheck.reading.claims import read_claims
+from queuecheck.reading.unsupported import refuse_unsupported
 
 
 class _Claims(pydantic.BaseModel, strict=True):
@@ -42,10 +43,16 @@ class _File(pydantic.BaseModel, strict=True):
     arrivals: dict[str, Any]
     service: Any
     patience: Any = None
+    discipline: str = "fcfs"
+    speeds: object = None
+    speed_by_busy: object = None
+    baulking: object = None
+    breakdowns: object = None
     parameters: dict[str, Any] = {}
     claims: Any = []
 
 
+_SYNONYMS = {"fifo": "fcfs", "lifo": "lcfs", "siro": "random", "processor_sharing": "ps"}
 Shape = TypeVar("Shape", bound=pydantic.BaseModel)
 
 
@@ -134,15 +141,23 @@ def _sweep(parameters: dict[str, Any]) -> tuple[list[dict[str, float]], list[str
 
 def _queue(content: _File, builder: kinds.Builder) -> Queue:
     unlimited = content.capacity is None or content.capacity == math.inf
+    infinite = files.key(content.servers) in ("infinite", "infinity", "inf")
+    discipline = files.key(content.discipline)
+    refuse_unsupported(discipline)
     sizes: dict[str, Any] = {
         "time": files.key(content.time),
-        "servers": values.number("servers", content.servers, builder.parameters),
+        "servers": "infinite" if infinite else values.number("servers", content.servers, builder.parameters),
+        "discipline": _SYNONYMS.get(discipline, discipline),
         "capacity": None if unlimited else values.number("capacity", content.capacity, builder.parameters),
     }
+    for key in ("speeds", "speed_by_busy", "baulking"):
+        with located(key):
+            sizes[key] = None if getattr(content, key) is None else builder.numbers(getattr(content, key))
     return Queue(
         arrivals=builder.each("arrivals", content.arrivals, kinds.ARRIVALS),
         service=builder.each("service", content.service, kinds.SERVICES),
         patience=None if content.patience is None else builder.each("patience", content.patience, None),
+        breakdowns=None if content.breakdowns is None else builder.breakdowns(content.breakdowns),
         **sizes,
     )
 

@@ -11,7 +11,7 @@ from queuecheck.model.records import Demand, Records, joined
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.streams import CHUNK, Streams, chunked, scenario_seed
-from queuecheck.simulation.engines import recursion, specification
+from queuecheck.simulation.engines import choice
 from queuecheck.simulation.measuring import conservation, sums
 from queuecheck.simulation.measuring.accumulators import Accumulator
 from queuecheck.simulation.measuring.pace import Pace, Series
@@ -34,9 +34,8 @@ class Replication(NamedTuple):
 
 class Simulator:
     def __init__(self, system: System, seed: int, label: str, engine: Engine) -> None:
-        station = system.lone_station
-        self.station, self.engine = station, engine
-        self._streams, self._seed = Streams(station), scenario_seed(seed, label)
+        self.station, self.engine = system.lone_station, engine
+        self._streams, self._seed = Streams(self.station), scenario_seed(seed, label)
 
     @property
     def slowness(self) -> float:
@@ -44,8 +43,8 @@ class Simulator:
 
     def _run(self, path: tuple[int, ...], lengths: Iterable[int], engine: Engine) -> Iterator[tuple[Demand, Records]]:
         seed = self._seed.child(*path)
-        run = specification.run if engine == "simpy" else recursion.run
-        return run(self.station, self._streams.demand(seed, lengths), self._streams.services_in_turn(seed))
+        demands, supplies = self._streams.demand(seed, lengths), self._streams.supplies(seed)
+        return choice.run(self.station, demands, supplies, compiled=engine != "simpy")
 
     def records(self, customers: int) -> Iterator[Records]:
         """One run from an empty system, in chunks."""

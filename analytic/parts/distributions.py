@@ -73,6 +73,10 @@ class ExactDistribution:
     def _sf(self, x: float) -> float:
         raise NotImplementedError
 
+    def _error(self, statistic: str, argument: float, value: float) -> float:
+        """A bound on the absolute error of this value, beyond the relative accuracy that its solver states."""
+        return 0.0
+
     def _pmf(self, n: int) -> float:
         raise UnsupportedError("a continuous time has no pmf")
 

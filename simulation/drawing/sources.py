@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from queuecheck.model import distributions as laws
 from queuecheck.model import general_laws, limits
-from queuecheck.model.forms import phases_of, points_of
+from queuecheck.model.forms import centre_of, phases_of, points_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.markov import off_diagonal
 from queuecheck.model.processes import Marked, SemiMarkov
@@ -114,7 +115,9 @@ class Draws:
             self._points, self._bounds = 1 / law.rates, np.cumsum(law.probabilities)[:-1]
             self.slowness = _rarity(law.probabilities, self._points)
         elif isinstance(law, laws.ME):
-            alpha, T, exits = phases_of(law, time)
+            phases = phases_of(law, time)
+            assert phases is not None
+            alpha, T, exits = phases
             self._gaps = Gaps(Marked(T, {(0,): np.outer(exits, alpha)}), time, renews=True)
             self.slowness = self._gaps.slowness
 
@@ -145,6 +148,11 @@ class Draws:
                 return lambda n: _scaled(random.pareto(law.shape, n) + 1, law.scale)
             case general_laws.Uniform():
                 return lambda n: random.uniform(law.low, law.high, n)
+            case general_laws.Triangular():
+                return lambda n: random.triangular(law.low, law.mode, law.high, n)
+            case general_laws.Normal():  # by inversion of the upper tail, within the part above 0
+                centre = centre_of(law)
+                return lambda n: centre - law.sd * ndtri((1 - random.random(n)) * ndtr(centre / law.sd))
         raise NotImplementedError(f"no sampler for {law.kind}")
 
     def _picked(self, random: np.random.Generator, n: int) -> Array:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, Sem
 from queuecheck.simulation.jit import kernel
 
 CHUNK = 8192  # customers at a time: enough to hide Python's overhead, few enough to stay in the cache
-_ARRIVALS, _SERVICE, _PATIENCE, _IN_TURN = range(4)
+_ARRIVALS, _SERVICE, _PATIENCE, _IN_TURN, _BAULKING, _ORDER, _UP, _REPAIR = range(8)
 
 
 def scenario_seed(seed: int, label: str) -> Seed:
@@ -24,6 +25,15 @@ def scenario_seed(seed: int, label: str) -> Seed:
 
 def chunked(customers: int) -> list[int]:
     return [CHUNK] * (customers // CHUNK) + [customers % CHUNK] * bool(customers % CHUNK)
+
+
+class Supplies(NamedTuple):
+    """Random numbers that belong to no customer. An engine takes them as it goes. Each is None if it is not needed."""
+
+    in_turn: Buffer | None = None  # correlated services: a row for each start, with a column for each type
+    order: Buffer | None = None  # uniform, for each choice under random order
+    up: Buffer | None = None  # working times until a failure
+    repair: Buffer | None = None
 
 
 class Streams:
@@ -46,6 +56,8 @@ class Streams:
         # By type, the mean of the first row of Demand.service.
         self.means = station.mean_services if self._correlated else np.array([station.law(k, 0).mean for k in types])
         self.arrivals = arrivals(station.arrivals, time, self.means)
+        breakdowns = station.breakdowns
+        self._breakdowns = breakdowns and (Draws(breakdowns.up, time), Draws(breakdowns.repair, time))
         self.independent = self._correlated is None
 
     @property
@@ -66,6 +78,7 @@ class Streams:
         services = [_opened(row, seed.child(_SERVICE, step)) for step, row in enumerate(self._services)]
         correlated = self._correlated and self._correlated.open(seed.child(_SERVICE))
         patience = _opened(self._patience, seed.child(_PATIENCE))
+        baulking = seed.child(_BAULKING).generator() if self.station.baulking else None
         now, nobody = 0.0, np.zeros(0)
         for n in lengths:
             gap, kind, surprise = arrive(n)
@@ -79,14 +92,34 @@ class Streams:
                 rows = [_by_type(takes, members, n) for takes in services]
             service = rows[0][None] if len(rows) == 1 else np.array(rows)
             yield Demand(
-                gap, arrival, kind, service, _by_type(patience, members, n) if any(patience) else nobody, surprise
+                gap,
+                arrival,
+                kind,
+                service,
+                _by_type(patience, members, n) if any(patience) else nobody,
+                surprise,
+                baulking.random(n) if baulking else nobody,
             )
 
-    def services_in_turn(self, seed: Seed) -> Buffer | None:
-        """A correlated service process moves on only when it serves. If customers can be lost, its times therefore
+    def supplies(self, seed: Seed) -> Supplies:
+        def buffered(take: Take) -> Buffer:
+            return Buffer(lambda n: (take(n),))
+
+        found = Supplies(self._services_in_turn(seed))
+        if self.station.discipline == "random":
+            found = found._replace(order=buffered(seed.child(_ORDER).generator().random))
+        if self._breakdowns:
+            up, repair = self._breakdowns
+            found = found._replace(
+                up=buffered(up.open(seed.child(_UP))), repair=buffered(repair.open(seed.child(_REPAIR)))
+            )
+        return found
+
+    def _services_in_turn(self, seed: Seed) -> Buffer | None:
+        """A correlated service process moves on only when it serves. If customers can be lost or overtaken, its times
         cannot be dealt out beforehand: the engine takes the next row, one column for each type, at each start.
         """
-        if not (self._correlated and self.station.can_lose()):
+        if not (self._correlated and (self.station.can_lose() or self.station.discipline != "fcfs")):
             return None
         take = self._correlated.open(seed.child(_IN_TURN))
         return Buffer(lambda n: (take(n).reshape(n, -1) * np.ones(self.station.types),))

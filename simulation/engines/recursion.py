@@ -11,15 +11,16 @@ import numpy as np
 from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
-from queuecheck.simulation.drawing.sources import Buffer
+from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.jit import kernel, vector_kernel
 
 
-def run(station: Station, demands: Iterable[Demand], in_turn: Buffer | None) -> Iterator[tuple[Demand, Records]]:
+def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Records]]:
     free = np.zeros(station.servers)  # when each server is next free, earliest first
     leaving = np.zeros(0)  # when those who may still be present leave
     in_service = np.array([one is not None and one.scope == "system" for one in station.patience])
     plain = not station.can_lose() and not station.depends_on_wait
+    in_turn = supplies.in_turn
     for demand in demands:
         n, arrival = len(demand.gap), demand.arrival
         start, leave, fate = np.empty(n), np.empty(n), np.zeros(n, dtype=np.int8)

@@ -12,7 +12,7 @@ import simpy
 
 from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Demand, Records
 from queuecheck.model.system import Station
-from queuecheck.simulation.drawing.sources import Buffer
+from queuecheck.simulation.drawing.streams import Supplies
 
 Process = Generator[simpy.Event, Any, None]
 
@@ -38,14 +38,14 @@ class Book:
 
 
 class Model:
-    def __init__(self, station: Station, demands: Iterable[Demand], in_turn: Buffer | None) -> None:
+    def __init__(self, station: Station, demands: Iterable[Demand], supplies: Supplies) -> None:
         self.env = simpy.Environment(initial_time=0.0)
         self.servers = simpy.Resource(self.env, capacity=station.servers)
         self.capacity = station.capacity
         self.present = 0
         self.impatient_in_service = [one is not None and one.scope == "system" for one in station.patience]
         self.thresholds = station.thresholds.tolist()
-        self.in_turn = in_turn
+        self.in_turn = supplies.in_turn
         self.books: deque[Book] = deque()
         self.env.process(self.source(demands))
 
@@ -95,8 +95,8 @@ class Model:
         book.write(i, start, env.now, service, fate)
 
 
-def run(station: Station, demands: Iterable[Demand], in_turn: Buffer | None) -> Iterator[tuple[Demand, Records]]:
-    model = Model(station, demands, in_turn)
+def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Records]]:
+    model = Model(station, demands, supplies)
     while model.books or model.env.peek() < inf:
         if not model.books:
             model.env.step()

@@ -9,7 +9,7 @@ import queuecheck as qc
 from queuecheck.model.queue import station_of
 from queuecheck.model.records import OUTCOMES, Demand, joined
 from queuecheck.simulation.drawing.sources import Seed
-from queuecheck.simulation.drawing.streams import Streams
+from queuecheck.simulation.drawing.streams import Streams, Supplies
 from queuecheck.simulation.engines import recursion, specification
 from queuecheck.simulation.measuring import conservation
 from tests.support.models import mmc
@@ -21,7 +21,7 @@ ENGINES = pytest.mark.parametrize("engine", [specification, recursion], ids=["si
 def chunks(engine, queue, seed, lengths):
     streams = Streams(station_of(queue))
     demands = streams.demand(Seed(seed), lengths)
-    return [records for _, records in engine.run(station_of(queue), demands, streams.services_in_turn(Seed(seed)))]
+    return [records for _, records in engine.run(station_of(queue), demands, streams.supplies(Seed(seed)))]
 
 
 @settings(max_examples=150)
@@ -46,7 +46,7 @@ def by_hand(engine, arrivals, services, deadline=None, scope="waiting", **others
     demand = Demand(
         np.diff(times, prepend=0), times, np.zeros(n, np.int32), np.array(services, float), patiences, np.zeros(n)
     )
-    ((_, records),) = engine.run(station_of(queue), [demand], None)
+    ((_, records),) = engine.run(station_of(queue), [demand], Supplies())
     return list(zip(records.start, records.leave, np.array(OUTCOMES)[records.fate], strict=True))
 
 
@@ -140,6 +140,8 @@ def test_each_conservation_law_can_fail(law, damage):
         qc.Weibull(1.5, 2),
         qc.Uniform(1, 3),
         qc.Pareto(9, 2),
+        qc.Triangular(1, 2, 5),
+        qc.Normal(6, 1),
         qc.Empirical(range(1, 20)),
         qc.Hyperexponential([0.3, 0.7], [1, 4]),
         qc.PH([0.2, 0.8], [[-3, 1], [2, -5]]),

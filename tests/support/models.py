@@ -1,5 +1,7 @@
 """The queues that the benchmarks and studies share."""
 
+import inspect
+
 import numpy as np
 
 import queuecheck as qc
@@ -14,7 +16,7 @@ def bundled(name: str) -> qc.Queue:
 
 
 def changed(queue: qc.Queue, **fields: object) -> qc.Queue:
-    kept = {name: getattr(queue, name) for name in ("time", "arrivals", "service", "servers", "capacity", "patience")}
+    kept = {name: getattr(queue, name) for name in inspect.signature(qc.Queue).parameters}
     return qc.Queue(**(kept | fields))
 
 

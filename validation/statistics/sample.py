@@ -74,8 +74,8 @@ class Sample:
                 return self._share(
                     own, np.array([tally.arrivals[metric.type] for tally in self._tallies]), metric, alpha
                 )
-            servers = self.station.servers if metric.quantity in ("load", "utilization") else 1
-            return self._ratio(own, self.time * servers, metric, alpha)
+            whole = {"load": self.station.full_speed, "utilization": self.station.servers}.get(metric.quantity, 1)
+            return self._ratio(own, self.time * whole, metric, alpha)
         count, first, second = (self.power(subject, r) for r in range(3))
         if statistic == "quantile":
             return self._quantile(metric, alpha)

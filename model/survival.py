@@ -1,0 +1,65 @@
+"""P(X > x) of every law, accurate far into the upper tail."""
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.special import gammaincc, ndtr
+
+from queuecheck.model import distributions as laws
+from queuecheck.model import general_laws
+from queuecheck.model.values import Array
+
+
+def survival(law: laws.Distribution, points: Array | float) -> Array:
+    """For each of the points. A law in matrix form costs one matrix function for each distinct point."""
+    given = np.asarray(points, dtype=float)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.where(given < 0, 1.0, _from_zero_up(law, np.maximum(given, 0)))
+
+
+def _from_zero_up(law: laws.Distribution, x: Array) -> Array:
+    match law:
+        case laws.Exponential():
+            return np.exp(-law.rate * x)
+        case laws.Geometric():
+            return (1 - law.p) ** np.floor(x)
+        case laws.Erlang():
+            return gammaincc(law.phases, law.rate * x)
+        case laws.Hyperexponential():
+            return np.exp(-x[..., None] * law.rates) @ law.probabilities
+        case laws.Finite():
+            values, weights = law._points()
+            order = np.argsort(values)
+            from_here_up = np.append(np.cumsum(weights[order][::-1])[::-1], 0)
+            return from_here_up[np.searchsorted(values[order], x, side="right")]
+        case laws.ME():
+            return _in_matrix_form(law, x)
+        case general_laws.Lognormal():
+            return ndtr((law.mu - np.log(x)) / law.sigma)
+        case general_laws.Gamma():
+            return gammaincc(law.shape, x / law.scale)
+        case general_laws.Weibull():
+            return np.exp(-((x / law.scale) ** law.shape))
+        case general_laws.Pareto():
+            return (law.scale / np.maximum(x, law.scale)) ** law.shape
+        case general_laws.Uniform():
+            return np.clip((law.high - x) / (law.high - law.low), 0, 1)
+        case general_laws.Triangular():
+            return _triangular(law, np.clip(x, law.low, law.high))
+        case general_laws.Normal():
+            return ndtr((law._centre - x) / law.sd) / ndtr(law._centre / law.sd)
+    raise NotImplementedError(f"no survival function for {law.kind}")
+
+
+def _in_matrix_form(law: laws.ME, x: Array) -> Array:
+    """alpha exp(Tx) e, or alpha T^x e in slots."""
+    slotted = law._time == "discrete"
+    distinct, place = np.unique(np.floor(x) if slotted else x, return_inverse=True)
+    moved = (np.linalg.matrix_power(law.T, int(at)) if slotted else expm(law.T * at) for at in distinct)
+    return np.array([law.alpha @ matrix.sum(axis=1) for matrix in moved])[place].reshape(x.shape)
+
+
+def _triangular(law: general_laws.Triangular, x: Array) -> Array:
+    width = law.high - law.low
+    rising = 1 - (x - law.low) ** 2 / (width * (law.mode - law.low or 1))
+    falling = (law.high - x) ** 2 / (width * (law.high - law.mode or 1))
+    return np.where(x < law.mode, rising, falling)
