@@ -6,8 +6,11 @@ from functools import cache, partial
 import numpy as np
 
 from queuecheck.analytic.by_age import continuous, slotted
+from queuecheck.analytic.by_chain import registry as by_chain
+from queuecheck.analytic.by_formula import registry as by_formula
 from queuecheck.analytic.by_length import stationary
 from queuecheck.analytic.by_snapshot import map_d_c
+from queuecheck.analytic.by_workload import registry as by_workload
 from queuecheck.analytic.equations import METHODS
 from queuecheck.analytic.solution import Findings, Solution, Solver
 from queuecheck.model.distributions import Exponential
@@ -39,6 +42,9 @@ SOLVERS = {
         map_d_c.solve,
         lambda station: 0 if map_d_c.applies(station) else None,
     ),
+    **by_workload.SOLVERS,
+    **by_formula.SOLVERS,
+    **by_chain.SOLVERS,
 }
 
 

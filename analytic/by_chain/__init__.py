@@ -1,0 +1,1 @@
+"""One solver for any Markovian station, on its whole sparse chain."""

@@ -1,0 +1,1 @@
+"""Solvers by the classical formulas, for general laws."""

@@ -1,0 +1,1 @@
+"""Solvers on the work in the system, as a fluid queue."""
