@@ -81,19 +81,21 @@ def validate(
     out: FilePath | None = None,
     resume: bool = False,
     progress: Callable[[str, bool], None] | None = None,
+    strict: bool = False,
 ) -> "Report":
     """Verdicts on queues, scenarios, files or folders; by default on the bundled suite.
 
     ``claims`` adds to the scenarios' own: a mapping from metric to value, a function from a ``Queue`` to such a
     mapping, ``Claim`` objects, or a CSV file. With ``trace``, a log stands in for our simulator. With ``out``, the
     five report files are written there. ``progress`` is called with a line of text, and whether a scenario is done.
+    With ``strict``, a loose pass is inconclusive.
     """
     from queuecheck.reports.folder import Folder, load_baseline
     from queuecheck.simulation.workers import workers
     from queuecheck.validation import baselines, suite
     from queuecheck.validation.results import Report
 
-    settings, gates = Settings(margin, alpha, max_customers, seed, engine), baselines.gates(fail_on)
+    settings, gates = Settings(margin, alpha, max_customers, seed, engine, strict), baselines.gates(fail_on)
     if gates and baseline is None:
         raise InvalidInputError("fail_on needs a baseline to compare with")
     if resume and out is None:

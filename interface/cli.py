@@ -174,6 +174,7 @@ def validate(
     fail_on: Annotated[
         list[str] | None, _option("Changes that fail the run: moved, verdict, appeared, vanished, any.", metavar="KIND")
     ] = None,
+    strict: Annotated[bool, _option("Count a loose pass as inconclusive.", "--strict")] = False,
     resume: Annotated[bool, _option("Keep the scenarios that an interrupted run finished.", "--resume")] = False,
     backend: Backend = "local",
     scheduler: Scheduler = None,
@@ -188,7 +189,15 @@ def validate(
     settings = {"margin": margin, "alpha": alpha, "max_customers": max_customers, "seed": seed, "engine": engine}
     inputs = {"claims": claims, "only": only or (), "trace": log, "baseline": baseline, "fail_on": fail_on or ()}
     return commands.validate(
-        files or None, out, resume=resume, jobs=jobs, backend=backend, scheduler=scheduler, **settings, **inputs
+        files or None,
+        out,
+        strict=strict,
+        resume=resume,
+        jobs=jobs,
+        backend=backend,
+        scheduler=scheduler,
+        **settings,
+        **inputs,
     )
 
 

@@ -12,13 +12,15 @@ from queuecheck.model.expressions import DECIMAL, TYPOGRAPHY
 from queuecheck.model.queue import Queue, station_of
 
 DEFAULT_TOLERANCE = 1e-9
+_NEAR_ZERO, _ROUND_OFF = 1e-10, 1e-13  # as shares of a metric's scale
 
 
 @dataclass(frozen=True)
 class Claim:
     """Someone's value for a metric.
 
-    A string such as ``"0.9637"`` is a printed figure, and may be off by one unit of its last digit.
+    A string such as ``"0.9637"`` is a printed figure, and may be off by one unit of its last digit (half a
+    unit if it has one significant digit).
     ``tolerance`` is relative. A claim that is ``known_wrong`` passes for as long as it is refuted.
     """
 
@@ -46,9 +48,32 @@ class Claim:
 
     @property
     def allowance(self) -> float:
-        """How far the truth may lie from the value."""
-        digit = 10.0 ** int(Decimal(self.value).as_tuple().exponent) if isinstance(self.value, str) else 0.0
-        return self.tolerance * abs(float(self.value)) + digit + 1e-10
+        """How far the truth may lie from the value, for a metric whose scale is 1."""
+        value = float(self.value)
+        return self.tolerance * abs(value) + printed_allowance(self) + absolute_allowance(value, 1.0)
+
+
+def printed_allowance(claim: Claim) -> float:
+    """One unit of a printed figure's last digit, as it may have been cut and not rounded.
+
+    A single significant digit gets half a unit: a whole one would let "0.1" stand for anything from 0 to 0.2.
+    """
+    if not isinstance(claim.value, str):
+        return 0.0
+    metric = metrics.parse(claim.metric)
+    is_share = metric.is_probability or metric.quantity in ("utilization", "load")
+    if claim.value.lstrip("+-") == "0" or (is_share and claim.value == "1"):
+        return 0.0
+    _, digits, exponent = Decimal(claim.value).as_tuple()
+    unit = 10.0 ** int(exponent)
+    return unit / 2 if len(digits) == 1 else unit
+
+
+def absolute_allowance(value: float, scale: float) -> float:
+    """What floating point may have done to somebody's value. ``scale`` is the size that is natural for its metric."""
+    if value == 0:
+        return _NEAR_ZERO * scale
+    return max(min(_NEAR_ZERO * scale, 0.01 * abs(value)), _ROUND_OFF * scale)
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,8 @@ def markdown(report: Report) -> str:
         lines += _limited(
             [f"- {_text(one.label)}, {_text(c.metric)}: {_text(wording.explanation(c))}" for one, c in refuted]
         )
+    if loose := wording.loose(report):
+        lines += ["## Loose passes", "", *_limited([f"- {_text(line)}" for line in loose])]
     lines += ["## Scenarios", "", "| scenario | verdict | checks | customers | method |", "|---|---|--:|--:|---|"]
     rows = [
         f"| {_text(s.label)} | {s.verdict} | {len(s.checks)} | {s.customers:,} | {_text(s.method or '-')} |"
@@ -74,6 +76,8 @@ def junit(report: Report) -> str:
         suite = ElementTree.SubElement(root, "testsuite", name=printable(name))
         for case, verdict, message in cases:
             element = ElementTree.SubElement(suite, "testcase", classname=printable(name), name=printable(case))
+            if verdict == "pass" and "(loose: " in message:
+                ElementTree.SubElement(element, "system-out").text = printable(message)
             if verdict != "pass":
                 tag = "failure" if verdict == "fail" else "error"
                 ElementTree.SubElement(element, tag, type=verdict, message=printable(message)).text = printable(message)

@@ -88,6 +88,9 @@ def show_report(report: "Report") -> None:
     changes = [f"changed: {wording.change(one)}" for one in report.changes or () if one.kind not in report.fail_on]
     for found in (lines, changes):
         show(*found[:_MOST_LINES], *([f"... and {len(found) - _MOST_LINES} more"] if found[_MOST_LINES:] else []))
+    if loose := wording.loose(report):
+        few = len(report.scenarios) == 1 and len(loose) <= _MOST_LINES
+        show(*(loose if few else [f"{len(loose)} passes are loose. The report says what error each rules out."]))
     if report.changes == ():
         show("Nothing changed against the baseline.")
     if refuted := wording.refuted(report):

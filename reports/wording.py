@@ -35,7 +35,9 @@ def error(check: Check) -> str:
 
 
 def status(check: Check) -> str:
-    return "refuted, as marked" if check.known_wrong and check.verdict == "pass" else check.verdict
+    if check.verdict != "pass":
+        return check.verdict
+    return "refuted, as marked" if check.known_wrong else "loose pass" if check.loose else "pass"
 
 
 def explanation(check: Check) -> str:
@@ -48,7 +50,11 @@ def explanation(check: Check) -> str:
         return f"{claimed}, off by {error(check)}; contradicted by the {who} ({exact}simulated {simulated})"
     if check.verdict == "fail":
         return f"{claimed}, which is marked as known to be wrong but is no longer refuted (simulated {simulated})"
-    needed = f"; about {check.customers_needed:,} customers would decide it" if check.customers_needed else ""
+    needed = (
+        f"; about {check.customers_needed:,} customers would decide it"
+        if check.customers_needed and check.verdict != "pass"
+        else ""
+    )
     return f"{claimed}; simulated {simulated}{f' ({check.note})' if check.note else ''}{needed}"
 
 
@@ -66,7 +72,7 @@ def command(scenario: ScenarioResult, settings: Settings) -> str | None:
     words += ["--only", scenario.label] if scenario.parameters else []
     for name, value in vars(settings).items():
         if value != getattr(Settings, name):
-            words += [f"--{name.replace('_', '-')}", str(value)]
+            words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
     return shlex.join(words)
 
 
@@ -120,6 +126,16 @@ def refuted(report: Report) -> list[tuple[ScenarioResult, Check]]:
         for one in report.scenarios
         for check in one.checks
         if check.known_wrong and check.verdict == "pass"
+    ]
+
+
+def loose(report: Report) -> list[str]:
+    """One line for each loose pass, with the error that it rules out."""
+    return [
+        f"{scenario.label}, {check.metric} ({check.source}) = {number(check.expected)}: {check.note}"
+        for scenario in report.scenarios
+        for check in scenario.checks
+        if check.loose and check.verdict == "pass"
     ]
 
 

@@ -54,6 +54,7 @@ class Check:
     known_wrong: bool = False
     customers_needed: int | None = None
     note: str = ""
+    loose: bool = False  # it rules out less than the margin would; the note says how much
 
 
 @dataclass(frozen=True)
@@ -177,9 +178,9 @@ def counts(report: Report) -> str:
     """How many checks got each verdict, in words."""
     verdicts = Counter(check.verdict for check in report.checks)
     scenarios = "1 scenario" if len(report.scenarios) == 1 else f"{len(report.scenarios)} scenarios"
-    text = (
-        f"{verdicts['pass']} passed, {verdicts['fail']} failed, {verdicts['inconclusive']} inconclusive in {scenarios}"
-    )
+    loose = sum(check.loose and check.verdict == "pass" for check in report.checks)
+    passed = f"{verdicts['pass']} passed ({loose} loosely)" if loose else f"{verdicts['pass']} passed"
+    text = f"{passed}, {verdicts['fail']} failed, {verdicts['inconclusive']} inconclusive in {scenarios}"
     errors = sum(scenario.error is not None for scenario in report.scenarios)
     return f"{text}, {errors} with an error" if errors else text
 

@@ -16,6 +16,7 @@ class Settings:
     max_customers: int | None = None  # measured, for each scenario
     seed: int = 0
     engine: Literal["auto", "compiled", "simpy"] = "auto"
+    strict: bool = False  # whether a loose pass is inconclusive
 
     def __post_init__(self) -> None:
         if self.engine not in ENGINES:

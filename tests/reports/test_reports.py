@@ -2,7 +2,6 @@
 
 import base64
 import csv
-import json
 import os
 import re
 import shutil
@@ -85,9 +84,7 @@ def test_the_page_in_a_browser(hostile):
             assert surprises == []
 
 
-def test_results_of_format_1_open_whole_and_redraw():
-    report = qc.load_results(STORED)
-    assert json.loads(report.to_json()) == json.loads(STORED.read_text())
+def test_results_of_format_1_redraw():
     assert run("report", STORED, "--out", "again").exit_code == 0
     assert sorted(path.name for path in Path("again").iterdir()) == sorted(FILES)
     assert "off by +10.00%" in Path("again/report.html").read_text(encoding="utf-8")

@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 
 from queuecheck.analytic import solvers
-from queuecheck.analytic.solution import Solution
+from queuecheck.analytic.solution import Solution, with_error
 from queuecheck.model import metrics
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import station_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.system import Station
-from queuecheck.validation.verdicts import Expectation, absolute_margin
-
-_SOLVER_ERROR = 1e-9  # relative; what the simulation is not held to
+from queuecheck.validation.verdicts import Expectation, of_claim, of_solver
 
 
 @dataclass(frozen=True)
@@ -47,19 +45,10 @@ def agenda(scenario: Scenario, margin: float, without: tuple[str, ...] = ()) -> 
         refusal = str(error)
     claimed = [metrics.parse(claim.metric) for claim in scenario.claims]
     wanted = claimed or [one for one in default_metrics(station, solution) if one.quantity not in without]
-    exact = {metric: solution.get(metric) if solution else None for metric in wanted}
-
-    def expect(metric: Metric, source: str, value: float, allowance: float, wrong: bool) -> tuple[Metric, Expectation]:
-        room = absolute_margin(metric, value, station, margin)
-        return metric, Expectation(str(metric), source, value, allowance, room, exact[metric], wrong)
-
-    items = [
-        expect(metric, "analytic", value, _SOLVER_ERROR * max(abs(value), metric.scale(station)), False)
-        for metric, value in exact.items()
-        if value is not None
-    ]
+    exact = {metric: with_error(solution, metric) if solution else None for metric in wanted}
+    items = [(metric, of_solver(metric, value, station, margin)) for metric, value in exact.items() if value]
     for metric, claim in zip(claimed, scenario.claims, strict=True):
-        items.append(expect(metric, claim.source, float(claim.value), claim.allowance, claim.known_wrong))
+        items.append((metric, of_claim(claim, metric, exact[metric], station, margin)))
     return Agenda(solution, refusal, items)
 
 

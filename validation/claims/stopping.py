@@ -41,7 +41,7 @@ def check_scenario(
         tell(f"simulating up to {size:,} customers")
         sample = run.grow(size)
         doubt = run.doubt(MEMORIES)
-        checks = judge_all(todo, sample, alpha / max(scenarios, _COMPANY), doubt)
+        checks = judge_all(todo, sample, alpha / max(scenarios, _COMPANY), doubt, settings.strict)
         needed = [check.customers_needed for check in checks if check.customers_needed and check.note != HEAVY]
         if not needed or size == looks[-1] or not run.pace.mixed or not all(law.holds for law in run.laws):
             break
@@ -49,7 +49,7 @@ def check_scenario(
             break
         goal = min(max(needed), 30 * size)
         size = next((look for look in looks if look > size and look * math.sqrt(_GROWTH) >= goal), looks[-1])
-    checks = judge_all(todo, sample, alpha / scenarios, doubt)
+    checks = judge_all(todo, sample, alpha / scenarios, doubt, settings.strict)
     if doubt:
         least = run.least(MEMORIES) * (1 if run.pace.mixed else 4)
         checks = tuple(
@@ -73,12 +73,14 @@ def look_sizes(first: int, budget: int) -> list[int]:
     return sorted({min(round(first * _GROWTH**i), budget) for i in range(count)} | {budget})
 
 
-def judge_all(todo: Agenda, sample: Sample, alpha: float, doubt: str | None) -> tuple[Check, ...]:
+def judge_all(todo: Agenda, sample: Sample, alpha: float, doubt: str | None, strict: bool) -> tuple[Check, ...]:
     found = {
         metric: sample.estimate(metric, alpha) for metric in sorted(todo.metrics, key=lambda one: str(one.subject))
     }
     return tuple(
-        judge(expected, found[metric], sample.customers, HEAVY if heavy_tailed(metric, sample.station) else doubt)
+        judge(
+            expected, found[metric], sample.customers, HEAVY if heavy_tailed(metric, sample.station) else doubt, strict
+        )
         for metric, expected in todo.items
     )
 

@@ -61,7 +61,7 @@ def check_trace(scenario: Scenario, trace: Trace, settings: Settings) -> Scenari
 
     result = replace(
         described(scenario, todo),
-        checks=judge_all(todo, sample, alpha, doubt),
+        checks=judge_all(todo, sample, alpha, doubt, settings.strict),
         fit=tuple(fit),
         file=scenario.file if path else None,
         options=_options(trace, path),

@@ -20,6 +20,7 @@ from queuecheck.validation.statistics import controls, intervals
 from queuecheck.validation.statistics.intervals import Estimate, Formula
 
 RARE = "too rare to check its relative error"
+CONSTANT = "the same in every replication"
 _OFTEN = 30  # replications that must see an event before its count is treated as roughly normal
 _INPUT_LIKE = ("arrival_rate", "throughput", "load", "utilization")
 
@@ -123,9 +124,7 @@ class Sample:
         size = max(abs(spread.centre), metric.scale(self.station))
         if spread.error <= 1e-10 * size:  # constant so far, which a cluster not yet seen could still change
             width = size * self._unseen(metric, count) * -math.log(alpha / 2)
-            return Estimate(
-                spread.centre, spread.centre - width, spread.centre + width, "the same in every replication"
-            )
+            return Estimate(spread.centre, spread.centre - width, spread.centre + width, CONSTANT)
         # Rates and loads are what shows a wrong sampler, so they are never corrected towards the model's inputs.
         input_like = metric.quantity in _INPUT_LIKE or (metric.quantity == "interdeparture" and metric.order == 1)
         if self._controls and not input_like and np.count_nonzero(table[-1]) >= 0.9 * len(count):
