@@ -1,0 +1,1 @@
+"""From data to model objects: laws, arrival processes and whole stations."""

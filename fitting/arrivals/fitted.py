@@ -1,0 +1,89 @@
+"""A fitted arrival process, beside the data that it came from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from queuecheck.fitting.arrivals import waits
+from queuecheck.fitting.arrivals.stream import Stream
+from queuecheck.fitting.arrivals.waits import LOADS, Waits
+from queuecheck.fitting.chains import Chain, as_chain
+from queuecheck.fitting.laws.choice import LawFit
+from queuecheck.model.distributions import Distribution, Exponential
+from queuecheck.model.processes import MMAP, Batch, Poisson, Process, Renewal, Superposition
+from queuecheck.model.values import Array
+
+DIFFERENT = np.log(1.25)  # waits whose logs are so far apart are worth a warning
+
+_NOISY = 0.1  # in the log of a mean wait
+_SIGMAS = 3.0
+_TREND = 1.3  # between the rates of the first and the last third of a trace
+
+
+@dataclass(frozen=True)
+class ArrivalFit:
+    stream: Stream
+    model: Chain | Distribution  # a law stands for independent gaps
+    gap: LawFit | None  # the fit behind such a law
+    trace_waits: Waits
+    chance: Array  # how far the log of each of the trace's mean waits may be from the long run, at one sigma
+
+    @cached_property
+    def model_waits(self) -> Waits:
+        return waits.model_waits(self.model)
+
+    @property
+    def chain(self) -> Chain:
+        """The model in matrix form, which it must have."""
+        if isinstance(self.model, Chain):
+            return self.model
+        renewal = as_chain(self.model)
+        assert renewal is not None
+        return renewal.with_types(self.stream.shares)
+
+    def with_stand_in(self) -> "ArrivalFit":
+        """With a law that no solver takes replaced by a phase-type one, if one is near."""
+        return replace(self, model=self.gap.stand_in) if self.gap and self.model is self.gap.law else self
+
+    def process(self) -> Process:
+        model, kinds = self.model, self.stream.kinds
+        if any(kind != (k,) for k, kind in enumerate(kinds)):
+            by_kind = sorted(zip(kinds, self.chain.moves[1:], strict=True), key=lambda pair: (len(pair[0]), pair[0]))
+            return MMAP(self.chain.D0, batches=[Batch([k + 1 for k in kind], D) for kind, D in by_kind])
+        if isinstance(model, Exponential):
+            streams = [Poisson(model.rate * share) for share in self.stream.shares]
+            return streams[0] if len(streams) == 1 else Superposition(streams, separate_types=True)
+        return Renewal(model) if isinstance(model, Distribution) and len(kinds) == 1 else self.chain.process()
+
+    @property
+    def doubts(self) -> list[str]:
+        """What the trace could not tell."""
+        found = [f"gaps: {doubt}" for doubt in self.gap.doubts] if self.gap else []
+        if (self.chance > _NOISY).any():
+            found.append(
+                f"{len(self.stream.gaps):,} gaps fix the long-run mean wait only roughly from load "
+                f"{LOADS[np.argmax(self.chance > _NOISY)]:g} up: at {LOADS[-1]:g}, another trace as long could differ "
+                f"by a factor of {np.exp(2 * self.chance[-1]):.2g}"
+            )
+        return found
+
+    @property
+    def warnings(self) -> list[str]:
+        found = [f"gaps: {warning}" for warning in self.gap.warnings] if self.gap and self.model is self.gap.law else []
+        errors = np.abs(waits.log_ratio(self.model_waits.mean, self.trace_waits.mean))
+        if errors.max() > DIFFERENT:
+            beyond_chance = (errors > DIFFERENT) & (errors > _SIGMAS * self.chance)
+            worst = int(np.argmax(errors * beyond_chance if beyond_chance.any() else errors))
+            ratio = self.model_waits.mean[worst] / max(self.trace_waits.mean[worst], 1e-300)
+            found.append(
+                f"at load {LOADS[worst]:g} the fitted arrivals give {ratio:.2g} times the mean wait that the real gaps "
+                + ("give; do not rely on them there" if beyond_chance.any() else "give, which chance could explain")
+            )
+        first, _, last = (third.mean() for third in np.array_split(self.stream.gaps, 3))
+        if isinstance(self.model, Chain) and max(first / last, last / first) > _TREND:
+            found.append(
+                f"the last third of the arrivals come at {first / last:.2g} times the rate of the first third; the "
+                "model takes that for a swing that recurs, so if it is a trend, fit the part that matters"
+            )
+        return found

@@ -1,0 +1,1 @@
+"""The law of a sample of independent times, which may be rounded or censored."""

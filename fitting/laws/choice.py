@@ -1,0 +1,133 @@
+"""The simplest law that a sample allows."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from queuecheck.fitting.chains import Chain, as_chain
+from queuecheck.fitting.laws import standard
+from queuecheck.fitting.laws.sample import Misfit, Sample
+from queuecheck.fitting.likelihood.search import likeliest_law
+from queuecheck.model.distributions import PMF, Deterministic, Distribution, Erlang, Exponential
+
+CLOSE = Misfit(distance=0.01, second_moment=0.03)  # a law that is as near as this needs no more parameters
+USABLE = Misfit(distance=0.04, second_moment=0.05)  # near enough to stand in for a law that no solver takes
+
+_ORDERS = (2, 3, 4, 6, 8, 12, 16)
+_LEAST_PRICE = 5.0  # of a parameter, in log-likelihood; chance pays it in about one sample of 600
+_NEGLIGIBLE_GAIN = 2e-4  # for each time; in a huge sample, smaller gains are real and of no consequence
+_RIVAL = 2.0  # a family whose score is so near to the best one's cannot be told from it
+_FEWEST_FOR_A_SHAPE = 10
+_MOST_POINTS = 12  # a sample with no more different values than this is a table of them
+_TABLE_CELLS = 60
+_UNSEEN_TAIL = 1.25  # the second moment over its part within reach of the data, above which a note is due
+
+
+@dataclass(frozen=True)
+class LawFit:
+    sample: Sample
+    law: Distribution
+    doubts: tuple[str, ...] = ()  # what the sample could not tell
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def phase_type(self) -> Distribution:
+        """The law if it is phase-type, and otherwise the smallest such law that is close, or the nearest found."""
+        return self.law if as_chain(self.law) else _smallest_phase_type(self.sample)
+
+    @property
+    def chain(self) -> Chain:
+        chain = as_chain(self.phase_type)
+        assert chain is not None
+        return chain
+
+    @property
+    def stand_in(self) -> Distribution:
+        """The phase-type law if it is near enough to replace the law, and otherwise the law itself."""
+        if isinstance(self.law, Deterministic) or not self.sample.misfit(self.phase_type).within(USABLE):
+            return self.law
+        return self.phase_type
+
+
+def fit_law(sample: Sample) -> LawFit:
+    """A constant, a standard law, a phase-type law or a table: the first of these that is close to the sample."""
+    count = len(sample.ended)
+    if constant := _constant(sample):
+        return LawFit(sample, constant)
+    if count < _FEWEST_FOR_A_SHAPE:
+        doubt = f"{count} times cannot show the shape of a law, so it is taken to be exponential"
+        return LawFit(sample, Exponential(1 / sample.mean), (doubt,))
+    price = max(math.log(count) / 2, _LEAST_PRICE) + _NEGLIGIBLE_GAIN * count
+    scores = {law: sample.log_likelihood(law) - price * size for law, size in standard.candidates(sample)}
+    ranked = sorted(scores, key=lambda law: -scores[law])
+    best = ranked[0]
+    if sample.complete and (table := _few_points(sample)) and not sample.misfit(best).within(Misfit(0, 0)):
+        return LawFit(sample, table)
+    if sample.misfit(best).within(CLOSE):
+        rivals = [law.kind for law in ranked[1:] if scores[law] > scores[best] - _RIVAL]
+        doubts = [f"the data cannot tell this law from a {' or '.join(rivals)}"] if rivals else []
+        return LawFit(sample, best, tuple(doubts), _tail_warnings(sample, best))
+    flexible = _smallest_phase_type(sample)
+    if sample.misfit(flexible).within(CLOSE):
+        return LawFit(sample, flexible)
+    return LawFit(sample, _table(sample), ("no standard or phase-type law is close, so this is a table of the data",))
+
+
+def _constant(sample: Sample) -> Deterministic | None:
+    """A constant time is recorded as one of two neighbouring ticks, and no time that was cut short is longer."""
+    slack = 1.01 * sample.tick + 1e-6 * sample.ended.max()
+    shortest = sample.ended.min()
+    # Times under a tick are all read as 0 or 1 whatever their law, and one time alone is no evidence.
+    if len(sample.ended) < 2 or shortest == 0 or sample.values.max() > shortest + slack:
+        return None
+    return Deterministic(float(sample.ended.mean()))
+
+
+def _few_points(sample: Sample) -> PMF | None:
+    """The values themselves, if they are few and it is not the clock that makes them so."""
+    scale = sample.tick or 1e-7 * sample.mean
+    _, cells, counts = np.unique(np.rint(sample.values / scale), return_inverse=True, return_counts=True)
+    if len(counts) > min(_MOST_POINTS, len(cells) / 4) or (sample.tick and sample.values.min() == 0):
+        return None
+    return PMF(np.bincount(cells, sample.values) / counts, counts / counts.sum())
+
+
+def _table(sample: Sample) -> PMF:
+    """The sample's own law, with neighbouring values merged at their mean."""
+    step = -(-len(sample.edges) // _TABLE_CELLS)
+    cells = np.searchsorted(sample.edges[::step], sample.ended)
+    size = len(sample.edges[::step]) + 1
+    counts = np.bincount(cells, minlength=size)
+    points = np.bincount(cells, sample.ended, size)[counts > 0] / counts[counts > 0]
+    if sample.complete:
+        return PMF(points, counts[counts > 0] / counts.sum())
+    chances = -np.diff(sample.survival[::step], prepend=1, append=0)[counts > 0]
+    outlasting = max(0.0, 1 - chances.sum())  # these are given a time beyond all that were seen
+    points = np.maximum(np.append(points, 2 * sample.values.max()), 1e-6 * sample.mean)
+    return PMF(points, np.append(chances, outlasting))
+
+
+def _smallest_phase_type(sample: Sample) -> Distribution:
+    """The first order that is close to the sample. Failing that, the first that is about as near as any."""
+    times, misfits = sample.smoothed(), dict[Distribution, float]()
+    phases = round(min(sample.ended.mean() ** 2 / max(sample.ended.var(), 1e-300), standard.MOST_ERLANG_PHASES))
+    if phases > _ORDERS[-1]:  # no law of a lower order varies so little (Aldous and Shepp)
+        return Erlang(phases, phases / sample.ended.mean())
+    for order in _ORDERS:
+        law = likeliest_law(times, order, sample.censored).gap_law()
+        misfit = sample.misfit(law)
+        if misfit.within(CLOSE):
+            return law
+        misfits[law] = max(misfit.distance / CLOSE.distance, misfit.second_moment / CLOSE.second_moment)
+    return next(law for law, size in misfits.items() if size <= 1.2 * min(misfits.values()))
+
+
+def _tail_warnings(sample: Sample, law: Distribution) -> tuple[str, ...]:
+    if not sample.complete or law.moment(2) <= _UNSEEN_TAIL * sample.second_moment_seen(law):
+        return ()
+    return (
+        f"the tail is long ({law.kind}): much of its variance lies beyond {sample.values.max():.4g}, the longest time "
+        "seen, so long-run mean waits may be far above the log's",
+    )

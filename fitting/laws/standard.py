@@ -1,0 +1,108 @@
+"""The most likely member of each standard family.
+
+Where no time is censored the mean is held at the sample's, because a queue is more sensitive to its load than to
+anything else, and the likeliest lognormal or Weibull can miss it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+
+from queuecheck.fitting.laws.sample import Sample
+from queuecheck.fitting.likelihood.search import likeliest_law
+from queuecheck.model.distributions import Distribution, Erlang, Exponential, Hyperexponential
+from queuecheck.model.general_laws import Gamma, Lognormal, Pareto, Uniform, Weibull
+from queuecheck.model.values import Array
+
+MOST_ERLANG_PHASES = 100
+
+_SCAN = 13  # shapes that are tried before the best is refined; a Pareto's likelihood has a cliff
+_MEAN_RANGE = 7.0  # under censoring, the log of the mean stays so near to the exponential's
+
+
+class Candidate(NamedTuple):
+    law: Distribution
+    parameters: float
+
+
+class _Family(NamedTuple):
+    member: Callable[[float, float], Distribution]  # from the mean and a shape
+    least_shape: float
+    most_shape: float
+
+
+def _gamma(mean: float, shape: float) -> Gamma:
+    return Gamma(shape, mean / shape)
+
+
+def _lognormal(mean: float, sigma: float) -> Lognormal:
+    return Lognormal(math.log(mean) - sigma**2 / 2, sigma)
+
+
+def _weibull(mean: float, shape: float) -> Weibull:
+    return Weibull(shape, mean / math.gamma(1 + 1 / shape))
+
+
+def _pareto(mean: float, excess: float) -> Pareto:
+    return Pareto(1 + excess, mean * excess / (1 + excess))
+
+
+_FAMILIES = (
+    _Family(_gamma, 0.02, 1e6),
+    _Family(_lognormal, 1e-3, 5),
+    _Family(_weibull, 0.1, 100),
+    _Family(_pareto, 0.02, 50),
+)
+
+
+def candidates(sample: Sample) -> Iterator[Candidate]:
+    """The best of each family. A whole number of phases counts as less than a parameter."""
+    yield Candidate(Exponential(1 / sample.mean), 1)
+    for family in _FAMILIES:
+        law = _likeliest(sample, family)
+        yield Candidate(law, 2)
+        if isinstance(law, Gamma) and 2 <= round(law.shape) <= MOST_ERLANG_PHASES:
+            yield Candidate(Erlang(round(law.shape), round(law.shape) / law.mean), 1.5)
+    yield Candidate(_uniform(sample), 2)
+    mixture = likeliest_law(sample.smoothed(), 2, sample.censored, branches_only=True)
+    yield Candidate(Hyperexponential(mixture.alpha, -np.diag(mixture.D0)), 3)
+
+
+def _likeliest(sample: Sample, family: _Family) -> Distribution:
+    def member(log_mean: float, log_shape: float) -> Distribution:
+        return family.member(sample.mean * math.exp(log_mean), math.exp(log_shape))
+
+    def cost(logs: Array | tuple[float, float]) -> float:
+        return -sample.log_likelihood(member(*logs))
+
+    scan = np.linspace(math.log(family.least_shape), math.log(family.most_shape), _SCAN)
+    best = int(np.argmin([cost((0, log_shape)) for log_shape in scan]))
+    around = scan[max(best - 1, 0)], scan[min(best + 1, _SCAN - 1)]
+    log_shape = minimize_scalar(lambda x: cost((0, x)), bounds=around, method="bounded", options={"xatol": 1e-4}).x
+    if sample.complete:
+        return member(0, log_shape)
+    inward = -0.3 if best > _SCAN // 2 else 0.3
+    simplex = [(0, log_shape), (-0.5, log_shape), (0, log_shape + inward)]
+    found = minimize(
+        cost,
+        simplex[0],
+        method="Nelder-Mead",
+        bounds=[(-_MEAN_RANGE, _MEAN_RANGE), (scan[0], scan[-1])],
+        options={"initial_simplex": simplex, "xatol": 1e-3, "fatol": 1e-2},
+    )
+    return member(*found.x)
+
+
+def _uniform(sample: Sample) -> Uniform:
+    """The range of the values, widened by their mean spacing, since the true ends lie beyond those seen."""
+    low, high = float(sample.ended.min()), float(sample.values.max())
+    beyond = (high - low) / len(sample.ended) + 1e-9 * high
+    if sample.tick and high - low > 4 * sample.tick:  # the ends were recorded up to a tick too far out
+        low, high, beyond = low + sample.tick * (low > 0), high - sample.tick, 0.25 * sample.tick + beyond
+    if not sample.complete:
+        return Uniform(max(low - beyond, 0), high + beyond)
+    reach = min(max(high - sample.mean, sample.mean - low) + beyond, sample.mean)
+    return Uniform(sample.mean - reach, sample.mean + reach)

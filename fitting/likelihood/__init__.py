@@ -1,0 +1,1 @@
+"""Maximum likelihood for phase-type laws and Markovian arrivals, by EM."""
