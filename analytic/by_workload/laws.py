@@ -1,0 +1,195 @@
+"""Distributions known by their transforms: moments from the Taylor series, and probabilities by inversion."""
+
+import math
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.analytic.by_workload.inversion import TimeBand, Transform, count_band
+from queuecheck.analytic.parts.distributions import ExactDistribution
+from queuecheck.model import limits
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.values import Array
+
+TWIN_FACTOR = 100  # on the gap between the twins, which is one draw of the round-off and may be a lucky one
+WORST = 1e-6  # a value is refused if its error is above this: relative for a moment, absolute for a probability
+_WORST_QUANTILE = 1e-3  # relative
+_USUAL_MOMENTS = 3  # computed together, as one order more costs little
+_SMALLEST_COUNT_BAND = 16
+_NEGLIGIBLE = 1e-17  # a probability that is bounded by this is not worth an inversion
+
+
+class Split(NamedTuple):
+    """P(X <= x), P(X > x), and the error of either."""
+
+    below: float
+    above: float
+    error: float
+
+
+def require_error(what: str, error: float, worst: float = WORST) -> float:
+    if not error <= worst:  # written this way round so that a NaN is refused
+        raise UnsupportedError(
+            f"round-off leaves an error of {error:.1g} in {what}; "
+            "the queue is too near saturation, or its rates are too far apart"
+        )
+    return error
+
+
+class Inverted(ExactDistribution):
+    """What times and counts share."""
+
+    def _moments(self, twin: int, highest: int) -> Array:
+        """Those of the orders 0 to ``highest``."""
+        raise NotImplementedError
+
+    def _split(self, x: float) -> Split:
+        raise NotImplementedError
+
+    def _moment(self, n: int) -> float:
+        return self._moment_and_error(n)[0]
+
+    def _moment_and_error(self, n: int) -> tuple[float, float]:
+        value, other = (float(self._moments(twin, max(n, _USUAL_MOMENTS))[n]) for twin in (0, 1))
+        relative = TWIN_FACTOR * abs(other / value - 1) if value > 0 else math.inf
+        return value, value * require_error("this moment", relative)
+
+    def _sf(self, x: float) -> float:
+        return self._split(x).above
+
+    def _cdf(self, x: float) -> float:
+        return self._split(x).below
+
+    def _far_tail(self, x: float) -> Split | None:
+        """The answer, if Markov's inequality on the highest moment leaves no doubt about it."""
+        if x < 100 * self.mean:
+            return None
+        reach = float(self._moments(0, limits.MOMENT)[-1]) ** (1 / limits.MOMENT)
+        return Split(1.0, 0.0, _NEGLIGIBLE) if 0 < reach / x < _NEGLIGIBLE ** (1 / limits.MOMENT) else None
+
+    def _quantile(self, p: float) -> float:
+        x = super()._quantile(p)
+        self._quantile_error(p, x)  # refuses one that lies too far out to be found
+        return x
+
+    def _quantile_error(self, p: float, x: float) -> float:
+        raise NotImplementedError
+
+    def _surely_between(self, p: float, low: float, high: float) -> bool:
+        """Whether the quantile p lies above ``low`` and not above ``high``, whatever the errors."""
+        before, after = self._split(low) if low >= 0 else Split(0, 1, 0), self._split(high)
+        return before.below + before.error < p <= after.below - after.error
+
+    def _error(self, statistic: str, argument: float, value: float) -> float:
+        match statistic:
+            case "mean" | "moment":
+                return self._moment_and_error(int(argument) or 1)[1]
+            case "var":
+                (mean, first), (square, second) = self._moment_and_error(1), self._moment_and_error(2)
+                return second + 2 * mean * first + 1e-13 * square
+            case "quantile":
+                return self._quantile_error(argument, value)
+        return self._split(argument).error if argument >= 0 else 0.0
+
+
+def _tidied(below: float, mass: float, atom: float, error: float) -> Split:
+    """From ``below`` of the ``mass`` above 0. A tail that is lost in the error is given as 0, and not as noise."""
+    require_error("this probability", error)
+    if mass - below < error:
+        return Split(1.0, 0.0, 2 * error)
+    below = max(below, 0.0)
+    return Split(min(atom + below, 1.0), min(mass - below, 1.0), error + math.ulp(atom + below))
+
+
+class Scales(NamedTuple):
+    unit: float  # of the transform's time, in the user's
+    cycle: int  # the most phases that the queue can pass through in a fixed order
+    fastest: float  # a bound on the rate at which its state changes, in the transform's time
+
+
+class Time(Inverted):
+    """Weight ``atom`` at 0, and above that the ``transform`` E[exp(-(s - e) X); X > 0], as a series in e."""
+
+    def __init__(self, atom: float, transform: Transform, scales: Scales) -> None:
+        self._atom, self._transform, self._scales = atom, transform, scales
+        self._band = cache(partial(TimeBand, transform, cycle=scales.cycle, fastest=scales.fastest))
+
+    def _moments(self, twin: int, highest: int) -> Array:
+        series = self._transform(twin, np.zeros(1), highest + 1)[:, 0].real
+        return series * [math.factorial(n) * self._scales.unit**n for n in range(highest + 1)]
+
+    @cached_property
+    def _mass(self) -> tuple[float, float]:
+        """P(X > 0), and its error."""
+        mass, other = (float(self._moments(twin, _USUAL_MOMENTS)[0]) for twin in (0, 1))
+        return mass, TWIN_FACTOR * abs(mass - other) + 4 * math.ulp(mass)
+
+    def _split(self, x: float) -> Split:
+        (mass, mass_error), scaled = self._mass, x / self._scales.unit
+        if (at_most := scaled * self._scales.fastest) < _NEGLIGIBLE:
+            return Split(self._atom, min(mass, 1.0) if self._atom else 1.0, at_most + mass_error * bool(self._atom))
+        if far := self._far_tail(x):
+            return far
+        below, error = self._band(2.0 ** math.ceil(math.log2(scaled))).at(scaled, mass)
+        return _tidied(below, mass, self._atom, error + mass_error)
+
+    def _quantile_error(self, p: float, x: float) -> float:
+        if x == 0 and p <= self._atom - self._mass[1]:
+            return 0.0
+        size = x or self.mean
+        for relative in np.geomspace(1e-12, _WORST_QUANTILE, 10):
+            if self._surely_between(p, x - relative * size, x + relative * size):
+                return float(relative * size)
+        raise UnsupportedError("this quantile lies where the error of the inversion is too large to find it")
+
+
+class Count(Inverted):
+    """The ``transform`` is E (z + e)^N, as a series in e."""
+
+    _whole = True
+
+    def __init__(self, transform: Transform) -> None:
+        self._transform = transform
+        self._bands = cache(partial(count_band, transform))
+
+    def _moments(self, twin: int, highest: int) -> Array:
+        binomial = self._transform(twin, np.ones(1), highest + 1)[:, 0].real  # E of N choose j
+        # N^n is the sum over j of N choose j, times the number of maps from n things onto j.
+        onto, moments = np.eye(highest + 1)[0], []
+        for _ in range(highest + 1):
+            moments.append(onto @ binomial)
+            onto = np.arange(highest + 1) * (onto + np.roll(onto, 1))
+        return np.array(moments)
+
+    def _up_to(self, n: int) -> tuple[Array, Array]:
+        """The probabilities of 0 to n, and their errors."""
+        limits.require_solvable("the count", n, limits.STATES)
+        pmf, errors = self._bands(max(_SMALLEST_COUNT_BAND, 2 ** n.bit_length()))
+        return pmf[: n + 1], errors[: n + 1]
+
+    def _pmf_and_error(self, n: int) -> tuple[float, float]:
+        if far := self._far_tail(n - 1):
+            return 0.0, far.error
+        value, error = (float(part[-1]) for part in self._up_to(n))
+        return (min(value, 1.0), error) if value > require_error("this probability", error) else (0.0, 2 * error)
+
+    def _pmf(self, n: int) -> float:
+        return self._pmf_and_error(n)[0]
+
+    def _split(self, x: float) -> Split:
+        if far := self._far_tail(x):
+            return far
+        pmf, errors = self._up_to(math.floor(x + 1e-9))
+        return _tidied(float(pmf.sum()), 1.0, 0.0, float(errors.sum()))
+
+    def _quantile_error(self, p: float, x: float) -> float:
+        for error in (0, 1):  # 1 where the cdf at a whole number is p, as far as can be told
+            if self._surely_between(p, x - 1 - error, x + error):
+                return error
+        raise UnsupportedError("this quantile lies where the error of the inversion is too large to find it")
+
+    def _error(self, statistic: str, argument: float, value: float) -> float:
+        if statistic == "pmf":
+            return self._pmf_and_error(int(argument))[1]
+        return super()._error(statistic, argument, value)
