@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
-from queuecheck.model.errors import UnsupportedError
+import numpy as np
+
 from queuecheck.model.records import Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines import recursion, specification
+from queuecheck.simulation.engines.events import driver
 
 
 def run(
@@ -17,6 +19,19 @@ def run(
     Where later customers can overtake, the engine reads ahead in ``demands`` until the whole chunk has left. When
     ``demands`` ends, so do the arrivals.
     """
+    if not compiled:
+        return specification.run(station, demands, supplies)
     if station.rules:
-        raise UnsupportedError(f"no engine runs {' and '.join(station.rules)}")
-    return (recursion if compiled else specification).run(station, demands, supplies)
+        return driver.run(station, demands, supplies)
+    return recursion.run(station, demands, supplies)
+
+
+def first_difference(specified: Records, compiled: Records) -> str | None:
+    """Where the engines part, in words. They round alike under every rule, so any difference is a fault."""
+    found = []
+    for name, expected, actual in zip(Records._fields, specified, compiled, strict=True):
+        if len(expected) != len(actual):
+            return f"{name}: it has {len(expected)} entries in SimPy and {len(actual)} compiled"
+        for i in np.flatnonzero(expected != actual)[:1]:
+            found.append((i, f"customer {i + 1}: {name} is {expected[i]} in SimPy and {actual[i]} compiled"))
+    return min(found, key=lambda difference: difference[0])[1] if found else None

@@ -99,7 +99,7 @@ def _with_losses(
             continue
         begin = max(arrival, free[0])
         deadline = arrival + demand.patience[i] if len(demand.patience) else np.inf
-        if begin >= deadline:
+        if begin >= deadline and begin > arrival:  # a patience too short for the clock still takes a free server
             start[i], leave[i], fate[i] = deadline, deadline, LEFT_WAITING
         else:
             step = len(thresholds) - 1

@@ -1,0 +1,59 @@
+"""The Python around the event loop: it feeds it, makes room, and collects the records."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from queuecheck.model.records import Demand, Records
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.drawing.streams import Supplies
+from queuecheck.simulation.engines.events import loop
+from queuecheck.simulation.engines.events.state import Run, empty_state, tables_of, with_room
+from queuecheck.simulation.engines.events.supplies import restock, used_up
+from queuecheck.simulation.engines.ledger import Ledger
+
+MOST_HELD = 2**23  # customers behind one who stays, at 60 to 90 bytes each
+_TO_THE_FIRST = np.zeros(0, dtype=np.int32)
+
+
+class Engine:
+    """A run of some stations, each with its own supplies. ``state`` can be copied, and a copy put in its place."""
+
+    def __init__(self, stations: Sequence[Station], supplies: Sequence[Supplies]) -> None:
+        self.state, self._tables, self._supplies = empty_state(stations), tables_of(stations), supplies
+        self.state.stations["in_turn"] = [own.in_turn is not None for own in supplies]
+        self._drawn, self._used = used_up(len(stations), stations[0].types)
+        restock(self._drawn, self._used, supplies)
+
+    def admit(self, demand: Demand, ledger: Ledger, stations: Array = _TO_THE_FIRST) -> None:
+        """Run up to the last of these arrivals. ``stations`` says where each one comes."""
+        ledger.enter(demand)
+        self._advance(ledger, demand.arrival, stations, demand.type, demand.service, demand.patience, demand.resolve)
+
+    def drain(self, ledger: Ledger) -> None:
+        """Run until everybody has left."""
+        nothing = np.zeros(0)
+        self._advance(ledger, np.array([np.inf]), nothing, nothing, np.zeros((0, 0)), nothing, nothing)
+
+    def _advance(self, ledger: Ledger, *columns: Array) -> None:
+        # Any other layout or type of a column would be compiled anew.
+        dtypes = (float, np.int32, np.int32, float, float, float)
+        arrivals = loop.Arrivals(*(np.require(c, dtype, "CW") for c, dtype in zip(columns, dtypes, strict=True)))
+        coming = 0
+        while coming < len(arrivals.time):
+            run = Run(self.state, self._tables, self._drawn, self._used, ledger.outcomes, ledger.first)
+            coming = loop.advance(run, arrivals, coming)
+            if self.state.shared["short"][0]:
+                self.state = with_room(self.state)
+                restock(self._drawn, self._used, self._supplies)
+                self.state.shared["short"] = False
+
+
+def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Records]]:
+    engine, ledger = Engine([station], [supplies]), Ledger(station, MOST_HELD)
+    for demand in demands:
+        engine.admit(demand, ledger)
+        yield from ledger.completed()
+    engine.drain(ledger)
+    yield from ledger.completed()

@@ -1,0 +1,99 @@
+"""Many binary heaps in one array. Any item can be removed, since each one's place is kept.
+
+The least (key, order) is on top. Equal entries never move past each other, so a heap whose entries are all equal is
+a plain list, in which the last fills the gap that a removal leaves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.values import Array
+from queuecheck.simulation.engines.events.compiling import step
+
+ENTRY = np.dtype([("key", "f8"), ("order", "i8"), ("item", "u4")], align=True)
+HEAP = np.dtype([("first", "u4"), ("size", "u4"), ("room", "u4"), ("kind", "u4")], align=True)
+
+
+class Heaps(NamedTuple):
+    """A heap is a ``HEAP`` record, and owns ``room`` entries from its ``first``."""
+
+    entries: Array
+    places: Array  # [item, kind]: where in its heap of that kind an item is
+
+
+@step
+def entry_at(heaps: Heaps, heap: np.record, place: int) -> np.record:
+    return heaps.entries[np.uint64(heap.first + place)]
+
+
+@step
+def top(heaps: Heaps, heap: np.record) -> np.record:
+    return heaps.entries[heap.first]
+
+
+@step
+def least_key(heaps: Heaps, heap: np.record) -> float:
+    return top(heaps, heap).key if heap.size else np.inf
+
+
+@step
+def push(heaps: Heaps, heap: np.record, key: float, order: int, item: int) -> bool:
+    """Gives whether the heap is now full."""
+    _put(heaps, heap, _rise(heaps, heap, np.int64(heap.size), key, order), key, order, item)
+    heap.size += 1
+    return heap.size == heap.room
+
+
+@step
+def remove(heaps: Heaps, heap: np.record, item: int) -> None:
+    heap.size -= 1
+    last = entry_at(heaps, heap, np.int64(heap.size))
+    _refill(heaps, heap, np.int64(heaps.places[item, heap.kind]), last.key, last.order, last.item)
+
+
+@step
+def change_key(heaps: Heaps, heap: np.record, item: int, key: float) -> None:
+    place = np.int64(heaps.places[item, heap.kind])
+    _refill(heaps, heap, place, key, entry_at(heaps, heap, place).order, item)
+
+
+@step
+def _precedes(key: float, order: int, other_key: float, other_order: int) -> bool:
+    return (key < other_key) | ((key == other_key) & (order < other_order))
+
+
+@step
+def _put(heaps: Heaps, heap: np.record, place: int, key: float, order: int, item: int) -> None:
+    entry = entry_at(heaps, heap, place)
+    entry.key, entry.order, entry.item = key, order, item
+    heaps.places[item, heap.kind] = place
+
+
+@step
+def _rise(heaps: Heaps, heap: np.record, gap: int, key: float, order: int) -> int:
+    """Move a gap up until (key, order) may follow its parent. Gives where it ends."""
+    while gap > 0:
+        above = (gap - 1) >> 1
+        parent = entry_at(heaps, heap, above)
+        if not _precedes(key, order, parent.key, parent.order):
+            break
+        _put(heaps, heap, gap, parent.key, parent.order, parent.item)
+        gap = above
+    return gap
+
+
+@step
+def _refill(heaps: Heaps, heap: np.record, gap: int, key: float, order: int, item: int) -> None:
+    """Fill a gap with a new entry, which moves up or down to where it belongs."""
+    gap, size = _rise(heaps, heap, gap, key, order), np.int64(heap.size)
+    below = 2 * gap + 1
+    while below < size:
+        left, right = entry_at(heaps, heap, below), entry_at(heaps, heap, min(below + 1, size - 1))
+        below += _precedes(right.key, right.order, left.key, left.order)
+        child = entry_at(heaps, heap, below)
+        if not _precedes(child.key, child.order, key, order):
+            break
+        _put(heaps, heap, gap, child.key, child.order, child.item)
+        gap, below = below, 2 * below + 1
+    _put(heaps, heap, gap, key, order, item)

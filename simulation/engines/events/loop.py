@@ -1,0 +1,167 @@
+"""The event loop: arrivals, and all that is due between them. It follows specification.py step by step.
+
+The calendar holds each station once, at the time of its next event. No step here takes more than one slot, one place
+in any heap, or one number of any supply. Whichever takes the last sets ``short``, and the loop then returns, to be
+called again when there is more.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED
+from queuecheck.model.values import Array
+from queuecheck.simulation.engines.events import heaps, lines, service
+from queuecheck.simulation.engines.events.compiling import sources_digest, step
+from queuecheck.simulation.engines.events.state import NOT_YET, PREEMPTIVE, SRPT, Run
+from queuecheck.simulation.jit import kernel
+
+
+class Arrivals(NamedTuple):
+    """Customers from outside, as in ``Demand``. One who arrives at infinity lets all others leave, and never comes."""
+
+    time: Array
+    station: Array  # empty if all come to the first
+    type: Array
+    service: Array
+    patience: Array
+    resolve: Array
+
+
+@step
+def _advance(run: Run, arrivals: Arrivals, coming: int) -> int:
+    state = run.state
+    shared = state.shared[0]
+    while coming < len(arrivals.time) and not shared.short:
+        arrival, soonest = arrivals.time[coming], heaps.top(state.heaps, shared.calendar)
+        if soonest.key < np.inf and soonest.key <= arrival * (1 + shared.blur):
+            station = state.stations[soonest.item]
+            service.catch_up(station, arrival if soonest.key >= arrival * (1 - shared.blur) else soonest.key)
+            if not _settle(run, station):
+                break
+        elif arrival == np.inf:
+            return coming + 1
+        else:
+            station = state.stations[arrivals.station[coming] if len(arrivals.station) else 0]
+            service.catch_up(station, arrival)
+            _arrive(run, station, arrivals, coming)
+            coming += 1
+        _plan(run, station)
+    return coming
+
+
+@step
+def _plan(run: Run, station: np.record) -> None:
+    """Enter a station's next event in the calendar."""
+    state = run.state
+    service.set_rate(run, station)
+    end, deadline = service.next_end(state, station), heaps.least_key(state.heaps, station.deadlines)
+    due = deadline if deadline <= end * (1 + state.shared[0].blur) else end
+    heaps.change_key(state.heaps, state.shared[0].calendar, station.index, due)
+
+
+@step
+def _settle(run: Run, station: np.record) -> bool:
+    """Services end, then patience runs out, and then free servers take those who wait. Gives whether all is done."""
+    state = run.state
+    instant = station.now * (1 + state.shared[0].blur)
+    while not state.shared[0].short:
+        if service.next_end(state, station) <= instant:
+            slot = heaps.top(state.heaps, station.serving).item
+            heaps.remove(state.heaps, station.serving, slot)
+            if state.customers[slot].left == 0:
+                _depart(run, station, slot, np.int8(SERVED))
+                continue
+        elif heaps.least_key(state.heaps, station.deadlines) <= instant:
+            _give_up(run, station, heaps.top(state.heaps, station.deadlines).item)
+            continue
+        elif station.waiting > 0 and station.serving.size < station.seats:
+            slot = lines.next_served(run, station)
+            lines.leave(run, station, slot)
+            service.take_server(run, station, slot)
+        else:
+            return True
+        service.begin_stretch(run, station, slot)  # the first, or the next after a repair
+    return False
+
+
+@step
+def _arrive(run: Run, station: np.record, arrivals: Arrivals, i: int) -> None:
+    state, chances = run.state, run.tables.baulking
+    shared = state.shared[0]
+    number, present = shared.arrived, station.waiting + station.serving.size
+    shared.arrived += 1
+    baulks = len(arrivals.resolve) and arrivals.resolve[i] < chances[station.index, min(present, chances.shape[1] - 1)]
+    if present >= station.capacity or baulks:
+        _write(run, number, station.now, station.now, 0.0, np.int8(BLOCKED))
+        return
+
+    slot = shared.vacant
+    customer = state.customers[slot]
+    shared.vacant = customer.after
+    shared.short |= shared.vacant == 0
+    customer.number, customer.arrival, customer.type = number, station.now, arrivals.type[i]
+    customer.start, customer.work, customer.left = NOT_YET, 0.0, arrivals.service[0, i]
+    if state.works.shape[1] > 1:
+        for reached in range(len(arrivals.service)):
+            state.works[slot, reached] = arrivals.service[reached, i]
+    if len(arrivals.patience) and arrivals.patience[i] < np.inf:
+        customer.impatient = True
+        shared.short |= heaps.push(state.heaps, station.deadlines, station.now + arrivals.patience[i], number, slot)
+    _admit(run, station, slot)
+
+
+@step
+def _admit(run: Run, station: np.record, slot: int) -> None:
+    displaces = (station.discipline == PREEMPTIVE) | (station.discipline == SRPT)
+    if displaces and station.serving.size >= station.seats:
+        lines.displace_for(run.state, station, run.state.customers[slot])
+    if station.serving.size < station.seats:
+        service.take_server(run, station, slot)
+        service.begin_stretch(run, station, slot)
+    else:
+        lines.join(run.state, station, slot)
+
+
+@step
+def _give_up(run: Run, station: np.record, slot: int) -> None:
+    customer = run.state.customers[slot]
+    if customer.in_service:
+        heaps.remove(run.state.heaps, station.serving, slot)
+    else:
+        lines.leave(run, station, slot)
+    _depart(run, station, slot, np.int8(LEFT_WAITING if customer.start == NOT_YET else LEFT_SERVICE))
+
+
+@step
+def _depart(run: Run, station: np.record, slot: int, fate: np.int8) -> None:
+    """The end of a visit, for a customer who is no longer in the line or in the heap of those in service."""
+    state = run.state
+    customer, shared = state.customers[slot], state.shared[0]
+    if customer.in_service:
+        service.release_server(state, station, customer)
+    if customer.impatient:
+        service.forget_deadline(state, station, slot)
+    start = station.now if customer.start == NOT_YET else customer.start
+    _write(run, customer.number, start, station.now, customer.work, fate)
+    customer.after, shared.vacant = shared.vacant, slot
+
+
+@step
+def _write(run: Run, number: int, start: float, leave: float, work: float, fate: np.int8) -> None:
+    outcomes, row = run.outcomes, np.uint64(number - run.first)
+    outcomes.start[row], outcomes.leave[row], outcomes.work[row], outcomes.fate[row] = start, leave, work, fate
+
+
+def _cached_for(sources: str) -> Callable[[Run, Arrivals, int], int]:
+    @kernel
+    def advance(run: Run, arrivals: Arrivals, coming: int) -> int:
+        """Let the arrivals come, from the one with the index ``coming``. Gives the index of the first who has not."""
+        _ = sources  # in the closure, it becomes part of the cache's key
+        return _advance(run, arrivals, coming)
+
+    return advance
+
+
+advance = _cached_for(sources_digest())

@@ -1,0 +1,203 @@
+"""What the event engine works on: the stations' rules, and their state. All of it is plain arrays."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.rules import DISCIPLINES
+from queuecheck.model.system import INFINITE, Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.engines.events.heaps import ENTRY, HEAP, Heaps
+from queuecheck.simulation.engines.instants import blur_of
+from queuecheck.simulation.engines.ledger import Outcomes
+
+LCFS, RANDOM, PRIORITY, PREEMPTIVE, PS, SRPT = (
+    DISCIPLINES.index(name) for name in ("lcfs", "random", "priority", "preemptive", "ps", "srpt")
+)
+ORDER, UP, REPAIR, IN_TURN = range(4)  # the supplies of random numbers
+NOT_YET = -1.0  # a start that has not come, or a time to failure that has not been drawn
+
+# A station's heaps, with their items and keys:
+#   serving    customers, by the reading of ``progress`` at which their stretch of service ends
+#   deadlines  customers, by the time at which they give up
+#   ranked     waiting customers: by work left under srpt, and all equal under random order
+#   free       servers, the fastest first; used only if they differ
+_HEAPS = ("serving", "deadlines", "ranked", "free")
+
+STATION = np.dtype(
+    [
+        ("discipline", "i8"),
+        ("servers", "i8"),
+        ("seats", "i8"),  # how many can be in service: the servers, but everybody under ps
+        ("capacity", "i8"),
+        ("steady", "?"),  # whether ``rate`` is always 1
+        ("named_servers", "?"),  # whether it matters which server a customer has
+        ("breaks_down", "?"),
+        ("in_turn", "?"),  # whether services come from the supply, and not with the customer
+        ("index", "u4"),
+        ("first_line", "u4"),  # in ``State.customers``
+        ("first_server", "u4"),  # in ``State.servers``
+        ("waiting", "i8"),
+        ("now", "f8"),  # the time of its latest event
+        ("progress", "f8"),  # by then, the work done at speed 1 for a customer who was in service all along
+        ("rate", "f8"),  # at which ``progress`` grows
+        *((name, HEAP) for name in _HEAPS),
+    ],
+    align=True,
+)
+CUSTOMER = np.dtype(
+    [
+        ("number", "i8"),  # in order of arrival
+        ("arrival", "f8"),
+        ("start", "f8"),
+        ("work", "f8"),  # in all; 0 until service starts
+        ("left", "f8"),  # the work that is still to be given out to a server
+        ("displaced_at", "f8"),
+        ("displacer", "i8"),  # the number of the customer who took the server
+        ("type", "u4"),
+        ("server", "u4"),
+        ("before", "u4"),  # the neighbours in a line
+        ("after", "u4"),  # also links the vacant slots
+        ("impatient", "?"),  # whether in the heap of deadlines
+        ("in_service", "?"),
+    ],
+    align=True,
+)
+SERVER = np.dtype([("speed", "f8"), ("up_left", "f8")], align=True)
+SHARED = np.dtype(
+    [
+        ("blur", "f8"),  # see instants.py
+        ("arrived", "i8"),  # customers so far
+        ("vacant", "u4"),  # the first vacant slot of ``State.customers``; 0 if there is none
+        ("short", "?"),  # whether room or a supply has run out, so that the loop must return for more
+        ("calendar", HEAP),  # stations, by the time of their next event
+    ],
+    align=True,
+)
+
+
+class Tables(NamedTuple):
+    """The rules that are lists, with a row for each station. The last entry of a row holds from there on."""
+
+    baulking: Array  # by the number present
+    speed_by_busy: Array  # by the number busy, less 1
+    thresholds: Array  # the waits at which service changes, filled up with infinity
+    patient_in_service: Array  # by type, whether patience ends with the start of service
+
+
+class State(NamedTuple):
+    """All that changes in a run. Slots refer to each other by index, so copies of the arrays are a copy of the run."""
+
+    shared: Array  # a single SHARED
+    stations: Array
+    servers: Array
+    customers: Array  # a slot for each who is present. The first slots are the heads of the lines, by station and type.
+    works: Array  # [slot, step of the wait]
+    heaps: Heaps
+
+    def copy(self) -> "State":
+        *arrays, heaps = self
+        return State(*(array.copy() for array in arrays), Heaps(*(array.copy() for array in heaps)))
+
+
+class Run(NamedTuple):
+    """What every step is handed."""
+
+    state: State
+    tables: Tables
+    drawn: Array  # [station, supply, i]; the supply IN_TURN + k is for type k
+    used: Array  # [station, supply]: how many of those are used up
+    outcomes: Outcomes
+    first: int  # the number of the customer in the first row of ``outcomes``
+
+
+def tables_of(stations: Sequence[Station]) -> Tables:
+    def table(rows: Sequence[Sequence[float]]) -> Array:
+        width = max(map(len, rows))
+        return np.array([np.pad(np.array(row, dtype=float), (0, width - len(row)), mode="edge") for row in rows])
+
+    scopes = [[patience is None or patience.scope == "waiting" for patience in s.patience] for s in stations]
+    return Tables(
+        baulking=table([station.baulking or (0.0,) for station in stations]),
+        speed_by_busy=table([station.speed_by_busy or (1.0,) for station in stations]),
+        thresholds=table([(*station.thresholds, np.inf) for station in stations]),
+        patient_in_service=np.array(scopes),
+    )
+
+
+def empty_state(stations: Sequence[Station]) -> State:
+    """Nobody is present, and the time is 0. All stations have the same types."""
+    types, rows = stations[0].types, np.zeros(len(stations), STATION)
+    speeds: list[float] = []
+    for index, (station, row) in enumerate(zip(stations, rows, strict=True)):
+        row["index"], row["first_line"], row["first_server"], row["rate"] = index, index * types, len(speeds), 1.0
+        row["discipline"], row["capacity"] = DISCIPLINES.index(station.discipline), station.capacity or INFINITE
+        row["servers"], row["seats"] = station.servers, INFINITE if station.discipline == "ps" else station.servers
+        row["steady"] = station.discipline != "ps" and not station.speed_by_busy
+        row["breaks_down"] = station.breakdowns is not None
+        if station.speeds or station.breakdowns:
+            row["named_servers"], row["free"]["room"] = True, station.servers
+            speeds += station.speeds or [1.0] * station.servers
+    servers = np.array([(speed, NOT_YET) for speed in speeds], SERVER)
+
+    lines = np.zeros(len(stations) * types, CUSTOMER)
+    lines["before"] = lines["after"] = np.arange(len(lines))
+    shared = np.zeros(1, SHARED)
+    shared["blur"], shared["calendar"]["room"] = max(map(blur_of, stations)), len(stations)
+    for kind, heap in enumerate(_all_heaps(shared, rows)):
+        heap["kind"] = kind
+    heaps = Heaps(np.zeros(0, ENTRY), np.zeros((max(len(lines), len(servers)), len(_HEAPS) + 1), np.uint32))
+    works = np.zeros((len(lines), max(len(station.thresholds) for station in stations)))
+    state = with_room(State(shared, rows, servers, lines, works, heaps))
+
+    _fill(state.heaps, shared["calendar"][0], np.inf, range(len(stations)))
+    for station, row in zip(stations, rows, strict=True):
+        if row["named_servers"]:
+            _fill(state.heaps, row["free"], 0.0, range(row["first_server"], row["first_server"] + station.servers))
+    return state
+
+
+def with_room(state: State) -> State:
+    """The same state with a vacant slot, and room in every heap. What was full is doubled."""
+    if not state.shared["vacant"][0]:
+        state = _with_more_slots(state)
+    heaps = _all_heaps(state.shared, state.stations)
+    if all((heap["size"] < heap["room"]).all() for heap in heaps):
+        return state
+    parts, first = [], 0
+    for heap in (heap for of_a_kind in heaps for heap in of_a_kind):
+        size = int(heap["size"])
+        room = max(int(heap["room"]), 2 * size, _LEAST_ROOM)
+        parts += [state.heaps.entries[heap["first"] :][:size], np.zeros(room - size, ENTRY)]
+        heap["first"], heap["room"] = first, room
+        first += room
+    return state._replace(heaps=state.heaps._replace(entries=np.concatenate(parts, dtype=ENTRY)))
+
+
+_LEAST_ROOM = 32  # in a heap: seldom outgrown, and small enough for hundreds of stations to stay in the cache
+
+
+def _with_more_slots(state: State) -> State:
+    old, added = len(state.customers), max(len(state.customers), 4 * _LEAST_ROOM)
+
+    def longer(array: Array) -> Array:
+        return np.concatenate([array, np.zeros((added, *array.shape[1:]), array.dtype)], dtype=array.dtype)
+
+    customers = longer(state.customers)
+    customers["after"][old:-1] = np.arange(old + 1, old + added)
+    state.shared["vacant"] = old
+    heaps = state.heaps._replace(places=longer(state.heaps.places))
+    return state._replace(customers=customers, works=longer(state.works), heaps=heaps)
+
+
+def _all_heaps(shared: Array, stations: Array) -> list[Array]:
+    """Views, one for each kind."""
+    return [shared["calendar"], *(stations[name] for name in _HEAPS)]
+
+
+def _fill(heaps: Heaps, heap: np.void, key: float, items: range) -> None:
+    """Put the items into an empty heap, in their own order."""
+    heaps.entries[heap["first"] :][: len(items)] = [(key, item, item) for item in items]
+    heaps.places[items, heap["kind"]] = np.arange(len(items))
+    heap["size"] = len(items)

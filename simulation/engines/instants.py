@@ -1,0 +1,15 @@
+"""When two times are one instant.
+
+Sums of drawn times are exact where ties matter. Dividing by a speed or a share of a server is not, so at a station
+that divides, times within a few units of the clock's last place count as equal.
+"""
+
+from queuecheck.model.system import Station
+
+BLUR = 2.0**-48  # of the clock: 16 to 32 units of its last place, for the roundings that add up over a busy period
+
+
+def blur_of(station: Station) -> float:
+    """The times from ``now * (1 - blur)`` to ``now * (1 + blur)`` are the instant ``now``."""
+    divides = station.discipline == "ps" or station.speeds or station.speed_by_busy
+    return BLUR if divides else 0.0

@@ -1,0 +1,94 @@
+"""Holds the outcomes of chunks of customers until each chunk's last customer has left."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.errors import TooLargeError
+from queuecheck.model.records import NOBODY, Demand, Records
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+PRESENT = -1  # the fate of a customer who has not left yet
+
+
+class Outcomes(NamedTuple):
+    """The columns of ``Records`` that an engine writes. Customer ``number`` has the row ``number - Ledger.first``."""
+
+    start: Array
+    leave: Array
+    work: Array  # what the customer brought; 0 if service never started
+    fate: Array
+    paused: Array
+    displaced_type: Array
+    displaced_until: Array
+
+
+class Ledger:
+    """Customers are numbered from 0 in order of arrival. At most ``most_held`` are kept behind one who stays."""
+
+    def __init__(self, station: Station, most_held: int) -> None:
+        self._preempts = station.discipline in ("preemptive", "srpt")
+        self._work_is_time = not (
+            station.discipline == "ps" or station.speeds or station.speed_by_busy or station.breakdowns
+        )
+        self._most_held = most_held
+        self._chunks: deque[Demand] = deque()
+        self._handed_over = self._entered = 0  # customers
+        self.first, self.outcomes = 0, self._blank(0)
+
+    def enter(self, demand: Demand) -> None:
+        """Make rows for the next chunk. This may replace ``outcomes`` and ``first``."""
+        held, coming = self._entered - self._handed_over, len(demand.gap)
+        if self._chunks and held - len(self._chunks[0].gap) > self._most_held:
+            raise self._overtaken_too_often()
+        if self._entered + coming - self.first > len(self.outcomes.fate):
+            # Spare rows in proportion to those held keep the cost of moving them constant for each customer.
+            roomier = self._blank(held + held // 2 + 3 * coming)
+            for new, old in zip(roomier, self._rows(held), strict=True):
+                new[: len(old)] = old
+            self.first, self.outcomes = self._handed_over, roomier
+        self._chunks.append(demand)
+        self._entered += coming
+
+    def completed(self) -> Iterator[tuple[Demand, Records]]:
+        """Hand over the earliest chunks, as far as all their customers have left."""
+        while self._chunks:
+            demand = self._chunks[0]
+            start, leave, service, fate, paused, displaced_type, displaced_until = self._rows(len(demand.gap))
+            if fate.min(initial=0) == PRESENT:
+                return
+            if not self._work_is_time:
+                service = leave - start - paused if self._preempts else leave - start
+            self._handed_over += len(self._chunks.popleft().gap)
+            columns = start, leave, service, demand.type, fate, paused, displaced_type, displaced_until
+            yield demand, Records(demand.arrival, *columns)
+
+    def _rows(self, count: int) -> Outcomes:
+        """Those of the earliest customers who are still held."""
+        row = self._handed_over - self.first
+        return Outcomes(*(column[row : row + count] for column in self.outcomes))
+
+    def _blank(self, rows: int) -> Outcomes:
+        pauses = rows if self._preempts else 0
+        return Outcomes(
+            start=np.empty(rows),
+            leave=np.empty(rows),
+            work=np.empty(rows),
+            fate=np.full(rows, PRESENT, dtype=np.int8),
+            paused=np.zeros(pauses),
+            displaced_type=np.full(pauses, NOBODY, dtype=np.int32),
+            displaced_until=np.zeros(pauses),
+        )
+
+    def _overtaken_too_often(self) -> TooLargeError:
+        demand = self._chunks[0]
+        stuck = np.flatnonzero(self._rows(len(demand.gap)).fate == PRESENT)[0]
+        return TooLargeError(
+            f"a customer of type {demand.type[stuck] + 1} is still present after {self._most_held:,} later arrivals, "
+            "which is as far as the simulation follows anyone. Either that type is starved by those who go first, "
+            "and has no steady state, or its stays are too long to simulate; lower the load, or give it patience of "
+            'scope "system"'
+        )
