@@ -6,14 +6,17 @@ import numpy as np
 
 from queuecheck.model.distributions import Finite
 from queuecheck.model.metrics import COUNTS, Metric
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Records
-from queuecheck.model.system import Station
+from queuecheck.model.records import Records
+from queuecheck.model.system import INFINITE, Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.measuring import histogram, sums
+from queuecheck.simulation.measuring.chunk import Chunk
 from queuecheck.simulation.measuring.plan import Needs, Plan
 from queuecheck.simulation.measuring.tally import DistributionSums, Tally
+from queuecheck.simulation.measuring.timeline import Calendar, Occupancy, Sharing
 
 _NONE = np.zeros(0)
+_ROUNDINGS = 16  # units of the clock's last place by which a time may miss an atom of its law
 
 
 class _Sums:
@@ -57,40 +60,6 @@ class _Sums:
         return taken
 
 
-class _Calendar:
-    """Puts times in order. With several servers, or with patience, customers do not leave in the order they came."""
-
-    def __init__(self, in_order: bool) -> None:
-        self._in_order, self._later = in_order, _NONE
-
-    def due(self, new: Array, horizon: float) -> Array:
-        times = np.concatenate((self._later, new))
-        if not self._in_order:
-            times.sort()
-        n = times.searchsorted(horizon, side="right")
-        self._later = times[n:]
-        return times[:n]
-
-
-class _Occupancy:
-    """The time spent at each count."""
-
-    def __init__(self, now: float) -> None:
-        self._time_at, self._count, self._highest, self._now = np.zeros(1), 0, 0, now
-
-    def add(self, ups: Array, downs: Array, horizon: float) -> None:
-        if (short := self._count + len(ups) + 1 - len(self._time_at)) > 0:
-            self._time_at = np.append(self._time_at, np.zeros(short + 64))
-        self._count, highest, last = sums.occupancy(self._time_at, ups, downs, self._count, self._now)
-        self._time_at[self._count] += horizon - last
-        self._highest, self._now = max(self._highest, highest), horizon
-
-    def take(self) -> Array:
-        time_at = self._time_at[: self._highest + 1].copy()
-        self._time_at[: self._highest + 1], self._highest = 0, self._count
-        return time_at
-
-
 class _Gaps:
     """The gaps between completions, with enough of the earlier ones for the longest lag."""
 
@@ -111,29 +80,37 @@ class Accumulator:
     """Feed it consecutive records. Time averages run from one chunk's last arrival to the next one's.
 
     ``ours`` says that the records come from our engines, whose conservation is checked elsewhere. The number
-    waiting then follows from the number present, and one patient server's customers need no sorting.
+    waiting then follows from the number present, and those whom one patient server takes in turn need no sorting.
     """
 
     def __init__(self, plan: Plan, ours: bool = True, start: float = 0.0) -> None:
         self._plan, station, self._now = plan, plan.station, start
         self._lossless = ours and not station.can_lose()
         self._sums = {subject: _Sums(subject, needs, station) for subject, needs in plan.subjects.items()}
-        in_order = self._lossless and station.servers == 1
-        self._calendars: dict[tuple[str, int | None], _Calendar] = defaultdict(lambda: _Calendar(in_order))
+        in_order = self._lossless and station.servers == 1 and station.discipline == "fcfs"
+        self._calendars: dict[tuple[str, int | None], Calendar] = defaultdict(lambda: Calendar(in_order))
+        self._due: dict[tuple[str, int | None], Array] = {}  # what the calendars gave for the present chunk
         self._counted_as = {
-            one: Metric("in_system") if ours and one.type is None else one
-            for one in plan.subjects
-            if one.quantity in COUNTS
+            subject: Metric("in_system") if ours and subject.type is None else subject
+            for subject in plan.subjects
+            if subject.quantity in COUNTS
         }
-        self._occupancy = {one: _Occupancy(start) for one in self._counted_as.values()}
+        self._occupancy = {counted: Occupancy(start) for counted in self._counted_as.values()}
         self._gaps = {
-            one: _Gaps(max(needs.lags, default=0))
-            for one, needs in plan.subjects.items()
-            if one.quantity == "interdeparture"
+            subject: _Gaps(max(needs.lags, default=0))
+            for subject, needs in plan.subjects.items()
+            if subject.quantity == "interdeparture"
         }
-        self._types = sorted({one.type or 0 for one in (*plan.subjects, *plan.numbers)})
+        shared = station.discipline == "ps"
+        self._seats = INFINITE if shared else station.servers  # how many can be in service
+        self._sharing = {
+            number: Sharing(station.servers, start)
+            for number in plan.numbers
+            if shared and number.quantity == "utilization"
+        }
+        self._types = list(dict.fromkeys(metric.type for metric in (*plan.subjects, *plan.numbers)))
         # A time that is an atom of its law, such as a wait of exactly one service, is blurred by the clock's rounding.
-        laws = station.service_laws + [one.distribution for one in station.patience if one]
+        laws = station.service_laws + [patience.distribution for patience in station.patience if patience]
         self._has_atoms = station.time == "continuous" and any(isinstance(law, Finite) for law in laws)
         self._tally = Tally()
 
@@ -142,81 +119,55 @@ class Accumulator:
         horizon = float(records.arrival[-1]) if until is None else until
         self._tally.time += horizon - self._now
         self._tally.customers += len(records.arrival)
-        self._now, wait = horizon, records.start - records.arrival
-        slack = 16 * float(np.spacing(horizon)) if self._has_atoms else 0.0
+        self._now, self._due, wait = horizon, {}, records.wait
+        slack = _ROUNDINGS * float(np.spacing(horizon)) if self._has_atoms else 0.0
+        everybody = Chunk(records, wait, None, self._lossless)
         for k in self._types:
-            chosen = np.flatnonzero(records.type == k - 1) if k else slice(None)
-            self._add_type(k or None, _Chunk(records, wait, chosen, self._lossless), work, slack)
+            chunk = Chunk(records, wait, k, self._lossless) if k else everybody
+            self._add_numbers(k, chunk, everybody, work)
+            self._add_distributions(k, chunk, slack)
         return wait
 
-    def _add_type(self, k: int | None, chunk: "_Chunk", work: Array | None, slack: float) -> None:
-        due: dict[str, Array] = {}
+    def _ordered(self, column: str, k: int | None, chunk: Chunk) -> Array:
+        """The times of this column, from this chunk or an earlier one, that have now come."""
+        column = "leave" if column == "completion" and self._lossless else column
+        if (column, k) not in self._due:
+            self._due[column, k] = self._calendars[column, k].due(chunk[column], self._now)
+        return self._due[column, k]
 
-        def ordered(column: str) -> Array:
-            column = "leave" if column == "completion" and self._lossless else column
-            if column not in due:
-                due[column] = self._calendars[column, k].due(chunk[column], self._now)
-            return due[column]
-
+    def _add_numbers(self, k: int | None, chunk: Chunk, everybody: Chunk, work: Array | None) -> None:
         numerators, arrivals = self._tally.numerators, self._tally.arrivals
-        for number in self._plan.numbers:
-            if number.type == k:
-                numerators[number] = numerators.get(number, 0.0) + chunk.total(number.quantity, work)
         arrivals[k] = arrivals.get(k, 0.0) + len(chunk["wait"])
+        for number in self._plan.numbers:
+            if number.type != k:
+                continue
+            if number in self._sharing:
+                of_all = everybody["arrival"], self._ordered("leave", None, everybody)
+                own = chunk["arrival"], self._ordered("leave", k, chunk)
+                total = self._sharing[number].add(of_all, own, self._now)
+            else:
+                total = chunk.total(number.quantity, work)
+            numerators[number] = numerators.get(number, 0.0) + total
+
+    def _add_distributions(self, k: int | None, chunk: Chunk, slack: float) -> None:
         for subject, occupancy in self._occupancy.items():
             if subject.type == k:
-                occupancy.add(
-                    chunk["arrival"], ordered("leave" if subject.quantity == "in_system" else "start"), self._now
-                )
+                up, down = ("arrival", "leave") if subject.quantity == "in_system" else ("wait_begins", "wait_ends")
+                occupancy.add(chunk[up], self._ordered(down, k, chunk), self._now)
         for subject, into in self._sums.items():
             if subject.type == k and subject.quantity == "interdeparture":
-                self._gaps[subject].add(ordered("completion"), into, slack)
+                self._gaps[subject].add(self._ordered("completion", k, chunk), into, slack)
             elif subject.type == k and subject.quantity not in COUNTS:
                 into.add(chunk.sample(subject.quantity), slack)
 
     def cut(self) -> Tally:
         """The sums since the last cut. Customers still present carry over."""
-        time_at = {one: occupancy.take() for one, occupancy in self._occupancy.items()}
+        time_at = {counted: occupancy.take() for counted, occupancy in self._occupancy.items()}
         for subject, counted in self._counted_as.items():
-            found, busy = time_at[counted], self._plan.station.servers + 1
-            self._sums[subject].add_time_at(
-                found if subject == counted else np.append(found[:busy].sum(), found[busy:])
-            )
+            found = time_at[counted]
+            if subject != counted:  # the number waiting, from the number present
+                found = np.append(found[: self._seats + 1].sum(), found[self._seats + 1 :])
+            self._sums[subject].add_time_at(found)
         tally, self._tally = self._tally, Tally()
         tally.distributions = {subject: running.take() for subject, running in self._sums.items()}
         return tally
-
-
-class _Chunk:
-    """The records of one type, with each column gathered when it is first needed."""
-
-    def __init__(self, records: Records, wait: Array, chosen: slice | Array, lossless: bool) -> None:
-        self._all, self._chosen, self._lossless = records._asdict() | {"wait": wait}, chosen, lossless
-        self._columns: dict[str, Array] = {}
-
-    def __getitem__(self, name: str) -> Array:
-        if name not in self._columns:
-            self._columns[name] = self._served("leave") if name == "completion" else self._all[name][self._chosen]
-        return self._columns[name]
-
-    def _served(self, name: str) -> Array:
-        return self[name] if self._lossless or not self["fate"].any() else self[name].compress(self["fate"] == SERVED)
-
-    def sample(self, quantity: str) -> Array:
-        if quantity == "wait":
-            return self._served("wait")
-        if quantity == "sojourn":
-            return self._served("wait") + self._served("service")
-        fate = self["fate"]
-        gave_up = (fate == LEFT_WAITING) | (fate == LEFT_SERVICE)
-        return self["wait"].compress(fate != BLOCKED if quantity == "wait_all" else gave_up)
-
-    def total(self, quantity: str, work: Array | None) -> float:
-        """The numerator of a plain number."""
-        if quantity == "utilization":
-            return float((self["service"] if self._lossless else self["leave"] - self["start"]).sum())
-        if quantity == "load":
-            return float((self["service"] if work is None else work[self._chosen]).sum())
-        count = len(self["wait"])
-        lost = 0 if quantity == "arrival_rate" else int(np.count_nonzero(self["fate"]))
-        return lost if quantity == "loss" else count - lost

@@ -31,7 +31,7 @@ class Series:
         n = len(records.arrival) // self._block * self._block
         if not n:
             return
-        arrival, start, leave, _, _, fate = records.part(slice(n))
+        arrival, start, leave, _, _, fate = records.part(slice(n))[:6]
         ends, wait = arrival[self._block - 1 :: self._block], start - arrival
         leaving = np.sort(np.append(self._later, leave))
         gone = np.searchsorted(leaving, ends, side="right")

@@ -39,7 +39,8 @@ class Engine:
     def _advance(self, ledger: Ledger, *columns: Array) -> None:
         # Any other layout or type of a column would be compiled anew.
         dtypes = (float, np.int32, np.int32, float, float, float)
-        arrivals = loop.Arrivals(*(np.require(c, dtype, "CW") for c, dtype in zip(columns, dtypes, strict=True)))
+        conformed = (np.require(column, dtype, ("C", "W")) for column, dtype in zip(columns, dtypes, strict=True))
+        arrivals = loop.Arrivals(*conformed)
         coming = 0
         while coming < len(arrivals.time):
             run = Run(self.state, self._tables, self._drawn, self._used, ledger.outcomes, ledger.first)

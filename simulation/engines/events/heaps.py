@@ -1,4 +1,4 @@
-"""Many binary heaps in one array. Any item can be removed, since each one's place is kept.
+"""Many binary heaps in one array. Any member can be removed, since each one's place is kept.
 
 The least (key, order) is on top. Equal entries never move past each other, so a heap whose entries are all equal is
 a plain list, in which the last fills the gap that a removal leaves.
@@ -11,15 +11,15 @@ import numpy as np
 from queuecheck.model.values import Array
 from queuecheck.simulation.engines.events.compiling import step
 
-ENTRY = np.dtype([("key", "f8"), ("order", "i8"), ("item", "u4")], align=True)
-HEAP = np.dtype([("first", "u4"), ("size", "u4"), ("room", "u4"), ("kind", "u4")], align=True)
+ENTRY = np.dtype([("key", "f8"), ("order", "i8"), ("member", "u4")], align=True)
+HEAP = np.dtype([("first", "u4"), ("length", "u4"), ("room", "u4"), ("kind", "u4")], align=True)
 
 
 class Heaps(NamedTuple):
     """A heap is a ``HEAP`` record, and owns ``room`` entries from its ``first``."""
 
     entries: Array
-    places: Array  # [item, kind]: where in its heap of that kind an item is
+    places: Array  # [member, kind]: where in its heap of that kind a member is
 
 
 @step
@@ -34,28 +34,28 @@ def top(heaps: Heaps, heap: np.record) -> np.record:
 
 @step
 def least_key(heaps: Heaps, heap: np.record) -> float:
-    return top(heaps, heap).key if heap.size else np.inf
+    return top(heaps, heap).key if heap.length else np.inf
 
 
 @step
-def push(heaps: Heaps, heap: np.record, key: float, order: int, item: int) -> bool:
+def push(heaps: Heaps, heap: np.record, key: float, order: int, member: int) -> bool:
     """Gives whether the heap is now full."""
-    _put(heaps, heap, _rise(heaps, heap, np.int64(heap.size), key, order), key, order, item)
-    heap.size += 1
-    return heap.size == heap.room
+    _put(heaps, heap, _rise(heaps, heap, np.int64(heap.length), key, order), key, order, member)
+    heap.length += 1
+    return heap.length == heap.room
 
 
 @step
-def remove(heaps: Heaps, heap: np.record, item: int) -> None:
-    heap.size -= 1
-    last = entry_at(heaps, heap, np.int64(heap.size))
-    _refill(heaps, heap, np.int64(heaps.places[item, heap.kind]), last.key, last.order, last.item)
+def remove(heaps: Heaps, heap: np.record, member: int) -> None:
+    heap.length -= 1
+    last = entry_at(heaps, heap, np.int64(heap.length))
+    _refill(heaps, heap, np.int64(heaps.places[member, heap.kind]), last.key, last.order, last.member)
 
 
 @step
-def change_key(heaps: Heaps, heap: np.record, item: int, key: float) -> None:
-    place = np.int64(heaps.places[item, heap.kind])
-    _refill(heaps, heap, place, key, entry_at(heaps, heap, place).order, item)
+def change_key(heaps: Heaps, heap: np.record, member: int, key: float) -> None:
+    place = np.int64(heaps.places[member, heap.kind])
+    _refill(heaps, heap, place, key, entry_at(heaps, heap, place).order, member)
 
 
 @step
@@ -64,10 +64,10 @@ def _precedes(key: float, order: int, other_key: float, other_order: int) -> boo
 
 
 @step
-def _put(heaps: Heaps, heap: np.record, place: int, key: float, order: int, item: int) -> None:
+def _put(heaps: Heaps, heap: np.record, place: int, key: float, order: int, member: int) -> None:
     entry = entry_at(heaps, heap, place)
-    entry.key, entry.order, entry.item = key, order, item
-    heaps.places[item, heap.kind] = place
+    entry.key, entry.order, entry.member = key, order, member
+    heaps.places[member, heap.kind] = place
 
 
 @step
@@ -78,15 +78,15 @@ def _rise(heaps: Heaps, heap: np.record, gap: int, key: float, order: int) -> in
         parent = entry_at(heaps, heap, above)
         if not _precedes(key, order, parent.key, parent.order):
             break
-        _put(heaps, heap, gap, parent.key, parent.order, parent.item)
+        _put(heaps, heap, gap, parent.key, parent.order, parent.member)
         gap = above
     return gap
 
 
 @step
-def _refill(heaps: Heaps, heap: np.record, gap: int, key: float, order: int, item: int) -> None:
+def _refill(heaps: Heaps, heap: np.record, gap: int, key: float, order: int, member: int) -> None:
     """Fill a gap with a new entry, which moves up or down to where it belongs."""
-    gap, size = _rise(heaps, heap, gap, key, order), np.int64(heap.size)
+    gap, size = _rise(heaps, heap, gap, key, order), np.int64(heap.length)
     below = 2 * gap + 1
     while below < size:
         left, right = entry_at(heaps, heap, below), entry_at(heaps, heap, min(below + 1, size - 1))
@@ -94,6 +94,6 @@ def _refill(heaps: Heaps, heap: np.record, gap: int, key: float, order: int, ite
         child = entry_at(heaps, heap, below)
         if not _precedes(child.key, child.order, key, order):
             break
-        _put(heaps, heap, gap, child.key, child.order, child.item)
+        _put(heaps, heap, gap, child.key, child.order, child.member)
         gap, below = below, 2 * below + 1
-    _put(heaps, heap, gap, key, order, item)
+    _put(heaps, heap, gap, key, order, member)

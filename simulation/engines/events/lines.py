@@ -62,7 +62,7 @@ def next_served(run: Run, station: np.record) -> int:
     """The slot of the customer whom a free server takes. Somebody must be waiting."""
     if _is_heap(station):
         place = int(draw(run, station, ORDER, 0) * station.waiting) if station.discipline == RANDOM else 0
-        return heaps.entry_at(run.state.heaps, station.ranked, place).item
+        return heaps.entry_at(run.state.heaps, station.ranked, place).member
     head = station.first_line
     while run.state.customers[head].after == head:
         head = np.uint32(head + 1)
@@ -73,13 +73,13 @@ def next_served(run: Run, station: np.record) -> int:
 def displace_for(state: State, station: np.record, newcomer: np.record) -> None:
     """Send the customer in service who ranks last back to the line, if the newcomer ranks strictly before."""
     last, last_rank = heaps.top(state.heaps, station.serving), -np.inf
-    for place in range(np.int64(station.serving.size)):
+    for place in range(np.int64(station.serving.length)):
         entry = heaps.entry_at(state.heaps, station.serving, place)
-        rank = _rank(state, station, state.customers[entry.item], entry.key - station.progress)
+        rank = _rank(state, station, state.customers[entry.member], entry.key - station.progress)
         if rank > last_rank or (rank == last_rank and entry.order > last.order):
             last, last_rank = entry, rank
     if _rank(state, station, newcomer, newcomer.left) < last_rank:
-        slot = last.item
+        slot = last.member
         displaced = state.customers[slot]
         displaced.left = last.key - station.progress
         displaced.displacer, displaced.displaced_at = newcomer.number, station.now

@@ -36,7 +36,7 @@ def _advance(run: Run, arrivals: Arrivals, coming: int) -> int:
     while coming < len(arrivals.time) and not shared.short:
         arrival, soonest = arrivals.time[coming], heaps.top(state.heaps, shared.calendar)
         if soonest.key < np.inf and soonest.key <= arrival * (1 + shared.blur):
-            station = state.stations[soonest.item]
+            station = state.stations[soonest.member]
             service.catch_up(station, arrival if soonest.key >= arrival * (1 - shared.blur) else soonest.key)
             if not _settle(run, station):
                 break
@@ -68,15 +68,15 @@ def _settle(run: Run, station: np.record) -> bool:
     instant = station.now * (1 + state.shared[0].blur)
     while not state.shared[0].short:
         if service.next_end(state, station) <= instant:
-            slot = heaps.top(state.heaps, station.serving).item
+            slot = heaps.top(state.heaps, station.serving).member
             heaps.remove(state.heaps, station.serving, slot)
             if state.customers[slot].left == 0:
                 _depart(run, station, slot, np.int8(SERVED))
                 continue
         elif heaps.least_key(state.heaps, station.deadlines) <= instant:
-            _give_up(run, station, heaps.top(state.heaps, station.deadlines).item)
+            _give_up(run, station, heaps.top(state.heaps, station.deadlines).member)
             continue
-        elif station.waiting > 0 and station.serving.size < station.seats:
+        elif station.waiting > 0 and station.serving.length < station.seats:
             slot = lines.next_served(run, station)
             lines.leave(run, station, slot)
             service.take_server(run, station, slot)
@@ -90,7 +90,7 @@ def _settle(run: Run, station: np.record) -> bool:
 def _arrive(run: Run, station: np.record, arrivals: Arrivals, i: int) -> None:
     state, chances = run.state, run.tables.baulking
     shared = state.shared[0]
-    number, present = shared.arrived, station.waiting + station.serving.size
+    number, present = shared.arrived, station.waiting + station.serving.length
     shared.arrived += 1
     baulks = len(arrivals.resolve) and arrivals.resolve[i] < chances[station.index, min(present, chances.shape[1] - 1)]
     if present >= station.capacity or baulks:
@@ -115,9 +115,9 @@ def _arrive(run: Run, station: np.record, arrivals: Arrivals, i: int) -> None:
 @step
 def _admit(run: Run, station: np.record, slot: int) -> None:
     displaces = (station.discipline == PREEMPTIVE) | (station.discipline == SRPT)
-    if displaces and station.serving.size >= station.seats:
+    if displaces and station.serving.length >= station.seats:
         lines.displace_for(run.state, station, run.state.customers[slot])
-    if station.serving.size < station.seats:
+    if station.serving.length < station.seats:
         service.take_server(run, station, slot)
         service.begin_stretch(run, station, slot)
     else:

@@ -22,7 +22,7 @@ def catch_up(station: np.record, now: float) -> None:
 def set_rate(run: Run, station: np.record) -> None:
     if station.steady:
         return
-    in_service, factors = np.int64(station.serving.size), run.tables.speed_by_busy
+    in_service, factors = np.int64(station.serving.length), run.tables.speed_by_busy
     if in_service:
         busy = min(in_service, station.servers)
         station.rate = factors[station.index, min(busy, factors.shape[1]) - 1] * (busy / in_service)
@@ -49,7 +49,7 @@ def take_server(run: Run, station: np.record, slot: int) -> None:
         if customer.impatient and run.tables.patient_in_service[station.index, customer.type]:
             forget_deadline(state, station, slot)
     if station.named_servers:
-        customer.server = heaps.top(state.heaps, station.free).item
+        customer.server = heaps.top(state.heaps, station.free).member
         heaps.remove(state.heaps, station.free, customer.server)
         customer.left /= state.servers[customer.server].speed
 
@@ -89,7 +89,7 @@ def _work(run: Run, station: np.record, slot: int) -> float:
     """What a customer brings whose service starts now."""
     customer = run.state.customers[slot]
     if station.in_turn:
-        return draw(run, station, IN_TURN, np.int64(customer.type))
+        return draw(run, station, IN_TURN, int(customer.type))
     if run.state.works.shape[1] == 1:
         return customer.left
     waited, reached = station.now * (1 + run.state.shared[0].blur) - customer.arrival, 0

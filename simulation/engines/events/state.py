@@ -18,7 +18,7 @@ LCFS, RANDOM, PRIORITY, PREEMPTIVE, PS, SRPT = (
 ORDER, UP, REPAIR, IN_TURN = range(4)  # the supplies of random numbers
 NOT_YET = -1.0  # a start that has not come, or a time to failure that has not been drawn
 
-# A station's heaps, with their items and keys:
+# A station's heaps, with their members and keys:
 #   serving    customers, by the reading of ``progress`` at which their stretch of service ends
 #   deadlines  customers, by the time at which they give up
 #   ranked     waiting customers: by work left under srpt, and all equal under random order
@@ -163,11 +163,11 @@ def with_room(state: State) -> State:
     if not state.shared["vacant"][0]:
         state = _with_more_slots(state)
     heaps = _all_heaps(state.shared, state.stations)
-    if all((heap["size"] < heap["room"]).all() for heap in heaps):
+    if all((heap["length"] < heap["room"]).all() for heap in heaps):
         return state
     parts, first = [], 0
     for heap in (heap for of_a_kind in heaps for heap in of_a_kind):
-        size = int(heap["size"])
+        size = int(heap["length"])
         room = max(int(heap["room"]), 2 * size, _LEAST_ROOM)
         parts += [state.heaps.entries[heap["first"] :][:size], np.zeros(room - size, ENTRY)]
         heap["first"], heap["room"] = first, room
@@ -196,8 +196,8 @@ def _all_heaps(shared: Array, stations: Array) -> list[Array]:
     return [shared["calendar"], *(stations[name] for name in _HEAPS)]
 
 
-def _fill(heaps: Heaps, heap: np.void, key: float, items: range) -> None:
-    """Put the items into an empty heap, in their own order."""
-    heaps.entries[heap["first"] :][: len(items)] = [(key, item, item) for item in items]
-    heaps.places[items, heap["kind"]] = np.arange(len(items))
-    heap["size"] = len(items)
+def _fill(heaps: Heaps, heap: np.void, key: float, members: range) -> None:
+    """Put the members into an empty heap, in their own order."""
+    heaps.entries[heap["first"] :][: len(members)] = [(key, member, member) for member in members]
+    heaps.places[members, heap["kind"]] = np.arange(len(members))
+    heap["length"] = len(members)
