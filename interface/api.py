@@ -137,7 +137,7 @@ def _chosen(
     errors = [one.error for one in found if isinstance(one, Broken)]
     if len(errors) == len(found):
         raise errors[0] if len(errors) == 1 else QueueCheckError("; and ".join(map(str, errors[:5])))
-    return targets.selected(found if claims is None else targets.with_claims(found, claims, source, tolerance), only)
+    return targets.selected(found if claims is None else targets.with_claims(found, claims, source, tolerance, None), only)
 
 
 def _traced(chosen: list[Scenario | Broken], trace: Any, settings: Settings) -> Any:

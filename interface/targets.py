@@ -10,12 +10,12 @@ from queuecheck import bundled
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
 from queuecheck.model.queue import Queue
 from queuecheck.model.scenario import Claim, Scenario
-from queuecheck.reading.claims import read_claims
+from queuecheck.reading.claims import Terms, read_claims
 from queuecheck.reading.scenarios import Broken, read_points
 
 FilePath = str | os.PathLike[str]
 Target = Queue | Scenario | FilePath
-Figures = Mapping[str, float | str]
+Figures = Mapping[str, float | str | Mapping[str, object]]
 Claims = Figures | Callable[[Queue], Figures] | Sequence[Claim] | FilePath
 
 
@@ -57,10 +57,7 @@ def _read(path: Path) -> Iterator[Scenario | Broken]:
     if not os.path.exists(path) and bundled.files(str(path)):
         yield from read_bundled(str(path))
     elif os.path.isdir(path):
-        inside = (
-            one for one in sorted(path.rglob("*")) if one.suffix.lower() == ".toml" and one.name != "pyproject.toml"
-        )
-        files = [one for one in inside if not any(part.startswith(".") for part in one.relative_to(path).parts)]
+        files = [file for file in sorted(path.rglob("*")) if _is_scenario_file(file.relative_to(path))]
         if not files:
             yield Broken(path.name, {}, str(path), InvalidInputError(f"{path}: holds no .toml scenario files"))
         for file in files:
@@ -69,8 +66,13 @@ def _read(path: Path) -> Iterator[Scenario | Broken]:
         yield from read_points(path)
 
 
+def _is_scenario_file(path: Path) -> bool:
+    hidden = any(part.startswith(".") for part in path.parts)
+    return path.suffix.lower() == ".toml" and path.name != "pyproject.toml" and not hidden
+
+
 def read_bundled(name: str) -> list[Scenario | Broken]:
-    return [replace(one, file=file.stem) for file in bundled.files(name) for one in read_points(file)]
+    return [replace(point, file=file.stem) for file in bundled.files(name) for point in read_points(file)]
 
 
 class _Named(Protocol):
@@ -87,36 +89,36 @@ Named = TypeVar("Named", bound=_Named)
 def selected(scenarios: Sequence[Named], only: str | Iterable[str]) -> list[Named]:
     """Those with one of these names or labels; all of them if none is given."""
     wanted = [only] if isinstance(only, str) else list(only)
-    known = dict.fromkeys(name for one in scenarios for name in (one.name, one.label))
+    known = dict.fromkeys(name for scenario in scenarios for name in (scenario.name, scenario.label))
     for name in wanted:
         if name not in known:
             raise unknown("scenario", name, known)
-    return [one for one in scenarios if not wanted or one.name in wanted or one.label in wanted]
+    return [scenario for scenario in scenarios if not wanted or scenario.name in wanted or scenario.label in wanted]
 
 
 def with_claims(
-    scenarios: Sequence[Scenario | Broken], claims: Claims, source: str | None, tolerance: float
+    scenarios: Sequence[Scenario | Broken], claims: Claims, source: str | None, tolerance: float, sheet: str | None
 ) -> list[Scenario | Broken]:
     """The scenarios, each with the claims added to its own."""
     rows = None
     if isinstance(claims, str | os.PathLike):
-        rows = read_claims(Path(claims), [one.parameters for one in scenarios], source, tolerance)
+        path, points = Path(claims), [scenario.parameters for scenario in scenarios]
+        rows = read_claims(path, points, [Terms(source or path.stem, tolerance)] * len(points), sheet)
     found = list(scenarios)
-    for i, one in enumerate(scenarios):
-        if isinstance(one, Scenario):
-            with located(one.label):
-                more = _claims(claims, one.queue, source, tolerance) if rows is None else rows[i]
-                found[i] = replace(one, claims=(*one.claims, *more))
+    for i, scenario in enumerate(scenarios):
+        if isinstance(scenario, Scenario):
+            with located(scenario.label):
+                more = _claims(claims, scenario.queue, source, tolerance) if rows is None else rows[i]
+                found[i] = replace(scenario, claims=(*scenario.claims, *more))
     return found
 
 
 def _claims(claims: Claims, queue: Queue, source: str | None, tolerance: float) -> Sequence[Claim]:
     given = claims(queue) if callable(claims) else claims
     if hasattr(given, "items"):
-        name = source or getattr(claims, "__name__", "claim")
-        given = [
-            Claim(metric, value, name if name != "analytic" else "claim", tolerance) for metric, value in given.items()
-        ]
+        name = source or str(getattr(claims, "__name__", "claim"))
+        terms = Terms(name if name != "analytic" else "claim", tolerance)
+        given = [terms.claim(metric, value) for metric, value in given.items()]
     if not isinstance(given, list | tuple) or not given:
         raise InvalidInputError(f"claims: expected a mapping such as {{'wait.mean': 1.5}}, found {shown(given)}")
     return given

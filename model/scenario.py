@@ -9,10 +9,14 @@ from decimal import Decimal
 from queuecheck.model import metrics, values
 from queuecheck.model.errors import InvalidInputError, located, shown
 from queuecheck.model.expressions import DECIMAL, TYPOGRAPHY
+from queuecheck.model.figures import Interval, Run, run_of, with_interval
 from queuecheck.model.queue import Queue, station_of
 
 DEFAULT_TOLERANCE = 1e-9
+DEFAULT_CONFIDENCE = 0.95
 _NEAR_ZERO, _ROUND_OFF = 1e-10, 1e-13  # as shares of a metric's scale
+_NEAR_ZERO_AT_MOST = 0.01  # as a share of the claim, so that a tiny claim is still held to its size
+_EXACT_INTEGERS = 1e15  # a float holds every whole number below this
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,10 @@ class Claim:
     A string such as ``"0.9637"`` is a printed figure, and may be off by one unit of its last digit (half a
     unit if it has one significant digit).
     ``tolerance`` is relative. A claim that is ``known_wrong`` passes for as long as it is refuted.
+
+    An estimate from a simulation is given with its interval, as ``"4.04 +- 0.12"`` or as a mapping with ``value`` and
+    ``half_width`` or ``std_error``, or with ``low`` and ``high``. ``confidence`` and ``replications`` say how the
+    interval was made. ``run``, such as ``{"length": 1200}``, is the experiment that a figure came from.
     """
 
     metric: str
@@ -29,10 +37,15 @@ class Claim:
     source: str = "claim"
     tolerance: float = DEFAULT_TOLERANCE
     known_wrong: bool = False
+    confidence: float = DEFAULT_CONFIDENCE
+    replications: int | None = None
+    run: Run | None = None
+    interval: Interval | None = None  # taken from the value
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "metric", str(metrics.parse(self.metric)))
         with located(self.metric):
+            self._read_its_origin()
             if isinstance(self.value, str):
                 object.__setattr__(self, "value", self.value.translate(TYPOGRAPHY).strip())
                 if not re.fullmatch(f"[-+]?{DECIMAL}", self.value):
@@ -45,6 +58,27 @@ class Claim:
                 raise InvalidInputError(f"tolerance: must be from 0 up, not {self.tolerance:g}")
             if not isinstance(self.source, str) or self.source == "analytic":
                 raise InvalidInputError(f"source: must be text other than 'analytic', not {shown(self.source)}")
+
+    def _read_its_origin(self) -> None:
+        value, interval = with_interval(self.value)
+        object.__setattr__(self, "value", value)
+        object.__setattr__(self, "interval", interval or self.interval)
+        object.__setattr__(self, "confidence", values.number("confidence", self.confidence))
+        if not 0 < self.confidence < 1:
+            raise InvalidInputError(f"confidence: must be between 0 and 1, not {self.confidence:g}; write 95% as 0.95")
+        if self.replications is not None:
+            least = 2 if self.interval else 1
+            object.__setattr__(self, "replications", values.whole("replications", self.replications, least))
+        if self.run is not None:
+            run: object = self.run
+            if isinstance(run, Mapping) and self.replications:
+                run = {"replications": self.replications, **run}
+            object.__setattr__(self, "run", run_of(run))
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether the value came from someone's simulation, and says so with an interval or a run."""
+        return self.interval is not None or self.run is not None
 
     @property
     def allowance(self) -> float:
@@ -73,7 +107,7 @@ def absolute_allowance(value: float, scale: float) -> float:
     """What floating point may have done to somebody's value. ``scale`` is the size that is natural for its metric."""
     if value == 0:
         return _NEAR_ZERO * scale
-    return max(min(_NEAR_ZERO * scale, 0.01 * abs(value)), _ROUND_OFF * scale)
+    return max(min(_NEAR_ZERO * scale, _NEAR_ZERO_AT_MOST * abs(value)), _ROUND_OFF * scale)
 
 
 @dataclass(frozen=True)
@@ -104,7 +138,7 @@ class Scenario:
 
 def plain(number: numbers.Real | float) -> float:
     """An int if the number is whole, so that it prints as written."""
-    return int(float(number)) if float(number).is_integer() and abs(float(number)) < 1e15 else float(number)
+    return int(float(number)) if float(number).is_integer() and abs(float(number)) < _EXACT_INTEGERS else float(number)
 
 
 def label(name: str, parameters: Mapping[str, float]) -> str:

@@ -2,126 +2,175 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from queuecheck.model import metrics, values
-from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, shown, unknown, warn
-from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim
-from queuecheck.reading import files
+from queuecheck.model import values
+from queuecheck.model.errors import InvalidInputError, located, shown, warn
+from queuecheck.model.expressions import Parameters
+from queuecheck.model.figures import INTERVAL_KEYS
+from queuecheck.model.scenario import DEFAULT_CONFIDENCE, DEFAULT_TOLERANCE, Claim
+from queuecheck.reading import files, kinds
+from queuecheck.reading.claim_tables import COLUMNS, TEXTS, Record, read_records
 
-_COLUMNS = ("metric", "value", "source", "tolerance", "known_wrong")
-_NOTES = ("", "note", "notes", "comment", "comments", "reference")
 _BLANK = ("", "-", "na", "n/a")
+_EVERY_POINT = ("all", "*")
 _TRUTH = dict.fromkeys(("true", "yes", "y", "1", "x"), True) | dict.fromkeys(("false", "no", "n", "0"), False)
+_PLUS_OR_MINUS = re.compile(r"\s*(?:\u00b1|\+/?-)\s*")
+_OWN_TERMS = ("known_wrong", "tolerance", "confidence", "replications", "run")  # may stand beside a single value
+_DIGITS_OF_A_POINT = 9  # a row holds at the points whose parameters agree with it this far
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All of a claim but its metric and value. Several claims share them."""
+
+    source: str
+    tolerance: float = DEFAULT_TOLERANCE
+    known_wrong: bool = False
+    confidence: float = DEFAULT_CONFIDENCE
+    replications: int | None = None
+    run: Mapping[str, float] | None = None
+
+    def claim(self, metric: str, value: object) -> Claim:
+        """``value`` may be a mapping, with an interval and with terms of its own."""
+        fields = {**vars(self), "value": value}
+        if isinstance(value, Mapping):
+            with located(metric):
+                table = kinds.keyed(value, (*INTERVAL_KEYS, *_OWN_TERMS))
+                if not isinstance(table.get("known_wrong", False), bool):
+                    raise InvalidInputError(f"known_wrong: expected true or false, found {shown(table['known_wrong'])}")
+            fields |= {name: table.pop(name) for name in _OWN_TERMS if name in table}
+            fields["value"] = table
+        return Claim(metric, **fields)
 
 
 def read_claims(
-    path: Path,
-    points: Sequence[Mapping[str, float]],
-    source: str | None = None,
-    tolerance: float = DEFAULT_TOLERANCE,
-    known_wrong: bool = False,
+    path: Path, points: Sequence[Parameters], terms: Sequence[Terms], sheet: str | None = None
 ) -> list[list[Claim]]:
-    """The claims for each point of a sweep. A column named after a parameter says where its row holds."""
+    """The claims for each point of a sweep, on that point's terms. A parameter's column says where a row holds."""
+    found: list[list[Claim]] = [[] for _ in points]
+    sweep, headless = _Sweep(points), []
     with located(path):
-        table = files.read_table(path)
-        rows = list(table.rows)
-        start = next((i for i, (_, cells) in enumerate(rows) if _is_header(cells)), None)
-        if start is None:
+        tables = files.read_tables(path, sheet=sheet)
+        for table in tables:
+            with located(f"sheet {table.sheet!r}") if len(tables) > 1 else nullcontext():
+                records = read_records(table, sweep.parameters)
+                if records is None:
+                    headless.append(table.sheet)
+                for index, claim in _claims(records or [], table.delimiter, sweep, terms):
+                    found[index].append(claim)
+        if len(headless) == len(tables):
             raise InvalidInputError(
                 "found no header; it needs the columns metric and value, or a column for each metric"
             )
-        parameters = {name for point in points for name in point}
-        below = [cells for _, cells in rows[start + 1 :]]
-        names = [
-            _column(cell, parameters, [cells[j] for cells in below if cells[j:]])
-            for j, cell in enumerate(rows[start][1])
-        ]
-        if twice := [name for name in names if name and names.count(name) > 1]:
-            raise InvalidInputError(f"the column {twice[0]!r} appears twice; keep one")
-        records = []
-        for line, cells in rows[start + 1 :]:
-            if any(cells[len(names) :]):
-                raise InvalidInputError(f"line {line} has more cells than the header; quote cells that hold a comma")
-            if cells != rows[start][1]:
-                cells = cells + [""] * len(names)
-                records.append((line, {name: cell for name, cell in zip(names, cells, strict=False) if name}))
-        numeric = [name for name in names if name and name not in ("metric", "source", "known_wrong")]
-        mark = files.decimal_mark((record[name] for _, record in records for name in numeric), table.delimiter)
-        found: list[list[Claim]] = [[] for _ in points]
-        for line, record in records:
-            with located(f"line {line}"):
-                record |= {name: files.plain_number(record[name], mark) for name in numeric}
-                claims = _claims(record, parameters, source or path.stem, tolerance, known_wrong)
-                for index in _matching(record, parameters, points):
-                    found[index].extend(claims)
+        for name in headless:
+            warn(f"the sheet {name!r} has no header that names a metric, so nothing on it is checked")
         if not any(found):
             raise InvalidInputError("holds no claims")
+    return found
+
+
+class _Sweep:
+    """Finds the points at which a row holds, without going through them all for every row."""
+
+    def __init__(self, points: Sequence[Parameters]) -> None:
+        self._points = points
+        self.parameters = {name for point in points for name in point}
+        self._indexes: dict[tuple[str, ...], dict[tuple[str, ...], list[int]]] = {}
+
+    def matching(self, wanted: Parameters) -> list[int]:
+        names = tuple(wanted)
+        if names not in self._indexes:
+            self._indexes[names] = defaultdict(list)
+            for index, point in enumerate(self._points):
+                self._indexes[names][self._rounded(point, names)].append(index)
+        found = self._indexes[names].get(self._rounded(wanted, names))
+        if not found:
+            where = ", ".join(f"{name} = {value:g}" for name, value in wanted.items())
+            raise InvalidInputError(f"no point of the sweep has {where}")
         return found
 
-
-def _is_metric(cell: str) -> bool:
-    try:
-        return bool(metrics.parse(cell))
-    except QueueCheckError:
-        return False
+    @staticmethod
+    def _rounded(point: Parameters, names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(f"{point.get(name, math.nan) + 0.0:.{_DIGITS_OF_A_POINT}g}" for name in names)
 
 
-def _is_header(cells: list[str]) -> bool:
-    has_number = any(cell[:1].isdigit() for cell in cells)
-    return "metric" in map(files.key, cells) or (any(map(_is_metric, cells)) and not has_number)
+def _claims(
+    records: list[Record], delimiter: str, sweep: _Sweep, terms: Sequence[Terms]
+) -> Iterator[tuple[int, Claim]]:
+    """Each claim with the index of its point."""
+    numbers = (cell for record in records for name, cell in record.cells.items() if name not in TEXTS)
+    mark = files.decimal_mark((part for cell in numbers for part in _PLUS_OR_MINUS.split(cell)), delimiter)
+    filled_above: set[str] = set()
+    for line, written, displayed in records:
+        with located(f"line {line}"):
+            cells = {name: cell if name in TEXTS else _plain(cell, mark) for name, cell in written.items()}
+            cells = {name: cell for name, cell in cells.items() if cell.lower() not in _BLANK}
+            figures = _figures(cells | displayed, sweep.parameters)
+            if not figures:
+                continue
+            if unclear := sorted(name for name in filled_above if not written[name]):
+                raise InvalidInputError(
+                    f"{unclear[0]} is blank below a filled cell, which could mean the same again or every point; "
+                    "repeat the value (unmerge the cells), or write all"
+                )
+            given = [name for name in cells if name in sweep.parameters]
+            filled_above.update(given)
+            wanted = {name: values.number(name, cells[name]) for name in given if cells[name] not in _EVERY_POINT}
+            for index in sweep.matching(wanted):
+                own_terms = _terms(cells, terms[index])
+                yield from ((index, own_terms.claim(metric, figure)) for metric, figure in figures)
 
 
-def _column(cell: str, parameters: set[str], below: list[str]) -> str:
-    """The column's canonical name, or nothing for a column of notes."""
-    by_key = {files.key(name): name for name in parameters} | {name: name for name in _COLUMNS}
-    if cell in parameters or files.key(cell) in by_key:
-        return cell if cell in parameters else by_key[files.key(cell)]
-    if files.key(cell) in _NOTES:
-        return ""
-    if "." in cell or _is_metric(cell):
-        return str(metrics.parse(cell))
-    error = unknown("column", cell, [*_COLUMNS, *sorted(parameters), "note", *metrics.NUMBERS])
-    if "did you mean" in str(error) or any(re.fullmatch(r"[-+\d.,eE%]*\d%?", one) for one in below):
-        raise error  # ignoring a misspelt column, or one of numbers, would change what is checked
-    warn(f"the column {cell!r} is taken as notes, and ignored")
-    return ""
+def _plain(cell: str, mark: str) -> str:
+    return " +- ".join(files.plain_number(part, mark) for part in _PLUS_OR_MINUS.split(cell))
 
 
-def _claims(record: dict[str, str], parameters: set[str], source: str, tolerance: float, wrong: bool) -> list[Claim]:
-    figures = {name: cell for name, cell in record.items() if name not in _COLUMNS and name not in parameters}
-    figures = {name: cell for name, cell in figures.items() if cell.lower() not in _BLANK}
-    if "metric" in record:
-        if not record.get("value"):
-            raise InvalidInputError(f"{shown(record['metric'])} has no value")
-        figures[record["metric"]] = record["value"]
-    if text := record.get("tolerance"):
-        tolerance = values.number("tolerance", _without_percent(text))
-    if text := record.get("known_wrong", "").lower():
-        if text not in _TRUTH:
-            raise InvalidInputError(f"known_wrong: expected true or false, found {shown(text)}")
-        wrong = _TRUTH[text]
-    source = record.get("source") or source
-    return [Claim(metric, _figure(cell), source, tolerance, wrong) for metric, cell in figures.items()]
+def _figures(cells: Mapping[str, str], parameters: Collection[str]) -> list[tuple[str, object]]:
+    """The row's metrics with their values."""
+    found: list[tuple[str, object]] = [
+        (name, _figure(cell)) for name, cell in cells.items() if name not in COLUMNS and name not in parameters
+    ]
+    estimate = {name: _figure(cells[name]) for name in INTERVAL_KEYS if name in cells}
+    if "metric" in cells and not estimate:
+        raise InvalidInputError(f"{shown(cells['metric'])} has no value")
+    if estimate and "metric" not in cells:
+        raise InvalidInputError(f"{shown(next(iter(estimate.values())))} has no metric; repeat its name in every row")
+    if estimate:
+        for name in ("half_width", "std_error"):
+            if cells.get(name, "").endswith("%") and not cells.get("value", "").endswith("%"):
+                estimate[name] = cells[name]  # a share of the value
+        found.append((cells["metric"], estimate))
+    return found
+
+
+def _figure(cell: str) -> float | str:
+    """A figure with decimals is as printed. A whole number is exact: spreadsheets save 1.0000 as 1."""
+    value, plus_or_minus, width = cell.partition(" +- ")
+    if plus_or_minus:
+        return f"{_without_percent(value)} +- {_without_percent(width)}" if value.endswith("%") else cell
+    return values.number("value", cell) if cell.lstrip("+-").isdecimal() else _without_percent(cell)
 
 
 def _without_percent(cell: str) -> str:
     return cell[:-1].strip() + "e-2" if cell.endswith("%") else cell
 
 
-def _figure(cell: str) -> float | str:
-    """A figure with decimals is as printed. A whole number is exact: spreadsheets save 1.0000 as 1."""
-    return values.number("value", cell) if cell.lstrip("+-").isdecimal() else _without_percent(cell)
-
-
-def _matching(record: dict[str, str], parameters: set[str], points: Sequence[Mapping[str, float]]) -> list[int]:
-    wanted = {name: values.number(name, cell) for name, cell in record.items() if name in parameters and cell}
-    found = [
-        index
-        for index, point in enumerate(points)
-        if all(math.isclose(point.get(name, math.nan), value, rel_tol=1e-9) for name, value in wanted.items())
-    ]
-    if not found:
-        raise InvalidInputError(f"no point of the sweep has {', '.join(f'{k} = {v:g}' for k, v in wanted.items())}")
-    return found
+def _terms(cells: Mapping[str, str], terms: Terms) -> Terms:
+    """The shared terms, with what the row says in their place."""
+    terms = replace(terms, source=cells.get("source", terms.source))
+    if "tolerance" in cells:
+        terms = replace(terms, tolerance=values.number("tolerance", _without_percent(cells["tolerance"])))
+    if "confidence" in cells:
+        terms = replace(terms, confidence=values.number("confidence", _without_percent(cells["confidence"])))
+    if "replications" in cells:
+        terms = replace(terms, replications=values.whole("replications", cells["replications"]))
+    if "known_wrong" in cells:
+        if cells["known_wrong"].lower() not in _TRUTH:
+            raise InvalidInputError(f"known_wrong: expected true or false, found {shown(cells['known_wrong'])}")
+        terms = replace(terms, known_wrong=_TRUTH[cells["known_wrong"].lower()])
+    return terms

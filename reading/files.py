@@ -2,25 +2,25 @@
 
 import codecs
 import csv
-import io
 import itertools
 import json
 import re
-import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from queuecheck.model import limits
-from queuecheck.model.errors import InvalidInputError, QueueCheckError, shown, warn
+from queuecheck.model.errors import InvalidInputError, shown, warn
 from queuecheck.model.expressions import TYPOGRAPHY
+from queuecheck.reading import workbooks
 
 Row = tuple[int, list[str]]  # line number and cells
 
-_COMMENT = re.compile(
-    r"%|#(?!(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{2,})$)"
-)  # a spreadsheet's error is no comment
+_COMMENT = re.compile(r"%|#(?!(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{2,})$)")  # but not a spreadsheet's error
+_XLS, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"  # how such files begin
+_TITLE_ROWS = 50  # the most that may stand above a header
+_SAMPLE_CHARACTERS, _SAMPLE_LINES = 100_000, 200  # of a file's beginning, from which its delimiter is told
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -72,15 +72,17 @@ def key(name: object) -> str:
 
 @dataclass
 class Table:
-    """The non-empty rows of a CSV file or of a workbook's first sheet. They can be read once."""
+    """The non-empty rows of a CSV file or of a workbook's sheet. They can be read once."""
 
     rows: Iterator[Row]
     delimiter: str
+    sheet: str = ""
+    displayed: Mapping[tuple[int, int], str] = field(default_factory=dict)  # see ``workbooks.Sheet``
 
     def header(self, known: Iterable[str], least: int) -> list[str]:
         """Skip titles up to the first row with ``least`` known column names, and return it."""
         names, seen = set(known), []
-        for _, cells in itertools.islice(self.rows, 50):
+        for _, cells in itertools.islice(self.rows, _TITLE_ROWS):
             if len(names.intersection(map(key, cells))) >= least:
                 twice = [name for name, count in Counter(map(key, cells)).items() if count > 1 and name in names]
                 if twice:
@@ -94,19 +96,41 @@ class Table:
         )
 
 
-def read_table(path: Path, limit: int = limits.FILE_BYTES) -> Table:
+def read_table(path: Path, limit: int = limits.FILE_BYTES, sheet: str | None = None) -> Table:
+    """The file's table without its comments. Of a workbook, that is the named sheet or the first that is visible."""
+    table, *others = read_tables(path, limit, sheet)
+    if others:
+        warn(f"has several sheets; only {table.sheet!r} is read, and not {shown([other.sheet for other in others])}")
+    return Table(((line, cells) for line, cells in table.rows if not is_comment(cells)), table.delimiter)
+
+
+def read_tables(path: Path, limit: int = limits.FILE_BYTES, sheet: str | None = None) -> list[Table]:
+    """A text file's table, or one for each visible sheet that holds anything. Comments are still among the rows."""
     data = read_bytes(path, limit)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_XLS):
         raise InvalidInputError("is an old .xls workbook; save it as .xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
-        rows, delimiter = _sheet(data, limit), ""
-    else:
-        text = decode(data)
-        declared = re.match(r'"?sep=(.)"?\n', text)
-        delimiter = declared[1] if declared else _delimiter(text)
-        rows = itertools.islice(_split(text, delimiter), bool(declared), None)
-    cleaned = ((line, [cell.strip() for cell in cells]) for line, cells in rows)
-    return Table(((line, cells) for line, cells in cleaned if any(cells) and not _COMMENT.match(cells[0])), delimiter)
+    if data.startswith(_ZIP):
+        sheets = workbooks.read_sheets(data, limit, sheet)
+        tables = [Table(_filled(found.rows), "", found.name, found.displayed) for found in sheets]
+        return tables or [Table(iter(()), "")]
+    if sheet is not None:
+        raise InvalidInputError(f"is not a workbook, so it has no sheet {shown(sheet)}")
+    text = decode(data)
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    delimiter = declared[1] if declared else _delimiter(text)
+    rows = itertools.islice(_split(text, delimiter), 1 if declared else 0, None)
+    return [Table(_filled(rows), delimiter)]
+
+
+def is_comment(cells: list[str]) -> bool:
+    return bool(_COMMENT.match(cells[0]))
+
+
+def _filled(rows: Iterable[Row]) -> Iterator[Row]:
+    for line, cells in rows:
+        stripped = [cell.strip() for cell in cells]
+        if any(stripped):
+            yield line, stripped
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -123,7 +147,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 
 def _delimiter(text: str) -> str:
     """The first candidate that splits most lines. The comma comes late because it may be a decimal mark."""
-    lines = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in text[:100_000].split("\n")[:200]]
+    lines = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in text[:_SAMPLE_CHARACTERS].split("\n")[:_SAMPLE_LINES]]
     lines = [line for line in lines if line.strip() and line[0] not in "#%"]
     for candidate in "\t;|,":
         having = [line for line in lines if candidate in line.rstrip(candidate)]
@@ -131,27 +155,6 @@ def _delimiter(text: str) -> str:
             spaced_decimals = all(re.fullmatch(r"-?\d+(,\d+)?( +-?\d+(,\d+)?)+", line) for line in having)
             return " " if candidate == "," and spaced_decimals else candidate
     return next((mark for mark in ";," if lines and lines[-1].endswith(mark)), " ")
-
-
-def _sheet(data: bytes, limit: int) -> Iterator[Row]:
-    import openpyxl
-
-    try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        limits.require("the workbook's unpacked size in bytes", unpacked, 4 * limit)
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()
-            filled = False
-            for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                filled = filled or any(cell is not None for cell in row)
-                yield line, ["" if cell is None else str(cell) for cell in row]
-            if filled:
-                return
-    except QueueCheckError:
-        raise
-    except Exception as error:  # openpyxl lets out whatever its zip and XML readers raise
-        raise InvalidInputError(f"is not a readable .xlsx workbook ({error})") from None
 
 
 _GROUPED = {

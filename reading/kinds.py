@@ -4,7 +4,9 @@ import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import pydantic
 
 from queuecheck.model import distributions as laws
 from queuecheck.model import general_laws, limits, processes, values
@@ -17,10 +19,11 @@ from queuecheck.reading.matrices import read_matrix
 from queuecheck.reading.unsupported import refuse_unsupported
 
 Kinds = Mapping[str, type[Frozen]]
+Shape = TypeVar("Shape", bound=pydantic.BaseModel)
 
 
 def _by_kind(*classes: type[Frozen]) -> dict[str, type[Frozen]]:
-    return {one.kind: one for one in classes}
+    return {cls.kind: cls for cls in classes}
 
 
 LAWS = _by_kind(
@@ -52,6 +55,19 @@ def keyed(table: object, known: Iterable[str], others: bool = False) -> dict[str
     return found
 
 
+def shaped(shape: type[Shape], table: object) -> Shape:
+    """The table as a pydantic model, with the first complaint put in our words."""
+    try:
+        return shape.model_validate(keyed(table, shape.model_fields))
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        field = first["loc"][0]
+        if first["type"] == "missing":
+            cure = 'write time = "discrete" or "continuous"' if field == "time" else "add it"
+            raise InvalidInputError(f"{field} is missing; {cure}") from None
+        raise InvalidInputError(f"{field}: {first['msg'].lower()}, not {shown(first['input'])}") from None
+
+
 def _required(table: dict[str, Any], name: str, hint: str) -> Any:
     if name not in table:
         near = [given for given in table if f"{name!r}" in str(unknown("key", given, [name]))]
@@ -69,7 +85,7 @@ class Builder:
     def each(self, name: str, given: object, kinds: Kinds | None) -> Any:
         """The object of a table, or a list of them for a list. Without ``kinds`` the tables describe patience."""
         if isinstance(given, list):
-            return [self.each(f"{name}[{i}]", _table(one), kinds) for i, one in enumerate(given, 1)]
+            return [self.each(f"{name}[{i}]", _table(table), kinds) for i, table in enumerate(given, 1)]
         with located(name):
             return self._patience(given) if kinds is None else self.build(given, kinds)
 
@@ -99,9 +115,9 @@ class Builder:
     def _field(self, name: str, value: object, depth: int) -> Any:
         if name in ("streams", "steps", "batches"):
             found = []
-            for i, one in enumerate(values.items(name, value) if value != [] else [], 1):
+            for i, member in enumerate(values.items(name, value) if value != [] else [], 1):
                 with located(f"{name}[{i}]"):
-                    found.append(self._member(name, one, depth))
+                    found.append(self._member(name, member, depth))
             return found
         with located(name):
             if name == "separate_types":
@@ -131,10 +147,10 @@ class Builder:
         if isinstance(value, list):
             return [entry if type(entry) is float else self.numbers(entry, depth + 1) for entry in value]
         if isinstance(value, Mapping):
-            table = keyed(value, ["file", "variable"])
+            table = keyed(value, ["file", "variable", "sheet"])
             name = str(_required(table, "file", 'write { file = "d0.csv" }')).replace("\\", "/")
-            variable = table.get("variable")
-            return read_matrix(self.folder / name, variable and str(variable), self.parameters)
+            variable, sheet = (str(table[key]) if key in table else None for key in ("variable", "sheet"))
+            return read_matrix(self.folder / name, variable, self.parameters, sheet)
         return values.array(value, self.parameters).tolist()
 
 

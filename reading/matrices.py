@@ -3,24 +3,36 @@
 import io
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from queuecheck.model import limits, values
-from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, unknown
+from queuecheck.model.errors import InvalidInputError, QueueCheckError, located
 from queuecheck.model.expressions import NAME, Parameters
 from queuecheck.model.values import Array
-from queuecheck.reading import files
+from queuecheck.reading import files, matlab
+
+_WORD = re.compile(rf"(?<![\w.]){NAME}")
+_ONLY_NUMBERS = re.compile(r"[-+\d.eE ]*")
 
 
-def read_matrix(path: Path, variable: str | None, parameters: Parameters) -> Array:
+def read_matrix(path: Path, variable: str | None, parameters: Parameters, sheet: str | None = None) -> Array:
     with located(path):
-        if path.suffix.lower() not in (".npy", ".mat"):
-            return values.array(_cells(files.read_table(path), parameters), parameters)
-        stream = io.BytesIO(files.read_bytes(path))
+        suffix = path.suffix.lower()
+        if suffix not in (".npy", ".mat"):
+            return _from_table(files.read_table(path, sheet=sheet), parameters)
+        data = files.read_bytes(path)
         try:
-            found = _npy(stream) if path.suffix.lower() == ".npy" else _mat(stream, variable)
+            if suffix == ".npy":
+                found = _npy(io.BytesIO(data))
+            elif matlab.is_octave_text(data):
+                found = matlab.read_octave_text(files.decode(data), variable)
+            elif _ONLY_NUMBERS.fullmatch(" ".join(data.decode("latin-1").split())):  # from save -ascii
+                return _from_table(files.read_table(path), parameters)
+            else:
+                found = matlab.read_binary(data, variable)
         except QueueCheckError:
             raise
         except Exception as error:  # a damaged binary file can raise nearly anything in these readers
@@ -36,58 +48,63 @@ def _npy(stream: io.BytesIO) -> Array:
     return np.load(stream, allow_pickle=False)
 
 
-def _mat(stream: io.BytesIO, variable: str | None) -> Array:
-    from scipy.io import loadmat, whosmat
+def _from_table(table: files.Table, parameters: Parameters) -> Array:
+    rows, columns = _block(list(table.rows), parameters)
+    limits.require("the order of the matrix", min(len(rows), len(columns)), limits.MATRIX_ORDER)
+    grid = [[cells[j] for j in columns] for _, cells in rows]
+    if all(_ONLY_NUMBERS.fullmatch("".join(row)) for row in grid):
+        with suppress(ValueError):  # plain numbers need no parser of expressions, which is a hundred times slower
+            return values.array(np.array([list(map(float, row)) for row in grid]))
+    for line, cells in rows:
+        for j in columns:
+            _check_cell(cells[j], f"line {line}, column {j + 1}", parameters)
+    mark = files.decimal_mark((cell for row in grid for cell in row), table.delimiter)
+    return values.array([[files.plain_number(cell, mark) for cell in row] for row in grid], parameters)
 
-    if stream.getvalue().startswith(b"MATLAB 7.3"):
-        raise InvalidInputError("is in MATLAB's 7.3 format; save it with -v7")
-    shapes = {name: shape for name, shape, _ in whosmat(stream)}
-    if variable is None and len(shapes) != 1:
-        raise InvalidInputError(f'holds {", ".join(shapes) or "nothing"}; choose one with variable = "..."')
-    variable = variable or next(iter(shapes))
-    if variable not in shapes:
-        raise unknown("variable", variable, shapes)
-    limits.require("the count of numbers", math.prod(shapes[variable]), limits.NUMBERS_IN_FIELD)
-    return loadmat(stream, variable_names=[variable])[variable]
+
+def _is_text(cell: str, parameters: Parameters) -> bool:
+    words = set(_WORD.findall(cell)) - {*parameters, "sqrt", "exp", "log"}
+    return bool({word.lower() for word in words} - {"nan", "inf"})
 
 
-def _cells(table: files.Table, parameters: Parameters) -> list[list[str]]:
-    """The block of numbers, without titles, a header, row labels or empty margins."""
-
-    def is_text(cell: str) -> bool:
-        words = set(re.findall(rf"(?<![\w.]){NAME}", cell)) - {*parameters, "sqrt", "exp", "log"}
-        return bool({word.lower() for word in words} - {"nan", "inf"})
-
-    rows = list(table.rows)
+def _block(rows: list[files.Row], parameters: Parameters) -> tuple[list[files.Row], list[int]]:
+    """The rows and columns that hold the numbers, without titles, a header, row labels or empty margins."""
     header: list[str] = []
-    while rows and (all(is_text(cell) for cell in rows[0][1] if cell) or any(map(is_text, rows[0][1][1:]))):
-        if not all(is_text(cell) for cell in rows[0][1] if cell) and len(rows[0][1]) == len(rows[-1][1]):
-            break  # numbers and words mixed, at full width: a damaged row, not a title
+    while rows and _is_title(rows[0][1], len(rows[-1][1]), parameters):
         header = rows.pop(0)[1]
     if not rows:
         raise InvalidInputError("holds no numbers")
     width = max(len(cells) for _, cells in rows)
     limits.require("the count of numbers", width * len(rows), limits.NUMBERS_IN_FIELD)
-    grid = [cells + [""] * (width - len(cells)) for _, cells in rows]
-    columns = [j for j in range(width) if any(row[j] for row in grid)]
-    counting = [[str(i + first) for i in range(len(grid) - 1)] for first in (0, 1)]
-    if (
-        len(grid) > 1
-        and [cell for cell in grid[0] if cell] in counting
-        and len(columns) - (not grid[0][0]) == len(grid) - 1
-    ):
-        header, grid, rows = grid[0], grid[1:], rows[1:]  # pandas numbers its columns
+    rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
+    columns = [j for j in range(width) if any(cells[j] for _, cells in rows)]
+    if _numbers_its_columns(rows, len(columns)):
+        header = rows.pop(0)[1]
     unnamed = header[:1] == [""] and columns[0] == 0
-    if len(columns) > 1 and (unnamed or all(is_text(row[columns[0]]) for row in grid)):
+    if len(columns) > 1 and (unnamed or all(_is_text(cells[columns[0]], parameters) for _, cells in rows)):
         columns = columns[1:]
-    for (line, _), row in zip(rows, grid, strict=True):
-        for j in columns:
-            if not row[j] or is_text(row[j]):
-                found = f"holds {row[j]!r}" if row[j] else "is empty, so the rows differ in length"
-                raise InvalidInputError(f"line {line}, column {j + 1} {found}; expected a number")
-            if re.fullmatch(r"\([\d.,]+\)", row[j]):
-                raise InvalidInputError(
-                    f"line {line}, column {j + 1} holds {row[j]!r}, which may be a negative; write it with a minus"
-                )
-    mark = files.decimal_mark((row[j] for row in grid for j in columns), table.delimiter)
-    return [[files.plain_number(row[j], mark) for j in columns] for row in grid]
+    return rows, columns
+
+
+def _is_title(cells: list[str], full_width: int, parameters: Parameters) -> bool:
+    """Numbers and words mixed, at full width, are a damaged row and no title."""
+    if all(_is_text(cell, parameters) for cell in cells if cell):
+        return True
+    return len(cells) != full_width and any(_is_text(cell, parameters) for cell in cells[1:])
+
+
+def _numbers_its_columns(rows: list[files.Row], columns: int) -> bool:
+    """Whether the first row is 0, 1, 2 or 1, 2, 3 above a square matrix, as pandas writes it."""
+    top, order = rows[0][1], len(rows) - 1
+    counting = [[str(first + i) for i in range(order)] for first in (0, 1)]
+    labels = 0 if top[0] else 1
+    return order > 0 and [cell for cell in top if cell] in counting and columns - labels == order
+
+
+def _check_cell(cell: str, place: str, parameters: Parameters) -> None:
+    if not cell:
+        raise InvalidInputError(f"{place} is empty, so the rows differ in length; expected a number")
+    if _is_text(cell, parameters):
+        raise InvalidInputError(f"{place} holds {cell!r}; expected a number")
+    if re.fullmatch(r"\([\d.,]+\)", cell):
+        raise InvalidInputError(f"{place} holds {cell!r}, which may be a negative; write it with a minus")

@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import pydantic
 
@@ -15,45 +15,31 @@ from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, shown
 from queuecheck.model.expressions import NAME
 from queuecheck.model.queue import Queue
-from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim, Scenario, label, plain
+from queuecheck.model.scenario import Scenario, label, plain
 from queuecheck.reading import files, kinds
-from queuecheck.reading.claims import read_claims
+from queuecheck.reading.claim_blocks import read_blocks
 from queuecheck.reading.unsupported import refuse_unsupported
-
-
-class _Claims(pydantic.BaseModel, strict=True):
-    source: str = "claim"
-    tolerance: float = DEFAULT_TOLERANCE
-    known_wrong: bool = False
-    values: dict[str, Any] = {}
-    file: str | None = None
-
-
-class _Marked(pydantic.BaseModel, strict=True):
-    value: float | str
-    known_wrong: bool
 
 
 class _File(pydantic.BaseModel, strict=True):
     format: int = 1
     name: str | None = None
     time: str
-    servers: Any = 1
-    capacity: Any = None
-    arrivals: dict[str, Any]
-    service: Any
-    patience: Any = None
+    servers: object = 1
+    capacity: object = None
+    arrivals: dict[str, object]
+    service: object
+    patience: object = None
     discipline: str = "fcfs"
     speeds: object = None
     speed_by_busy: object = None
     baulking: object = None
     breakdowns: object = None
-    parameters: dict[str, Any] = {}
-    claims: Any = []
+    parameters: dict[str, object] = {}
+    claims: object = []
 
 
 _SYNONYMS = {"fifo": "fcfs", "lifo": "lcfs", "siro": "random", "processor_sharing": "ps"}
-Shape = TypeVar("Shape", bound=pydantic.BaseModel)
 
 
 @dataclass(frozen=True)
@@ -74,11 +60,11 @@ def read_points(path: Path) -> Iterator[Scenario | Broken]:
     """One scenario for each point of the file's sweep. An error at one point does not cost the others."""
     try:
         with located(path):
-            content = _shaped(_File, _toml(path))
+            content = kinds.shaped(_File, _toml(path))
             if content.format != 1:
                 raise InvalidInputError(f"format {content.format} is newer than this queuecheck reads; upgrade it")
             points, swept = _sweep(content.parameters)
-            claims = _claims(content.claims, points, path.parent)
+            claims = read_blocks(content.claims, points, path.parent)
     except QueueCheckError as error:
         yield Broken(path.stem, {}, str(path), error)
         return
@@ -95,7 +81,7 @@ def read_points(path: Path) -> Iterator[Scenario | Broken]:
         yield result
 
 
-def _toml(path: Path) -> dict[str, Any]:
+def _toml(path: Path) -> dict[str, object]:
     text = files.decode(files.read_bytes(path))
     # Word processors swap in curly quotes, long dashes and hard spaces; those are mended only if the file needs it.
     mended = text.translate(str.maketrans("\u201c\u201d\u2018\u2019\u2212\u2013\u00a0", "\"\"''-- "))
@@ -110,25 +96,16 @@ def _toml(path: Path) -> dict[str, Any]:
     raise InvalidInputError(f'is not valid TOML: {errors[-1]}{line}; put text, fractions and "[1 2; 3 4]" in quotes')
 
 
-def _shaped(shape: type[Shape], table: object) -> Shape:
-    try:
-        return shape.model_validate(kinds.keyed(table, shape.model_fields))
-    except pydantic.ValidationError as error:
-        first = error.errors()[0]
-        field = first["loc"][0]
-        if first["type"] == "missing":
-            cure = 'write time = "discrete" or "continuous"' if field == "time" else "add it"
-            raise InvalidInputError(f"{field} is missing; {cure}") from None
-        raise InvalidInputError(f"{field}: {first['msg'].lower()}, not {shown(first['input'])}") from None
-
-
-def _sweep(parameters: dict[str, Any]) -> tuple[list[dict[str, float]], list[str]]:
+def _sweep(parameters: dict[str, object]) -> tuple[list[dict[str, float]], list[str]]:
     """Every point of the grid, the last list varying fastest, and the names that vary."""
     with located("parameters"):
         for name in parameters:
             if not re.fullmatch(NAME, name):
                 raise InvalidInputError(f"{name!r} cannot be used in an expression; use letters, digits and _")
-        axes = {name: values.items(name, one) if isinstance(one, list) else [one] for name, one in parameters.items()}
+        axes = {
+            name: values.items(name, given) if isinstance(given, list) else [given]
+            for name, given in parameters.items()
+        }
         limits.require("the number of points in the sweep", math.prod(map(len, axes.values())), limits.SWEEP_POINTS)
         points = []
         for combination in itertools.product(*axes.values()):
@@ -160,42 +137,3 @@ def _queue(content: _File, builder: kinds.Builder) -> Queue:
         breakdowns=None if content.breakdowns is None else builder.breakdowns(content.breakdowns),
         **sizes,
     )
-
-
-def _claims(blocks: object, points: list[dict[str, float]], folder: Path) -> list[list[Claim]]:
-    found: list[list[Claim]] = [[] for _ in points]
-    for i, table in enumerate(blocks if isinstance(blocks, list) else [blocks], 1):
-        with located(f"claims[{i}]"):
-            block = _shaped(_Claims, table)
-            if not block.values and not block.file:
-                raise InvalidInputError('has no values; add a [claims.values] table, or file = "claims.csv"')
-            for metric, given in _flat(block.values):
-                for claims, value in zip(found, _along(metric, given, len(points)), strict=True):
-                    if isinstance(value, dict):
-                        marked = _shaped(_Marked, value)
-                        claims.append(Claim(metric, marked.value, block.source, block.tolerance, marked.known_wrong))
-                    elif value != "":
-                        claims.append(Claim(metric, value, block.source, block.tolerance, block.known_wrong))
-            if block.file:
-                source = block.source if "source" in block.model_fields_set else None
-                rows = read_claims(folder / block.file, points, source, block.tolerance, block.known_wrong)
-                for claims, more in zip(found, rows, strict=True):
-                    claims.extend(more)
-    return found
-
-
-def _flat(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """TOML reads an unquoted ``wait.mean = 1`` as a table inside a table."""
-    for name, value in table.items():
-        if isinstance(value, dict) and "value" not in map(files.key, value):
-            yield from ((f"{name}.{inner}", one) for inner, one in value.items())
-        else:
-            yield name, value
-
-
-def _along(metric: str, given: object, count: int) -> list[Any]:
-    if not isinstance(given, list):
-        return [given] * count
-    if len(given) != count:
-        raise InvalidInputError(f'{metric}: has {len(given)} values for {count} point(s); write "" to skip a point')
-    return given
