@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
 
-from queuecheck.analytic.parts.distributions import ExactDistribution, MeanOnly
+from queuecheck.analytic.evaluation import Evaluation
+from queuecheck.analytic.findings import Bounded, Findings, Quantities, Solver
+from queuecheck.analytic.parts.exact import ExactDistribution, MeanOnly
 from queuecheck.model import metrics, values
-from queuecheck.model.errors import NotConvergedError, UnsupportedError, located
-from queuecheck.model.frozen import Time
+from queuecheck.model.errors import NotConvergedError, UnsupportedError, located, warn
 from queuecheck.model.metrics import Metric, standard
 from queuecheck.model.queue import Queue, station_of
 from queuecheck.model.system import Station
@@ -17,38 +19,12 @@ from queuecheck.model.values import Array
 if TYPE_CHECKING:
     import pandas as pd
 
+__all__ = ["Bounded", "Findings", "Quantities", "Solution", "Solver", "summary", "with_error"]
+
 Answer = TypeVar("Answer")
-# For each quantity, a function of the type (from 0; None for all) that gives it, or None if the solver cannot.
-Quantities = dict[str, Callable[[int | None], ExactDistribution | float | None]]
 
-
-class Bounded(NamedTuple):
-    """The true value lies within ``error`` of ``value``."""
-
-    value: float
-    error: float
-
-
-@dataclass
-class Findings:
-    """A solver's raw answer. Quantities are computed when first asked for."""
-
-    quantities: Quantities
-    residual: float
-    truncated_mass: float = 0.0
-    level: Callable[[int], Array] | None = None
-    exact: bool = True
-    accuracy: float = 1e-10  # a bound on the relative error of every value; a distribution may add to it
-
-
-@dataclass(frozen=True)
-class Solver:
-    time: Time
-    refusal: Callable[[Station], str | None]  # why it does not cover a station
-    solve: Callable[[Station, str | None], Findings]  # with the name of the algorithm, if one was asked for
-    # The lowest rank is tried first. Without a rank, the solver is tried only when it is asked for by name.
-    rank: Callable[[Station], int | None] = lambda station: None
-    knows_rules: bool = False  # whether its refusal looks at ``Station.rules``; if not, it is kept from any
+_DOUBTFUL = 1e-6  # a value that may be off by more than this share comes with a warning
+_AS_GOOD_AS_ZERO = 1e-100  # a 0 that is right to within this needs none
 
 
 @dataclass(frozen=True)
@@ -56,7 +32,8 @@ class Solution:
     """The steady state of a queue. ``solution["wait.mean"]`` is a metric's value.
 
     ``residual`` is the relative error left in the equations, and ``truncated_mass`` the probability beyond any
-    cut. ``exact`` is false only for a method that was asked for by name and is an approximation.
+    cut. ``exact`` is false only for a method that was asked for by name and is an approximation. A value that may be
+    off by more than a millionth of itself comes with a ``QueueCheckWarning`` that gives its error.
     """
 
     queue: Queue
@@ -67,19 +44,22 @@ class Solution:
     _findings: Findings = field(repr=False, compare=False)
     # The solvers of later rank, each run only once something is asked for that the earlier ones do not give.
     _later: tuple[Callable[[], "Solution | None"], ...] = field(default=(), repr=False, compare=False)
-    _cache: dict[Metric, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def _station(self) -> Station:
         return station_of(self.queue)
 
+    @cached_property
+    def _evaluation(self) -> Evaluation:
+        return Evaluation(self._station, self.method, self._findings)
+
     def __getitem__(self, name: str | Metric) -> float:
         metric = metrics.parse(name, self._station)
         with located(metric):
-            return self._first(lambda solution: solution._value(metric))
+            return _shown(metric, self._first(lambda evaluation: evaluation.bounded(metric)))
 
     def __contains__(self, name: str | Metric) -> bool:
-        return self.get(name) is not None
+        return with_error(self, metrics.parse(name, self._station)) is not None
 
     def get(self, name: str | Metric) -> float | None:
         """The metric's value, or None if the solver does not give it."""
@@ -92,27 +72,20 @@ class Solution:
         """The law of a quantity such as ``"sojourn[2]"``."""
         subject = metrics.parse(name, self._station, distribution=True)
 
-        def beyond_the_mean(solution: Solution) -> ExactDistribution:
-            law = solution._subject(subject)
-            if isinstance(law, MeanOnly):
+        def beyond_the_mean(evaluation: Evaluation) -> ExactDistribution:
+            if isinstance(evaluation.law(subject), MeanOnly):
                 raise UnsupportedError("the solver has only the mean of this quantity")
-            return law
+            return _Law(evaluation, subject)
 
         with located(name):
             try:
                 return self._first(beyond_the_mean)
             except UnsupportedError:
-                return self._first(lambda solution: solution._subject(subject))
+                return self._first(lambda evaluation: _Law(evaluation, subject))
 
     def level(self, n: int) -> Array:
         """The stationary probabilities of n customers, by service phase and, varying fastest, arrival phase."""
-
-        def vector(solution: Solution) -> Array:
-            if solution._findings.level is None:
-                raise UnsupportedError(f"the method {solution.method} has no vectors by level for this queue")
-            return solution._findings.level(values.whole("n", n, least=0))
-
-        return self._first(vector)
+        return self._first(lambda evaluation: evaluation.level(values.whole("n", n, least=0)))
 
     def to_dict(self, metrics: Iterable[str] | None = None) -> dict[str, float]:
         """The named metrics or, by default, the standard ones that the solver gives."""
@@ -130,76 +103,71 @@ class Solution:
     def _repr_html_(self) -> str:
         return f"<p>{summary(self)}</p>{self.table().to_html()}"
 
-    def _first(self, ask: Callable[["Solution"], Answer]) -> Answer:
+    def _first(self, ask: Callable[[Evaluation], Answer]) -> Answer:
         """The answer of the first solver that has one. If none has, this one's refusal stands."""
         try:
-            return ask(self)
+            return ask(self._evaluation)
         except UnsupportedError:
             for solve in self._later:
                 with suppress(UnsupportedError, NotConvergedError):
                     if (solution := solve()) is not None:
-                        return ask(solution)
+                        return ask(solution._evaluation)
             raise
 
-    def _value(self, metric: Metric) -> float:
-        found = self._subject(metric.subject)
-        if metric.statistic is None:
-            return float(found)
-        value = getattr(found, metric.statistic)
-        return float(value(metric.argument) if callable(value) else value)
 
-    def _bounded(self, metric: Metric) -> Bounded:
-        value, law = self._value(metric), self._subject(metric.subject)
-        own = law._error(metric.statistic, metric.argument, value) if metric.statistic else 0.0
-        return Bounded(value, self._findings.accuracy * abs(value) + own)
+class _Law(ExactDistribution):
+    """A solver's distribution as users get it: each value is checked as a metric's is."""
 
-    def _subject(self, subject: Metric) -> Any:
-        if subject not in self._cache:
-            k = subject.type - 1 if subject.type and self._station.types > 1 else None
-            given = self._findings.quantities.get(subject.quantity)
-            found = given(k) if given else None
-            self._cache[subject] = self._derived(subject, k) if found is None else found
-        return self._cache[subject]
+    def __init__(self, evaluation: Evaluation, subject: Metric) -> None:
+        self._evaluation, self._subject, self._law = evaluation, subject, evaluation.law(subject)
+        self._whole = self._law._whole
 
-    def _derived(self, subject: Metric, k: int | None) -> ExactDistribution | float:
-        """What follows from the inputs, Little's law and flow balance."""
-        station, chosen = self._station, slice(None) if k is None else k
+    def _checked(self, statistic: str, argument: float = 0.0) -> float:
+        metric = self._subject.of(statistic, argument)
+        with located(metric):
+            return _shown(metric, self._evaluation.bounded(metric))
 
-        varies = station.speeds or station.speed_by_busy or station.infinite  # then busy time is not work
+    @property
+    def var(self) -> float:
+        return self._checked("var")
 
-        def other(quantity: str) -> Any:
-            return self._subject(Metric(quantity, subject.type))
+    def phase_type(self) -> tuple[Array, Array]:
+        return self._law.phase_type()
 
-        match subject.quantity:
-            case "arrival_rate":
-                return float(station.rates[chosen].sum())
-            case "load":
-                return float(station.loads[chosen].sum())
-            case "loss" if not station.can_lose(subject.type):
-                return 0.0
-            case "throughput":
-                return other("arrival_rate") * (1 - other("loss"))
-            case "utilization" if not (station.can_lose(subject.type) or station.depends_on_wait or varies):
-                return other("load")
-            case "wait_all" if not station.impatient:
-                return other("wait")
-            case "in_queue":
-                admitted = self._findings.quantities.get("admitted")
-                return MeanOnly((admitted(k) if admitted else other("arrival_rate")) * other("wait_all").mean)
-            case "in_system":
-                return MeanOnly(other("in_queue").mean + station.servers * other("utilization"))
-            case "queue_empty":
-                return float(other("in_queue").pmf(0))
-            case "interdeparture" if other("throughput") > 0:
-                return MeanOnly(1 / other("throughput"))
-        raise UnsupportedError(f"the method {self.method} does not give this, or it is undefined for this queue")
+    def _moment(self, n: int) -> float:
+        return self._checked("mean") if n == 1 else self._checked("moment", n)
+
+    def _pmf(self, n: int) -> float:
+        return self._checked("pmf", n)
+
+    def _cdf(self, x: float) -> float:
+        return self._checked("cdf", x)
+
+    def _sf(self, x: float) -> float:
+        return self._checked("sf", x)
+
+    def _quantile(self, p: float) -> float:
+        return self._checked("quantile", p)
+
+    def _lag(self, k: int) -> float:
+        return self._checked("lag", k)
+
+
+def _shown(metric: Metric, found: Bounded) -> float:
+    """The value alone, after a warning if its error is not small beside it."""
+    value, error = found
+    size = 1.0 if metric.statistic == "lag" else abs(value)  # a correlation is judged on its own scale
+    is_constant = metric.statistic == "var" and value == 0
+    if error > _DOUBTFUL * size and not is_constant and not (value == 0 and error < _AS_GOOD_AS_ZERO):
+        warn(f"the value {value:.9g} may be off by {error:.1e}; the solver cannot do better for this queue")
+    return value
 
 
 def with_error(solution: Solution, metric: Metric) -> Bounded | None:
     """The metric's value and the solver's own error, or None if no solver gives it."""
     try:
         with located(metric):
-            return solution._first(lambda giver: giver._bounded(metric))
+            return solution._first(lambda evaluation: evaluation.bounded(metric))
     except UnsupportedError:
         return None
 

@@ -1,6 +1,6 @@
 """Finite Markov chains: reachability, closed classes and stationary vectors."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -9,12 +9,19 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.values import Array
 
+Sparse: TypeAlias = sparse.spmatrix
+Matrix: TypeAlias = Array | Sparse
 
-def reachable(moves: Any, start: Array) -> Array:
+ROUNDING_NOISE = 1e-14  # a negative entry this small beside the largest is a rounded 0, not a rational process
+_RESCALE_ABOVE = 1e100  # leaves room for one more step of 1e200 before a float overflows
+
+
+def reachable(moves: Matrix, start: Array) -> Array:
     """Mask of the states that the non-zero entries of ``moves`` lead to from those where ``start`` is non-zero."""
     n = len(start)
     rows, columns = moves.nonzero()
     first = np.flatnonzero(start)
+    # An added state n leads to every start, so that one search serves them all.
     edges = np.append(rows, np.full(len(first), n)), np.append(columns, first)
     graph = sparse.csr_matrix((np.ones(len(edges[0])), edges), shape=(n + 1, n + 1))
     found = np.zeros(n + 1, dtype=bool)
@@ -22,14 +29,15 @@ def reachable(moves: Any, start: Array) -> Array:
     return found[:n]
 
 
-def closed_class(moves: Any) -> Array:
+def closed_class(moves: Matrix) -> Array:
     """The states of the chain's one closed class. A chain with several has no single steady state."""
     graph = sparse.csr_matrix(moves != 0)
     count, label = connected_components(graph, connection="strong")
     rows, columns = graph.nonzero()
-    closed = np.setdiff1d(np.arange(count), label[rows[label[rows] != label[columns]]])
+    leaves_its_class = label[rows] != label[columns]
+    closed = np.setdiff1d(np.arange(count), label[rows[leaves_its_class]])
     if len(closed) > 1:
-        first, second = sorted(int(np.argmax(label == one)) + 1 for one in closed)[:2]
+        first, second = sorted(int(np.argmax(label == each)) + 1 for each in closed)[:2]
         raise InvalidInputError(
             f"the process is reducible, with {len(closed)} closed classes (phases {first} and {second} never reach "
             "each other), so its steady state depends on where it starts; connect them, or keep one"
@@ -48,10 +56,8 @@ def stationary(matrix: Array) -> Array:
     The generator of a rational process has negative entries, and goes to a linear solve instead.
     """
     moves = off_diagonal(matrix)
-    if moves.min() < -1e-14 * np.abs(moves).max():
-        system = moves - np.diag(moves.sum(axis=1))
-        system[:, 0] = np.abs(system).max()
-        return np.linalg.lstsq(system.T, np.eye(len(moves))[0] * system[0, 0], rcond=None)[0]
+    if moves.min() < -ROUNDING_NOISE * np.abs(moves).max():
+        return _by_linear_solve(moves)
     moves = np.maximum(moves, 0)
     kept = closed_class(moves) if len(moves) > 1 else np.array([0])
     result = np.zeros(len(moves))
@@ -59,7 +65,22 @@ def stationary(matrix: Array) -> Array:
     return result
 
 
+def _by_linear_solve(moves: Array) -> Array:
+    """x Q = 0, with the first equation replaced by x e = 1, which is scaled to the size of Q."""
+    system = moves - np.diag(moves.sum(axis=1))
+    scale = np.abs(system).max()
+    system[:, 0] = scale
+    right = np.zeros(len(moves))
+    right[0] = scale
+    return np.linalg.lstsq(system.T, right, rcond=None)[0]
+
+
 def _gth(moves: Array) -> Array:
+    """The stationary vector of an irreducible chain, from its n x n off-diagonal moves P, which are overwritten.
+
+    Removing the last state k adds P[i, k] P[k, j] / s to P[i, j], where s is the sum of P[k, j] over j < k.
+    Afterwards x[k] is the sum of x[i] P[i, k] / s over i < k.
+    """
     n = len(moves)
     for k in range(n - 1, 0, -1):
         top = int(np.argmax(moves[:k, k] != 0))  # banded chains leave most of the column empty
@@ -69,6 +90,6 @@ def _gth(moves: Array) -> Array:
     x[0] = 1.0
     for k in range(1, n):
         x[k] = x[:k] @ moves[:k, k]
-        if x[k] > 1e100:
+        if x[k] > _RESCALE_ABOVE:
             x[: k + 1] /= x[k]
     return x / x.sum()

@@ -1,15 +1,21 @@
-"""Checks shared by the matrix equations."""
+"""Checks and small steps shared by the matrix equations."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from queuecheck.analytic.equations.linear import Factors
 from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, NotConvergedError, located
-from queuecheck.model.markov import off_diagonal
+from queuecheck.model.markov import ROUNDING_NOISE, off_diagonal
 from queuecheck.model.values import Array, Numbers
 
 ACCURACY = 1e-8  # the largest relative residual of an answer that is returned
+MOST_DOUBLINGS = 80  # 2^80 levels: a chain that needs more cannot be told from an unstable matrix in floats
+CONSERVATIVE = 1e-13  # rows whose sums are this close to their due are meant to have it exactly
+_ROW_SUM_TOLERANCE = 1e-9  # for blocks that a user has typed
+_LAST_INCREMENT = 1e-8  # the next increment is about its square
+_IRRELEVANT = 1e-140  # well below the smallest probability that is kept accurate, 1e-100
 
 
 def block(name: str, given: Numbers) -> Array:
@@ -24,34 +30,51 @@ def block(name: str, given: Numbers) -> Array:
 
 
 def square_blocks(name: str, given: Sequence[Numbers]) -> list[Array]:
-    found = [block(name, one) for one in values.items(name, given)]
+    found = [block(name, matrix) for matrix in values.items(name, given)]
     m = len(found[0])
     limits.require_solvable("the order of a block", m, limits.BLOCK_ORDER)
-    if any(one.shape != (m, m) for one in found):
+    if any(matrix.shape != (m, m) for matrix in found):
         raise InvalidInputError(f"{name}: all must be square and of one order, not {sorted({b.shape for b in found})}")
     return found
 
 
 def as_generator(row: Sequence[Array], local: int) -> list[Array]:
     """One level's blocks in generator form: the identity is taken off ``row[local]`` if they are stochastic."""
-    least = min((off_diagonal(one) if i == local else one).min() for i, one in enumerate(row))
-    if least < -1e-14 * max(np.abs(one).max() for one in row):
+    scale = max(np.abs(part).max() for part in row)
+    least = min((off_diagonal(part) if i == local else part).min() for i, part in enumerate(row))
+    if least < -ROUNDING_NOISE * scale:
         raise InvalidInputError(f"a move has the negative weight {least:g}; check its sign")
-    sums = np.sum([one.sum(axis=1) for one in row], axis=0)
-    scale = max(np.abs(one).max() for one in row)
-    if np.abs(sums - 1).max() <= 1e-9:
-        return [one - np.eye(len(one)) if i == local else one for i, one in enumerate(row)]
-    if np.abs(sums).max() <= 1e-9 * scale:
+    sums = np.sum([part.sum(axis=1) for part in row], axis=0)
+    if np.abs(sums - 1).max() <= _ROW_SUM_TOLERANCE:
+        return [part - np.eye(len(part)) if i == local else part for i, part in enumerate(row)]
+    if np.abs(sums).max() <= _ROW_SUM_TOLERANCE * scale:
         return list(row)
-    worst = int(np.argmax(np.abs(sums - (np.diag(row[local]).min() >= 0))))
+    meant_sum = 1 if np.diag(row[local]).min() >= 0 else 0
+    worst = int(np.argmax(np.abs(sums - meant_sum)))
     raise InvalidInputError(f"row {worst + 1} sums to {sums[worst]:.10g}; rows must all sum to 1, or all to 0")
 
 
 def solved(matrix: Array, right: Array) -> Array:
-    try:
-        return np.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError:
-        raise NotConvergedError("a block is singular: the chain has states that never change level") from None
+    """X with ``matrix X = right``."""
+    return Factors(matrix).solve(right)
+
+
+def with_row_sums(moves: Array, sums: Array) -> Array:
+    """The matrix that is ``-moves`` off the diagonal, and whose rows add up to ``sums``.
+
+    This is I - P, or -Q, when ``sums`` is the chance or rate of leaving. Taking the diagonal from the row sums
+    avoids the subtraction that would lose them (Grassmann, Taksar and Heyman).
+    """
+    matrix = -moves
+    diagonal = np.einsum("ii->i", matrix)  # a view that can be written to
+    diagonal[:] = 0
+    diagonal[:] = sums - matrix.sum(axis=1)
+    return matrix
+
+
+def has_settled(increment: Array, total: Array) -> bool:
+    """Whether a quadratically convergent sum is complete in every entry, however small that entry is."""
+    return bool((np.abs(increment) <= _LAST_INCREMENT * np.abs(total) + _IRRELEVANT).all())
 
 
 def require_accurate(what: str, residual: float) -> float:

@@ -1,0 +1,216 @@
+"""From one solver's findings to the value of a metric, with a bound on its error."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from queuecheck.analytic.findings import Bounded, Findings
+from queuecheck.analytic.parts.exact import ROOT_TOLERANCE, TIE, ExactDistribution, MeanOnly
+from queuecheck.model import metrics
+from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError
+from queuecheck.model.metrics import Metric
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+_CUT_MATTERS = 1e-10  # a value that a cut may have moved by more than this share is solved again, with a later cut
+_INPUT_ACCURACY = 1e-12  # of rates and loads, which need no solver
+_UNDERFLOW = 1e-290  # weights below this may have been rounded to 0
+_OVERSHOOT = 1e-9  # of the metric's scale: how far rounding may carry a value outside its range
+_SLOPE_STEP = 1e-4  # relative, for the density at a quantile, of which one digit is enough
+_SHARP = 1e-9  # a tail known to this share decides a whole quantile, with ties counted as reached
+_LONGEST_GAP = 100  # mean gaps: what a cut leaves out of the gaps between departures lies below this
+
+
+class Evaluation:
+    def __init__(self, station: Station, method: str, findings: Findings) -> None:
+        self._station, self._method, self._findings = station, method, findings
+        self._subjects: dict[Metric, ExactDistribution | float] = {}
+
+    def bounded(self, metric: Metric) -> Bounded:
+        value = self._value(metric)
+        if value == math.inf and metric.order:
+            return Bounded(value, 0.0)  # a moment that does not exist
+        if not math.isfinite(value):
+            raise self._impossible(value)
+        if self._is_input(metric):
+            return Bounded(value, _INPUT_ACCURACY * value)
+        rounding, cut = self._rounding_error(metric, value), self._cut_error(metric, value)
+        if cut > _CUT_MATTERS * abs(value) and self._deeper is not None:
+            return self._deeper.bounded(metric)
+        error = float(rounding + cut)
+        # Outside its range by less than its error, a value is brought back. By more, the solver has failed.
+        least, most = -1.0 if metric.statistic == "lag" else 0.0, math.inf
+        if metric.is_probability or metric.statistic == "lag" or metric.quantity == "utilization":
+            most = 1.0
+        possible = min(max(value, least), most)
+        if possible != value and abs(possible - value) > error + _OVERSHOOT * metric.scale(self._station):
+            raise self._impossible(value)
+        return Bounded(possible + 0.0, max(error, abs(possible - value)))
+
+    def level(self, n: int) -> Array:
+        level, cut = self._findings.level, self._findings.cut
+        if level is None:
+            raise UnsupportedError(f"the method {self._method} has no vectors by level for this queue")
+        vector = level(n)
+        if cut and cut.error > _CUT_MATTERS * vector.sum() and self._deeper is not None:
+            return self._deeper.level(n)
+        return vector
+
+    def law(self, subject: Metric) -> ExactDistribution:
+        found = self._subject(subject)
+        assert isinstance(found, ExactDistribution)
+        return found
+
+    @cached_property
+    def _deeper(self) -> "Evaluation | None":
+        cut = self._findings.cut
+        if cut is None or cut.deeper is None:
+            return None
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                return Evaluation(self._station, self._method, cut.deeper())
+        except (TooLargeError, NotConvergedError, FloatingPointError):
+            return None  # the value keeps the error of this cut
+
+    def _impossible(self, value: float) -> NotConvergedError:
+        return NotConvergedError(
+            f"the method {self._method} found the impossible value {value:.6g}; the queue's rates are too far apart, "
+            "or an ME or RAP part has a negative density"
+        )
+
+    def _value(self, metric: Metric) -> float:
+        if metric.statistic is None:
+            return self._number(metric)
+        value = getattr(self.law(metric.subject), metric.statistic)
+        return float(value(metric.argument) if callable(value) else value)
+
+    def _number(self, subject: Metric) -> float:
+        found = self._subject(subject)
+        assert not isinstance(found, ExactDistribution)
+        return float(found)
+
+    def _subject(self, subject: Metric) -> ExactDistribution | float:
+        if subject not in self._subjects:
+            k = subject.type - 1 if subject.type and self._station.types > 1 else None
+            given = self._findings.quantities.get(subject.quantity)
+            found = given(k) if given else None
+            self._subjects[subject] = self._derived(subject, k) if found is None else found
+        return self._subjects[subject]
+
+    def _derived(self, subject: Metric, k: int | None) -> ExactDistribution | float:
+        """What follows from the inputs, Little's law and flow balance."""
+        station, chosen = self._station, slice(None) if k is None else k
+        speed_varies = station.speeds or station.speed_by_busy or station.infinite  # then busy time is not work
+        serves_all_work = not (station.can_lose(subject.type) or station.depends_on_wait or speed_varies)
+
+        def number(quantity: str) -> float:
+            return self._number(Metric(quantity, subject.type))
+
+        def law(quantity: str) -> ExactDistribution:
+            return self.law(Metric(quantity, subject.type))
+
+        def mean_of(quantity: str) -> Bounded:
+            mean = law(quantity).mean
+            return Bounded(mean, law(quantity)._error("mean", 0.0, mean))
+
+        match subject.quantity:
+            case "arrival_rate":
+                return float(station.rates[chosen].sum())
+            case "load":
+                return float(station.loads[chosen].sum())
+            case "loss" if not station.can_lose(subject.type):
+                return 0.0
+            case "throughput":
+                return number("arrival_rate") * (1 - number("loss"))
+            case "utilization" if serves_all_work:
+                return number("load")
+            case "wait_all" if not station.impatient:
+                return law("wait")
+            case "in_queue":
+                admitted = self._findings.quantities.get("admitted")
+                rate = admitted(k) if admitted else number("arrival_rate")
+                assert isinstance(rate, float | int)
+                wait = mean_of("wait_all")
+                return MeanOnly(rate * wait.value, rate * wait.error)
+            case "in_system":
+                waiting = mean_of("in_queue")
+                return MeanOnly(waiting.value + station.servers * number("utilization"), waiting.error)
+            case "queue_empty":
+                return float(law("in_queue").pmf(0))
+            case "interdeparture" if (throughput := number("throughput")) > 0:
+                error = self._rounding_error(Metric("throughput", subject.type), throughput)
+                return MeanOnly(1 / throughput, error / throughput / throughput)
+        raise UnsupportedError(f"the method {self._method} does not give this, or it is undefined for this queue")
+
+    def _is_input(self, metric: Metric) -> bool:
+        if metric.quantity in ("loss", "throughput"):
+            return not self._station.can_lose(metric.type)
+        return metric.quantity in ("arrival_rate", "load")
+
+    def _rounding_error(self, metric: Metric, value: float) -> float:
+        findings = self._findings
+        noise = findings.noise + (_UNDERFLOW if metric.quantity == "wait_lost" else 0.0)
+        noise = noise and noise / self._share(metric)
+        if metric.statistic == "quantile":
+            return self._quantile_error(metric, value, noise)
+        absolute = noise and noise * metric.scale(self._station)
+        if metric.statistic:
+            return self._error_within(self.law(metric.subject), metric.statistic, metric.argument, value) + absolute
+        if metric.quantity == "queue_empty" and "queue_empty" not in findings.quantities:
+            return self._rounding_error(Metric("in_queue", metric.type, "pmf", 0.0), value)
+        if metric.quantity == "throughput" and "throughput" not in findings.quantities:
+            value = self._number(Metric("arrival_rate", metric.type))  # 1 - loss is only as good as the loss
+        return findings.accuracy * abs(value) + absolute
+
+    def _error_within(self, law: ExactDistribution, statistic: str, argument: float, value: float) -> float:
+        inherited = self._findings.accuracy * abs(law._sensitivity(statistic, argument, value))
+        return inherited + law._error(statistic, argument, value)
+
+    def _quantile_error(self, metric: Metric, value: float, noise: float) -> float:
+        """The error of the tail probability at the quantile, divided by the density there."""
+        law, p = self.law(metric.subject), metric.argument
+        tail = min(p, 1 - p)
+        own = (self._findings.accuracy + ROOT_TOLERANCE) * value + law._error("quantile", p, value)
+        doubt = noise + self._error_within(law, "cdf" if p < 0.5 else "sf", value, tail)
+        if not law._whole and value > 0:
+            step = _SLOPE_STEP * value
+            density = -law._shortfall(p, value + step) / step
+            return own + (2 * (doubt + TIE * tail) / density if density > 0 else step)
+        if doubt <= _SHARP * tail:
+            return own
+        excess = -law._shortfall(p, value)
+        lack = law._shortfall(p, value - 1) if value > 0 else p
+        if min(excess, lack) > doubt:
+            return own
+        return own + (math.ceil(doubt / (excess + lack)) if law._whole else law.mean)
+
+    def _cut_error(self, metric: Metric, value: float) -> float:
+        cut = self._findings.cut
+        if cut is None or not cut.error:
+            return 0.0
+        if value == 0 and metric.statistic in ("pmf", "cdf") and self.law(metric.subject).sf(metric.argument) > 0:
+            return 0.0  # a gap in the support: a cut takes away only the far end
+        if metric.quantity in metrics.COUNTS:
+            reach = cut.customers
+        elif metric.quantity == "interdeparture":
+            reach = _LONGEST_GAP * self.law(metric.subject).mean
+        else:
+            reach = cut.time
+        error = cut.error / self._share(metric)
+        if metric.statistic == "quantile":
+            error /= min(metric.argument, 1 - metric.argument)
+            if self.law(metric.subject)._whole and error < TIE:
+                return 0.0
+        return error * (reach**metric.order if metric.order else metric.scale(self._station))
+
+    def _share(self, metric: Metric) -> float:
+        """The share of all customers that the metric is about. An absolute error grows by its inverse."""
+        if metric.quantity in metrics.COUNTS or metric.quantity in ("queue_empty", "utilization"):
+            return 1.0
+        rate = self._number(Metric("arrival_rate", metric.type))
+        if metric.quantity == "wait_lost":
+            rate *= self._number(Metric("loss", metric.type))
+        elif metric.quantity in ("wait", "sojourn"):
+            rate = self._number(Metric("throughput", metric.type))
+        return max(rate / self._station.arrivals.rate, _UNDERFLOW)

@@ -1,0 +1,53 @@
+"""What a solver hands over: its quantities, and how far they can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from queuecheck.analytic.parts.exact import ExactDistribution
+from queuecheck.model.frozen import Time
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+# For each quantity, a function of the type (from 0; None for all) that gives it, or None if the solver cannot.
+Quantities = dict[str, Callable[[int | None], ExactDistribution | float | None]]
+
+
+class Bounded(NamedTuple):
+    """The true value lies within ``error`` of ``value``."""
+
+    value: float
+    error: float
+
+
+class Cut(NamedTuple):
+    """What is lost by cutting an infinite chain short."""
+
+    error: float  # a bound on the absolute error in any share of all customers, or of all time
+    customers: float  # what is lost lies, for the sake of its moments, below this many customers
+    time: float  # and below this wait or sojourn
+    deeper: "Callable[[], Findings] | None"  # solves again with a later cut, for a value that needs it
+
+
+@dataclass
+class Findings:
+    """A solver's raw answer. Quantities are computed when first asked for."""
+
+    quantities: Quantities
+    residual: float
+    truncated_mass: float = 0.0
+    level: Callable[[int], Array] | None = None
+    exact: bool = True
+    accuracy: float = 1e-10  # a bound on the relative error of every value; a distribution may add to it
+    noise: float = 0.0  # a bound on the absolute rounding error in any share, if the method subtracts
+    cut: Cut | None = None
+
+
+@dataclass(frozen=True)
+class Solver:
+    time: Time
+    refusal: Callable[[Station], str | None]  # why it does not cover a station
+    solve: Callable[[Station, str | None], Findings]  # with the name of the algorithm, if one was asked for
+    # The lowest rank is tried first. Without a rank, the solver is tried only when it is asked for by name.
+    rank: Callable[[Station], int | None] = lambda station: None
+    knows_rules: bool = False  # whether its refusal looks at ``Station.rules``; if not, it is kept from any
