@@ -14,6 +14,7 @@ from queuecheck.validation.results import Report, ScenarioResult, counts
 
 # Drawing takes about a quarter of a second a scenario, so a large run gets figures for its gravest scenarios only.
 _MOST_SCENARIOS, _MOST_SWEEPS = 40, 12
+_SECONDS_FOR_A_FIGURE = 0.06  # rough; only to decide whether workers are worth starting
 
 
 class Picture(NamedTuple):
@@ -21,13 +22,9 @@ class Picture(NamedTuple):
     uri: str
 
 
-def page(report: Report, workers: Workers) -> str:
-    scenarios = report.scenarios
-    gravest = sorted(range(len(scenarios)), key=lambda i: wording.SEVERITY[scenarios[i].verdict])[:_MOST_SCENARIOS]
-    sweeps = _sweeps(scenarios)[:_MOST_SWEEPS]
-    groups = [figures.scenario_drawings(scenarios[i]) for i in gravest] + list(map(figures.sweep_drawings, sweeps))
-    pictures = list(workers.map([partial(_pictures, group) for group in groups], 0.06 * sum(map(len, groups))))
-    environment = jinja2.Environment(
+def environment() -> jinja2.Environment:
+    """For the templates of this package, in which all text is escaped."""
+    return jinja2.Environment(
         loader=jinja2.PackageLoader("queuecheck.reports"),
         autoescape=True,
         trim_blocks=True,
@@ -35,31 +32,46 @@ def page(report: Report, workers: Workers) -> str:
         undefined=jinja2.StrictUndefined,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    return environment.get_template("report.html").render(
-        report=report,
-        counts=counts(report),
-        words=wording,
-        problems=wording.problems(report),
-        refuted=wording.refuted(report),
-        pictures=dict(zip(gravest, pictures, strict=False)),
-        sweeps=[
-            (points[0].name, drawn) for points, drawn in zip(sweeps, pictures[len(gravest) :], strict=True) if drawn
-        ],
+
+
+def page(report: Report, workers: Workers) -> str:
+    scenarios = report.scenarios
+    gravest = sorted(range(len(scenarios)), key=lambda i: wording.SEVERITY[scenarios[i].verdict])[:_MOST_SCENARIOS]
+    sweeps = _sweeps(scenarios)[:_MOST_SWEEPS]
+    groups = [figures.scenario_drawings(scenarios[i]) for i in gravest] + list(map(figures.sweep_drawings, sweeps))
+    seconds = _SECONDS_FOR_A_FIGURE * sum(map(len, groups))
+    galleries = list(workers.map([partial(pictures, group) for group in groups], seconds))
+    return (
+        environment()
+        .get_template("report.html")
+        .render(
+            report=report,
+            counts=counts(report),
+            words=wording,
+            problems=wording.problems(report),
+            refuted=wording.refuted(report),
+            pictures=dict(zip(gravest, galleries, strict=False)),
+            sweeps=[
+                (points[0].name, drawn)
+                for points, drawn in zip(sweeps, galleries[len(gravest) :], strict=True)
+                if drawn
+            ],
+        )
     )
 
 
 def _sweeps(scenarios: tuple[ScenarioResult, ...]) -> list[list[ScenarioResult]]:
-    swept = (one for one in scenarios if one.parameters and one.checks)
+    swept = (point for point in scenarios if point.parameters and point.checks)
     groups = (
         list(points)
-        for _, points in itertools.groupby(swept, key=lambda one: (one.name, one.file, list(one.parameters)))
+        for _, points in itertools.groupby(swept, key=lambda point: (point.name, point.file, list(point.parameters)))
     )
     return [points for points in groups if len(points) > 1]
 
 
-def _pictures(drawings: list[figures.Drawing]) -> list[Picture]:
+def pictures(drawings: list[figures.Drawing]) -> list[Picture]:
     """Each SVG goes in an image, where its identifiers cannot clash with another's and no script can run."""
     return [
-        Picture(one.title, "data:image/svg+xml;base64," + base64.b64encode(figures.rendered([one])).decode())
-        for one in drawings
+        Picture(drawing.title, "data:image/svg+xml;base64," + base64.b64encode(figures.rendered([drawing])).decode())
+        for drawing in drawings
     ]

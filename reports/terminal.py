@@ -80,7 +80,7 @@ def show_report(report: "Report") -> None:
         ]
         if rows:
             show(one.label, table(("metric", "source", "expected", "simulated", "verdict"), rows, ("expected",)), "")
-        show(*one.notes, wording.account(one))
+        show(*one.notes, wording.account(one), *wording.explained_passes(one))
     else:
         summary = [(one.label, str(len(one.checks)), f"{one.customers:,}", one.verdict) for one in report.scenarios]
         show(table(("scenario", "checks", "customers", "verdict"), summary, ("checks", "customers")), "")

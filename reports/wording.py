@@ -42,6 +42,8 @@ def status(check: Check) -> str:
 
 def explanation(check: Check) -> str:
     """One sentence on why the check has its verdict."""
+    if check.kind != "value":
+        return check.note
     simulated = f"{number(check.estimate)} in {interval(check.low, check.high)}"
     claimed = f"{'the solver' if check.source == 'analytic' else check.source} gives {number(check.expected)}"
     if check.contradicted_by:
@@ -137,6 +139,12 @@ def loose(report: Report) -> list[str]:
         for check in scenario.checks
         if check.loose and check.verdict == "pass"
     ]
+
+
+def explained_passes(scenario: ScenarioResult) -> list[str]:
+    """A pass on somebody's noisy figure says how much it could have hidden. Loose passes are listed apart."""
+    passes = (check for check in scenario.checks if check.verdict == "pass" and not check.loose)
+    return [f"{check.metric} ({check.source}): {check.note}" for check in passes if check.kind in ("estimate", "run")]
 
 
 def complaints(report: Report) -> list[str]:

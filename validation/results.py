@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import pydantic
 
@@ -55,6 +55,19 @@ class Check:
     customers_needed: int | None = None
     note: str = ""
     loose: bool = False  # it rules out less than the margin would; the note says how much
+    # What is held against the truth: a plain value, someone's estimate with its interval, a figure from a stated run,
+    # or the mean of the user's simulator. For all but the first, the note is the whole explanation.
+    kind: Literal["value", "estimate", "run", "simulator"] = "value"
+    hidden_error: float | None = None  # of an estimate or a run: the largest error that a pass leaves open
+    bias: float | None = None  # of a run: the experiment's mean less the steady state
+    noise: float | None = None  # of a run: the standard deviation of the experiment's figure
+    length_needed: float | None = None  # of a run: the length, or customers, that would have reached the margin
+    advisory: bool = False  # it can fail a log, but cannot hold one back
+
+    @property
+    def counts(self) -> bool:
+        """Whether the verdict has a part in its scenario's."""
+        return not self.advisory or self.verdict != "inconclusive"
 
 
 @dataclass(frozen=True)
@@ -78,8 +91,33 @@ class Curve:
 
 
 @dataclass(frozen=True)
+class Stay:
+    """One row of a log, for the timeline. ``start`` is the departure of a customer who was never served."""
+
+    line: int
+    arrival: float
+    start: float
+    departure: float
+    outcome: str
+    type: int = 1
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Whether a log keeps its station's rules. The fields after ``text`` describe the first breach, if there is one."""
+
+    verdict: Verdict
+    text: str
+    line: int | None = None
+    time: float | None = None
+    other_line: int | None = None  # of a customer who was passed over
+    right_with: tuple[str, ...] = ()  # each a change to the scenario under which the whole log keeps the rules
+    timeline: tuple[Stay, ...] = ()
+
+
+@dataclass(frozen=True)
 class ScenarioResult:
-    """``fit`` holds the checks of a trace's inputs. ``error`` is set if the scenario could not be checked."""
+    """For a log, ``rules`` is its replay and ``fit`` the checks of its inputs. With ``error``, nothing was checked."""
 
     name: str
     parameters: dict[str, int | float] = field(default_factory=dict)
@@ -91,7 +129,7 @@ class ScenarioResult:
     file: str | None = None
     options: tuple[str, ...] = ()  # further command-line options that it takes to repeat this
     time: str = "continuous"
-    queue: dict[str, Any] | None = None
+    queue: dict[str, object] | None = None
     method: str | None = None
     residual: float | None = None
     truncated_mass: float | None = None
@@ -100,6 +138,7 @@ class ScenarioResult:
     warm_up: int = 0
     confidence: float | None = None  # of each interval
     curves: tuple[Curve, ...] = ()
+    rules: Replay | None = None
 
     @property
     def label(self) -> str:
@@ -109,8 +148,18 @@ class ScenarioResult:
     def verdict(self) -> Outcome:
         if self.error is not None:
             return "error"
-        broken = "fail" in [*(law.verdict for law in self.conservation), *(check.verdict for check in self.fit)]
-        return "fail" if broken else worst(check.verdict for check in self.checks)
+        return "fail" if any(law.verdict == "fail" for law in self.conservation) else worst(self.verdicts)
+
+    @property
+    def deciding(self) -> tuple[Check, ...]:
+        """The checks that have a part in the verdict. Without a replay, as in release 0.1, inputs could only fail."""
+        inputs = self.fit if self.rules else (check for check in self.fit if check.verdict == "fail")
+        return tuple(check for check in (*inputs, *self.checks) if check.counts)
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        """Of the replay, and of the deciding checks."""
+        return [*([self.rules.verdict] if self.rules else []), *(check.verdict for check in self.deciding)]
 
 
 @dataclass(frozen=True)
@@ -158,7 +207,7 @@ class Report:
         """One row for each check."""
         import pandas as pd
 
-        rows = [{"scenario": one.label, **vars(check)} for one in self.scenarios for check in one.checks]
+        rows = [{"scenario": found.label, **vars(check)} for found in self.scenarios for check in found.checks]
         return pd.DataFrame(rows, columns=["scenario", *Check.__dataclass_fields__])
 
     def to_json(self) -> str:
@@ -176,7 +225,7 @@ class Report:
 
 def counts(report: Report) -> str:
     """How many checks got each verdict, in words."""
-    verdicts = Counter(check.verdict for check in report.checks)
+    verdicts = Counter(verdict for scenario in report.scenarios for verdict in scenario.verdicts)
     scenarios = "1 scenario" if len(report.scenarios) == 1 else f"{len(report.scenarios)} scenarios"
     loose = sum(check.loose and check.verdict == "pass" for check in report.checks)
     passed = f"{verdicts['pass']} passed ({loose} loosely)" if loose else f"{verdicts['pass']} passed"
