@@ -1,0 +1,186 @@
+"""The laws of counts, times and departure gaps on one cut, and laws whose every value has settled over the cuts."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from queuecheck.analytic.by_chain.cuts import Ladder, Reading, Steady
+from queuecheck.analytic.by_chain.explore import Events
+from queuecheck.analytic.by_chain.linear import UNDERFLOW, Transient, row_sums
+from queuecheck.analytic.by_chain.passage import Passage
+from queuecheck.analytic.parts.distributions import ExactDistribution
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.metrics import checked_argument
+from queuecheck.model.values import Array
+
+_LAG_ERROR = 1e-11  # absolute: correlations that are 0 on paper cannot settle in relative terms
+_LEAST_VARIANCE = 1e3  # times its own rounding error; below that the gaps have no correlations to speak of
+
+
+class CutLaw(ExactDistribution):
+    """A law on one cut."""
+
+    def read(self, statistic: str, argument: float) -> Reading:
+        """A value of 0 for anything that reaches upward may only mean that the cut is too short."""
+        if statistic == "var":
+            second, error, doubt = self.read("moment", 2)
+            return Reading(max(second - self._moment(1) ** 2, 0.0), 3 * error, doubt)
+        exact = {"moment": self._moment, "pmf": self._pmf}
+        rounded = {"sf": self._sf, "cdf": self._cdf, "quantile": self._quantile}
+        value = exact[statistic](int(argument)) if statistic in exact else rounded[statistic](argument)
+        if statistic == "quantile":
+            return Reading(value, 0.0 if self._whole else self._quantile_error(value))
+        unseen = value == 0 and statistic != "cdf" and (statistic != "pmf" or self._sf(argument) == 0)
+        return Reading(value, value * self._rounding(statistic, argument), math.inf if unseen else 0.0)
+
+    def _quantile_error(self, x: float) -> float:
+        """The error of the probability there, over the density."""
+        step = 1e-3 * x
+        fall = self._sf(x - step) - self._sf(x) if x else 0.0
+        return 1e-11 * x + (self._rounding("sf", x) * self._sf(x) * step / fall if fall > 0 else step)
+
+    def _cdf(self, x: float) -> float:
+        raise NotImplementedError
+
+    def _rounding(self, statistic: str, argument: float) -> float:
+        """The relative error of a moment or probability."""
+        raise NotImplementedError
+
+
+class Count(CutLaw):
+    _whole = True
+
+    def __init__(self, steady: Steady, by_node: Array) -> None:
+        self._weights, self._relative = np.bincount(by_node, steady.shares), steady.rounding
+
+    def _moment(self, n: int) -> float:
+        return float(self._weights @ np.arange(float(len(self._weights))) ** n)
+
+    def _pmf(self, n: int) -> float:
+        return float(self._weights[n]) if n < len(self._weights) else 0.0
+
+    def _sf(self, x: float) -> float:
+        return float(self._weights[math.floor(x + 1e-9) + 1 :].sum())
+
+    def _cdf(self, x: float) -> float:
+        return float(self._weights[: math.floor(x + 1e-9) + 1].sum())
+
+    def _rounding(self, statistic: str, argument: float) -> float:
+        return self._relative
+
+
+class Duration(CutLaw):
+    """A mixture of passages, each with its own weight."""
+
+    def __init__(self, steady: Steady, passages: Sequence[Passage], slotted: bool) -> None:
+        self._passages, self._whole, self._relative = passages, slotted, 2 * steady.rounding
+        self._mass = sum(passage.mass for passage in passages)
+        if not self._mass > 0:
+            raise UnsupportedError("the chain finds no such customers")
+
+    def _moment(self, n: int) -> float:
+        return sum(passage.moment(n) for passage in self._passages) / self._mass
+
+    def _pmf(self, n: int) -> float:
+        return sum(passage.pmf(n) for passage in self._passages) / self._mass
+
+    def _sf(self, x: float) -> float:
+        return sum(passage.sf(x) for passage in self._passages) / self._mass
+
+    def _cdf(self, x: float) -> float:
+        return sum(passage.cdf(x) for passage in self._passages) / self._mass
+
+    def _rounding(self, statistic: str, argument: float) -> float:
+        if statistic == "moment":
+            return self._relative + (argument + 2) * max(passage.rounding for passage in self._passages)
+        return self._relative + 2 * max(passage.rounding_at(argument) for passage in self._passages)
+
+
+class Gaps(Duration):
+    """The times between the moves that ``departs`` picks out. No move may hold two departures.
+
+    With M the moves that depart and A = diag(out) - the others, the chain seen at departures has the matrix A^-1 M.
+    """
+
+    def __init__(self, steady: Steady, departs: Callable[[Events], bool], slotted: bool) -> None:
+        kept = np.flatnonzero(steady.pi.ravel() > 0)  # the others are transient, or lost to underflow
+        self._departing = steady.chain.matrix(departs)[kept][:, kept]
+        quiet = steady.chain.matrix(lambda events: not departs(events))[kept][:, kept]
+        ends = row_sums(self._departing)
+        if not ends.any():
+            raise UnsupportedError("the chain finds no such departures")
+        self._system = Transient(quiet, ends)
+        self._start = steady.pi.ravel()[kept] @ self._departing
+        self._start /= self._start.sum()
+        self._clock = steady.chain.lasts[kept // steady.chain.phases]
+        super().__init__(steady, [Passage(self._system, quiet, self._start, ends, self._clock, slotted)], slotted)
+        self._covariances: list[float] = []
+        self._ahead = self._passages[0].column(1) - self._moment(1)
+
+    def read(self, statistic: str, argument: float) -> Reading:
+        if statistic != "lag":
+            return super().read(statistic, argument)
+        variance, error, _ = self.read("var", 0)
+        if variance <= _LEAST_VARIANCE * error:
+            raise UnsupportedError("the gaps do not vary, so they have no correlation")
+        return Reading(self._covariance(int(argument)) / variance, (argument + 2) * error / variance + _LAG_ERROR)
+
+    def _covariance(self, k: int) -> float:
+        """Cov(X_0, X_k) = start A^-1 clock (A^-1 M)^k (m_1 - mean), where m_1 is the mean gap from each state."""
+        while len(self._covariances) < k:
+            self._ahead = self._system.quick_column(self._departing @ self._ahead)
+            self._covariances.append(float(self._start @ self._system.quick_column(self._clock * self._ahead)))
+        return self._covariances[k - 1]
+
+
+class Settled(ExactDistribution):
+    """Each value is read on ever longer cuts until it has settled. ``mean`` is a cheaper way to that one value."""
+
+    def __init__(
+        self, ladder: Ladder, on_cut: Callable[[Steady], CutLaw], mean: Callable[[Steady], Reading] | None = None
+    ) -> None:
+        self._ladder, self._on_cut, self._cheap_mean = ladder, cache(on_cut), mean
+        self._settled = cache(self._settle)
+
+    def _settle(self, statistic: str, argument: float) -> tuple[float, float]:
+        if self._cheap_mean and (statistic, argument) == ("moment", 1):
+            return self._ladder.settled(self._cheap_mean)
+        return self._ladder.settled(lambda steady: self._on_cut(steady).read(statistic, argument))
+
+    @property
+    def var(self) -> float:
+        return self._settled("var", 0)[0]
+
+    def cdf(self, x: Any) -> Any:
+        points = [checked_argument("cdf", point) for point in np.ravel(x).tolist()]
+        found = [0.0 if point < 0 else min(self._settled("cdf", point)[0], 1.0) for point in points]
+        return np.reshape(found, np.shape(x)) if np.ndim(x) else found[0]
+
+    def _moment(self, n: int) -> float:
+        return self._settled("moment", n)[0]
+
+    def _pmf(self, n: int) -> float:
+        if not self._on_cut(self._ladder.rung(0))._whole:
+            return super()._pmf(n)
+        return min(self._settled("pmf", n)[0], 1.0)
+
+    def _sf(self, x: float) -> float:
+        return min(self._settled("sf", x)[0], 1.0)
+
+    def _quantile(self, p: float) -> float:
+        return self._settled("quantile", p)[0]
+
+    def _lag(self, k: int) -> float:
+        if not isinstance(self._on_cut(self._ladder.rung(0)), Gaps):
+            return super()._lag(k)
+        value, error = self._settled("lag", k)
+        return min(max(value, -1.0), 1.0) if abs(value) > error else 0.0
+
+    def _error(self, statistic: str, argument: float, value: float) -> float:
+        if statistic in ("cdf", "sf") and argument < 0:
+            return 0.0
+        found, error = self._settled(*(("moment", 1) if statistic == "mean" else (statistic, argument)))
+        return error + abs(found - value) + (UNDERFLOW if statistic in ("pmf", "cdf", "sf") else 0.0)
