@@ -113,7 +113,7 @@ class AgeModel:
 class AgeChains:
     """Cut at an age, at which slots pass without adding to it. Node ``age * width + i`` is node i of that age."""
 
-    last_cuts = (math.inf,)
+    last_cuts: tuple[float, ...] = (math.inf,)
     rates = np.ones(1)
 
     def __init__(self, station: Station) -> None:
@@ -124,7 +124,7 @@ class AgeChains:
         explorer = Explorer(self._model, _MOST_NODES_OF_AN_AGE)
         explorer.number(Front(self._model.rules.empty, passes=True))
         self._one_age = explorer.chain(())
-        self.first_cuts = (round(station.thresholds[-1]) + _BEYOND,)
+        self.first_cuts: Cuts = (round(station.thresholds[-1]) + _BEYOND,)
 
     def kinds_of(self, k: int | None) -> list[int]:
         return [kind for kind, (own, _) in enumerate(self._model.steps) if k in (None, own)]
@@ -179,8 +179,8 @@ def _patience(patience: Patience | None, last: int) -> tuple[Array, Array]:
         return ends, lasts
     if isinstance(patience.distribution, Finite):
         points, weights = points_of(patience.distribution)
-        ends = np.bincount(np.rint(np.minimum(points, last + 1)).astype(int), weights, last + 2)
-        return ends[:-1], np.cumsum(ends[::-1])[::-1][1:]
+        by_age = np.bincount(np.rint(np.minimum(points, last + 1)).astype(int), weights, last + 2)
+        return by_age[:-1], np.cumsum(by_age[::-1])[::-1][1:]
     law = parts.phases(patience.distribution, "discrete", "patience")
     row = law.alpha
     for age in range(1, last + 1):

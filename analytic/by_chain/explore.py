@@ -34,7 +34,7 @@ Move = tuple[Node, float, int, Events]  # target, weight, driver, and what happe
 class Model(Protocol[Node]):
     """Weights are rates in continuous time. In slotted time they are chances, and a slot may take several moves."""
 
-    drivers: Sequence[Array]
+    drivers: list[Array]
 
     def moves(self, node: Node, cuts: Cuts) -> Iterable[Move[Node]]: ...
 

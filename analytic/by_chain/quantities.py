@@ -98,7 +98,9 @@ class StationMetrics:
             gave_up, rounding, _ = self._ending(steady, "gives up", k)
             # Those who met the cut might have met a full room further on.
             doubt = steady.edges.sum() if self._station.capacity else 0.0 if turned_away or gave_up else math.inf
-            return Reading((turned_away + gave_up) / offered, (turned_away * steady.rounding + rounding) / offered, doubt)
+            return Reading(
+                (turned_away + gave_up) / offered, (turned_away * steady.rounding + rounding) / offered, doubt
+            )
 
         return min(self._number(read), 1.0)
 
@@ -117,7 +119,7 @@ class StationMetrics:
             if self._is_hidden(k):
                 return self._followed(steady, "serving", "either", k, 1)
             share = servers / np.maximum(self._by_node(steady, "serving", None), servers)  # of a server, for each
-            return _reading(steady, steady.shares @ (share * self._by_node(steady, "serving", k)))
+            return _reading(steady, float(steady.shares @ (share * self._by_node(steady, "serving", k))))
 
         return min(self._number(busy) / servers, 1.0)
 

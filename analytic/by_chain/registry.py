@@ -33,7 +33,7 @@ def _by_type(station: Station, algorithm: str | None) -> Findings:
 def _rank_by_type(station: Station) -> int | None:
     """It has something to add only where the first chain merges the types."""
     try:
-        return 52 if parts.merged_kind(station) else None
+        return 51 if parts.merged_kind(station) else None
     except UnsupportedError:
         return None
 
@@ -57,9 +57,9 @@ def _no_refusal(station: Station) -> None:
 
 
 SOLVERS = {
-    "chain": Solver("continuous", _no_refusal, _fewest_kinds, lambda station: 51, knows_rules=True),
+    "chain": Solver("continuous", _no_refusal, _fewest_kinds, lambda station: 50, knows_rules=True),
     "chain-by-type": Solver("continuous", _no_refusal, _by_type, _rank_by_type, knows_rules=True),
-    "slotted-chain": Solver("discrete", _no_refusal, _fewest_kinds, lambda station: 51, knows_rules=True),
+    "slotted-chain": Solver("discrete", _no_refusal, _fewest_kinds, lambda station: 50, knows_rules=True),
     "slotted-chain-by-type": Solver("discrete", _no_refusal, _by_type, _rank_by_type, knows_rules=True),
-    "slotted-departures": Solver("discrete", ages.refusal, _departures_by_age, lambda station: 50),
+    "slotted-departures": Solver("discrete", ages.refusal, _departures_by_age, lambda station: 52),
 }

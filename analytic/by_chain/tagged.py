@@ -43,7 +43,7 @@ class TaggedStation:
         self.ordered = discipline not in ("ps", "random")
         self.forgets_behind = self.ordered and not station.speed_by_busy and not keep_others_out
         self._hears_arrivals = not (self._never_overtaken and self.forgets_behind)
-        self.drivers = self.lone.drivers if self._hears_arrivals else [np.ones((1, 1))]
+        self.drivers: list[Array] = self.lone.drivers if self._hears_arrivals else [np.ones((1, 1))]
 
     def lasts(self, node: Node) -> bool:
         return isinstance(node, Moment) and node.due is None
@@ -136,7 +136,9 @@ class Follower:
     def _follow(self, steady: Steady) -> Stay:
         model = self._model
         own_cut = steady.cuts[self._chains.model.kind_of[self._k]]
-        self._chains.require(steady.cuts, times=max(own_cut / 2, 1) if model.ordered and not model.forgets_behind else 1)
+        self._chains.require(
+            steady.cuts, times=max(own_cut / 2, 1) if model.ordered and not model.forgets_behind else 1
+        )
         nodes, weights = self._entries(steady)
         chain = self._explorer.chain(steady.cuts)
         start = np.zeros((len(chain.lasts), chain.phases))
