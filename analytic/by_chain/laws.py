@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -11,9 +10,8 @@ from queuecheck.analytic.by_chain.cuts import Ladder, Reading, Steady
 from queuecheck.analytic.by_chain.explore import Events
 from queuecheck.analytic.by_chain.linear import UNDERFLOW, Transient, row_sums
 from queuecheck.analytic.by_chain.passage import Passage
-from queuecheck.analytic.parts.distributions import ExactDistribution
+from queuecheck.analytic.parts.exact import WHOLE_TOLERANCE, ExactDistribution
 from queuecheck.model.errors import UnsupportedError
-from queuecheck.model.metrics import checked_argument
 from queuecheck.model.values import Array
 
 _LAG_ERROR = 1e-11  # absolute: correlations that are 0 on paper cannot settle in relative terms
@@ -21,29 +19,24 @@ _LEAST_VARIANCE = 1e3  # times its own rounding error; below that the gaps have 
 
 
 class CutLaw(ExactDistribution):
-    """A law on one cut."""
+    """A law on one cut. Unless it is ``complete``, a longer cut may find larger values."""
+
+    complete = False
 
     def read(self, statistic: str, argument: float) -> Reading:
-        """A value of 0 for anything that reaches upward may only mean that the cut is too short."""
         if statistic == "var":
             second, error, doubt = self.read("moment", 2)
             return Reading(max(second - self._moment(1) ** 2, 0.0), 3 * error, doubt)
-        exact = {"moment": self._moment, "pmf": self._pmf}
-        rounded = {"sf": self._sf, "cdf": self._cdf, "quantile": self._quantile}
-        value = exact[statistic](int(argument)) if statistic in exact else rounded[statistic](argument)
-        if statistic == "quantile":
-            return Reading(value, 0.0 if self._whole else self._quantile_error(value))
-        unseen = value == 0 and statistic != "cdf" and (statistic != "pmf" or self._sf(argument) == 0)
-        return Reading(value, value * self._rounding(statistic, argument), math.inf if unseen else 0.0)
-
-    def _quantile_error(self, x: float) -> float:
-        """The error of the probability there, over the density."""
-        step = 1e-3 * x
-        fall = self._sf(x - step) - self._sf(x) if x else 0.0
-        return 1e-11 * x + (self._rounding("sf", x) * self._sf(x) * step / fall if fall > 0 else step)
-
-    def _cdf(self, x: float) -> float:
-        raise NotImplementedError
+        if statistic == "quantile":  # its rounding error follows from that of the probability there
+            return Reading(self._quantile(argument), 0.0)
+        if statistic in ("moment", "pmf"):
+            value = self._moment(int(argument)) if statistic == "moment" else self._pmf(int(argument))
+        else:
+            value = self._sf(argument) if statistic == "sf" else self._cdf(argument)
+        # A 0 that nothing lies beyond may only mean that the cut is too short.
+        at_the_end = value == 0 and statistic != "cdf" and (statistic != "pmf" or self._sf(argument) == 0)
+        doubt = math.inf if at_the_end and not self.complete else 0.0
+        return Reading(value, value * self._rounding(statistic, argument), doubt)
 
     def _rounding(self, statistic: str, argument: float) -> float:
         """The relative error of a moment or probability."""
@@ -53,7 +46,8 @@ class CutLaw(ExactDistribution):
 class Count(CutLaw):
     _whole = True
 
-    def __init__(self, steady: Steady, by_node: Array) -> None:
+    def __init__(self, steady: Steady, by_node: Array, complete: bool = False) -> None:
+        self.complete = complete
         self._weights, self._relative = np.bincount(by_node, steady.shares), steady.rounding
 
     def _moment(self, n: int) -> float:
@@ -63,10 +57,10 @@ class Count(CutLaw):
         return float(self._weights[n]) if n < len(self._weights) else 0.0
 
     def _sf(self, x: float) -> float:
-        return float(self._weights[math.floor(x + 1e-9) + 1 :].sum())
+        return float(self._weights[math.floor(x + WHOLE_TOLERANCE) + 1 :].sum())
 
     def _cdf(self, x: float) -> float:
-        return float(self._weights[: math.floor(x + 1e-9) + 1].sum())
+        return float(self._weights[: math.floor(x + WHOLE_TOLERANCE) + 1].sum())
 
     def _rounding(self, statistic: str, argument: float) -> float:
         return self._relative
@@ -75,7 +69,8 @@ class Count(CutLaw):
 class Duration(CutLaw):
     """A mixture of passages, each with its own weight."""
 
-    def __init__(self, steady: Steady, passages: Sequence[Passage], slotted: bool) -> None:
+    def __init__(self, steady: Steady, passages: Sequence[Passage], slotted: bool, complete: bool) -> None:
+        self.complete = complete
         self._passages, self._whole, self._relative = passages, slotted, 2 * steady.rounding
         self._mass = sum(passage.mass for passage in passages)
         if not self._mass > 0:
@@ -116,9 +111,10 @@ class Gaps(Duration):
         self._start = steady.pi.ravel()[kept] @ self._departing
         self._start /= self._start.sum()
         self._clock = steady.chain.lasts[kept // steady.chain.phases]
-        super().__init__(steady, [Passage(self._system, quiet, self._start, ends, self._clock, slotted)], slotted)
+        passage = Passage(self._system, quiet, self._start, ends, self._clock, slotted)
+        super().__init__(steady, [passage], slotted, complete=True)  # a longer line makes no gap longer
         self._covariances: list[float] = []
-        self._ahead = self._passages[0].column(1) - self._moment(1)
+        self._ahead = passage.column(1) - self._moment(1)
 
     def read(self, statistic: str, argument: float) -> Reading:
         if statistic != "lag":
@@ -140,9 +136,13 @@ class Settled(ExactDistribution):
     """Each value is read on ever longer cuts until it has settled. ``mean`` is a cheaper way to that one value."""
 
     def __init__(
-        self, ladder: Ladder, on_cut: Callable[[Steady], CutLaw], mean: Callable[[Steady], Reading] | None = None
+        self,
+        ladder: Ladder,
+        on_cut: Callable[[Steady], CutLaw],
+        whole: bool,
+        mean: Callable[[Steady], Reading] | None = None,
     ) -> None:
-        self._ladder, self._on_cut, self._cheap_mean = ladder, cache(on_cut), mean
+        self._ladder, self._on_cut, self._whole, self._cheap_mean = ladder, cache(on_cut), whole, mean
         self._settled = cache(self._settle)
 
     def _settle(self, statistic: str, argument: float) -> tuple[float, float]:
@@ -152,23 +152,20 @@ class Settled(ExactDistribution):
 
     @property
     def var(self) -> float:
-        return self._settled("var", 0)[0]
-
-    def cdf(self, x: Any) -> Any:
-        points = [checked_argument("cdf", point) for point in np.ravel(x).tolist()]
-        found = [0.0 if point < 0 else min(self._settled("cdf", point)[0], 1.0) for point in points]
-        return np.reshape(found, np.shape(x)) if np.ndim(x) else found[0]
+        value, error = self._settled("var", 0)
+        return value if value > error else 0.0
 
     def _moment(self, n: int) -> float:
         return self._settled("moment", n)[0]
 
     def _pmf(self, n: int) -> float:
-        if not self._on_cut(self._ladder.rung(0))._whole:
-            return super()._pmf(n)
-        return min(self._settled("pmf", n)[0], 1.0)
+        return self._settled("pmf", n)[0] if self._whole else super()._pmf(n)
+
+    def _cdf(self, x: float) -> float:
+        return self._settled("cdf", x)[0]
 
     def _sf(self, x: float) -> float:
-        return min(self._settled("sf", x)[0], 1.0)
+        return self._settled("sf", x)[0]
 
     def _quantile(self, p: float) -> float:
         return self._settled("quantile", p)[0]
@@ -177,10 +174,16 @@ class Settled(ExactDistribution):
         if not isinstance(self._on_cut(self._ladder.rung(0)), Gaps):
             return super()._lag(k)
         value, error = self._settled("lag", k)
-        return min(max(value, -1.0), 1.0) if abs(value) > error else 0.0
+        return value if abs(value) > error else 0.0
 
     def _error(self, statistic: str, argument: float, value: float) -> float:
         if statistic in ("cdf", "sf") and argument < 0:
             return 0.0
-        found, error = self._settled(*(("moment", 1) if statistic == "mean" else (statistic, argument)))
-        return error + abs(found - value) + (UNDERFLOW if statistic in ("pmf", "cdf", "sf") else 0.0)
+        error = self._settled(*(("moment", 1) if statistic == "mean" else (statistic, argument)))[1]
+        if statistic in ("var", "lag") and value == 0:  # it was rounded to that
+            return 2 * error
+        return error + (UNDERFLOW if statistic in ("pmf", "cdf", "sf") else 0.0)
+
+    def _sensitivity(self, statistic: str, argument: float, value: float) -> float:
+        """``_error`` is the whole error."""
+        return 0.0

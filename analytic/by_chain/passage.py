@@ -8,11 +8,14 @@ import numpy as np
 from scipy import sparse, special
 
 from queuecheck.analytic.by_chain.linear import EPSILON, Transient, off_diagonal, row_sums
+from queuecheck.analytic.parts.absorption import poisson_weights
+from queuecheck.analytic.parts.exact import WHOLE_TOLERANCE
 from queuecheck.model import limits
 from queuecheck.model.values import Array
 
 _MOST_TICKS = 200_000
 _MOST_WORK = 1.5e9  # ticks times moves: a few seconds
+_TICK_ROUNDING = 16 * EPSILON  # a short sum of products, and a ratio of Poisson's law
 _POISSON_SPREAD = 10  # standard deviations: less than 1e-22 of a Poisson law lies further above its mean
 _POISSON_EXTRA = 40  # the same for a small mean
 
@@ -70,19 +73,18 @@ class Passage:
             spread *= 2
 
     def rounding_at(self, x: float) -> float:
-        """The relative error of a probability at x. Each tick adds some, and so do the logarithms of Poisson's law."""
+        """The relative error of a probability at x. Each tick adds some."""
         ticks = self._ticks.rate * x + _POISSON_EXTRA
-        return self.rounding + ticks * (self._ticks.rounding + 4 * EPSILON * (1 + math.log(ticks)))
+        return self.rounding + ticks * (self._ticks.rounding + _TICK_ROUNDING)
 
     def _chances_of_ticks(self, x: float, spread: float = _POISSON_SPREAD) -> Array:
         """The law of the number of ticks by the time x: Poisson, or in slots a certainty."""
         mean = self._ticks.rate * x
         if self._slotted or mean == 0:
             self._ticks.require(mean)
-            return np.eye(1, (last := math.floor(mean + 1e-9)) + 1, last)[0]
+            return np.eye(1, (last := math.floor(mean + WHOLE_TOLERANCE)) + 1, last)[0]
         self._ticks.require(last_tick := mean + spread * (math.sqrt(mean) + _POISSON_EXTRA / _POISSON_SPREAD))
-        k = np.arange(math.ceil(last_tick))
-        return np.exp(k * math.log(mean) - mean - special.gammaln(k + 1))
+        return poisson_weights(mean, math.ceil(last_tick))
 
     @cached_property
     def _ticks(self) -> "_Ticks":

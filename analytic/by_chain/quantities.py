@@ -57,10 +57,16 @@ class StationMetrics:
             return Lattice(np.ones(1))
         if self._is_hidden(k):
             return MeanOnly(self._number(lambda steady: self._followed(steady, place, "either", k, 1)))
-        return Settled(self._ladder, lambda steady: Count(steady, self._by_node(steady, place, k)))
+
+        def law(steady: Steady) -> Count:
+            return Count(steady, self._by_node(steady, place, k), self._is_complete(steady, k))
+
+        return Settled(self._ladder, law, whole=True)
 
     def time(self, place: Place, fate: Fate, k: int | None) -> ExactDistribution:
         if place == "waiting" and self._nobody_waits:
+            if fate == "gives up" and not self._leaves_service(k):
+                raise UnsupportedError("nobody waits, so nobody gives up")
             nothing = np.zeros(1)
             return Lattice(np.ones(1)) if self._slotted else MatrixExponential(1.0, nothing, -np.eye(1), nothing)
         patient = all(self._station.patience[i] is None for i in self._types(k))
@@ -68,15 +74,18 @@ class StationMetrics:
         types = [i for i in self._types(k) if fate != "gives up" or self._station.patience[i]]
 
         def law(steady: Steady) -> Duration:
-            return Duration(steady, [self._follower(i)(steady).passage(place, ending) for i in types], self._slotted)
+            passages = [self._follower(i)(steady).passage(place, ending) for i in types]
+            return Duration(steady, passages, self._slotted, self._station.infinite or self._is_complete(steady, k))
 
         def by_little(steady: Steady) -> Reading:
             admitted = sum(steady.flows.get(Event(JOINS, i), 0.0) for i in types)
             if not admitted:
                 raise UnsupportedError("nobody of this type is ever admitted")
-            return _reading(steady, steady.shares @ self._by_node(steady, place, k) / admitted)
+            customers = float(steady.shares @ self._by_node(steady, place, k))
+            return _reading(steady, customers / admitted, self._is_complete(steady, k))
 
-        return Settled(self._ladder, law, by_little if ending == "either" and not self._is_hidden(k) else None)
+        counted = ending == "either" and not self._is_hidden(k)
+        return Settled(self._ladder, law, self._slotted, by_little if counted else None)
 
     def gaps(self, k: int | None) -> ExactDistribution | None:
         if self._is_hidden(k):
@@ -85,6 +94,7 @@ class StationMetrics:
         return Settled(
             self._ladder,
             lambda steady: Gaps(steady, lambda events: not departures.isdisjoint(events), self._slotted),
+            self._slotted,
             lambda steady: _reading(steady, 1 / (self._ending(steady, "completes", k).value or _never_served())),
         )
 
@@ -92,12 +102,16 @@ class StationMetrics:
         if not self._station.can_lose(None if k is None else k + 1):
             return 0.0
         offered = self._station.rates[self._types(k)].sum()
+        if self._station.infinite and not self._station.baulking and not self._leaves_service(k):
+            return 0.0
 
         def read(steady: Steady) -> Reading:
             turned_away = sum(steady.flows.get(Event(LOST, i), 0.0) for i in self._types(k))
             gave_up, rounding, _ = self._ending(steady, "gives up", k)
-            # Those who met the cut might have met a full room further on.
-            doubt = steady.edges.sum() if self._station.capacity else 0.0 if turned_away or gave_up else math.inf
+            if self._station.capacity:
+                doubt = steady.edges.sum()  # those who met the cut might have met a full room further on
+            else:
+                doubt = 0.0 if turned_away or gave_up or self._is_complete(steady, k) else math.inf
             return Reading(
                 (turned_away + gave_up) / offered, (turned_away * steady.rounding + rounding) / offered, doubt
             )
@@ -159,6 +173,14 @@ class StationMetrics:
         present, waiting = (steady.chain.counts[:, first + kinds].sum(axis=1) for first in (0, self._kinds))
         return {"present": present, "waiting": waiting, "serving": present - waiting}[place]
 
+    def _leaves_service(self, k: int | None) -> bool:
+        return any((patience := self._station.patience[i]) and patience.scope == "system" for i in self._types(k))
+
+    def _is_complete(self, steady: Steady, k: int | None) -> bool:
+        """Whether no longer cut could give this type a longer line or wait: only those who go after it meet one."""
+        ranked = self._station.discipline in ("priority", "preemptive")
+        return ranked and k is not None and not steady.edges[: k + 1].any() and min(steady.cuts) > self._station.servers
+
     def _is_hidden(self, k: int | None) -> bool:
         return k is not None and self._kinds < self._station.types
 
@@ -169,9 +191,9 @@ class StationMetrics:
         return list(range(self._kinds)) if k is None else [k]
 
 
-def _reading(steady: Steady, value: float) -> Reading:
+def _reading(steady: Steady, value: float, complete: bool = False) -> Reading:
     """Of a mean, which may be 0 only because the cut is too short."""
-    return Reading(float(value), 2 * steady.rounding * float(value), 0.0 if value else math.inf)
+    return Reading(value, 2 * steady.rounding * value, 0.0 if value or complete else math.inf)
 
 
 def _never_served() -> float:

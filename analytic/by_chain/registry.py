@@ -47,7 +47,7 @@ def _departures_by_age(station: Station, algorithm: str | None) -> Findings:
             kinds = chains.kinds_of(k)
             return Gaps(steady, lambda events: any(what == DONE and who in kinds for what, who in events), True)
 
-        return Settled(ladder, on_cut)
+        return Settled(ladder, on_cut, whole=True)
 
     return findings(ladder, lambda accuracy: {"interdeparture": gaps})
 
