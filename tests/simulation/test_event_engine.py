@@ -1,0 +1,179 @@
+"""The event engine against the specification, and both against laws that neither was written from."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import queuecheck as qc
+from queuecheck.model.metrics import Metric
+from queuecheck.model.queue import station_of
+from queuecheck.model.records import NOBODY, SERVED, joined
+from queuecheck.model.rules import DISCIPLINES
+from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.drawing.streams import Streams, Supplies
+from queuecheck.simulation.engines import choice, recursion, specification
+from queuecheck.simulation.engines.events import driver
+from queuecheck.simulation.engines.ledger import Ledger
+from queuecheck.simulation.measuring import conservation
+from queuecheck.simulation.measuring.accumulators import Accumulator
+from queuecheck.simulation.measuring.plan import Plan
+from tests.support.models import changed, mmc
+from tests.support.random_models import anything
+from tests.support.random_stations import any_station
+
+TWO_TYPES = qc.Superposition([qc.Poisson(0.9), qc.Poisson(0.9)], separate_types=True)
+
+
+def runs(engine, station, seed, lengths):
+    streams = Streams(station)
+    return engine.run(station, streams.demand(Seed(seed), lengths), streams.supplies(Seed(seed)))
+
+
+def chunks(engine, station, seed, lengths):
+    return [records for _, records in runs(engine, station, seed, lengths)]
+
+
+def broken(station, found):
+    return [law.name for law in conservation.audit(station, found) if not law.holds]
+
+
+@pytest.mark.parametrize("discipline", DISCIPLINES)
+def test_the_engines_agree_and_conserve_on_random_stations_however_the_run_is_cut(discipline):
+    for seed in range(30):
+        station = station_of(any_station(seed, discipline))
+        specified, compiled = chunks(specification, station, seed, [350, 250]), chunks(driver, station, seed, [1, 99, 500])
+        assert choice.first_difference(joined(specified), joined(compiled)) is None, seed
+        assert broken(station, compiled) == broken(station, compiled[:2]) == [], seed
+
+
+def test_the_event_engine_agrees_with_the_recursion():
+    for seed in range(40):
+        station = station_of(anything(seed))
+        found = (joined(chunks(engine, station, seed, [1500])) for engine in (recursion, driver))
+        assert choice.first_difference(*found) is None, seed
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        {"discipline": "random", "breakdowns": qc.Breakdowns(qc.Exponential(2), qc.Exponential(50))},
+        {"discipline": "srpt", "patience": qc.Patience(qc.Exponential(0.002), "system")},
+        {"discipline": "ps"},
+        {"discipline": "lcfs", "servers": 1, "service": qc.MAP([[-3, 1], [0, -4]], [[2, 0], [1, 3]])},
+    ],
+    ids=lambda rules: rules["discipline"],
+)
+def test_the_engines_agree_after_a_burst_that_outgrows_every_array_and_supply(rules):
+    station = station_of(changed(mmc(2, 0.8), **rules))
+    streams = Streams(station)
+    (demand,) = streams.demand(Seed(0), [5000])
+    gap = np.where(np.arange(5000) < 2000, 0.0, demand.gap)
+    burst = [demand._replace(gap=gap, arrival=gap.cumsum())]
+    found = (next(engine.run(station, burst, streams.supplies(Seed(0))))[1] for engine in (specification, driver))
+    assert choice.first_difference(*found) is None
+
+
+def test_the_earliest_difference_is_named():
+    (records,) = chunks(driver, station_of(mmc(1, 0.5)), 0, [9])
+    other = records._replace(start=records.start + (np.arange(9) > 5), leave=records.leave + (np.arange(9) > 3))
+    assert choice.first_difference(records, other).startswith("customer 5: leave is")
+
+
+@pytest.mark.parametrize("discipline", ["ps", "fcfs"])
+def test_each_customer_receives_the_work_that_it_brought(discipline):
+    station = station_of(changed(mmc(3, 0.6), discipline=discipline, speed_by_busy=[1.3, 0.9, 0.7]))
+    ((demand, records),) = runs(driver, station, 0, [3000])
+    times = np.sort(np.append(records.start, records.leave))
+    serving = np.sort(records.start).searchsorted(times, "right") - np.sort(records.leave).searchsorted(times, "right")
+    rates = [station.busy_speed(min(n, 3)) * min(1, 3 / n) if n else 0 for n in serving[:-1]]
+    done = np.append(0, np.cumsum(rates * np.diff(times)))
+    received = np.interp(records.leave, times, done) - np.interp(records.start, times, done)
+    np.testing.assert_allclose(received, demand.service[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("discipline", DISCIPLINES)
+def test_the_time_in_each_types_line_is_that_types_waits(discipline):
+    for seed in range(6):
+        station = station_of(any_station(seed, discipline))
+        types = [None, *range(1, station.types + 1)]
+        plan = Plan(station, [Metric(name, k, "mean") for name in ("in_queue", "wait_all") for k in types])
+        found, accumulator = chunks(driver, station, seed, [50] * 8), Accumulator(plan)
+        for chunk in found:
+            accumulator.add(chunk, until=joined(found).leave.max() if chunk is found[-1] else None)
+        total = {subject: sums.powers[1] for subject, sums in accumulator.cut().distributions.items()}
+        for k in types:
+            assert total[Metric("in_queue", k)] == pytest.approx(total[Metric("wait_all", k)], abs=1e-9), seed
+
+
+@pytest.mark.parametrize(
+    ("law", "damage"),
+    [
+        ("Little's law", lambda r: r._replace(paused=0 * r.paused)),
+        ("no idle server while someone waits", lambda r: r._replace(displaced_type=np.full(len(r.fate), NOBODY))),
+        ("flow balance", lambda r: r._replace(fate=np.full_like(r.fate, SERVED))),
+    ],
+)
+def test_each_conservation_law_can_fail_under_preemption_and_baulking(law, damage):
+    station = station_of(changed(mmc(2, 0.8), arrivals=TWO_TYPES, discipline="preemptive", baulking=[0, 0, 0, 0, 1]))
+    assert law in broken(station, list(map(damage, chunks(driver, station, 0, [500]))))
+
+
+@pytest.mark.parametrize("engine", [specification, driver], ids=["simpy", "compiled"])
+def test_a_starved_type_ends_in_an_error_that_names_it(engine, monkeypatch):
+    monkeypatch.setattr(engine, "MOST_HELD", 5000)
+    queue = qc.Queue(
+        time="continuous",
+        arrivals=qc.Superposition([qc.Poisson(5), qc.Poisson(0.5)], separate_types=True),
+        service=qc.Exponential(1),
+        patience=[qc.Patience(qc.Deterministic(20), "waiting"), None],
+        discipline="priority",
+    )
+    with pytest.raises(qc.TooLargeError, match=r"type 2 is still present after 5,000 later arrivals.*starved"):
+        list(runs(engine, station_of(queue), 0, itertools.repeat(500)))
+
+
+def test_the_state_does_not_grow_with_the_run():
+    station = station_of(changed(mmc(2, 0.7), discipline="lcfs"))
+    engine, ledger = driver.Engine([station], [Supplies()]), Ledger(station, 10**6)
+    for demand in Streams(station).demand(Seed(0), [1000] * 300):
+        engine.admit(demand, ledger)
+        list(ledger.completed())
+    assert len(engine.state.customers) < 200
+    assert len(ledger.outcomes.fate) < 7000
+
+
+def test_a_copy_of_the_state_has_the_same_future():
+    station = station_of(changed(mmc(2, 0.99), discipline="ps", patience=qc.Patience(qc.Exponential(0.01), "system")))
+    past, future = Streams(station).demand(Seed(0), [500, 500])
+    engine, found = driver.Engine([station], [Supplies()]), []
+    engine.admit(past, Ledger(station, 1000))
+    for state in (engine.state, engine.state.copy()):
+        engine.state, ledger = state, Ledger(station, 1000)
+        ledger.enter(past)
+        engine.admit(future, ledger)
+        engine.drain(ledger)
+        found.append(ledger.outcomes.leave[500:1000])
+    assert (found[0] > future.arrival).all()
+    np.testing.assert_equal(*found)
+
+
+def test_stations_in_one_state_each_run_as_if_alone():
+    base = changed(mmc(2, 0.8), arrivals=TWO_TYPES)
+    rules = [
+        {"discipline": "ps", "baulking": [0, 0.5]},
+        {"discipline": "priority", "speeds": [1, 0.5], "capacity": 6},
+        {"discipline": "lcfs", "speeds": [2, 0.25], "speed_by_busy": [1, 0.8], "baulking": [0, 0, 0, 0.5]},
+    ]
+    stations = [station_of(changed(base, **own)) for own in rules]
+    (demand,) = Streams(stations[0]).demand(Seed(0), [3000])
+    demand = demand._replace(arrival=demand.arrival / 3)
+    entry = np.random.default_rng(0).integers(3, size=3000)
+    engine, ledger = driver.Engine(stations, [Supplies()] * 3), Ledger(stations[0], 10**6)
+    engine.admit(demand, ledger, entry)
+    engine.drain(ledger)
+    ((_, together),) = ledger.completed()
+    for index, station in enumerate(stations):
+        own = type(demand)(*(column[..., entry == index] if column.size else column for column in demand))
+        ((_, alone),) = specification.run(station, [own], Supplies())
+        assert choice.first_difference(alone, together.part(entry == index)) is None
