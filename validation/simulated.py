@@ -18,12 +18,14 @@ from queuecheck.validation.results import Curve
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import Experiment
 from queuecheck.validation.statistics.intervals import Estimate
-from queuecheck.validation.statistics.sample import Sample, heavy_tailed
+from queuecheck.validation.statistics.sample import HEAVY, Sample
+from queuecheck.validation.statistics.unseen import heavy_tailed
 
 if TYPE_CHECKING:
     import pandas as pd
 
-HEAVY = "the tails are too heavy for a confidence interval"
+# Pilot and warm-ups may add this much to the customers that are measured.
+_OVERHEAD, _LEAST_OVERHEAD = 8, 2**20
 
 
 @dataclass(frozen=True)
@@ -151,12 +153,12 @@ def simulate(
         named |= {str(metric.subject): metric.subject for metric in list(named.values())}
     else:
         named = {name: metrics.parse(name, station, distribution=None) for name in names}
-    run = Experiment(scenario, named.values(), settings, workers)
+    run = Experiment(scenario, named.values(), settings, workers, work=_OVERHEAD * settings.budget + _LEAST_OVERHEAD)
     if broken := [law for law in run.laws if not law.holds]:
         raise SimulationError(
             f"the simulation breaks {broken[0].name} by {broken[0].violation:.3g}; this is a bug in queuecheck"
         )
-    sample = run.grow(settings.budget)
+    sample = run.grow(settings.budget, whole=True)
     if doubt := run.doubt(memories=150):
         warn(f"the intervals may be too narrow ({doubt}); simulate more customers")
     return Simulation(

@@ -9,7 +9,7 @@ from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim, absolute_allowan
 from queuecheck.model.system import Station
 from queuecheck.validation.results import Check, Verdict, finite
 from queuecheck.validation.statistics.intervals import Estimate
-from queuecheck.validation.statistics.sample import CONSTANT, RARE
+from queuecheck.validation.statistics.sample import CONSTANT, HEAVY, RARE, TIED
 
 _WIDEST = 0.2  # the share of a value up to which a floor may widen its margin
 _FLOORS = {"loss": 0.005, "lag": 0.1, "other": 0.05}  # as shares of the metric's scale
@@ -68,7 +68,7 @@ def _expectation(
     station: Station,
     margin: float,
 ) -> Expectation:
-    """``unclaimed`` is the part of the allowance that nobody asked for: printed digits, round-off, the solver's error."""
+    """``unclaimed`` is the part of the allowance that nobody asked for: printed digits, round-off, a solver's error."""
     room, floor = absolute_margin(metric, value, station, margin), floor_margin(metric, station, margin)
     looseness = ""
     if unclaimed > room:
@@ -95,7 +95,7 @@ def judge(
     farthest = max(found.high - value, value - found.low)  # the largest error that the simulation leaves open
     within_margin = not doubt and farthest <= allowance + expected.margin
     backed = exact is not None and (expected.source == "analytic" or exact.error <= allowance + expected.margin)
-    bounded = not doubt and backed and farthest <= allowance + expected.floor
+    bounded = not doubt and backed and (farthest <= allowance + expected.floor or found.note == TIED)
 
     verdict: Verdict = "inconclusive"
     note, looseness = doubt or found.note, ""
@@ -105,11 +105,14 @@ def judge(
     elif refuted:
         verdict = "fail"
     elif within_margin or bounded:
-        looseness = expected.looseness if within_margin else "the simulation can only bound so small a value"
+        only_bounded = TIED if found.note == TIED else "the simulation can only bound so small a value"
+        looseness = expected.looseness if within_margin else only_bounded
         verdict = "inconclusive" if looseness and strict else "pass"
         if looseness:
             note = f"loose: {looseness}; it rules out an error above {farthest:.2g}"
-    unsettled = not within_margin and (verdict == "inconclusive" or bool(looseness))
+    hopeless = found.note == TIED or doubt == HEAVY
+    unsettled = not (within_margin or hopeless) and (verdict == "inconclusive" or bool(looseness))
+    goal = max(expected.margin, expected.floor) if backed and not (bounded or strict) else expected.margin
     return Check(
         expected.name,
         expected.source,
@@ -123,13 +126,13 @@ def judge(
         analytic=exact.value if exact else None,
         contradicted_by=tuple(who for who, does in contradicted.items() if does),
         known_wrong=expected.known_wrong,
-        customers_needed=_needed(expected, found, customers) if unsettled else None,
+        customers_needed=_needed(expected, goal, found, customers) if unsettled else None,
         note=note,
         loose=bool(looseness),
     )
 
 
-def _needed(expected: Expectation, found: Estimate, customers: int) -> int:
+def _needed(expected: Expectation, margin: float, found: Estimate, customers: int) -> int:
     """About how many customers would shrink the interval to within the margin, or away from the expected value."""
     width = max(found.high - found.estimate, found.estimate - found.low)
     if not math.isfinite(width):
@@ -137,7 +140,7 @@ def _needed(expected: Expectation, found: Estimate, customers: int) -> int:
     off = abs(found.estimate - expected.value) - expected.allowance
     # An event that was expected less than once in this run is not "off" for having stayed away.
     backed_and_unseen = expected.exact is not None and found.estimate == 0
-    goal = max(0.8 * expected.margin, expected.margin - off, 0.0 if backed_and_unseen else off)
+    goal = max(0.8 * margin, margin - off, 0.0 if backed_and_unseen else off)
     shrink = min(width / max(goal, 1e-300), 1e12)
     waits_for_an_event = RARE in found.note or CONSTANT in found.note  # these shrink as 1/n, not 1/sqrt(n)
     needed = customers * min(max(shrink if waits_for_an_event else shrink**2, 1.1), 1e12)

@@ -5,15 +5,20 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from queuecheck.model.errors import TooLargeError
-from queuecheck.model.forms import marked_of, rates_of, streams_of
+from queuecheck.model.forms import marked_of, rates_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.markov import off_diagonal
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov, Superposition
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import walks
+from queuecheck.simulation.drawing.clock import Clock, leaves
+from queuecheck.simulation.drawing.periodic import period_of
 from queuecheck.simulation.drawing.sources import Buffer, Columns, Draws, Gaps, Seed, Walker, checked
 
 TakeCustomers = Callable[[int], Columns]
+
+_SMALL = 256  # phases; a joint chain up to this size is walked faster than its streams are merged
+_AHEAD = 2048  # arrivals of all streams that are drawn at a time for merging
 
 
 class Arrivals:
@@ -21,30 +26,32 @@ class Arrivals:
 
     centre = 0.0
     slowness = 1.0
+    periodic = 0  # how many streams keep time, if several do
 
-    def open(self, seed: Seed) -> TakeCustomers:
+    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
+        """Gaps are in the clock's ticks. ``phases`` is as in ``Start``."""
         raise NotImplementedError
 
 
-def arrivals(process: Process, time: Time, work: Array) -> Arrivals:
+def arrivals(process: Process, time: Time, work: Array, clock: Clock) -> Arrivals:
     """``work`` is the mean work that each type brings."""
     if isinstance(process, Renewal):
-        return _Single(Draws(process.gap, time), process.gap.mean)
+        return _Single(Draws(process.gap, time), process.gap.mean, clock)
     if isinstance(process, SemiMarkov):
-        return _Walked(walks.semi_markov(process), process, work)
+        return _Walked(walks.semi_markov(process), process, work, clock)
     if isinstance(process, Superposition):
-        streams = [arrivals(stream, time, work[offset:][: stream.types]) for offset, stream in streams_of(process)]
-        if (walk := _small_product(process, time)) is None:
-            return _Merged(process, streams)
-        merged = _Walked(walk, process, work)
-        merged.slowness = max(stream.slowness for stream in streams)  # products of phases are rare but harmless
-        return merged
+        merged = _Merged(process, time, work, clock)
+        if merged.periodic or (walk := _small_product(process, time)) is None:
+            return merged
+        walked = _Walked(walk, process, work, clock)
+        walked.slowness = max(stream.slowness for stream in merged.streams)  # products of phases are rare but harmless
+        return walked
     marked = marked_of(process, time)
     assert marked is not None
     if isinstance(process, RAP):
         gaps = Gaps(marked, time)
-        return _Walked(gaps.walk, process, work) if gaps.walk else _Single(gaps, None)
-    return _Walked(checked(walks.markovian(marked, time)), process, work)
+        return _Walked(gaps.walk, process, work, clock) if gaps.walk else _Single(gaps, None, clock)
+    return _Walked(checked(walks.markovian(marked, time)), process, work, clock)
 
 
 def _small_product(process: Superposition, time: Time) -> walks.Walk | None:
@@ -52,11 +59,9 @@ def _small_product(process: Superposition, time: Time) -> walks.Walk | None:
         marked = marked_of(process, time)
     except TooLargeError:
         return None
-    if (
-        not marked
-        or len(marked.D0) > 256
-        or min(one.min() for one in (off_diagonal(marked.D0), *marked.batches.values())) < 0
-    ):
+    if not marked or len(marked.D0) > _SMALL:
+        return None
+    if min(moves.min() for moves in (off_diagonal(marked.D0), *marked.batches.values())) < 0:
         return None
     try:
         return checked(walks.markovian(marked, time))
@@ -65,26 +70,28 @@ def _small_product(process: Superposition, time: Time) -> walks.Walk | None:
 
 
 class _Single(Arrivals):
-    def __init__(self, gaps: Draws | Gaps, mean: float | None) -> None:
+    def __init__(self, gaps: Draws | Gaps, mean: float | None, clock: Clock) -> None:
+        self._clock = clock
         self._gaps, self.centre, self.slowness = gaps, mean or 0.0, gaps.slowness
 
-    def open(self, seed: Seed) -> TakeCustomers:
+    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
         take = self._gaps.open(seed)
 
         def customers(n: int) -> Columns:
             gaps = take(n)
-            return gaps, np.zeros(n, dtype=np.int32), gaps if self.centre else np.zeros(n)
+            return self._clock.gaps(gaps), np.zeros(n, dtype=np.int32), gaps if self.centre else np.zeros(n)
 
         return customers
 
 
 class _Walked(Arrivals):
-    def __init__(self, walk: walks.Walk, process: Process, work: Array) -> None:
+    def __init__(self, walk: walks.Walk, process: Process, work: Array, clock: Clock) -> None:
+        self._clock = clock
         self._walk, self.slowness = walk, walk.slowness()
         work = work / (work @ rates_of(process))  # in units of time, so that the surprise is of the size of a gap
         self._brings, self._h = walk.potential(work)
 
-    def open(self, seed: Seed) -> TakeCustomers:
+    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
         walk, walker = self._walk, Walker(self._walk, seed)
         before = self._h[walker.phase]
 
@@ -93,7 +100,7 @@ class _Walked(Arrivals):
             gaps, events = walker.events(about)
             found = walks.customers(walk.cells, gaps, events, walk.sizes, walk.members, self._brings, self._h, before)
             before = self._h[walk.cells.target[events[-1]]] if len(events) else before
-            return found
+            return self._clock.gaps(found[0]), *found[1:]
 
         return Buffer(produce).take
 
@@ -101,27 +108,43 @@ class _Walked(Arrivals):
 class _Merged(Arrivals):
     """Streams with no small joint chain run on their own, and their arrivals are sorted together."""
 
-    def __init__(self, process: Superposition, streams: list[Arrivals]) -> None:
-        self._streams, self._offsets = streams, [offset for offset, _ in streams_of(process)]
-        self._shares = [stream.rate / process.rate for stream in process.streams]
-        self.slowness = max(one.slowness / share for one, share in zip(streams, self._shares, strict=True))
+    def __init__(self, process: Superposition, time: Time, work: Array, clock: Clock) -> None:
+        self._time, self._clock = time, clock
+        self._first_types, members = zip(*leaves(process), strict=True)
+        self.streams = [
+            arrivals(member, time, work[first:][: member.types], clock)
+            for first, member in zip(self._first_types, members, strict=True)
+        ]
+        self._shares = [member.rate / process.rate for member in members]
+        self.slowness = max(stream.slowness / share for stream, share in zip(self.streams, self._shares, strict=True))
+        self._periods = np.array([period_of(member, time) or 0.0 for member in members])
+        count = int(np.count_nonzero(self._periods))
+        self.periodic = count if count > 1 else 0
 
-    def open(self, seed: Seed) -> TakeCustomers:
-        takes = [stream.open(seed.child(i)) for i, stream in enumerate(self._streams)]
+    def _head_starts(self, phases: Array) -> Array:
+        """How long before time 0 each stream began. Only the differences matter, so the quickest begins at 0."""
+        ahead = np.zeros(len(self.streams))
+        if self.periodic:
+            keeping_time = np.flatnonzero(self._periods)
+            ahead[keeping_time] = phases * self._periods[keeping_time]
+            ahead[keeping_time[self._periods[keeping_time].argmin()]] = 0
+        return np.floor(ahead) if self._time == "discrete" else self._clock.gaps(ahead)
+
+    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
+        takes = [stream.open(seed.child(i)) for i, stream in enumerate(self.streams)]
         times, types = [np.zeros(0) for _ in takes], [np.zeros(0, dtype=np.int32) for _ in takes]
-        clocks, now = [0.0] * len(takes), 0.0
+        known_until = -self._head_starts(seed.generator().random(self.periodic) if phases is None else phases)
+        now = 0.0
 
         def produce(about: int) -> Columns:
             nonlocal now
-            i = int(np.argmin(clocks))
-            gaps, kinds, _ = takes[i](int(2048 * self._shares[i]) + 16)
-            later = np.cumsum(np.append(clocks[i], gaps))[1:]
-            times[i], types[i], clocks[i] = (
-                np.append(times[i], later),
-                np.append(types[i], kinds + self._offsets[i]),
-                later[-1],
-            )
-            counts = [int(one.searchsorted(min(clocks))) for one in times]  # every stream is known up to there
+            i = int(np.argmin(known_until))
+            gaps, kinds, _ = takes[i](int(_AHEAD * self._shares[i]) + 16)
+            later = np.cumsum(np.append(known_until[i], gaps))[1:]
+            times[i] = np.append(times[i], np.maximum(later, 0))
+            types[i] = np.append(types[i], kinds + self._first_types[i])
+            known_until[i] = later[-1]
+            counts = [int(held.searchsorted(known_until.min())) for held in times]
             due, kinds = _cut_off(times, counts), _cut_off(types, counts)
             order = np.argsort(due, kind="stable")
             gaps, now = np.diff(due[order], prepend=now), due.max(initial=now)
@@ -132,6 +155,6 @@ class _Merged(Arrivals):
 
 def _cut_off(held: list[Array], counts: Sequence[int]) -> Array:
     """Remove so many from the front of each array, and give them joined."""
-    taken = np.concatenate([one[:n] for one, n in zip(held, counts, strict=True)])
-    held[:] = [one[n:] for one, n in zip(held, counts, strict=True)]
+    taken = np.concatenate([column[:n] for column, n in zip(held, counts, strict=True)])
+    held[:] = [column[n:] for column, n in zip(held, counts, strict=True)]
     return taken

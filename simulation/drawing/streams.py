@@ -11,11 +11,15 @@ from queuecheck.model.records import Demand
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.arrivals import arrivals
+from queuecheck.simulation.drawing.clock import clock_of
 from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, SemiMarkovTimes, Take
+from queuecheck.simulation.drawing.starts import EMPTY, BusyServers, Start
 from queuecheck.simulation.jit import kernel
 
 CHUNK = 8192  # customers at a time: enough to hide Python's overhead, few enough to stay in the cache
-_ARRIVALS, _SERVICE, _PATIENCE, _IN_TURN, _BAULKING, _ORDER, _UP, _REPAIR = range(8)
+_ARRIVALS, _SERVICE, _PATIENCE, _IN_TURN, _BAULKING, _ORDER, _UP, _REPAIR, _START = range(9)
+_EPSILON = float(np.finfo(float).eps)
+_ALMOST_ONE = 1 - _EPSILON
 
 
 def scenario_seed(seed: int, label: str) -> Seed:
@@ -24,7 +28,8 @@ def scenario_seed(seed: int, label: str) -> Seed:
 
 
 def chunked(customers: int) -> list[int]:
-    return [CHUNK] * (customers // CHUNK) + [customers % CHUNK] * bool(customers % CHUNK)
+    whole, rest = divmod(customers, CHUNK)
+    return [CHUNK] * whole + ([rest] if rest else [])
 
 
 class Supplies(NamedTuple):
@@ -52,10 +57,11 @@ class Streams:
             owners = range(1) if station.shares_service else types
             self._services = [[Draws(station.law(k, wait), time) for k in owners] for wait in station.thresholds]
         patience = station.patience[:1] if station.shares_patience else station.patience
-        self._patience = [Draws(one.distribution, time) if one else None for one in patience]
+        self._patience = [Draws(limit.distribution, time) if limit else None for limit in patience]
         # By type, the mean of the first row of Demand.service.
         self.means = station.mean_services if self._correlated else np.array([station.law(k, 0).mean for k in types])
-        self.arrivals = arrivals(station.arrivals, time, self.means)
+        self.clock, self.busy_servers = clock_of(station), BusyServers(station)
+        self.arrivals = arrivals(station.arrivals, time, self.means, self.clock)
         breakdowns = station.breakdowns
         self._breakdowns = breakdowns and (Draws(breakdowns.up, time), Draws(breakdowns.repair, time))
         self.independent = self._correlated is None
@@ -65,25 +71,40 @@ class Streams:
         """Customers between two of the rarest things that the inputs do."""
         shares = self.station.rates / self.station.arrivals.rate
         rarities = [
-            one.slowness / (shares[k] if len(row) > 1 else 1)
+            draws.slowness / (shares[k] if len(row) > 1 else 1)
             for row in self._services[:1]
-            for k, one in enumerate(row)
-            if one
+            for k, draws in enumerate(row)
+            if draws
         ]
+        if self.station.breakdowns:  # services for each failure
+            rarities.append(self.station.breakdowns.up.mean / float(shares @ self.means))
         return max(self.arrivals.slowness, self._correlated.slowness if self._correlated else 1, *rarities)
 
-    def demand(self, seed: Seed, lengths: Iterable[int]) -> Iterator[Demand]:
-        """Consecutive customers, in chunks of the given lengths."""
-        arrive = self.arrivals.open(seed.child(_ARRIVALS))
+    def demand(self, seed: Seed, lengths: Iterable[int], start: Start = EMPTY) -> Iterator[Demand]:
+        """Consecutive customers, in chunks of the given lengths. Times are in the clock's ticks.
+
+        The customers of a start other than the empty one take the places of the first ones.
+        """
+        arrive = self.arrivals.open(seed.child(_ARRIVALS), start.phases)
         services = [_opened(row, seed.child(_SERVICE, step)) for step, row in enumerate(self._services)]
         correlated = self._correlated and self._correlated.open(seed.child(_SERVICE))
         patience = _opened(self._patience, seed.child(_PATIENCE))
         baulking = seed.child(_BAULKING).generator() if self.station.baulking else None
-        now, nobody = 0.0, np.zeros(0)
+        nobody = np.zeros(0)
+        busy_types, work_left = (
+            self.busy_servers.draw(seed.child(_START).generator()) if start.busy else (nobody, nobody)
+        )
+        now, done = 0.0, 0
         for n in lengths:
             gap, kind, surprise = arrive(n)
+            in_service = len(work_left[done : done + n])
+            placed = min(max(len(work_left) + start.burst - done, 0), n)
+            if placed:
+                gap, kind = gap.copy(), kind.copy()
+                leads_the_burst = done + np.arange(placed) == len(work_left)
+                gap[:placed] *= leads_the_burst
+                kind[:in_service] = busy_types[done : done + n]
             arrival = _running_sum(now, gap)
-            now = arrival[-1]
             members = [np.flatnonzero(kind == k) for k in range(self.station.types)] if self._splits else []
             if correlated:
                 drawn = correlated(n).reshape(n, -1)
@@ -91,28 +112,27 @@ class Streams:
             else:
                 rows = [_by_type(takes, members, n) for takes in services]
             service = rows[0][None] if len(rows) == 1 else np.array(rows)
-            yield Demand(
-                gap,
-                arrival,
-                kind,
-                service,
-                _by_type(patience, members, n) if any(patience) else nobody,
-                surprise,
-                baulking.random(n) if baulking else nobody,
-            )
+            service[:, :in_service] = work_left[done : done + n]
+            stays = nobody
+            if any(patience):  # one too short for the clock to show would end before a free server could be taken
+                stays = np.maximum(self.clock.ticks(_by_type(patience, members, n)), _EPSILON * arrival)
+            resolve = baulking.random(n) if baulking else nobody
+            resolve[:placed] = _ALMOST_ONE
+            yield Demand(gap, arrival, kind, self.clock.ticks(service), stays, surprise, resolve)
+            now, done = arrival[-1], done + n
 
     def supplies(self, seed: Seed) -> Supplies:
-        def buffered(take: Take) -> Buffer:
-            return Buffer(lambda n: (take(n),))
+        def times(draws: Draws, purpose: int) -> Buffer:
+            take = draws.open(seed.child(purpose))
+            return Buffer(lambda n: (self.clock.ticks(take(n)),))
 
         found = Supplies(self._services_in_turn(seed))
         if self.station.discipline == "random":
-            found = found._replace(order=buffered(seed.child(_ORDER).generator().random))
+            random = seed.child(_ORDER).generator()
+            found = found._replace(order=Buffer(lambda n: (random.random(n),)))
         if self._breakdowns:
             up, repair = self._breakdowns
-            found = found._replace(
-                up=buffered(up.open(seed.child(_UP))), repair=buffered(repair.open(seed.child(_REPAIR)))
-            )
+            found = found._replace(up=times(up, _UP), repair=times(repair, _REPAIR))
         return found
 
     def _services_in_turn(self, seed: Seed) -> Buffer | None:
@@ -122,7 +142,7 @@ class Streams:
         if not (self._correlated and (self.station.can_lose() or self.station.discipline != "fcfs")):
             return None
         take = self._correlated.open(seed.child(_IN_TURN))
-        return Buffer(lambda n: (take(n).reshape(n, -1) * np.ones(self.station.types),))
+        return Buffer(lambda n: (self.clock.ticks(take(n)).reshape(n, -1) * np.ones(self.station.types),))
 
     @property
     def _splits(self) -> bool:
@@ -130,7 +150,7 @@ class Streams:
 
 
 def _opened(samplers: list[Draws | None], seed: Seed) -> list[Take | None]:
-    return [one.open(seed.child(k)) if one else None for k, one in enumerate(samplers)]
+    return [draws.open(seed.child(k)) if draws else None for k, draws in enumerate(samplers)]
 
 
 def _by_type(takes: list[Take | None], members: list[Array], n: int) -> Array:

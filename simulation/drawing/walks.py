@@ -15,6 +15,8 @@ from queuecheck.model.processes import Marked, SemiMarkov
 from queuecheck.model.values import Array
 from queuecheck.simulation.jit import kernel
 
+_NEGLIGIBLE = 1e-6  # a phase with a smaller share of the time and of the arrivals need not be seen in a run
+
 
 class Cells(NamedTuple):
     """The moves out of each phase as an alias table, flattened to ``phase * width + choice``."""
@@ -76,15 +78,23 @@ class Walk:
         return brings, np.linalg.solve(np.eye(len(gain)) - self._jumps + self._visits, gain)
 
     def slowness(self) -> float:
-        """Customers between visits to the rarest phase that matters or, if more, until the phase is forgotten."""
-        moves = off_diagonal(self._jumps)
-        entered = self._visits * moves.sum(axis=1) * self.steps_per_customer
-        time = self._visits * self._holds
-        matters = (np.maximum(time / time.sum(), self.after_arrival) > 1e-6) & (entered > 0)
+        """Customers until the rarest phase that matters is reached or, if more, until the phase is forgotten."""
         recurrent = np.flatnonzero(self._visits > 0)
-        decay = np.sort(1 - np.linalg.eigvals(self._jumps[np.ix_(recurrent, recurrent)]).real)[1:2]
-        forgetting = 1 / (np.maximum(decay, 1e-15) * self.steps_per_customer)
-        return float(np.max([1.0, *(1 / entered[matters]), *forgetting]))
+        jumps, visits = self._jumps[np.ix_(recurrent, recurrent)], self._visits[recurrent]
+        if len(recurrent) == 1:
+            return 1.0
+        decay = max(np.sort(1 - np.linalg.eigvals(jumps).real)[1], 1e-15)
+        if decay < 1e-13:  # too slow for the linear algebra below, and for any run
+            return float(1 / (decay * self.steps_per_customer))
+        # Kemeny and Snell: from a random step, the mean number of steps to phase j is Z[j, j] / visits[j].
+        Z = np.linalg.inv(np.eye(len(jumps)) - jumps + visits) - visits
+        entered = visits * off_diagonal(jumps).sum(axis=1)
+        reached_after = np.maximum(np.diag(Z) / visits, 1 / entered) / self.steps_per_customer
+        time = (self._visits * self._holds)[recurrent]
+        share = np.maximum(time / (time.sum() or 1), self.after_arrival[recurrent])
+        # A stay in a rare phase can build a line as long as itself, so its weight in a mean is share times length.
+        matters = (share > _NEGLIGIBLE) | (share * share * reached_after > 100 * _NEGLIGIBLE)
+        return float(max(1.0, 1 / (decay * self.steps_per_customer), *reached_after[matters]))
 
 
 def geometric_scale(p: float) -> float:

@@ -7,7 +7,11 @@ import numpy as np
 from queuecheck.model.records import SERVED, Records
 from queuecheck.model.values import Array
 
-_BLOCKS = 1024
+_BLOCKS = 1024  # the series is analysed in about so many blocks
+_MOST_ROWS = 64 * _BLOCKS  # beyond this, neighbouring blocks are joined
+_TRUSTED = 150  # memories; a shorter run gives too rough an estimate of its own memory
+_FADED = 6  # memories, after which what is left of the start is far below the noise
+_ROUNDING = 1e-7  # of the mean span of a block; a time that varies by less than this is constant
 
 
 class Pace(NamedTuple):
@@ -15,7 +19,24 @@ class Pace(NamedTuple):
 
     memory: int  # the integrated autocorrelation time of the slowest series
     warm_up: int
-    mixed: bool  # whether the run was long enough, some 150 memories, to trust these
+    mixed: bool  # whether the run was long enough to trust these
+    filling: int = 0  # until the queue first reached its usual level
+
+
+class Presence:
+    """The number present along one run."""
+
+    def __init__(self) -> None:
+        self._leaving = np.zeros(0)
+
+    def after(self, records: Records, block: int) -> Array:
+        """Just after the last arrival of each block of so many customers. Those of earlier calls count too."""
+        ends = records.arrival[block - 1 :: block]
+        leaving = np.sort(np.append(self._leaving, records.leave))
+        gone = np.searchsorted(leaving, ends, side="right")
+        come = len(self._leaving) + block * np.arange(1, len(ends) + 1)
+        self._leaving = leaving[gone[-1] :]
+        return come - gone
 
 
 class Series:
@@ -23,25 +44,29 @@ class Series:
 
     def __init__(self, block: int = 16) -> None:
         self.customers, self._block = 0, block
-        self._rows: list[Array] = []
-        self._later, self._now = np.zeros(0), None
+        self._rows: list[Array] = []  # columns: number present, time spanned, wait, its square, losses
+        self._presence = Presence()
+        self._now: float | None = None
 
     def add(self, records: Records) -> None:
         """Every chunk but the last must hold a whole number of blocks."""
         n = len(records.arrival) // self._block * self._block
         if not n:
             return
-        arrival, start, leave, _, _, fate = records.part(slice(n))[:6]
-        ends, wait = arrival[self._block - 1 :: self._block], start - arrival
-        leaving = np.sort(np.append(self._later, leave))
-        gone = np.searchsorted(leaving, ends, side="right")
-        present = len(self._later) + self._block * np.arange(1, len(ends) + 1) - gone
-        span = np.diff(ends, prepend=arrival[0] if self._now is None else self._now)
-        blocked = (one.reshape(-1, self._block).sum(axis=1) for one in (wait, wait * wait, fate != SERVED))
-        self._rows.append(np.column_stack([present * self._block, span, *blocked]))
-        self._later, self._now, self.customers = leaving[gone[-1] :], ends[-1], self.customers + n
-        if self.customers == self._block * 64 * _BLOCKS:
+        records = records.part(slice(n))
+        ends, wait = records.arrival[self._block - 1 :: self._block], records.wait
+        present = self._presence.after(records, self._block)
+        span = np.diff(ends, prepend=records.arrival[0] if self._now is None else self._now)
+        sums = (column.reshape(-1, self._block).sum(axis=1) for column in (wait, wait * wait, records.fate != SERVED))
+        self._rows.append(np.column_stack([present * self._block, span, *sums]))
+        self._now, self.customers = ends[-1], self.customers + n
+        if self.customers == self._block * _MOST_ROWS:
             self._rows, self._block = [_coarser(np.concatenate(self._rows), 2)], 2 * self._block
+
+    def present(self) -> Array:
+        """The number present in each block, but for the run's first quarter."""
+        rows = np.concatenate(self._rows)
+        return rows[len(rows) // 4 :, 0] / self._block
 
     def pace(self) -> Pace:
         rows = np.concatenate(self._rows)
@@ -50,11 +75,11 @@ class Series:
         settled = rows[len(rows) // 4 :]
         # The queue has filled once it first reaches its usual level; the start then fades within a few memories.
         filling = int(np.argmax(rows[:, 0] >= np.median(settled[:, 0])))
-        noise = 1e-7 * settled[:, 1].mean()
+        noise = _ROUNDING * settled[:, 1].mean()
         varying = settled.T[settled.std(axis=0) > (0, noise, noise, noise**2, 0)]
         memory = max([1.0, *map(_autocorrelation_time, varying)])
-        mixed = 150 * memory <= len(settled) and 4 * filling <= len(rows)
-        return Pace(round(memory * block), round((2 * filling + 6 * memory) * block), bool(mixed))
+        mixed = _TRUSTED * memory <= len(settled) and 4 * filling <= len(rows)
+        return Pace(round(memory * block), round((2 * filling + _FADED * memory) * block), bool(mixed), filling * block)
 
 
 def _coarser(rows: Array, factor: int) -> Array:

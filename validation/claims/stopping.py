@@ -6,18 +6,23 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.pilot import REGIMES
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.claims.agenda import Agenda, agenda
 from queuecheck.validation.curves import simulated_curves
 from queuecheck.validation.results import Check, Conservation, ScenarioResult
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.simulated import HEAVY
 from queuecheck.validation.statistics.experiment import Experiment
-from queuecheck.validation.statistics.sample import Sample, heavy_tailed
+from queuecheck.validation.statistics.sample import HEAVY, Sample
+from queuecheck.validation.statistics.unseen import heavy_tailed
 from queuecheck.validation.verdicts import judge
 
 MEMORIES = 1000  # the shortest run whose far tails are trusted
 _GROWTH = 1.3  # between the run lengths at which the data may be looked at
+_LARGEST_STEP = 30  # times the run so far: a need that is extrapolated further than this is not to be trusted
+_GLIMPSE = 500_000  # customers, for the estimates of a run that cannot decide anything
+_FOR_A_LOOSE_PASS = 0.1  # the share of the budget that it is worth to turn a loose pass into a full one
+_OUT_OF_REACH = 30  # a check that needs this many budgets is given up, once one such part of the budget is spent
 _COMPANY = 100  # a scenario stops as if it were one of this many, so that its estimates do not depend on the others
 
 
@@ -34,27 +39,27 @@ def check_scenario(
     todo = agenda(scenario, settings.margin)
     drawn = todo.drawn if curves else []
     run = Experiment(scenario, [*todo.metrics, *drawn], settings, workers)
-    looks = look_sizes(run.least(MEMORIES), settings.budget)
+    looks = look_sizes(min(run.least(MEMORIES), settings.budget), settings.budget)
     alpha = settings.alpha / (len(todo.metrics) * len(looks))
-    size = looks[0]
+    hopeless = run.pilot.doubt or run.work_for(looks[0]) > settings.budget
+    size = min(looks[0], _GLIMPSE) if hopeless else looks[0]
+    if hopeless:
+        run.left = min(run.left, 4 * _GLIMPSE)
     while True:
         tell(f"simulating up to {size:,} customers")
         sample = run.grow(size)
         doubt = run.doubt(MEMORIES)
         checks = judge_all(todo, sample, alpha / max(scenarios, _COMPANY), doubt, settings.strict)
-        needed = [check.customers_needed for check in checks if check.customers_needed and check.note != HEAVY]
-        if not needed or size == looks[-1] or not run.pace.mixed or not all(law.holds for law in run.laws):
+        needed = [wish for check in checks if (wish := _worth_running_to(check, size, settings.budget))]
+        spent = run.customers < size
+        if not needed or hopeless or spent or size == looks[-1] or not all(law.holds for law in run.laws):
             break
         if doubt and not run.start_over():
             break
-        goal = min(max(needed), 30 * size)
+        goal = min(max(needed), _LARGEST_STEP * size)
         size = next((look for look in looks if look > size and look * math.sqrt(_GROWTH) >= goal), looks[-1])
     checks = judge_all(todo, sample, alpha / scenarios, doubt, settings.strict)
-    if doubt:
-        least = run.least(MEMORIES) * (1 if run.pace.mixed else 4)
-        checks = tuple(
-            replace(one, customers_needed=one.customers_needed and max(one.customers_needed, least)) for one in checks
-        )
+    checks = tuple(_with_whole_cost(check, run, doubt) for check in checks)
     return replace(
         described(scenario, todo),
         checks=checks,
@@ -65,6 +70,27 @@ def check_scenario(
         confidence=1 - alpha / scenarios,
         curves=simulated_curves(sample, drawn, todo.solution),
     )
+
+
+def _worth_running_to(check: Check, size: int, budget: int) -> int | None:
+    """The customers that would improve this check's verdict, unless they are out of all reach."""
+    needed = check.customers_needed
+    if needed is None:
+        return None
+    if check.verdict == "pass":  # on a bound alone
+        return needed if needed <= _FOR_A_LOOSE_PASS * budget else None
+    if needed <= _OUT_OF_REACH * budget:
+        return needed
+    return budget // _OUT_OF_REACH if _GROWTH * size * _OUT_OF_REACH < budget else None
+
+
+def _with_whole_cost(check: Check, run: Experiment, doubt: str | None) -> Check:
+    """``customers_needed`` as a budget, which pays for the pilot and the warm-ups too."""
+    if check.customers_needed is None or check.verdict == "pass" or doubt == REGIMES:
+        return replace(check, customers_needed=None)
+    least = run.least(MEMORIES) * (1 if run.pace.mixed else 4) if doubt else 0
+    work = max(run.work_for(max(check.customers_needed, least)), 3 * run.pilot.spent * (1 if run.pace.mixed else 4))
+    return replace(check, customers_needed=int(float(f"{1.05 * work:.2g}")))
 
 
 def look_sizes(first: int, budget: int) -> list[int]:

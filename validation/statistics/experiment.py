@@ -1,4 +1,4 @@
-"""One scenario's replications, added round by round."""
+"""One scenario's replications, added round by round, and the reasons not to trust them."""
 
 import math
 from collections.abc import Iterable
@@ -15,69 +15,138 @@ from queuecheck.simulation.replications import Replication, Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.sample import Sample
+from queuecheck.validation.statistics.unseen import Unseen
 
+_FEWEST, _MOST = 32, 128  # replications in a run; between these, each spans _MEMORIES_EACH
+_MEMORIES_EACH = 15
+_MOST_PIECES = 64  # of a replication, where periodic streams make each run keep a level of its own
+_SHORTEST_PIECE = 256  # customers
 _MOST_RESTARTS = 3
 _STAGGER = 61  # different lengths of warm-up: a prime, so that it shares no period with the queue
 _SECONDS_FOR_A_CUSTOMER = {"simpy": 1.5e-5, "compiled": 7e-8, "auto": 7e-8}  # rough; only for the size of tasks
+_CUSTOMERS_FOR_A_RUN = 6000  # what opening a run costs, in compiled customers
+_APART = 5  # standard errors; further apart than this, two means do not differ by chance
+_ALIKE = 1e-3  # relative; closer than this, it does not matter whether they do
+_FINE_ENOUGH = 1e-3  # of the shortest mean service: the coarsest that the clock may get in the course of a run
 
 
 class Experiment:
-    """Making one runs the pilot. Nothing about it depends on the workers, so neither do the results."""
+    """Making one runs the pilot. Nothing about it depends on the workers, so neither do the results.
 
-    def __init__(self, scenario: Scenario, wanted: Iterable[Metric], settings: Settings, workers: Workers) -> None:
+    ``work`` bounds all the customers that are simulated, in pilot, warm-ups and replications. It is the settings'
+    budget unless it is given.
+    """
+
+    def __init__(
+        self, scenario: Scenario, wanted: Iterable[Metric], settings: Settings, workers: Workers, work: int = 0
+    ) -> None:
         self.station, self._workers = station_of(scenario.queue), workers
         self.simulator = Simulator(system_of(scenario.queue), settings.seed, scenario.label, settings.engine)
-        self._plan = Plan(self.station, wanted)
-        self.pace, self.laws = self.simulator.pilot(2 * settings.budget)
+        self._plan, work = Plan(self.station, wanted), work or settings.budget
+        self.pilot = self.simulator.pilot(work // 3)
+        self.pace, self.laws = self.pilot.pace, self.pilot.laws
+        self.unseen = Unseen(self.station, self.simulator.streams.busy_servers, self.pilot.episode)
         self.warm_up = max(self.pace.warm_up, 10 * self._plan.longest_lag)
+        self.left = max(work - self.pilot.spent, 2 * work // 3)  # the shortest pilot does not eat a tiny budget
         self.tallies: list[Tally] = []
+        self._replications: list[Replication] = []
         self.customers = self._started = self._restarts = 0
 
     def least(self, memories: int) -> int:
         """The shortest run that spans this many memories, and sees the rarest inputs often enough."""
-        return math.ceil(memories * max(self.pace.memory, self.simulator.slowness / 5))
+        return math.ceil(memories * max(self.pace.memory, self.simulator.streams.slowness / 5))
 
-    def grow(self, total: int) -> Sample:
-        """Add replications until ``total`` customers are measured."""
-        more = total - self.customers
-        count = min(max(total // (15 * self.pace.memory), 32), 128)
-        count = min(math.ceil(count * more / total), more)
-        # Warm-ups differ a little, so that a periodic queue is not always caught at the same point of its cycle.
-        batch = [
-            Replication(self._started + i, self.warm_up + (self._started + i) % _STAGGER, (more + i) // count)
-            for i in range(count)
-        ]
-        seconds = (more + count * self.warm_up) * _SECONDS_FOR_A_CUSTOMER[self.simulator.engine]
-        step = math.ceil(count / min(max(self._workers.count, 10 * seconds), 8 * self._workers.count))
-        tasks = [partial(self.simulator.replicate, self._plan, batch[i : i + step]) for i in range(0, count, step)]
+    def work_for(self, customers: int) -> int:
+        """About what it takes in all to measure so many."""
+        return self.pilot.spent + customers + self._count(customers) * (self.warm_up + _STAGGER)
+
+    def grow(self, total: int, whole: bool = False) -> Sample:
+        """Add replications until ``total`` customers are measured, or the work is spent.
+
+        With ``whole``, that many are measured in any case, and it is the warm-up that gives way.
+        """
+        batch = self._next_round(total, whole)
+        work = sum(run.customers + run.pieces * run.warm_up for run in batch)
+        opening = sum(run.pieces for run in batch) * _CUSTOMERS_FOR_A_RUN * _SECONDS_FOR_A_CUSTOMER["compiled"]
+        seconds = work * _SECONDS_FOR_A_CUSTOMER[self.simulator.engine] + opening
+        # Tasks of about a tenth of a second, but at least one and at most eight for each worker.
+        task_count = min(max(self._workers.count, 10 * seconds), 8 * self._workers.count)
+        step = max(math.ceil(len(batch) / task_count), 1)
+        tasks = [partial(self.simulator.replicate, self._plan, batch[i : i + step]) for i in range(0, len(batch), step)]
         for tallies in self._workers.map(tasks, seconds):
             self.tallies += tallies
-        self.customers, self._started = total, self._started + count
-        return Sample(self.station, self.tallies, self.pace.memory)
+        self._replications += batch
+        self.customers += sum(run.customers for run in batch)
+        self._started, self.left = self._started + len(batch), self.left - work
+        cluster = self.pace.memory
+        if self.simulator.streams.arrivals.periodic:  # phases that no run has had could fill a whole one
+            cluster = max(cluster, *(run.customers // run.pieces for run in self._replications))
+        return Sample(self.station, self.tallies, cluster, unseen=self.unseen)
+
+    def _count(self, total: int) -> int:
+        return min(max(total // (_MEMORIES_EACH * self.pace.memory), _FEWEST), _MOST)
+
+    def _next_round(self, total: int, whole: bool) -> list[Replication]:
+        more = total - self.customers
+        count = min(math.ceil(self._count(total) * more / total), more)
+        warm_up, pieces = self.warm_up, 1
+        if self.simulator.streams.arrivals.periodic:
+            piece = max(_SHORTEST_PIECE, 2 * (warm_up + _STAGGER))
+            pieces = min(max(min(more, self.left // 2) // (count * piece), 1), _MOST_PIECES)
+        affordable = self.left - count * pieces * (warm_up + _STAGGER)
+        if affordable < more:
+            if self.tallies:  # the last round: as many replications of the planned length as still fit
+                length = more // count
+                count = self.left // (length + pieces * (warm_up + _STAGGER))
+                more = count * length
+            else:  # estimates are owed even so; ``doubt`` tells if their warm-up was cut short
+                more = more if whole else max(affordable, min(more, self.left // 4), 1)
+                count = min(count, more)
+                warm_up = min(warm_up, max((self.left - more) // (count * pieces) - _STAGGER, 1))
+        # Warm-ups differ a little, so that a periodic queue is not always caught at the same point of its cycle.
+        return [
+            Replication(n, warm_up + n % _STAGGER, (more + i) // count, self.pilot.burst * (n % 2), pieces)
+            for i, n in enumerate(range(self._started, self._started + count))
+        ]
 
     def start_over(self) -> bool:
-        """Drop the replications, and warm the next ones up for longer. False once that has been tried enough."""
-        if self._restarts == _MOST_RESTARTS:
+        """Drop the replications, and warm the next ones up for longer. False if that is not worth trying."""
+        again = self.customers + _MOST * 4 * self.warm_up
+        if self._restarts == _MOST_RESTARTS or again > self.left:
             return False
-        self.tallies, self.customers, self.warm_up, self._restarts = [], 0, 4 * self.warm_up, self._restarts + 1
+        self.tallies, self._replications, self.customers = [], [], 0
+        self.warm_up, self._restarts = 4 * self.warm_up, self._restarts + 1
         return True
 
     def doubt(self, memories: int) -> str | None:
         """Why the intervals cannot be trusted, if they cannot."""
-        if not self.pace.mixed:
-            return "not mixed: the pilot run was too short to see the queue forget its past"
+        if self.pilot.doubt:
+            return self.pilot.doubt
+        if min(run.warm_up for run in self._replications) < self.warm_up:
+            return f"too short: each replication needs a warm-up of {self.warm_up:,} customers"
         if self.customers < self.least(memories):
             return f"too short: the queue remembers so long that a run needs {self.least(memories):,} customers"
+        longest = max(run.warm_up + run.customers for run in self._replications) / self.station.arrivals.rate
+        if np.spacing(longest) > _FINE_ENOUGH * self.station.mean_services.min():
+            return "too coarse: the services are too short, beside the gaps, for the clock of so long a run"
         return self.unsettled()
 
     def unsettled(self) -> str | None:
-        """Compare the halves of each replication, by their customers' mean time in the system."""
+        """Compare the replications' halves, and their starts, by the customers' mean time in the system."""
         early, late, size = np.array([(tally.early_stay, tally.late_stay, tally.customers) for tally in self.tallies]).T
         level = float(np.median(early + late)) / 2
+        congested = np.array([run.burst > 0 for run in self._replications])
+        # Those that start calm drift up, and those that start congested down, so the two must not cancel.
         drift = (late - early) * size
-        if abs(drift.sum()) > max(5 * np.linalg.norm(drift), 1e-3 * level * size.sum()):
-            return "not mixed: the replications still drift after their warm-up"
-        together = np.mean((early - level) * (late - level) > (1e-3 * level) ** 2)
-        if together > 0.9 and size.min() >= 10 * self.pace.memory:
+        for signed in (drift, np.where(congested, -drift, drift)):
+            if abs(signed.sum()) > max(_APART * np.linalg.norm(signed), _ALIKE * level * size.sum()):
+                return "not mixed: the replications still drift after their warm-up"
+        if min(congested.sum(), (~congested).sum()) >= _FEWEST // 2:
+            high, low = ((early + late)[group] / 2 for group in (congested, ~congested))
+            error = math.sqrt(high.var(ddof=1) / len(high) + low.var(ddof=1) / len(low))
+            if abs(high.mean() - low.mean()) > max(_APART * error, _ALIKE * level):
+                return "not mixed: the replications that started congested disagree with those that started empty"
+        same_side = np.mean((early - level) * (late - level) > (_ALIKE * level) ** 2)
+        if same_side > 0.9 and size.min() >= 10 * self.pace.memory and not self.simulator.streams.arrivals.periodic:
             return "not mixed: the replications stay apart, each at its own level"
         return None

@@ -9,26 +9,38 @@ from functools import cached_property
 import numpy as np
 
 from queuecheck.model.errors import UnsupportedError
-from queuecheck.model.forms import tail_index_of
 from queuecheck.model.metrics import COUNTS, Metric
-from queuecheck.model.processes import Process, Renewal, Superposition
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.measuring import histogram, plan
 from queuecheck.simulation.measuring.tally import DistributionSums, Tally
 from queuecheck.validation.statistics import controls, intervals
 from queuecheck.validation.statistics.intervals import Estimate, Formula
+from queuecheck.validation.statistics.unseen import Unseen, tail_index
 
+HEAVY = "the tails are too heavy for a confidence interval"
 RARE = "too rare to check its relative error"
 CONSTANT = "the same in every replication"
+UNSEEN = "most of this width allows for long times, or a second regime, too rare to have been seen"
+TIED = "the cdf is so near p over this whole range that no run can tell its ends apart"
 _OFTEN = 30  # replications that must see an event before its count is treated as roughly normal
+_TIE = 0.02  # of p or 1 - p: an interval for the cdf this narrow that still holds p is taken for a tie
+_HEAVIEST = 100  # E[S^4] / E[S^2]^2 of a law that is no mixture, beyond which control variates are not trusted
 _INPUT_LIKE = ("arrival_rate", "throughput", "load", "utilization")
 
 
 class Sample:
     """``memory`` is how many customers it takes the queue to forget, and so how large an unseen cluster could be."""
 
-    def __init__(self, station: Station, tallies: Sequence[Tally], memory: int, use_controls: bool = True) -> None:
+    def __init__(
+        self,
+        station: Station,
+        tallies: Sequence[Tally],
+        memory: int,
+        use_controls: bool = True,
+        unseen: Unseen | None = None,
+    ) -> None:
+        self._beyond = unseen
         self.station, self._tallies, self._memory, self._use_controls = station, tallies, memory, use_controls
         self._tails: dict[Metric, Array] = {}
         # Like every column here, these have one entry for each replication.
@@ -63,9 +75,18 @@ class Sample:
         if metric.quantity == "loss" and not self.station.can_lose(metric.type) and not self.numerator(metric).any():
             return Estimate(0.0, 0.0, 0.0, "0 by construction")
         found = self._estimate(plan.as_measured(metric), alpha)
+        if metric.statistic != "quantile":
+            found = self._widened(found, metric, alpha)
         least, most = (-1.0, 1.0) if metric.statistic == "lag" else (0.0, 1.0 if metric.is_probability else math.inf)
         estimate, low, high = (min(max(float(x), least), most) for x in (found.estimate, found.low, found.high))
         return Estimate(estimate, low, high, found.note)
+
+    def _widened(self, found: Estimate, metric: Metric, alpha: float) -> Estimate:
+        if self._beyond is None or not math.isfinite(found.estimate):
+            return found
+        below, above = self._beyond.widening(metric, found.estimate, self.customers, alpha)
+        note = found.note or (UNSEEN if above > found.high - found.estimate else "")
+        return Estimate(found.estimate, found.low - below, found.high + above, note)
 
     def _estimate(self, metric: Metric, alpha: float) -> Estimate:
         subject, statistic = metric.subject, metric.statistic
@@ -146,7 +167,9 @@ class Sample:
     def _controls(self) -> controls.Controls | None:
         if not self._use_controls or self.customers < 10 * self._memory * len(self._tallies):
             return None
-        if tail_index(self.station) <= 8:  # products with the wait would have too heavy a tail themselves
+        general = (law for law in self.station.service_laws if law.kind in ("lognormal", "weibull", "gamma"))
+        if tail_index(self.station) <= 8 or any(law.moment(4) > _HEAVIEST * law.moment(2) ** 2 for law in general):
+            # Products with the wait would have too heavy a tail themselves.
             return None
         sums = np.array([tally.controls for tally in self._tallies]).T
         return controls.usable(sums, self.sizes, 1 / self.station.arrivals.rate)
@@ -189,15 +212,19 @@ class Sample:
             return _unknown(f"observed in {np.count_nonzero(count)} of {len(count)} replications: {RARE}")
 
         def survival(at: int) -> Estimate:
-            return self._share(tail[at], count, subject.of("sf"), alpha)
+            above = subject.of("sf")
+            return self._widened(self._share(tail[at], count, above, alpha), above, alpha)
 
         middle, bins = int(np.argmax(shares <= beyond)), range(len(edges))
         first = bisect_left(bins, True, hi=middle, key=lambda at: survival(at).low <= beyond)
         last = bisect_left(bins, True, lo=middle, key=lambda at: survival(at).high <= beyond)
         low = 0.0 if first == 0 else edges[first - 1] + metric.is_whole(self.station)
-        return Estimate(
-            edges[middle], low, edges[last] if last < len(edges) else math.inf, "" if last < len(edges) else RARE
-        )
+        if last == len(edges):
+            return Estimate(edges[middle], low, math.inf, RARE)
+        at_first = survival(first)
+        is_flat = first < last and shares[first] == shares[last - 1]
+        is_tied = is_flat and at_first.high - at_first.low < _TIE * min(beyond, 1 - beyond)
+        return Estimate(edges[middle], low, edges[last], TIED if is_tied else "")
 
 
 def ratio(count: Array, amount: Array) -> Array:
@@ -218,23 +245,3 @@ def _not_measured() -> UnsupportedError:
 
 def _unknown(note: str) -> Estimate:
     return Estimate(math.nan, -math.inf, math.inf, note)
-
-
-def tail_index(station: Station, of_service: bool = True) -> float:
-    """The order from which the moments of the gaps, or of gaps and services, are infinite."""
-
-    def of(process: Process) -> float:
-        if isinstance(process, Superposition):
-            return min(map(of, process.streams))
-        return tail_index_of(process.gap) if isinstance(process, Renewal) else math.inf
-
-    return min([of(station.arrivals), *(tail_index_of(law) for law in station.service_laws if of_service)])
-
-
-def heavy_tailed(metric: Metric, station: Station) -> bool:
-    """Whether the estimator has infinite variance, so that no interval of ours holds."""
-    order = 2 if metric.statistic == "lag" else 0 if metric.statistic == "quantile" else metric.order
-    if metric.quantity == "interdeparture" or station.can_lose():
-        return tail_index(station) <= max(2 * order, 2)
-    services = min((tail_index_of(law) for law in station.service_laws), default=math.inf)
-    return services <= 2 * order + 2 or tail_index(station, of_service=False) <= 2

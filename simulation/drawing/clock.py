@@ -1,0 +1,122 @@
+"""A unit of time in which events that coincide on paper coincide in floating point.
+
+0.1 + 0.1 + 0.1 is not 0.3, but 1 + 1 + 1 is 3. So a station with several fixed times runs on a clock whose tick
+divides them all, and its records are turned back into the user's unit afterwards.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from queuecheck.model.distributions import Distribution, Finite
+from queuecheck.model.forms import points_of, streams_of
+from queuecheck.model.processes import MMAP, Process, Renewal, Superposition
+from queuecheck.model.system import Station, Step
+from queuecheck.model.values import Array
+
+_SAME = 1e-13  # relative; what a few operations, or printing 15 digits, do to a number
+_FINEST = 2**22  # ticks in the shortest fixed time; finer ones would not stay exact through a long run
+_GRAIN = 2.0**-23  # of a mean gap: sums of gaps rounded to this are exact for a billion arrivals
+_MOST_TRIES = 12
+
+
+@dataclass(frozen=True)
+class Clock:
+    """``tick`` is in the user's unit. ``grain`` is in ticks, and a power of 2. The default clock changes nothing."""
+
+    tick: float | None = None
+    grain: float | None = None
+
+    def ticks(self, times: Array) -> Array:
+        """The times in ticks, as whole numbers where they are that on paper."""
+        if self.tick is None:
+            return times
+        scaled = times / self.tick
+        whole = np.rint(scaled)
+        with np.errstate(invalid="ignore"):  # patience may be infinite
+            return np.where(np.abs(scaled - whole) <= 10 * _SAME * scaled, whole, scaled)
+
+    def gaps(self, times: Array) -> Array:
+        """Gaps in ticks. On the grain, adding a whole number of ticks to an arrival time involves no rounding."""
+        scaled = self.ticks(times)
+        return scaled if self.grain is None else np.rint(scaled / self.grain) * self.grain
+
+    def station(self, station: Station) -> Station:
+        """The station for an engine, which reads no time from it but the waits at which service changes."""
+        if self.tick is None:
+            return station
+        steps = tuple(
+            tuple(Step(float(self.ticks(np.array(step.from_wait))), step.law) for step in by_wait)
+            for by_wait in station.steps
+        )
+        return replace(station, steps=steps)
+
+
+def clock_of(station: Station) -> Clock:
+    if station.time == "discrete":
+        return Clock()
+    gap_laws = [leaf.gap for _, leaf in leaves(station.arrivals) if isinstance(leaf, Renewal)]
+    others = [*station.service_laws, *(patience.distribution for patience in station.patience if patience)]
+    if station.breakdowns:
+        others += [station.breakdowns.up, station.breakdowns.repair]
+    fixed = np.unique(np.concatenate([station.thresholds, *map(atoms, gap_laws + others)]))
+    fixed = fixed[fixed > 0]
+    has_batches = any(isinstance(leaf, MMAP) and leaf.batches for _, leaf in leaves(station.arrivals))
+    arrivals_tie = has_batches or any(isinstance(law, Finite) for law in gap_laws)
+    if len(fixed) < (1 if arrivals_tie or station.breakdowns else 2):
+        return Clock()
+    tick = common_tick(fixed)
+    grain = 2.0 ** math.floor(math.log2(_GRAIN / (station.arrivals.rate * tick)))
+    return Clock(tick, min(grain, 1.0) if arrivals_tie else None)
+
+
+def leaves(process: Process, first_type: int = 0) -> Iterator[tuple[int, Process]]:
+    """The streams that are no superpositions themselves, each after the number to add to its types."""
+    if isinstance(process, Superposition):
+        for offset, stream in streams_of(process):
+            yield from leaves(stream, first_type + offset)
+    else:
+        yield first_type, process
+
+
+def atoms(law: Distribution) -> Array:
+    """The values that have a probability of their own in continuous time."""
+    return points_of(law)[0] if isinstance(law, Finite) else np.zeros(0)
+
+
+def common_tick(times: Array) -> float:
+    """The longest tick that divides the positive, sorted times, or as many as any tick does: pi and 0.1 share none."""
+    best, most = float(times[0]), 0
+    for base in times[:_MOST_TRIES].tolist():
+        tick = _refined(base, times)
+        divided = int(_divides(tick, times).sum())
+        if divided == len(times):
+            return tick
+        if divided > most:
+            best, most = tick, divided
+    return best
+
+
+def _refined(base: float, times: Array) -> float:
+    """``base``, cut into as many parts as it takes to divide the times that are a simple fraction of it."""
+    parts, left = 1, times
+    for _ in range(2 * _MOST_TRIES):
+        left = left[~_divides(base / parts, left)]
+        if not len(left):
+            break
+        ratio = float(left[0]) / base
+        fraction = Fraction(ratio).limit_denominator(_FINEST)
+        # Any number is within 1/d^2 of a fraction with denominator d, so only a much better fit means anything.
+        is_simple = abs(fraction - ratio) <= min(_SAME * ratio, 0.01 / fraction.denominator**2)
+        if is_simple and math.lcm(parts, fraction.denominator) <= _FINEST:
+            parts = math.lcm(parts, fraction.denominator)
+        left = left[1:]
+    return base / parts
+
+
+def _divides(tick: float, times: Array) -> Array:
+    scaled = times / tick
+    return np.abs(scaled - np.rint(scaled)) <= 5 * _SAME * scaled

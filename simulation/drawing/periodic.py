@@ -1,0 +1,49 @@
+"""Streams that keep time. Two of them never forget, or hardly, how far apart they started."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
+
+from queuecheck.model.distributions import Finite
+from queuecheck.model.errors import TooLargeError
+from queuecheck.model.forms import marked_of
+from queuecheck.model.frozen import Time
+from queuecheck.model.markov import closed_class
+from queuecheck.model.processes import Process, Renewal
+from queuecheck.simulation.drawing.clock import atoms, common_tick
+
+_STEADY = 0.01  # gaps whose squared coefficient of variation is below this take hundreds of arrivals to drift apart
+_COARSE = 1e-3  # of the mean gap; being out of step by less than this changes nothing that can be measured
+
+
+def period_of(stream: Process, time: Time) -> float | None:
+    """The length of the cycle that the stream keeps, or None if it keeps none."""
+    if isinstance(stream, Renewal):
+        gap = stream.gap
+        if gap.moment(2) < (1 + _STEADY) * gap.mean**2:
+            return gap.mean if time == "continuous" or gap.mean > 1 else None
+        if isinstance(gap, Finite):
+            points = np.unique(atoms(gap))
+            tick = common_tick(points[points > 0])
+            if time == "discrete":
+                tick = math.gcd(*np.rint(points).astype(int).tolist())
+            return tick if tick > (1 if time == "discrete" else _COARSE * gap.mean) else None
+    return _period_of_chain(stream) if time == "discrete" else None
+
+
+def _period_of_chain(stream: Process) -> float | None:
+    """The greatest common divisor of the lengths of the chain's cycles, found from the distances to one state."""
+    try:
+        marked = marked_of(stream, "discrete")
+    except TooLargeError:
+        return None
+    assert marked is not None
+    moves = marked.D0 + marked.arriving
+    kept = closed_class(moves)
+    graph = sparse.csr_matrix(moves[np.ix_(kept, kept)] > 0)
+    distance = shortest_path(graph, unweighted=True, indices=0).astype(int)
+    origins, targets = graph.nonzero()
+    period = int(np.gcd.reduce(distance[origins] + 1 - distance[targets]))
+    return period if period > 1 else None

@@ -1,0 +1,125 @@
+"""The states that runs start from. All follow from the inputs alone: no solver has a say."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from queuecheck.model import limits
+from queuecheck.model.distributions import Finite
+from queuecheck.model.processes import Renewal
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.drawing import tails
+from queuecheck.simulation.drawing.clock import leaves
+
+_SPARE = 6  # standard deviations; with so many servers beyond the mean number busy, nobody waits
+_MOST_BUSY = 10_000_000
+# The share of the services under way at a run's start that may outlast its warm-up, by how good that start is.
+_OUTLASTING = {"exact": 0.05, "near": 1e-3, "empty": 1e-4}
+
+
+class Start(NamedTuple):
+    """The default is an empty system."""
+
+    busy: bool = False  # whether the servers are as a random instant would find them, with nobody waiting
+    burst: int = 0  # the first so many customers after those come all at once
+    phases: Array | None = None  # for each periodic stream, where in its cycle it is, from 0 to 1; None: at random
+
+
+EMPTY = Start()
+
+
+class BusyServers:
+    """The customers whom a random instant finds in service, each with the work that is left.
+
+    With Poisson arrivals and no waiting this is the steady state itself: a Poisson number, given that it fits the
+    room, with independent residual services. Elsewhere it has the right mean number of very long services under way,
+    which is the part that a warm-up would take longest to supply.
+    """
+
+    def __init__(self, station: Station) -> None:
+        self._station, self._by_type = station, tails.holds_by_type(station)
+        self.holds = tails.holds(station, self._by_type)
+        self._busy = np.array([tail.running[0] for tail in self._by_type])
+        speed = station.busy_speed(station.servers) if station.infinite else station.full_speed / station.servers
+        self._offered = float(self._busy.sum()) / speed
+        limits.require("the mean number of busy servers", min(self._offered, station.servers), _MOST_BUSY)
+        self._no_line = station.capacity == station.servers
+        self._ample = station.servers >= self._offered + _SPARE * (math.sqrt(self._offered) + 1)
+
+        streams = [stream for _, stream in leaves(station.arrivals)]
+        # A residual would put the servers out of step with arrivals that keep time with them, perhaps for ever.
+        in_step = station.time == "discrete" or (
+            all(isinstance(law, Finite) for law in station.service_laws)
+            and any(isinstance(stream, Renewal) and isinstance(stream.gap, Finite) for stream in streams)
+        )
+        self.usable = self.holds is not None and not in_step and trap_level(station) is None
+        poisson = all(isinstance(stream, Renewal) and stream.gap.kind == "exponential" for stream in streams)
+        steady = not (station.speeds or station.speed_by_busy or station.baulking or station.breakdowns)
+        self.exact = self.usable and poisson and steady and (self._no_line or self._ample)
+
+    @property
+    def warm_up(self) -> int:
+        """Customers until the services that were under way at the start, or should have been, no longer matter."""
+        if self.holds is None:
+            return 0
+        quality = "exact" if self.exact else "near" if self.usable else "empty"
+        slowest = min(self._station.speeds, default=1.0) * min(self._station.speed_by_busy, default=1.0)
+        return math.ceil(self._station.arrivals.rate * self.holds.outlasted(_OUTLASTING[quality]) / slowest)
+
+    def draw(self, random: np.random.Generator) -> tuple[Array, Array]:
+        """The type of each customer in service, and the work left."""
+        kinds = random.choice(len(self._busy), self._count(random), p=self._busy / self._busy.sum())
+        work = random.random(len(kinds))
+        for k in np.unique(kinds):
+            work[kinds == k] = self._by_type[k].residuals(work[kinds == k])
+        return kinds, work
+
+    def _count(self, random: np.random.Generator) -> int:
+        servers = self._station.servers
+        if self._ample:
+            return min(int(random.poisson(self._offered)), servers)
+        if not self._no_line:
+            return int(random.binomial(servers, min(self._offered / servers, 1)))
+        counts = np.arange(servers + 1)
+        logs = counts * math.log(self._offered) - gammaln(counts + 1)
+        weights = np.exp(logs - logs.max())
+        return int(random.choice(counts, p=weights / weights.sum()))
+
+
+def trap_level(station: Station) -> int | None:
+    """The number present up to which congestion can feed on itself, or None if it cannot.
+
+    Such a station can have two regimes: one that is calm, and one that stays congested because it is.
+    """
+    levels = [0.0]
+    for steps in station.steps:
+        means = [step.law.mean for step in steps]
+        squares = [step.law.moment(2) for step in steps]
+        if (np.diff(means) > 0).any() or max(squares) > 2 * squares[0]:
+            quickest = max(station.arrivals.rate, station.full_speed / min(means))
+            last_change = min(steps[-1].from_wait, _longest_wait(station))
+            levels.append(min(station.servers, _MOST_BUSY) + quickest * last_change)
+    if (np.diff(np.arange(1, len(station.speed_by_busy) + 1) * station.speed_by_busy) < 0).any():
+        levels.append(len(station.speed_by_busy))
+    if (np.diff(station.baulking) < 0).any():
+        levels.append(len(station.baulking))
+    if station.discipline == "ps" and not station.infinite:  # work is wasted on those who then give up
+        timed = [patience.distribution for patience in station.patience if patience]
+        memoryless = all(law.kind == "exponential" for law in (*timed, *station.service_laws))
+        if timed and not memoryless:
+            levels.append(station.servers + station.arrivals.rate * max(law.mean for law in timed))
+    return math.ceil(min(max(levels), station.capacity or math.inf)) or None
+
+
+def _longest_wait(station: Station) -> float:
+    """A wait that hardly anybody's patience lasts through."""
+    longest = 0.0
+    for patience in station.patience:
+        if patience is None:
+            return math.inf
+        x = tails.grid(patience.distribution.mean)
+        longest = max(longest, x[np.argmax(np.append(tails.tabulated(patience.distribution, x)[:-1], 0) < 1e-9)])
+    return longest

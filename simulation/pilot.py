@@ -1,0 +1,143 @@
+"""The runs before the replications, which find out how long the queue takes to forget where it started."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from queuecheck.model.errors import SimulationError
+from queuecheck.model.records import Records, joined
+from queuecheck.model.values import Array
+from queuecheck.simulation import runs
+from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.drawing.starts import Start, trap_level
+from queuecheck.simulation.drawing.streams import CHUNK, Streams
+from queuecheck.simulation.engines import choice
+from queuecheck.simulation.measuring import conservation
+from queuecheck.simulation.measuring.pace import Pace, Presence, Series
+
+SHORTEST = 2 * CHUNK
+_LONGEST = 2**26
+_CROSS_CHECKED = (1000, 3000)  # customers, in two chunks so that what an engine carries between chunks is checked too
+_AUDITED = (4096, 4096)  # the same, for the conservation laws
+_SEEN = 50  # times that the pilot must span the interval between the rarest events of the inputs
+_TRAP_RUNS = 8  # congested starts where congestion feeds on itself, since how long it then lasts is a matter of luck
+_FAMILIAR = 10  # visits to the trap; after so many in the pilot, the replications will see their share of them
+_LARGEST_BURST = 2**21
+
+UNMIXED = "not mixed: the pilot run was too short to see the queue forget its past"
+REGIMES = "not mixed: a congested start never came down to the level of an empty one, so there may be two regimes"
+
+
+@dataclass(frozen=True)
+class Episode:
+    """The worst that was seen of a regime which the queue does not reach by itself within a pilot run."""
+
+    customers: int
+    present: int
+    stay: float
+
+
+@dataclass(frozen=True)
+class Pilot:
+    pace: Pace
+    burst: int  # the size of a congested start
+    doubt: str | None  # why no run within the budget can be trusted
+    episode: Episode | None
+    laws: list[conservation.Law]
+    spent: int  # customers
+
+
+def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
+    """About ``budget`` customers are simulated at most, but never fewer than ``SHORTEST``."""
+    station, busy = streams.station, streams.busy_servers
+    # All the pilot's runs share their phases, or they could stay apart for that reason alone.
+    calm = Start(busy.usable, phases=seed.child(0).generator().random(streams.arrivals.periodic))
+
+    def chunks(number: int, start: Start) -> Iterator[Records]:
+        lengths = runs.and_on([]) if start.burst else itertools.repeat(CHUNK)
+        return (records for _, records in runs.run(streams, seed.child(number), lengths, compiled, start))
+
+    series = _until_mixed(chunks(1, calm), min(0.8 * budget, _LONGEST), _SEEN * streams.slowness)
+    audited = [records for _, records in runs.run(streams, seed.child(0, 0), _AUDITED, compiled)]
+    pace, laws, spent = series.pace(), conservation.audit(station, audited), series.customers
+    warm_up = pace.warm_up + busy.warm_up
+    if not pace.mixed or spent < _SEEN * streams.slowness:
+        return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, UNMIXED, None, laws, spent)
+    if busy.exact:
+        return Pilot(pace._replace(warm_up=warm_up), 0, None, None, laws, spent)
+
+    present, trap = series.present(), trap_level(station)
+    usual, high = np.quantile(present, [0.5, 0.99])
+    line = max(usual - station.servers, 0) if calm.busy else usual
+    burst = max(round(line + high - usual) + 2, 2 * (trap or 0))
+    burst = min(burst, station.capacity or burst)
+    episodes = []
+    for number in range(_TRAP_RUNS if trap else 1):
+        limit = max(min(budget - spent, budget // 20), SHORTEST)
+        start = calm._replace(burst=burst)
+        episode = _until_calm(chunks(2 + number, start), burst, usual, limit) if burst <= _LARGEST_BURST else None
+        if episode is None:
+            return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, REGIMES, None, laws, spent + limit)
+        episodes.append(episode)
+        spent += episode.customers
+    longest = max(episode.customers for episode in episodes)
+    unfamiliar = None
+    if trap and _visits(present, usual, trap) < _FAMILIAR:
+        stay = max(episode.stay for episode in episodes)
+        unfamiliar = Episode(max(longest, pace.filling), max(episode.present for episode in episodes), stay)
+    warm_up += max(2 * (longest - pace.filling), 0)
+    return Pilot(pace._replace(warm_up=warm_up), burst, None, unfamiliar, laws, spent)
+
+
+def _until_mixed(chunks: Iterator[Records], most: float, least: float) -> Series:
+    """Double one run until it is long enough to measure the queue's memory."""
+    series = Series()
+    for records in chunks:
+        series.add(records)
+        has_doubled = series.customers >= SHORTEST and series.customers.bit_count() == 1
+        if has_doubled and (2 * series.customers > most or least > most):
+            break
+        if has_doubled and series.customers >= least and series.pace().mixed:
+            break
+    return series
+
+
+def _until_calm(chunks: Iterator[Records], burst: int, usual: float, limit: int) -> Episode | None:
+    """Follow a congested start until no more than the usual number are present. None if it takes too long."""
+    presence, done, most, stay = Presence(), 0, 0, 0.0
+    for records in chunks:
+        present = presence.after(records, block=1)
+        # A random instant finds the servers' first customers at time 0, and the burst comes after those.
+        settled = (done + np.arange(len(present)) >= burst) & (records.arrival > 0) & (present <= usual)
+        end = int(settled.argmax()) + 1 if settled.any() else len(present)
+        most, stay = (
+            max(most, int(present[:end].max())),
+            max(stay, float((records.leave - records.arrival)[:end].max())),
+        )
+        done += end
+        if settled.any():
+            return Episode(done, most, stay)
+        if done > limit + burst:
+            break
+    return None
+
+
+def _visits(present: Array, usual: float, level: int) -> int:
+    """How often the number present went up to the level, coming from the usual number or less."""
+    sides = (present >= level)[(present >= level) | (present <= usual)]
+    return _FAMILIAR if usual >= level else int(np.count_nonzero(sides[1:] & ~sides[:-1]))
+
+
+def cross_check(streams: Streams, seed: Seed) -> None:
+    """Run the same customers on both engines."""
+    start = Start(streams.busy_servers.usable)
+    specified, compiled = (
+        joined([records for _, records in runs.run(streams, seed, _CROSS_CHECKED, use_compiled, start)])
+        for use_compiled in (False, True)
+    )
+    if difference := choice.first_difference(specified, compiled):
+        raise SimulationError(
+            f"the engines disagree on {difference}. This is a bug in queuecheck; --engine simpy runs the specification"
+        )

@@ -1,0 +1,201 @@
+"""What a run may have missed altogether, and so cannot show in its own spread.
+
+An event that is expected ln(2 / alpha) times in a run stays away with probability alpha / 2. So the longest services,
+gaps and repairs, up to that expected number, may all be missing, and so may that many visits to a second regime. An
+interval is widened by what they would have added. For light tails this is nothing.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammainc
+
+from queuecheck.model.distributions import Distribution
+from queuecheck.model.forms import tail_index_of
+from queuecheck.model.metrics import COUNTS, TIMES, Metric
+from queuecheck.model.processes import Renewal
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.drawing import tails
+from queuecheck.simulation.drawing.clock import leaves
+from queuecheck.simulation.drawing.starts import BusyServers
+from queuecheck.simulation.pilot import Episode
+
+_LONG = 25  # means; no run is long enough for an exponential to exceed this, and anything shorter counts as ordinary
+_ENDLESS = 10**6  # places; a room this large does not tame a heavy tail within any run
+_RATES = ("arrival_rate", "throughput", "load", "utilization")
+
+
+class Unseen:
+    def __init__(self, station: Station, busy: BusyServers, episode: Episode | None) -> None:
+        self._station, self._holds, self._exact_start, self._episode = station, busy.holds, busy.exact, episode
+
+    def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
+        """By how much the truth may lie further below, and further above, than the interval says."""
+        missed = math.log(2 / alpha) * self._station.arrivals.rate / customers  # events in a unit of time
+        up = self._from_holds(metric, abs(estimate), missed)
+        both = self._from_gaps(metric, abs(estimate), missed) + self._from_regime(metric, abs(estimate), missed)
+        # A long service adds to every mean, moment and upper tail of a time or count, and may move the rest either way.
+        one_way = metric.quantity in TIMES + COUNTS and metric.statistic in ("mean", "var", "moment", "sf")
+        return both + (0.0 if one_way and metric.quantity != "interdeparture" else up), both + up
+
+    def _from_holds(self, metric: Metric, size: float, missed: float) -> float:
+        station, holds = self._station, self._holds
+        if holds is None or metric.quantity == "arrival_rate":
+            return 0.0
+        order, rate, servers = _order(metric), station.arrivals.rate, station.servers
+        ordinary = _LONG * holds.running[0] / rate
+        share = station.rates[metric.type - 1] / rate if metric.type else 1.0
+        slowest = min(station.speeds, default=1.0) * min(station.speed_by_busy, default=1.0)
+        x, slack = holds.x / slowest, max(1 - station.load, 0.05)
+        # Under any other order, a customer may also wait for all the work that comes meanwhile.
+        stretch = 1.0 if station.discipline == "fcfs" else 1 / slack
+        alone = (holds.rate <= missed) & (holds.x >= ordinary)
+        found = 0.0
+        if metric.quantity == "sojourn" or (metric.quantity in TIMES and station.discipline == "srpt"):
+            found += _beyond((x * stretch) ** order, holds.rate, alone) / (rate * share)  # their own stays
+        if not self._exact_start or metric.quantity == "load":  # the capacity that they would have taken
+            taken = _beyond(holds.x, holds.rate, alone) / holds.running[0]
+            found += size * taken * (1 if metric.quantity in _RATES else (order + 1) / slack)
+        if self._exact_start and station.capacity == servers:  # the start has its share of them, and nobody waits
+            return found
+        if station.infinite or metric.quantity in _RATES:
+            return found
+        for needed in {blockers(station), servers}:
+            # The share of time in which so many servers are each held for longer than x, and how often that begins.
+            held = gammainc(needed, holds.running) if needed > 1 else holds.running
+            begins = -np.gradient(held, holds.x) if needed > 1 else holds.rate
+            rare = (np.maximum.accumulate(begins[::-1])[::-1] <= missed) & (holds.x >= ordinary)
+            found += _beyond(self._while_blocked(metric, x * stretch, needed), held, rare)
+        return found
+
+    def _while_blocked(self, metric: Metric, x: Array, blocked: int) -> Array:
+        """What the metric is at most while so many servers are held for a time x, times the length of the aftermath."""
+        station, order = self._station, _order(metric)
+        rate, servers = station.arrivals.rate, station.servers
+        room = min(station.capacity or math.inf, _room_by_patience(station)) - servers
+        if metric.quantity == "interdeparture":  # one long gap, if nobody at all is served
+            per_gap = x**order / np.maximum(rate * x, 1) * (blocked == servers)
+            return per_gap * (rate**2 if metric.statistic == "lag" else 1)
+        if station.discipline in ("ps", "srpt"):  # nobody is held up by a long service
+            return 0 * x
+        spare = servers * (1 - station.load)
+        # In a small room, the loss of a few of many servers makes little difference.
+        bite = min(blocked * (room + math.sqrt(servers)) / servers, 1)
+        line = np.minimum(rate * x, room)
+        filled = line / np.maximum(rate * x, 1e-300)  # the share of those who come meanwhile that find a place
+        aftermath = bite * (np.maximum(filled * blocked / spare, 1) if spare > 0 else np.ones_like(x))
+        if metric.quantity == "loss":
+            return np.full_like(x, blocked / servers)
+        if order == 0:
+            return aftermath
+        if metric.quantity in COUNTS:
+            return aftermath * ((servers + line) ** order - (servers - blocked) ** order)
+        wait = x if blocked == servers else np.minimum(x, line * station.mean_services.max() / (servers - blocked))
+        if all(station.patience) and all(math.isinf(tail_index_of(p.distribution)) for p in station.patience if p):
+            wait = np.minimum(wait, _LONG * max(p.distribution.mean for p in station.patience if p))
+        return aftermath * wait**order * filled
+
+    @cached_property
+    def _gaps(self) -> list[tuple[float, tails.Tail]]:
+        """The mean and the tail of each renewal stream's gaps."""
+        found = []
+        for law in _gap_laws(self._station):
+            x = tails.grid(law.mean)
+            found.append((law.mean, tails.Tail(x, tails.tabulated(law, x) / law.mean)))
+        return found
+
+    def _from_gaps(self, metric: Metric, size: float, missed: float) -> float:
+        found, rate = 0.0, self._station.arrivals.rate
+        for mean, gaps in self._gaps:
+            rare = (gaps.rate <= missed) & (gaps.x >= _LONG * mean)
+            idle = _beyond(gaps.x, gaps.rate, rare)  # a share of the time
+            if metric.quantity == "interdeparture":
+                per_gap = _beyond(gaps.x ** _order(metric), gaps.rate, rare) / rate
+                found += per_gap * (rate**2 if metric.statistic == "lag" else 1)
+            elif metric.quantity in COUNTS or metric.quantity == "queue_empty":
+                found += idle * (1 if metric.is_probability and metric.statistic != "sf" else size)
+            elif metric.quantity in _RATES:
+                found += idle * size
+        return found
+
+    def _from_regime(self, metric: Metric, size: float, missed: float) -> float:
+        if self._episode is None or metric.quantity in ("arrival_rate", "load"):
+            return 0.0
+        share = missed * self._episode.customers / self._station.arrivals.rate
+        if metric.is_probability or metric.statistic == "lag":
+            return share
+        if metric.quantity in _RATES:
+            return share * max(size, metric.scale(self._station))
+        level = self._episode.present if metric.quantity in COUNTS else self._episode.stay
+        return share * max(float(level) ** metric.order, size)
+
+
+def _order(metric: Metric) -> int:
+    return 2 if metric.statistic == "lag" else 0 if metric.statistic == "quantile" else metric.order
+
+
+def _beyond(effect: Array, weight_above: Array, counted: Array) -> float:
+    """The sum of the effects of the values from the first ``counted`` point of the grid up."""
+    if not counted.any():
+        return 0.0
+    first = max(int(counted.argmax()) - 1, 0)
+    weights = np.maximum(-np.diff(weight_above[first:]), 0)
+    return float(effect[first + 1 :][weights > 0] @ weights[weights > 0])
+
+
+def _gap_laws(station: Station) -> list[Distribution]:
+    return [stream.gap for _, stream in leaves(station.arrivals) if isinstance(stream, Renewal)]
+
+
+def _room_by_patience(station: Station) -> float:
+    """About the most who are present while nobody is served."""
+    if not all(station.patience):
+        return math.inf
+    means = [patience.distribution.mean for patience in station.patience if patience]
+    return station.servers + 1 + 2 * float(station.rates @ means)
+
+
+def blockers(station: Station) -> int:
+    """How many servers must be held at once for the others not to keep up (Foss and Korshunov)."""
+    return max(math.ceil(station.servers * (1 - station.load) - 1e-9), 1)
+
+
+def _hold_index(station: Station) -> float:
+    """The order from which the moments of the time that a server is held are infinite."""
+    indices = [tail_index_of(station.breakdowns.repair)] if station.breakdowns else []
+    for steps, patience in zip(station.steps, station.patience, strict=False):
+        cut = patience and patience.scope == "system"
+        if not (cut and patience and math.isinf(tail_index_of(patience.distribution))):
+            indices += [tail_index_of(step.law) for step in steps]
+    return min(indices, default=math.inf)
+
+
+def tail_index(station: Station) -> float:
+    """The order from which the moments of some gap, service or repair are infinite."""
+    return min(
+        [_hold_index(station), *map(tail_index_of, _gap_laws(station)), *map(tail_index_of, station.service_laws)]
+    )
+
+
+def heavy_tailed(metric: Metric, station: Station) -> bool:
+    """Whether the estimator has infinite variance, so that no interval of ours holds."""
+    order, holds = _order(metric), _hold_index(station)
+    gaps = min(map(tail_index_of, _gap_laws(station)), default=math.inf)
+    if min(gaps, tail_index(station) if metric.quantity == "load" else holds) <= 2:
+        return True
+    if metric.quantity == "interdeparture":
+        return min(gaps, math.inf if station.infinite else station.servers * (holds - 1) + 1) <= 2 * order
+    if (
+        metric.quantity == "sojourn" or (metric.quantity in TIMES and station.discipline == "srpt")
+    ) and holds <= 2 * order:
+        return True
+    if station.infinite or station.discipline in ("ps", "srpt") or station.capacity == station.servers:
+        return False
+    # With j servers held at once for longer than x, which begins at a rate like x^-(j (index - 1) + 1), the line grows
+    # with x, and each of those in it waits about x. In a small room their number is bounded.
+    if min(station.capacity or math.inf, _room_by_patience(station)) >= _ENDLESS:
+        return blockers(station) * (holds - 1) + 1 <= 2 * order + 2
+    waits_on = metric.quantity in TIMES and not all(station.patience)
+    return waits_on and station.servers * (holds - 1) + 1 <= 2 * order
