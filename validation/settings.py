@@ -13,7 +13,7 @@ ENGINES = ("auto", "compiled", "simpy")
 class Settings:
     margin: float = 0.02
     alpha: float = 0.001
-    max_customers: int | None = None  # measured, for each scenario
+    max_customers: int | None = None  # for each scenario, pilot and warm-ups included
     seed: int = 0
     engine: Literal["auto", "compiled", "simpy"] = "auto"
     strict: bool = False  # whether a loose pass is inconclusive

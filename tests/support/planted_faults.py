@@ -55,8 +55,8 @@ FAULTS = {
     ),
     "simulator: a deadline off by one": Fault(
         "simulation/drawing/streams.py",
-        "_by_type(patience, members, n) if",
-        "_by_type(patience, members, n) + 1 if",
+        "_by_type(patience, members, n))",
+        "_by_type(patience, members, n) + 1)",
         "impatient-in-system",
     ),
     "simulator: arrivals before departures": Fault(
@@ -82,7 +82,7 @@ FAULTS = {
         "map-geo-c",
     ),
     "simulator: lost customers counted as served": Fault(
-        "simulation/measuring/accumulators.py", 'self._lossless or not self["fate"].any()', "True", "abandonment"
+        "simulation/measuring/chunk.py", 'self._lossless or not self["fate"].any()', "True", "abandonment"
     ),
     "simulator: one seed in all replications": Fault(
         "simulation/replications.py", "(_REPLICATION, number)", "(_REPLICATION, 0)", "m-m-c"

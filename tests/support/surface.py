@@ -53,6 +53,8 @@ def surface():
     found["an exact distribution"] = of_class(type(qc.solve("m-m-c").distribution("wait")))
     simulation = qc.simulate("m-m-c", metrics="wait", customers=10**5)
     found["a simulated distribution"] = of_class(type(simulation.distribution("wait")))
+    for made_by_us in ("an exact distribution", "a simulated distribution"):
+        found[made_by_us]["calls"].pop("__init__", None)
     found["a report's settings"] = of_class(type(qc.Report(()).settings))
     for name, command in typer.main.get_command(app).commands.items():
         flags = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("--")]

@@ -12,7 +12,7 @@ from queuecheck.validation.claims.agenda import Agenda, agenda
 from queuecheck.validation.curves import simulated_curves
 from queuecheck.validation.results import Check, Conservation, ScenarioResult
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.experiment import Experiment
+from queuecheck.validation.statistics.experiment import GRACE, Experiment
 from queuecheck.validation.statistics.sample import HEAVY, Sample
 from queuecheck.validation.statistics.unseen import heavy_tailed
 from queuecheck.validation.verdicts import judge
@@ -41,7 +41,7 @@ def check_scenario(
     run = Experiment(scenario, [*todo.metrics, *drawn], settings, workers)
     looks = look_sizes(min(run.least(MEMORIES), settings.budget), settings.budget)
     alpha = settings.alpha / (len(todo.metrics) * len(looks))
-    hopeless = run.pilot.doubt or run.work_for(looks[0]) > settings.budget
+    hopeless = run.pilot.doubt or run.work_for(looks[0]) > settings.budget + GRACE
     size = min(looks[0], _GLIMPSE) if hopeless else looks[0]
     if hopeless:
         run.left = min(run.left, 4 * _GLIMPSE)

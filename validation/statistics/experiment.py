@@ -17,6 +17,7 @@ from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.sample import Sample
 from queuecheck.validation.statistics.unseen import Unseen
 
+GRACE = 100_000  # customers beyond the budget, so that even the smallest pays for a pilot and for estimates
 _FEWEST, _MOST = 32, 128  # replications in a run; between these, each spans _MEMORIES_EACH
 _MEMORIES_EACH = 15
 _MOST_PIECES = 64  # of a replication, where periodic streams make each run keep a level of its own
@@ -34,7 +35,7 @@ class Experiment:
     """Making one runs the pilot. Nothing about it depends on the workers, so neither do the results.
 
     ``work`` bounds all the customers that are simulated, in pilot, warm-ups and replications. It is the settings'
-    budget unless it is given.
+    budget, and ``GRACE``, unless it is given.
     """
 
     def __init__(
@@ -42,12 +43,12 @@ class Experiment:
     ) -> None:
         self.station, self._workers = station_of(scenario.queue), workers
         self.simulator = Simulator(system_of(scenario.queue), settings.seed, scenario.label, settings.engine)
-        self._plan, work = Plan(self.station, wanted), work or settings.budget
+        self._plan, work = Plan(self.station, wanted), work or settings.budget + GRACE
         self.pilot = self.simulator.pilot(work // 3)
         self.pace, self.laws = self.pilot.pace, self.pilot.laws
         self.unseen = Unseen(self.station, self.simulator.streams.busy_servers, self.pilot.episode)
         self.warm_up = max(self.pace.warm_up, 10 * self._plan.longest_lag)
-        self.left = max(work - self.pilot.spent, 2 * work // 3)  # the shortest pilot does not eat a tiny budget
+        self.left = work - self.pilot.spent
         self.tallies: list[Tally] = []
         self._replications: list[Replication] = []
         self.customers = self._started = self._restarts = 0
