@@ -1,0 +1,164 @@
+"""Distributions of the number present. Both tails are sums of positive terms, so both keep their accuracy."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from queuecheck.analytic.by_formula import densities, series
+from queuecheck.analytic.by_formula.densities import NEGLIGIBLE, poisson_pmf
+from queuecheck.analytic.by_formula.estimates import Estimated, Series
+from queuecheck.analytic.by_formula.panels import Atoms
+from queuecheck.analytic.by_formula.service import Service
+from queuecheck.analytic.solution import Bounded
+from queuecheck.model import limits
+from queuecheck.model.values import Array
+
+MOST_LEVELS = 2**14  # of a recursion, whose work grows with the square
+_ERROR_PER_LEVEL = 1e-13  # relative
+_REACH = 26  # standard deviations of a Poisson count, beyond which less than 1e-130 is left
+_AT_ONCE = 64  # rows of Poisson probabilities
+
+
+class Count(Estimated):
+    _whole = True
+
+
+def arrivals_during(time: Estimated, rate: float) -> Series:
+    """The moments of a count by the distributional form of Little's law."""
+    return lambda order: series.of_poisson_count(time.series(order), rate)
+
+
+class Listed(Count):
+    """Weights ``head[n]``. Past the last, each is 1 - ``ending`` times the one before."""
+
+    def __init__(self, head: Array, ending: float = 1.0, ratio: float | None = None) -> None:
+        """``ratio`` is 1 - ``ending``, for when that is small."""
+        super().__init__(self._series)
+        self._ending, self._ratio = ending, 1 - ending if ratio is None else ratio
+        rest = head[-1] * self._ratio / ending
+        self.mass = head.sum() + rest
+        self.head, self._rest = head / self.mass, rest / self.mass
+        self._up_to = np.cumsum(self.head)
+        self._beyond = np.append(np.cumsum(self.head[:0:-1])[::-1], 0) + self._rest
+
+    def _series(self, order: int) -> Array:
+        """The rest is len(head) plus a geometric count, whose series is 1 / (1 - (e^t - 1) ratio / ending)."""
+        powers, factorials = np.arange(order + 1), special.factorial(np.arange(order + 1))
+        counts = np.arange(len(self.head), dtype=float)
+        geometric = series.geometric(series.without_constant(1 / factorials) * self._ratio / self._ending)
+        rest = series.product(float(len(self.head)) ** powers / factorials, geometric)
+        return np.array([self.head @ counts**power for power in powers]) / factorials + self._rest * rest
+
+    def _decayed(self, n: float) -> float:
+        return self._ratio ** (n - len(self.head) + 1)
+
+    def at(self, n: int) -> Bounded:
+        return _with_error(self.head[n] if n < len(self.head) else self.head[-1] * self._decayed(n))
+
+    def above(self, x: float) -> Bounded:
+        return _with_error(self._beyond[int(x)] if x < len(self.head) else self._rest * self._decayed(x))
+
+    def below(self, x: float) -> Bounded:
+        if x < len(self.head):
+            return _with_error(self._up_to[int(x)])
+        return _with_error(self._up_to[-1] + self._rest * (1 - self._decayed(x)))
+
+    def waiting(self, servers: int) -> "Listed":
+        """The number beyond so many servers, which the head must cover."""
+        head = np.append(self.head, self.head[-1] * self._ratio)
+        return Listed(np.append(head[: servers + 1].sum(), head[servers + 1 :]), self._ending, self._ratio)
+
+
+def _with_error(value: float, levels: float = 0) -> Bounded:
+    return Bounded(float(value), NEGLIGIBLE + _ERROR_PER_LEVEL * levels * float(value))
+
+
+def birth_and_death(offered: float, servers: int, last: int) -> Array:
+    """The weights of 0 to ``last`` present, with ratios offered / min(n, servers). The largest is 1."""
+    limits.require_solvable("the room", last, limits.STATES)
+    ratios = offered / np.minimum(np.arange(1, last + 1), servers)
+    mode = int((ratios > 1).sum())
+    return np.concatenate([np.cumprod(1 / ratios[:mode][::-1])[::-1], [1], np.cumprod(ratios[mode:])])
+
+
+def poisson(mean: float) -> Listed:
+    last = math.ceil((math.sqrt(mean) + _REACH / 2) ** 2 + 200)
+    return Listed(birth_and_death(mean, last, last))
+
+
+class PoissonMixture(Count):
+    """With the weights ``head``, n itself. With the weights of ``means``, len(head) plus a Poisson count."""
+
+    def __init__(self, head: Array, means: Atoms, shift: int | None = None) -> None:
+        """``shift`` is added to the Poisson count in place of len(head)."""
+        super().__init__(self._series)
+        self._head, self._means, self._shift = head, means, len(head) if shift is None else shift
+
+    def _series(self, order: int) -> Array:
+        powers, factorials = np.arange(order + 1), special.factorial(np.arange(order + 1))
+        counts, (means, masses) = np.arange(len(self._head), dtype=float), self._means
+        mixed = series.of_poisson_count(np.array([masses @ means**power for power in powers]) / factorials, 1.0)
+        shifted = series.product(mixed, float(self._shift) ** powers / factorials)
+        return np.array([self._head @ counts**power for power in powers]) / factorials + shifted
+
+    def at(self, n: int) -> Bounded:
+        mixed = self._means.masses @ poisson_pmf(n - self._shift, self._means.points) if n >= self._shift else 0
+        return _with_error(self._head[n : n + 1].sum() + mixed)
+
+    def above(self, x: float) -> Bounded:
+        shares = special.pdtrc(x - self._shift, self._means.points) if x >= self._shift else 1
+        return _with_error(self._head[int(x) + 1 :].sum() + (self._means.masses * shares).sum())
+
+    def below(self, x: float) -> Bounded:
+        shares = special.pdtr(x - self._shift, self._means.points) if x >= self._shift else 0
+        return _with_error(self._head[: int(x) + 1].sum() + (self._means.masses * shares).sum())
+
+
+class Arrivals(NamedTuple):
+    """For the number A of Poisson arrivals in one service, and k from 0 up."""
+
+    exactly: Array  # P(A = k)
+    more: Array  # P(A > k)
+    excess: Array  # E(A - k)+
+
+
+def arrivals_in_service(service: Service, rate: float, count: int) -> Arrivals:
+    """For k up to ``count``, by quadrature on panels that are one standard deviation of A wide."""
+    limits.require_solvable("the number of levels of the recursion", count, MOST_LEVELS)
+    steps = np.arange(1, math.sqrt(count) + _REACH, 0.5) ** 2 / rate
+    exactly, last_more, last_excess = np.zeros(count + 1), 0.0, 0.0
+    for share, law in service.parts:
+        points, masses = densities.rule(law, steps)
+        means = rate * points
+        for first in range(0, count + 1, _AT_ONCE):
+            k = np.arange(first, min(first + _AT_ONCE, count + 1))
+            near = np.abs(np.sqrt(means) - math.sqrt(k.mean())) < _REACH
+            exactly[k] += share * poisson_pmf(k[:, None], means[near]) @ masses[near]
+        more = special.pdtrc(count, means)
+        last_more += share * masses @ more
+        last_excess += share * masses @ np.maximum(means * poisson_pmf(count, means) + (means - count) * more, 0)
+    more = np.cumsum(np.append(last_more, exactly[:0:-1]))[::-1]
+    return Arrivals(exactly, more, np.cumsum(np.append(last_excess, more[-2::-1]))[::-1])
+
+
+class Recursive(Count):
+    """``table(n)`` gives P(N = k) and P(N > k) for k below n. It is doubled as far as is asked for."""
+
+    def __init__(self, terms: Series, table: Callable[[int], tuple[Array, Array]]) -> None:
+        super().__init__(terms)
+        self._table = table
+
+    def _covering(self, n: float) -> tuple[Array, Array]:
+        return self._table(max(32, 2 ** int(n).bit_length()))
+
+    def at(self, n: int) -> Bounded:
+        return _with_error(self._covering(n)[0][n], n)
+
+    def above(self, x: float) -> Bounded:
+        return _with_error(self._covering(x)[1][int(x)], x)
+
+    def below(self, x: float) -> Bounded:
+        return _with_error(self._covering(x)[0][: int(x) + 1].sum(), x)

@@ -1,0 +1,188 @@
+"""A distribution whose every probability comes with its error, and is refused if that error is too large."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from queuecheck.analytic.by_formula import series
+from queuecheck.analytic.parts.distributions import ExactDistribution
+from queuecheck.analytic.solution import Bounded
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.metrics import checked_argument
+from queuecheck.model.values import Array
+
+Series = Callable[[int], Array]  # E X^n / n! for n from 0 up to the given order
+
+_WORST = 1e-3  # a value with a larger relative error is refused
+_SMALLEST = 1e-100  # below this, a probability need only be right in absolute terms
+_TIE = 1e-12  # a cdf that equals p but for rounding has reached it
+_MOMENT_ERROR = 1e-12  # relative; a variance that is small beside the mean inherits it from the second moment
+
+
+class Estimated(ExactDistribution):
+    """Subclasses give ``above`` and ``below``, and for a count ``at``. By itself it has only moments."""
+
+    def __init__(self, terms: Series) -> None:
+        self.series = terms
+        self._quantiles: dict[float, Bounded] = {}
+
+    def above(self, x: float) -> Bounded:
+        """P(X > x), for x from 0 up."""
+        raise UnsupportedError("the solver has only moments of this quantity")
+
+    def below(self, x: float) -> Bounded:
+        """P(X <= x), for x from 0 up."""
+        return self.above(x)
+
+    def at(self, n: int) -> Bounded:
+        """P(X = n)."""
+        raise UnsupportedError("the solver has no pmf of this quantity")
+
+    @property
+    def jumps(self) -> Array:
+        """The points where a time has atoms, in order."""
+        return np.zeros(0)
+
+    @property
+    def unit(self) -> float:
+        """Where the search for a quantile starts. The mean may be infinite."""
+        return 1.0
+
+    def cdf(self, x: Any) -> Any:
+        points = [checked_argument("cdf", point) for point in np.ravel(x).tolist()]
+        found = [0.0 if point < 0 else _probability(self.below(self._argument(point))) for point in points]
+        return np.reshape(found, np.shape(x)) if np.ndim(x) else found[0]
+
+    def _sf(self, x: float) -> float:
+        return _probability(self.above(self._argument(x)))
+
+    def _pmf(self, n: int) -> float:
+        return _probability(self.at(n))
+
+    def _argument(self, x: float) -> float:
+        return math.floor(x + 1e-9) if self._whole else x
+
+    def _moment(self, n: int) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = series.moment(self.series(n))
+        if not math.isfinite(found):
+            raise UnsupportedError("this moment is too large for a floating-point number")
+        return found
+
+    def _error(self, statistic: str, argument: float, value: float) -> float:
+        match statistic:
+            case "sf" | "cdf" if argument >= 0:
+                return (self.above if statistic == "sf" else self.below)(self._argument(argument)).error
+            case "pmf":
+                return self.at(int(argument)).error
+            case "quantile":
+                return self._located(argument).error
+            case "var":
+                return _MOMENT_ERROR * self.moment(2)
+        return 0.0
+
+    def _quantile(self, p: float) -> float:
+        return self._located(p).value
+
+    def _located(self, p: float) -> Bounded:
+        if p not in self._quantiles:
+            self._quantiles[p] = self._whole_quantile(p) if self._whole else self._real_quantile(p)
+        return self._quantiles[p]
+
+    def _past(self, x: float, p: float) -> Bounded:
+        """P(X <= x) - p, from the smaller tail."""
+        if p < 0.5:
+            value, error = self.below(x)
+            return Bounded(value - p * (1 - _TIE), error)
+        value, error = self.above(x)
+        return Bounded((1 - p) * (1 + _TIE) - value, error)
+
+    def _bracket(self, p: float) -> tuple[float, float]:
+        """Two points a factor of two apart, or 0 and 1 for a count, with the quantile between them."""
+        high = self.unit
+        while self._past(high, p).value < 0:
+            high *= 2
+            if high > 1e30 * self.unit:
+                raise UnsupportedError("this quantile is too far out to be found")
+        while not self._whole and self._past(high / 2, p).value >= 0:
+            high /= 2
+            if high < 1e-30 * self.unit:
+                raise UnsupportedError("this quantile is too close to 0 to be found")
+        return high // 2 if self._whole else high / 2, high
+
+    def _whole_quantile(self, p: float) -> Bounded:
+        low, high = map(int, self._bracket(p))
+        n = low + bisect_left(range(low, high), True, key=lambda n: self._past(n, p).value >= 0)
+        in_doubt = any(abs(past.value) < past.error for past in (self._past(n, p), self._past(max(n - 1, 0), p)))
+        return Bounded(float(n), float(in_doubt))
+
+    def _real_quantile(self, p: float) -> Bounded:
+        from scipy.optimize import brentq
+
+        if self._past(0, p).value >= 0:
+            return Bounded(0.0, 0.0)
+        low, high = self._bracket(p)
+        jumps = self.jumps[(low < self.jumps) & (self.jumps <= high)].tolist()
+        reached = bisect_left(jumps, True, key=lambda x: self._past(x, p).value >= 0)
+        low = jumps[reached - 1] if reached else low
+        if reached < len(jumps):
+            high = math.nextafter(jumps[reached], 0)
+            if self._past(high, p).value < 0:
+                return self._confirmed(jumps[reached], p)
+        return self._confirmed(brentq(lambda x: self._past(x, p).value, low, high, xtol=1e-13 * high, maxiter=200), p)
+
+    def _confirmed(self, x: float, p: float) -> Bounded:
+        """With the least margin at both ends of which the cdf is surely on its own side of p."""
+        for margin in x * _WORST * 0.01 ** np.arange(3, -1, -1):
+            left, right = self._past(x - margin, p), self._past(x + margin, p)
+            if left.value + left.error <= 0 <= right.value - right.error:
+                return Bounded(float(x), float(margin))
+        raise UnsupportedError("the distribution is not known well enough there to place this quantile")
+
+
+def _probability(found: Bounded) -> float:
+    if not found.error <= max(_WORST * found.value, _SMALLEST):
+        raise UnsupportedError(
+            f"this probability cannot be computed accurately; it is at most {max(found.value, 0) + found.error:.3g}"
+        )
+    return min(max(float(found.value), 0.0), 1.0)
+
+
+def total(*parts: tuple[float, Bounded]) -> Bounded:
+    """A weighted sum, with its error."""
+    return Bounded(sum(share * part.value for share, part in parts), sum(share * part.error for share, part in parts))
+
+
+def only_mean(mean: float) -> Series:
+    def terms(order: int) -> Array:
+        if order > 1:
+            raise UnsupportedError("the solver has only the mean of this quantity")
+        return np.array([1, mean])[: order + 1]
+
+    return terms
+
+
+class Mixed(Estimated):
+    """The time of a customer of any type, from the times of the types and their shares."""
+
+    def __init__(self, shares: Sequence[float] | Array, parts: Sequence[Estimated]) -> None:
+        self._parts = list(zip(shares, parts, strict=True))
+        super().__init__(lambda order: np.sum([share * part.series(order) for share, part in self._parts], axis=0))
+
+    def above(self, x: float) -> Bounded:
+        return total(*((share, part.above(x)) for share, part in self._parts))
+
+    def below(self, x: float) -> Bounded:
+        return total(*((share, part.below(x)) for share, part in self._parts))
+
+    @cached_property
+    def jumps(self) -> Array:
+        return np.unique(np.concatenate([part.jumps for _, part in self._parts]))
+
+    @property
+    def unit(self) -> float:
+        return self._parts[0][1].unit

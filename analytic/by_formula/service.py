@@ -1,0 +1,137 @@
+"""The time for which a customer holds the server: a mixture of laws, stretched by repairs if there are any."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from queuecheck.analytic.by_formula import densities, series, transforms
+from queuecheck.analytic.by_formula.panels import Atoms
+from queuecheck.analytic.by_formula.transforms import Complex, Pair, Transform
+from queuecheck.model import general_laws
+from queuecheck.model.distributions import Distribution, Finite
+from queuecheck.model.rules import Breakdowns
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+
+class Service:
+    """``rates[i]`` customers in a unit of time bring work of ``laws[i]``.
+
+    Failures at a rate a with repairs R make this Gaver's completion time, with the transform B(s + a (1 - R(s))).
+    """
+
+    def __init__(
+        self, rates: Sequence[float] | Array, laws: Sequence[Distribution], breakdowns: Breakdowns | None = None
+    ) -> None:
+        self.rate = float(sum(rates))
+        shares: dict[Distribution, float] = {}
+        for rate, law in zip(rates, laws, strict=True):
+            shares[law] = shares.get(law, 0) + rate / self.rate
+        self.parts = [(share, law) for law, share in shares.items()]
+        self.repair = Service([1 / breakdowns.up.mean], [breakdowns.repair]) if breakdowns else None
+        stretch = 1 + (self.repair.load if self.repair else 0)
+        self.mean: float = stretch * sum(share * law.mean for share, law in self.parts)
+        self.load: float = self.rate * self.mean
+
+    @classmethod
+    def of(cls, station: Station, types: Sequence[int] | int | None = None) -> "Service":
+        """Of those types (from 0), or of all."""
+        chosen = range(station.types) if types is None else [types] if isinstance(types, int) else types
+        return cls([station.rates[k] for k in chosen], [station.law(k) for k in chosen], station.breakdowns)
+
+    def series(self, order: int) -> Array:
+        work = np.sum([share * series.of_law(law, order) for share, law in self.parts], axis=0)
+        if self.repair is None:
+            return work
+        repairs = self.repair.rate * series.without_constant(self.repair.series(order))
+        return series.composed(work, series.identity(order) + repairs)
+
+    def residual_series(self, order: int) -> Array:
+        """The load times the series of the residual service, which is that of ``residual``."""
+        return self.rate * self.series(order + 1)[1:]
+
+    @cached_property
+    def _transforms(self) -> list[Transform]:
+        return [transforms.transform(law) for _, law in self.parts]
+
+    def transform(self, s: Complex) -> Pair:
+        """B(s) and (1 - B(s)) / s."""
+        stretch = 1 + self.repair.residual(s) if self.repair else 1
+        whole, tail = np.zeros_like(s), np.zeros_like(s)
+        for (share, _), part in zip(self.parts, self._transforms, strict=True):
+            own_whole, own_tail = part.at(s * stretch)
+            whole, tail = whole + share * own_whole, tail + share * own_tail
+        return whole, tail * stretch
+
+    def residual(self, s: Complex) -> Complex:
+        """rate (1 - B(s)) / s: the load times the transform of the residual service."""
+        return self.rate * self.transform(s)[1]
+
+    @cached_property
+    def abscissa(self) -> float:
+        """The transform may be used where the real part of s is at least minus this."""
+        own, repair = min(part.abscissa for part in self._transforms), self.repair
+        if repair is None:
+            return own
+        return last_where(
+            lambda rates: rates * (1 + repair.residual(-rates + 0j).real) < own, min(own, repair.abscissa)
+        )
+
+    @property
+    def cost(self) -> int:
+        return sum(part.cost for part in self._transforms) + (self.repair.cost if self.repair else 0)
+
+    @property
+    def relative(self) -> bool:
+        return all(part.relative for part in self._transforms)
+
+    @cached_property
+    def atoms(self) -> Atoms:
+        """Those of services that no failure interrupts."""
+        found = [(share, densities.atoms(law)) for share, law in self.parts]
+        points = np.concatenate([atoms.points for _, atoms in found])
+        masses = np.concatenate([share * atoms.masses for share, atoms in found])
+        return Atoms(points, masses * np.exp(-self.repair.rate * points) if self.repair else masses)
+
+    @property
+    def has_atoms(self) -> bool:
+        """Above 0."""
+        return bool((self.atoms.points > 0).any())
+
+    @property
+    def all_atoms(self) -> bool:
+        return self.repair is None and all(isinstance(law, Finite) for _, law in self.parts)
+
+    @property
+    def least(self) -> float:
+        """No service is shorter."""
+        return min(float(min(densities.corners(law), default=0)) for _, law in self.parts)
+
+    @cached_property
+    def grain(self) -> float:
+        """The finest spacing at which sums of services may bunch, or infinity."""
+        return min(*(_grain(law) for _, law in self.parts), self.repair.grain if self.repair else math.inf)
+
+
+def _grain(law: Distribution) -> float:
+    if isinstance(law, Finite):
+        return min(law.mean, float(np.median(np.diff(densities.edges(law)))))
+    narrow = law.moment(2) < 1.1 * law.mean**2 or isinstance(law, general_laws.Triangular | general_laws.Uniform)
+    return law.mean if narrow else math.inf
+
+
+def last_where(holds: Callable[[Array], Array], limit: float) -> float:
+    """Nearly the largest x up to ``limit`` for which a condition holds that is true from 0 up to some point."""
+    if limit <= 0:
+        return 0.0
+    low, grid = 0.0, limit * 4.0 ** np.arange(-30, 1)
+    for _ in range(5):  # each round narrows the gap 30-fold
+        with np.errstate(all="ignore"):
+            first_false = int(np.argmin(np.append(holds(grid), False)))
+        low = grid[first_false - 1] if first_false else low
+        if first_false == len(grid):
+            break
+        grid = np.linspace(low, grid[first_false], 31)[1:]
+    return float(low)

@@ -1,0 +1,83 @@
+"""Mean times of M/G/1 under shortest remaining processing time (Schrage and Miller).
+
+With load(x) the load of the services below x, one of size x first starts after a mean time of
+rate E min(B, x)^2 / (2 (1 - load(x)) (1 - load(x+))), since those of equal size who came earlier go first. It is then
+displaced for the integral up to x of load(t) / (1 - load(t)).
+"""
+
+import numpy as np
+
+from queuecheck.analytic.by_formula import coverage, densities
+from queuecheck.analytic.by_formula.estimates import Estimated, only_mean
+from queuecheck.analytic.by_formula.panels import Panels
+from queuecheck.analytic.by_formula.service import Service
+from queuecheck.analytic.solution import Findings, Quantities
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+_TARGET = 1e-11  # the relative change, on halving every panel, at which the integrals have converged
+_MOST_HALVINGS = 5
+
+
+def applies(station: Station) -> bool:
+    return station.servers == 1 and station.discipline == "srpt"
+
+
+def refusal(station: Station) -> str | None:
+    return coverage.beyond_formulas(station)
+
+
+def solve(station: Station, algorithm: str | None) -> Findings:
+    waits, change = _converged(station)
+
+    def wait(k: int | None) -> float:
+        return float(waits @ station.rates / station.rates.sum() if k is None else waits[k])
+
+    quantities: Quantities = {
+        "wait": lambda k: Estimated(only_mean(wait(k))),
+        "sojourn": lambda k: Estimated(only_mean(wait(k) + Service.of(station, k).mean)),
+    }
+    return Findings(quantities, change, accuracy=coverage.accuracy(station.load) + change)
+
+
+def _converged(station: Station) -> tuple[Array, float]:
+    laws = dict.fromkeys(station.service_laws)
+    edges = [densities.edges(law) for law in laws]
+    for law, own in zip(laws, edges, strict=True):
+        if densities.excess_beyond(law, own[-1]) > 1e-13 * (1 - station.load) * law.mean:
+            raise UnsupportedError("the service has too heavy a tail for the integrals of SRPT")
+    # 1 - load(x) falls steeply to 1 - load at the end of a bounded law, so panels shrink towards each end.
+    panels = Panels(*edges, *(own[-1] * (1 - 0.5 ** np.arange(1, 35)) for own in edges))
+    before = _mean_waits(station, panels)
+    for _ in range(_MOST_HALVINGS):
+        panels = Panels(panels.edges, panels.edges[:-1] + panels.half_widths[:, 0])
+        waits = _mean_waits(station, panels)
+        if (change := float(np.abs(before / waits - 1).max())) < _TARGET / (1 - station.load):
+            return waits, change
+        before = waits
+    raise UnsupportedError("the integrals of SRPT did not converge")
+
+
+def _mean_waits(station: Station, panels: Panels) -> Array:
+    """By type. Atoms lie on edges. Each function is built from the side where it is small."""
+    x, edges = panels.nodes, panels.edges
+    by_law = {}
+    for law in dict.fromkeys(station.service_laws):
+        points, masses = densities.atoms(law)
+        by_law[law] = densities.density(law, panels), np.bincount(np.searchsorted(edges, points), masses, len(edges))
+    by_type = [by_law[law] for law in station.service_laws]
+    density = np.tensordot(station.rates, [own for own, _ in by_type], axes=1)  # arrivals per unit of time and size
+    atoms = station.rates @ np.array([own for _, own in by_type])
+
+    def from_here_up(at_edges: Array) -> Array:
+        return np.cumsum(at_edges[::-1])[::-1]
+
+    larger = panels.from_nodes(density) + from_here_up(atoms)[1:, None]
+    slack = 1 - station.load + panels.from_nodes(x * density) + from_here_up(edges * atoms)[1:, None]
+    slack_before = 1 - station.load + panels.from_edges(x * density) + from_here_up(edges * atoms)
+    slack_after = 1 - station.load + panels.from_edges(x * density) + np.append(from_here_up(edges * atoms)[1:], 0)
+    displacing = (panels.up_to_nodes(x * density) + np.cumsum(edges * atoms)[:-1, None]) / slack
+    at_nodes = panels.up_to_nodes(x * larger) / slack**2 + panels.up_to_nodes(displacing)
+    at_edges = panels.up_to_edges(x * larger) / (slack_before * slack_after) + panels.up_to_edges(displacing)
+    return np.array([panels.integral(own * at_nodes) + own_atoms @ at_edges for own, own_atoms in by_type])
