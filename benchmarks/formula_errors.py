@@ -17,7 +17,9 @@ def main() -> None:
     for name, (law, discipline, reference) in precise_waits.CASES.items():
         ratios, errors, values, refused = [], [], [], 0
         for load in LOADS:
-            queue = qc.Queue(time="continuous", arrivals=qc.Poisson(load / law.mean), service=law, discipline=discipline)
+            queue = qc.Queue(
+                time="continuous", arrivals=qc.Poisson(load / law.mean), service=law, discipline=discipline
+            )
             solution = qc.solve(queue, method="m-g-1")
             for x in POINTS:
                 if (truth := reference(queue.arrivals.rate, float(x))) < 1e-100:

@@ -12,7 +12,7 @@ from queuecheck.analytic.by_formula.densities import NEGLIGIBLE, poisson_pmf
 from queuecheck.analytic.by_formula.estimates import Estimated, Series
 from queuecheck.analytic.by_formula.panels import Atoms
 from queuecheck.analytic.by_formula.service import Service
-from queuecheck.analytic.solution import Bounded
+from queuecheck.analytic.findings import Bounded
 from queuecheck.model import limits
 from queuecheck.model.values import Array
 
@@ -51,6 +51,12 @@ class Listed(Count):
         geometric = series.geometric(series.without_constant(1 / factorials) * self._ratio / self._ending)
         rest = series.product(float(len(self.head)) ** powers / factorials, geometric)
         return np.array([self.head @ counts**power for power in powers]) / factorials + self._rest * rest
+
+    @property
+    def var(self) -> float:
+        mean, beyond = self.mean, self._ratio / self._ending
+        of_rest = (len(self.head) + beyond - mean) ** 2 + beyond / self._ending
+        return float(self.head @ (np.arange(len(self.head)) - mean) ** 2 + self._rest * of_rest)
 
     def _decayed(self, n: float) -> float:
         return self._ratio ** (n - len(self.head) + 1)
@@ -103,6 +109,12 @@ class PoissonMixture(Count):
         mixed = series.of_poisson_count(np.array([masses @ means**power for power in powers]) / factorials, 1.0)
         shifted = series.product(mixed, float(self._shift) ** powers / factorials)
         return np.array([self._head @ counts**power for power in powers]) / factorials + shifted
+
+    @property
+    def var(self) -> float:
+        mean, (means, masses) = self.mean, self._means
+        of_head = self._head @ (np.arange(len(self._head)) - mean) ** 2
+        return float(of_head + masses @ ((self._shift + means - mean) ** 2 + means))
 
     def at(self, n: int) -> Bounded:
         mixed = self._means.masses @ poisson_pmf(n - self._shift, self._means.points) if n >= self._shift else 0

@@ -7,6 +7,7 @@ import numpy as np
 
 from queuecheck.analytic.by_formula import counts, series
 from queuecheck.analytic.by_formula.inversion import Spread
+from queuecheck.analytic.by_formula.kinks import Kinks
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import NOISE, Given, Time, at_zero, followed_by
 from queuecheck.model.distributions import Exponential
@@ -35,7 +36,8 @@ class Gaps(Time):
             return series.constant(1 - empty, order) + empty * rate ** -np.arange(order + 1.0)
 
         def idle() -> Spread:
-            return Spread(lambda s: empty * rate / (rate + s), empty, lambda: rate, service.mean, NOISE, cost=1)
+            start = Kinks(np.zeros(1), np.array([empty * rate]))
+            return Spread(lambda s: empty * rate / (rate + s), empty, lambda: rate, service.mean, NOISE, 1, kinks=start)
 
         gap = followed_by(Time(idle_terms, at_zero(1 - empty), idle), service)
         super().__init__(gap.series, gap.atoms, lambda: gap.spread)
@@ -76,6 +78,8 @@ class Gaps(Time):
 
     @cached_property
     def _variance(self) -> float:
+        if math.isinf(self.var):
+            raise UnsupportedError("the gaps have an infinite variance, and so no correlation")
         if self.var < 1e-7 * self.moment(2):
             raise UnsupportedError("the gaps vary too little for their correlation to be computed")
         return self.var

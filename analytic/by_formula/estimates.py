@@ -4,23 +4,19 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from queuecheck.analytic.by_formula import series
-from queuecheck.analytic.parts.distributions import ExactDistribution
-from queuecheck.analytic.solution import Bounded
+from queuecheck.analytic.findings import Bounded
+from queuecheck.analytic.parts.exact import TIE, WHOLE_TOLERANCE, ExactDistribution
 from queuecheck.model.errors import UnsupportedError
-from queuecheck.model.metrics import checked_argument
 from queuecheck.model.values import Array
 
 Series = Callable[[int], Array]  # E X^n / n! for n from 0 up to the given order
 
 _WORST = 1e-3  # a value with a larger relative error is refused
 _SMALLEST = 1e-100  # below this, a probability need only be right in absolute terms
-_TIE = 1e-12  # a cdf that equals p but for rounding has reached it
-_MOMENT_ERROR = 1e-12  # relative; a variance that is small beside the mean inherits it from the second moment
 
 
 class Estimated(ExactDistribution):
@@ -52,10 +48,8 @@ class Estimated(ExactDistribution):
         """Where the search for a quantile starts. The mean may be infinite."""
         return 1.0
 
-    def cdf(self, x: Any) -> Any:
-        points = [checked_argument("cdf", point) for point in np.ravel(x).tolist()]
-        found = [0.0 if point < 0 else _probability(self.below(self._argument(point))) for point in points]
-        return np.reshape(found, np.shape(x)) if np.ndim(x) else found[0]
+    def _cdf(self, x: float) -> float:
+        return _probability(self.below(self._argument(x)))
 
     def _sf(self, x: float) -> float:
         return _probability(self.above(self._argument(x)))
@@ -64,11 +58,16 @@ class Estimated(ExactDistribution):
         return _probability(self.at(n))
 
     def _argument(self, x: float) -> float:
-        return math.floor(x + 1e-9) if self._whole else x
+        return math.floor(x + WHOLE_TOLERANCE) if self._whole else x
 
     def _moment(self, n: int) -> float:
-        with np.errstate(over="ignore", invalid="ignore"):
-            found = series.moment(self.series(n))
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                found = series.moment(self.series(n))
+        except series.InfiniteMomentError:
+            return math.inf
+        except OverflowError:
+            found = math.nan
         if not math.isfinite(found):
             raise UnsupportedError("this moment is too large for a floating-point number")
         return found
@@ -81,8 +80,6 @@ class Estimated(ExactDistribution):
                 return self.at(int(argument)).error
             case "quantile":
                 return self._located(argument).error
-            case "var":
-                return _MOMENT_ERROR * self.moment(2)
         return 0.0
 
     def _quantile(self, p: float) -> float:
@@ -97,9 +94,9 @@ class Estimated(ExactDistribution):
         """P(X <= x) - p, from the smaller tail."""
         if p < 0.5:
             value, error = self.below(x)
-            return Bounded(value - p * (1 - _TIE), error)
+            return Bounded(value - p * (1 - TIE), error)
         value, error = self.above(x)
-        return Bounded((1 - p) * (1 + _TIE) - value, error)
+        return Bounded((1 - p) * (1 + TIE) - value, error)
 
     def _bracket(self, p: float) -> tuple[float, float]:
         """Two points a factor of two apart, or 0 and 1 for a count, with the quantile between them."""
@@ -137,7 +134,7 @@ class Estimated(ExactDistribution):
 
     def _confirmed(self, x: float, p: float) -> Bounded:
         """With the least margin at both ends of which the cdf is surely on its own side of p."""
-        for margin in x * _WORST * 0.01 ** np.arange(3, -1, -1):
+        for margin in x * _WORST * 0.1 ** np.arange(6, -1, -1):
             left, right = self._past(x - margin, p), self._past(x + margin, p)
             if left.value + left.error <= 0 <= right.value - right.error:
                 return Bounded(float(x), float(margin))

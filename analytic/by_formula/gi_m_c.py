@@ -12,7 +12,7 @@ from queuecheck.analytic.by_formula.inversion import Spread
 from queuecheck.analytic.by_formula.panels import Atoms, Panels
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import NOISE, Time, at_zero, followed_by, no_distribution
-from queuecheck.analytic.solution import Findings, Quantities
+from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model import limits
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import UnsupportedError

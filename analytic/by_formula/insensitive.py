@@ -6,7 +6,7 @@ from queuecheck.analytic.by_formula.departures import PoissonGaps
 from queuecheck.analytic.by_formula.estimates import Estimated, only_mean
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Zero, service_alone
-from queuecheck.analytic.solution import Findings, Quantities
+from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model.system import Station
 
 

@@ -13,16 +13,18 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import erfc
 
-from queuecheck.analytic.by_formula.transforms import Complex
-from queuecheck.analytic.solution import Bounded
+from queuecheck.analytic.by_formula.kinks import NO_KINKS, Kinks
+from queuecheck.analytic.by_formula.transforms import Complex, exponential_sum
+from queuecheck.analytic.findings import Bounded
 from queuecheck.model.values import Array
 
 _DAMPING = 32  # the periodic copies add at most exp(-32) of Chernoff's bound
 _PERIODS = 4  # P is 4 to 8 times x, so round-off grows by at most exp(32 / 4)
 _TARGET = 1e-9  # the relative error at which no more terms are added
 _SAFETY = 4  # on the last change of the sum; at an atom, the worst case, the error is 2.3 times that change
-_FEWEST_TERMS, _MOST_TERMS = 32, 2**15
+_FEWEST_TERMS, _MOST_TERMS = 2**8, 2**15
 _LEAST_LIMIT = 2**9  # terms that are allowed however costly
+_KINK_NOISE = 1e-14  # the relative round-off in the transform of the kinks
 _BUDGET = 400_000  # exponentials for one series, as far as the two limits allow
 _WORTH_TILTING = math.log(1e-2)  # while Chernoff's bound is above this, all points share the untilted series
 _UNDERFLOW = -500.0  # the logarithm of a probability that is given as 0
@@ -39,8 +41,14 @@ class Spread:
     noise: float  # the relative error of the transform
     cost: float  # exponentials for each argument
     grain: float = math.inf  # the finest spacing at which the density may ripple
+    kinks: Kinks = NO_KINKS
     least: float = 0.0  # it has no mass below this
     relative: bool = True  # whether the transform keeps its relative accuracy where it is small
+
+    @property
+    def floor(self) -> float:
+        """What the transform's error is relative to, however small it gets."""
+        return 1e-280 if self.relative else self.mass
 
 
 class Inversion:
@@ -48,8 +56,7 @@ class Inversion:
 
     def __init__(self, spread: Spread) -> None:
         self._spread = spread
-        self._samples: dict[tuple[float, float], Complex] = {}
-        self._limit = min(max(_BUDGET / spread.cost, _LEAST_LIMIT), _MOST_TERMS)
+        self._series: dict[tuple[float, float, bool], _Series] = {}
 
     def above(self, x: float) -> Bounded:
         """The mass above x. Its transform is (mass - R(s)) / s."""
@@ -74,17 +81,13 @@ class Inversion:
         if x <= spread.least or spread.mass == 0:
             return Bounded(0.0, 0.0)
         period = self._period(x)
-        sigmas = _DAMPING / period * 2 ** np.arange(0, 6.1, 0.25)
-        sizes = np.abs(spread.transform(sigmas + 0j)) + self._floor
-        log_copies = math.log(spread.mass) - sigmas * period
-        best = int(np.argmin(np.logaddexp(log_copies, np.log(spread.noise * sizes) + sigmas * x)))
-        found = self._sum(x, sigmas[best], period, upper=False)
-        return Bounded(found.value, found.error + 2 * math.exp(log_copies[best]))
-
-    @property
-    def _floor(self) -> float:
-        """What the transform's error is relative to, however small it gets."""
-        return 1e-280 if self._spread.relative else self._spread.mass
+        tilts = 2 ** np.arange(1, 11.1, 0.5) / period
+        sizes = np.append(spread.mass, np.abs(spread.transform(tilts + 0j)) + spread.floor)
+        tilts = np.append(0, tilts)
+        log_bounds = np.log(sizes) + tilts * x
+        best = int(np.argmin(log_bounds))
+        found = self._sum(x, _DAMPING / period + tilts[best], period, upper=False)
+        return Bounded(found.value, found.error + 2 * math.exp(log_bounds[best] - _DAMPING))
 
     @cached_property
     def _tilts(self) -> tuple[Array, Array]:
@@ -98,36 +101,59 @@ class Inversion:
     def _period(self, x: float) -> float:
         return _PERIODS * self._spread.unit * 2.0 ** max(math.ceil(math.log2(x / self._spread.unit)), -300)
 
-    def _transform(self, sigma: float, period: float, count: int) -> Complex:
-        known = self._samples.get((sigma, period), np.zeros(0, complex))
-        if len(known) < count:
-            more = self._spread.transform(sigma + 2j * np.pi / period * np.arange(len(known), count))
-            known = self._samples[sigma, period] = np.append(known, more)
-        return known[:count]
-
     def _sum(self, x: float, sigma: float, period: float, upper: bool) -> Bounded:
-        """The series under a smooth window, which is doubled until the sum settles.
+        if (key := (sigma, period, upper)) not in self._series:
+            self._series[key] = _Series(self._spread, *key)
+        return self._series[key].at(x)
 
-        At a kink the sums err by powers of 1 / terms, which Richardson's extrapolation removes. The change is taken
-        of the complex sum: just beside a kink, or at an atom, the real part settles on a wrong value, but the
-        imaginary part keeps growing like log(terms).
-        """
+
+class _Series:
+    """One Fourier series, for the mass above or below the points from P / 8 to P / 4.
+
+    A density that jumps by J at b gives the mass below x the kink of J (x - b) exp(-c (x - b)), whose transform is
+    J exp(-sb) / (s + c)^2. Those near the points are subtracted from the coefficients, and added to the sum.
+    """
+
+    def __init__(self, spread: Spread, sigma: float, period: float, upper: bool) -> None:
+        self._spread, self._sigma, self._period, self._upper = spread, sigma, period, upper
+        self._limit = min(max(_BUDGET / spread.cost, _LEAST_LIMIT), _MOST_TERMS)
+        self._fading = max(-sigma, 0) + _DAMPING / period  # c, so that the kinks' own periodic copies vanish
+        points, sizes = spread.kinks
+        near = (points > period / 16) & (points < period / 2) & (np.abs(sigma * points) < 600)
+        if not upper:  # a kink must not dwarf the small probability that is sought
+            near &= sigma * period <= 2 * _DAMPING
+        self._kinks = Kinks(points[near], -sizes[near] if upper else sizes[near])
+        self._coefficients = np.zeros(0, complex)
+        self._at_sigma = 0.0
+
+    def _arguments(self, first: int, count: int) -> Complex:
+        return self._sigma + 2j * np.pi / self._period * np.arange(first, count)
+
+    def _first_coefficients(self, count: int) -> Complex:
+        if (known := len(self._coefficients)) < count:
+            s = self._arguments(known, count)
+            transform = self._spread.transform(s)
+            self._at_sigma = self._at_sigma if known else abs(transform[0])
+            more = (self._spread.mass - transform if self._upper else transform) / s
+            if len(self._kinks.points):
+                more -= exponential_sum(*self._kinks, s) / (s + self._fading) ** 2
+            self._coefficients = np.append(self._coefficients, more)
+        return self._coefficients[:count]
+
+    def at(self, x: float) -> Bounded:
+        """The number of terms is doubled until the sum settles."""
         spread = self._spread
-        resolving = 8 * period / spread.grain  # so many terms reach well past the first frequency of a ripple
-        count = 4 * _FEWEST_TERMS
+        resolving = 8 * self._period / spread.grain  # so many terms reach well past the first frequency of a ripple
+        count = _FEWEST_TERMS
         while count < resolving and 2 * count <= self._limit:
             count *= 2
+        since = np.maximum(x - self._kinks.points, 0)
+        of_kinks = float(self._kinks.sizes @ (since * np.exp(-self._fading * since)))
+        scale = 2 / self._period * math.exp(self._sigma * x)
         while True:
-            samples, k = self._transform(sigma, period, count), np.arange(count)
-            s = sigma + 2j * np.pi / period * k
-            scale = 2 / period * math.exp(sigma * x)
-            terms = (spread.mass - samples if upper else samples) / s * np.exp(2j * np.pi * (k * (x / period) % 1))
-            sums = np.array([terms[:n] @ _window(n) for n in (count // 8, count // 4, count // 2, count)]) * scale
-            once = 2 * sums[1:] - sums[:-1]
-            twice = (4 * once[1:] - once[:-1]) / 3
-            change, value = min((abs(row[-1] - row[-2]), row[-1].real) for row in (sums, once, twice))
-            size = abs(samples[0]) * (1 + abs(sigma) * x) + (spread.mass if upper else self._floor)
-            round_off = spread.noise * size * scale * float((1 / np.abs(s)).sum())
+            turns = np.arange(count) * (x / self._period) % 1
+            value, change = _settled(scale * self._first_coefficients(count) * np.exp(2j * np.pi * turns))
+            value, round_off = value + of_kinks, scale * self._round_off(x, count)
             if _SAFETY * change <= max(_TARGET * abs(value), round_off) or 2 * count > self._limit:
                 break
             count *= 2
@@ -135,6 +161,31 @@ class Inversion:
         if count < resolving and value > 0:  # an unseen ripple is at most what a chord misses of the curve
             error += value * (spread.grain / x * (1 + abs(math.log(value / spread.mass)))) ** 2
         return Bounded(float(value), float(error))
+
+    def _round_off(self, x: float, count: int) -> float:
+        """The sum of the errors of so many coefficients. The sum of 1 / |s| is bounded by its integral."""
+        spread, sigma = self._spread, abs(self._sigma)
+        step = 2 * math.pi / self._period
+        tilt = abs(self._sigma - _DAMPING / self._period)  # the nearer to a singularity, the more sensitive
+        size = self._at_sigma * (1 + tilt * x) + (spread.mass if self._upper else spread.floor)
+        kinks = np.abs(self._kinks.sizes) @ np.exp(-self._sigma * self._kinks.points) / (self._sigma + self._fading)
+        return float(spread.noise * size + _KINK_NOISE * kinks) * (1 / sigma + math.asinh(count * step / sigma) / step)
+
+
+def _settled(terms: Complex) -> tuple[float, float]:
+    """The sum under a smooth window, and how much it changed when the window was last doubled.
+
+    At a kink the sums err by powers of 1 / terms, which Richardson's extrapolation removes. The change is taken of the
+    complex sum: just beside a kink, or at an atom, the real part settles on a wrong value, but the imaginary part keeps
+    growing like log(terms). Once extrapolated it can be small by accident, so the change before it counts too.
+    """
+    sums = np.array([terms[:n] @ _window(n) for n in len(terms) // 2 ** np.arange(4, -1, -1)])
+    once = 2 * sums[1:] - sums[:-1]
+    twice = (4 * once[1:] - once[:-1]) / 3
+    candidates = [(abs(sums[-1] - sums[-2]), sums[-1].real)]
+    candidates += [(max(abs(row[-1] - row[-2]), abs(row[-2] - row[-3]) / 2), row[-1].real) for row in (once, twice)]
+    change, value = min(candidates)
+    return float(value), float(change)
 
 
 @cache

@@ -11,8 +11,8 @@ from queuecheck.analytic.by_formula.departures import Gaps
 from queuecheck.analytic.by_formula.estimates import Estimated, Mixed
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Time, followed_by
+from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.analytic.parts.distributions import ExactDistribution
-from queuecheck.analytic.solution import Findings, Quantities
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 

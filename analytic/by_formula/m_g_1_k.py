@@ -8,7 +8,7 @@ from queuecheck.analytic.by_formula.departures import Gaps, left_behind
 from queuecheck.analytic.by_formula.estimates import only_mean
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Time, at_zero, followed_by, no_distribution
-from queuecheck.analytic.solution import Findings, Quantities
+from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model.system import Station
 
 

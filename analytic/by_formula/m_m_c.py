@@ -15,10 +15,11 @@ from queuecheck.analytic.by_formula.counts import Count, Listed
 from queuecheck.analytic.by_formula.departures import PoissonGaps
 from queuecheck.analytic.by_formula.estimates import Estimated, Mixed, only_mean
 from queuecheck.analytic.by_formula.inversion import Spread
+from queuecheck.analytic.by_formula.kinks import NO_KINKS
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import NOISE, Time, at_zero, followed_by
 from queuecheck.analytic.by_formula.transforms import Complex
-from queuecheck.analytic.solution import Findings, Quantities
+from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model import limits
 from queuecheck.model.distributions import Exponential
 from queuecheck.model.system import Station, Step
@@ -96,7 +97,7 @@ def _delayed(single: Time, present: Listed, servers: int) -> Time:
 
     def spread() -> Spread:
         own = single.spread
-        return replace(own, transform=lambda s: factor * own.transform(s), mass=delayed)
+        return replace(own, transform=lambda s: factor * own.transform(s), mass=delayed, kinks=NO_KINKS)
 
     return Time(terms, at_zero(present.below(servers - 1).value), spread, delayed)
 

@@ -15,7 +15,7 @@ from queuecheck.analytic.by_formula.counts import PoissonMixture
 from queuecheck.analytic.by_formula.panels import NO_ATOMS, Atoms, Panels
 from queuecheck.analytic.by_formula.tabulated import Tabulated, ThenExponential
 from queuecheck.analytic.by_formula.times import at_zero
-from queuecheck.analytic.solution import Findings, Quantities
+from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.survival import survival

@@ -9,12 +9,14 @@ from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.values import Array
 
 
+class InfiniteMomentError(UnsupportedError):
+    """The series asked for does not exist, so the moment that it stands for is infinite."""
+
+
 def of_law(law: Distribution, order: int) -> Array:
     """Every formula asks only for the moments that it needs, so an infinite one here makes its answer infinite."""
     if order >= law._tail_index:
-        raise UnsupportedError(
-            f"this is infinite: it needs moment {order} of a {law.kind} law whose moments end below {law._tail_index:g}"
-        )
+        raise InfiniteMomentError(f"moment {order} of the {law.kind} law is infinite")
     found = np.array([1.0, *(law.moment(n) / math.factorial(n) for n in range(1, order + 1))])
     if not np.isfinite(found).all():
         raise UnsupportedError(f"moment {order} of the {law.kind} law is too large for a floating-point number")

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from queuecheck.analytic.by_formula import densities, series, transforms
+from queuecheck.analytic.by_formula import densities, kinks, series, transforms
+from queuecheck.analytic.by_formula.kinks import Kinks
 from queuecheck.analytic.by_formula.panels import Atoms
 from queuecheck.analytic.by_formula.transforms import Complex, Pair, Transform
 from queuecheck.model import general_laws
@@ -84,6 +85,11 @@ class Service:
         return sum(part.cost for part in self._transforms) + (self.repair.cost if self.repair else 0)
 
     @property
+    def cost_on_a_line(self) -> float:
+        """For evenly spaced arguments, where sums over many points share their exponentials."""
+        return self.cost if self.repair else min(self.cost, 8 + self.cost / 25)
+
+    @property
     def relative(self) -> bool:
         return all(part.relative for part in self._transforms)
 
@@ -94,6 +100,17 @@ class Service:
         points = np.concatenate([atoms.points for _, atoms in found])
         masses = np.concatenate([share * atoms.masses for share, atoms in found])
         return Atoms(points, masses * np.exp(-self.repair.rate * points) if self.repair else masses)
+
+    @cached_property
+    def kinks(self) -> Kinks:
+        """Those of services that no failure interrupts."""
+        points, sizes = kinks.combined(*((share, kinks.of_law(law)) for share, law in self.parts))
+        return Kinks(points, sizes * np.exp(-self.repair.rate * points) if self.repair else sizes)
+
+    @property
+    def residual_kinks(self) -> Kinks:
+        """Those of ``residual``, whose density is rate P(B > x)."""
+        return Kinks(np.append(0, self.atoms.points), self.rate * np.append(1, -self.atoms.masses))
 
     @property
     def has_atoms(self) -> bool:

@@ -11,7 +11,7 @@ from queuecheck.analytic.by_formula import coverage, densities
 from queuecheck.analytic.by_formula.estimates import Estimated, only_mean
 from queuecheck.analytic.by_formula.panels import Panels
 from queuecheck.analytic.by_formula.service import Service
-from queuecheck.analytic.solution import Findings, Quantities
+from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array

@@ -9,7 +9,7 @@ from queuecheck.analytic.by_formula import series
 from queuecheck.analytic.by_formula.densities import NEGLIGIBLE
 from queuecheck.analytic.by_formula.estimates import Estimated
 from queuecheck.analytic.by_formula.panels import Atoms, Panels
-from queuecheck.analytic.solution import Bounded
+from queuecheck.analytic.findings import Bounded
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.values import Array
 

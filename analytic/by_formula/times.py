@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from queuecheck.analytic.by_formula import densities, series, transforms
+from queuecheck.analytic.by_formula import densities, kinks, series, transforms
 from queuecheck.analytic.by_formula.estimates import Estimated, Mixed, Series
 from queuecheck.analytic.by_formula.inversion import Inversion, Spread
 from queuecheck.analytic.by_formula.panels import Atoms
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.transforms import Complex
-from queuecheck.analytic.solution import Bounded
+from queuecheck.analytic.findings import Bounded
 from queuecheck.model.distributions import ME, Distribution
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.survival import distribution_function, survival
@@ -102,7 +102,8 @@ def followed_by(wait: Time, service: Service) -> Time:
             mass=mass,
             decay=lambda: min(own.decay(), service.abscissa),
             noise=own.noise + (0 if service.all_atoms else NOISE / mass),
-            cost=own.cost + service.cost,
+            cost=own.cost + service.cost_on_a_line,
+            kinks=kinks.combined((1, kinks.shifted(own.kinks, service.atoms)), (wait.at_zero, service.kinks)),
             grain=min(own.grain, service.grain),
             least=service.least,
             relative=own.relative and service.relative and (service.all_atoms or not len(points)),

@@ -78,7 +78,7 @@ def weighted_sum(points: NDArray[np.inexact], masses: NDArray[np.inexact], s: Co
     whole, tail = np.empty_like(s), np.empty_like(s)
     direct = np.arange(len(s))
     if len(points) > 8 and len(s) >= 64 and _evenly_spaced(s):
-        whole = _by_factors(points, masses, s)
+        whole = exponential_sum(points, masses, s)
         tail = (masses.sum() - whole) / s
         direct = np.flatnonzero(np.abs(masses.sum() - whole) < 0.1 * abs(masses.sum()))  # that lost digits
     for part in np.array_split(direct, 1 + len(direct) * len(points) // _AT_ONCE):
@@ -97,8 +97,11 @@ def _evenly_spaced(s: Complex) -> bool:
     return bool(s[-1].imag > s[0].imag and (np.abs(s - line) <= 1e-15 * np.abs(s)).all())
 
 
-def _by_factors(points: NDArray[np.inexact], masses: NDArray[np.inexact], s: Complex) -> Complex:
-    """exp(-s[i w + j] x) = exp(-s[i w] x) exp(-j step x), which turns most of the exponentials into one product."""
+def exponential_sum(points: NDArray[np.inexact], masses: NDArray[np.inexact], s: Complex) -> Complex:
+    """The sum of masses times exp(-s points), for evenly spaced s.
+
+    exp(-s[i w + j] x) = exp(-s[i w] x) exp(-j step x), which turns most of the exponentials into one matrix product.
+    """
     width = math.isqrt(len(s))
     steps = 1j * (s[-1] - s[0]).imag / (len(s) - 1) * np.arange(width)
     total = np.zeros((len(s[::width]), width), complex)

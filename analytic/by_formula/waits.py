@@ -7,12 +7,13 @@ from functools import cache
 
 import numpy as np
 
-from queuecheck.analytic.by_formula import series, transforms
+from queuecheck.analytic.by_formula import kinks, series, transforms
 from queuecheck.analytic.by_formula.busy_periods import Overtaking
 from queuecheck.analytic.by_formula.inversion import Spread
+from queuecheck.analytic.by_formula.kinks import NO_KINKS
 from queuecheck.analytic.by_formula.panels import Atoms
 from queuecheck.analytic.by_formula.service import Service, last_where
-from queuecheck.analytic.by_formula.times import NOISE, Time, at_zero, no_distribution
+from queuecheck.analytic.by_formula.times import NOISE, Time, at_zero, followed_by, no_distribution
 from queuecheck.analytic.by_formula.transforms import Complex
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.values import Array
@@ -41,8 +42,9 @@ def work_ahead(first: Service, blocking: Service | None = None) -> Time:
         return last_where(lambda rates: first.residual(-rates + 0j).real < 1, limit)
 
     def spread() -> Spread:
-        cost, grain = sum(service.cost for service in services), min(service.grain for service in services)
-        return Spread(transform, load, decay, first.mean, NOISE / (1 - first.load), cost, grain)
+        cost, grain = sum(service.cost_on_a_line for service in services), min(service.grain for service in services)
+        jumps = kinks.combined((1 - load, first.residual_kinks), (1, blocking.residual_kinks if blocking else NO_KINKS))
+        return Spread(transform, load, decay, first.mean, NOISE / (1 - first.load), cost, grain, jumps)
 
     return Time(terms, at_zero(1 - load), spread, positive=load)
 
@@ -63,6 +65,7 @@ def _stretched(spread: Spread, overtaking: Overtaking) -> Spread:
         decay=lambda: overtaking.decay(spread.decay()),
         noise=spread.noise / (1 - overtaking.service.load),
         cost=spread.cost + overtaking.cost,
+        kinks=kinks.overtaken(spread.kinks, overtaking.service.rate, overtaking.service.atoms),
         grain=min(spread.grain, overtaking.service.grain),
     )
 
@@ -75,7 +78,14 @@ def last_come_first(service: Service) -> Time:
 
     def spread() -> Spread:
         return Spread(
-            service.residual, service.load, lambda: service.abscissa, service.mean, NOISE, service.cost, service.grain
+            service.residual,
+            service.load,
+            lambda: service.abscissa,
+            service.mean,
+            NOISE,
+            service.cost,
+            service.grain,
+            service.residual_kinks,
         )
 
     return overtaken(Time(terms, at_zero(1 - service.load), spread, service.load), Overtaking(service))
@@ -129,8 +139,13 @@ def displaced(work: Time, own: Service, overtaking: Overtaking, with_service: bo
             return no_distribution("interruptions of fixed lengths give it endless atoms")()
         base = _stretched(work.spread, overtaking)
         mass = max(1 - atoms.masses.sum() if positive is None else positive, math.ulp(1))
+        if with_service:
+            jumps = kinks.overtaken(followed_by(work, own).spread.kinks, higher.rate, higher.atoms)
+        else:
+            jumps = kinks.combined((atoms.masses[0] / work.at_zero, base.kinks))
         return replace(
             base,
+            kinks=jumps,
             transform=transform,
             mass=mass,
             noise=base.noise / mass,

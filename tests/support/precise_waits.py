@@ -46,7 +46,7 @@ def last_come_first(rate, x):
 
 def gamma_service(shape, rate, x):
     """Scale 1 / shape. Talbot's contour, wide enough to enclose the poles that matter."""
-    with mp.workdps(150):
+    with mp.workdps(30 + 2 * int(x)):
         rate, shape = mp.mpf(rate), mp.mpf(shape)
 
         def transform(s):
