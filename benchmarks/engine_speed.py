@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
+from types import ModuleType
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from queuecheck.model.queue import station_of
 from queuecheck.model.rules import DISCIPLINES, Discipline
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.streams import CHUNK, Streams, Supplies
+from queuecheck.simulation.engines import priority_recursion
 from queuecheck.simulation.engines.events import driver
-from queuecheck.simulation.engines.ledger import Ledger
+from queuecheck.simulation.engines.ledger import MOST_HELD, Ledger
 from tests.support.models import mmc
 
 SERVERS, LOAD = 5, 0.85
@@ -66,11 +68,11 @@ def beside_peers() -> None:
     )
 
 
-def engine_alone(discipline: Discipline) -> Callable[[], object]:
+def engine_alone(engine: ModuleType, discipline: Discipline) -> Callable[[], object]:
     station = station_of(two_types(discipline))
     streams = Streams(station)
     demands = list(streams.demand(Seed(1), [CHUNK] * CHUNKS))
-    return lambda: sum(1 for _ in driver.run(station, demands, streams.supplies(Seed(1))))
+    return lambda: sum(1 for _ in engine.run(station, demands, streams.supplies(Seed(1))))
 
 
 def side_by_side(count: int) -> Callable[[], object]:
@@ -80,7 +82,7 @@ def side_by_side(count: int) -> Callable[[], object]:
     entries = [random.integers(count, size=CHUNK, dtype=np.int32) for _ in demands]
 
     def run() -> None:
-        engine, ledger = driver.Engine([station] * count, [Supplies()] * count), Ledger(station, driver.MOST_HELD)
+        engine, ledger = driver.Engine([station] * count, [Supplies()] * count), Ledger(station, MOST_HELD)
         for demand, stations in zip(demands, entries, strict=True):
             engine.admit(demand, ledger, stations)
             list(ledger.completed())
@@ -91,8 +93,9 @@ def side_by_side(count: int) -> Callable[[], object]:
 def parts() -> None:
     streams = Streams(station_of(two_types("priority")))
     tasks = {"drawing the customers": lambda: sum(1 for _ in streams.demand(Seed(1), [CHUNK] * CHUNKS))}
-    engines = {f"engine, {discipline}": engine_alone(discipline) for discipline in DISCIPLINES}
-    stations = {f"engine, {count} M/M/1 stations": side_by_side(count) for count in (5, 500)}
+    tasks["priority recursion"] = engine_alone(priority_recursion, "priority")
+    engines = {f"event engine, {discipline}": engine_alone(driver, discipline) for discipline in DISCIPLINES}
+    stations = {f"event engine, {count} M/M/1 stations": side_by_side(count) for count in (5, 500)}
     runs = least_cpu(tasks | engines | stations)
     table(("part", "ns a customer"), [(name, f"{1e9 * s / CHUNK / CHUNKS:.0f}") for name, (s, _) in runs.items()])
 

@@ -93,8 +93,8 @@ def cimba_priorities(servers: int, load: float, customers: int) -> Callable[[], 
         second_gap: cimba.Input[float] = cimba.inputs.dist.exponential(mean=2 / (servers * load))
         work: cimba.Input[float] = cimba.inputs.dist.exponential(mean=1)
         line: cimba.PriorityStore[float]
-        waited: cimba.State[float] = 0.0
-        served: cimba.State[int] = 0
+        waited: float = 0.0
+        served: int = 0
         wait: cimba.Output[float]
 
         @cimba.process

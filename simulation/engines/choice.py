@@ -7,7 +7,7 @@ import numpy as np
 from queuecheck.model.records import Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.simulation.drawing.streams import Supplies
-from queuecheck.simulation.engines import recursion, specification
+from queuecheck.simulation.engines import priority_recursion, recursion, specification
 from queuecheck.simulation.engines.events import driver
 
 
@@ -21,6 +21,8 @@ def run(
     """
     if not compiled:
         return specification.run(station, demands, supplies)
+    if priority_recursion.covers(station):
+        return priority_recursion.run(station, demands, supplies)
     if station.rules:
         return driver.run(station, demands, supplies)
     return recursion.run(station, demands, supplies)

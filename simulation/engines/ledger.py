@@ -12,6 +12,7 @@ from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
 PRESENT = -1  # the fate of a customer who has not left yet
+MOST_HELD = 2**23  # customers behind one who stays, at some 100 bytes each
 
 
 class Outcomes(NamedTuple):

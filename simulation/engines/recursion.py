@@ -14,11 +14,13 @@ from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.jit import kernel, vector_kernel
 
+_SHORT = 64  # up to so many times, a pass over all of them is quicker than a heap's mispredicted branches
+
 
 def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Records]]:
     free = np.zeros(station.servers)  # when each server is next free, earliest first
     leaving = np.zeros(0)  # when those who may still be present leave
-    in_service = np.array([one is not None and one.scope == "system" for one in station.patience])
+    in_service = np.array([patience is not None and patience.scope == "system" for patience in station.patience])
     plain = not station.can_lose() and not station.depends_on_wait
     in_turn = supplies.in_turn
     for demand in demands:
@@ -26,7 +28,8 @@ def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iter
         start, leave, fate = np.empty(n), np.empty(n), np.zeros(n, dtype=np.int8)
         if plain:
             service = demand.service[0]
-            (_one_server if station.servers == 1 else _many_servers)(free, arrival, service, start, leave)
+            serve = _one_server if station.servers == 1 else _many_servers
+            serve(free, arrival, service, start, leave)
         else:
             service = np.zeros(n)
             if station.capacity is not None and len(leaving) < station.capacity:  # grows only as fast as customers come
@@ -51,10 +54,10 @@ def _one_server(free: Array, arrival: Array, service: Array, start: Array, leave
 
 
 @vector_kernel
-def _replace_first(times: Array, new: float) -> None:
+def replace_first(times: Array, new: float) -> None:
     """Replace the earliest of ``times``. A short array is kept sorted without a branch, and a long one as a heap."""
     n = len(times)
-    if n <= 64:
+    if n <= _SHORT:
         times[0] = min(times[0], new)
         for j in range(n - 1):
             times[j] = min(max(times[j], new), times[j + 1])
@@ -62,7 +65,8 @@ def _replace_first(times: Array, new: float) -> None:
         return
     at, child = 0, 1
     while child < n:
-        child += child + 1 < n and times[child + 1] < times[child]
+        if child + 1 < n:
+            child += times[child + 1] < times[child]  # the earlier of the two
         if times[child] >= new:
             break
         times[at] = times[child]
@@ -75,7 +79,7 @@ def _many_servers(free: Array, arrival: Array, service: Array, start: Array, lea
     for i in range(len(arrival)):
         start[i] = max(arrival[i], free[0])
         leave[i] = start[i] + service[i]
-        _replace_first(free, leave[i])
+        replace_first(free, leave[i])
 
 
 @kernel
@@ -111,7 +115,7 @@ def _with_losses(
             if end > deadline and in_service[demand.type[i]]:
                 end, fate[i] = deadline, LEFT_SERVICE
             start[i], leave[i] = begin, end
-            _replace_first(free, end)
+            replace_first(free, end)
         if len(leaving):
-            _replace_first(leaving, leave[i])
+            replace_first(leaving, leave[i])
     return used

@@ -12,14 +12,14 @@ from queuecheck.model.records import NOBODY, SERVED, joined
 from queuecheck.model.rules import DISCIPLINES
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.streams import Streams, Supplies
-from queuecheck.simulation.engines import choice, recursion, specification
+from queuecheck.simulation.engines import choice, priority_recursion, recursion, specification
 from queuecheck.simulation.engines.events import driver
 from queuecheck.simulation.engines.ledger import Ledger
 from queuecheck.simulation.measuring import conservation
 from queuecheck.simulation.measuring.accumulators import Accumulator
 from queuecheck.simulation.measuring.plan import Plan
 from tests.support.models import changed, mmc
-from tests.support.random_models import anything
+from tests.support.random_models import Dice, anything
 from tests.support.random_stations import any_station
 
 TWO_TYPES = qc.Superposition([qc.Poisson(0.9), qc.Poisson(0.9)], separate_types=True)
@@ -42,7 +42,10 @@ def broken(station, found):
 def test_the_engines_agree_and_conserve_on_random_stations_however_the_run_is_cut(discipline):
     for seed in range(30):
         station = station_of(any_station(seed, discipline))
-        specified, compiled = chunks(specification, station, seed, [350, 250]), chunks(driver, station, seed, [1, 99, 500])
+        specified, compiled = (
+            chunks(specification, station, seed, [350, 250]),
+            chunks(driver, station, seed, [1, 99, 500]),
+        )
         assert choice.first_difference(joined(specified), joined(compiled)) is None, seed
         assert broken(station, compiled) == broken(station, compiled[:2]) == [], seed
 
@@ -52,6 +55,19 @@ def test_the_event_engine_agrees_with_the_recursion():
         station = station_of(anything(seed))
         found = (joined(chunks(engine, station, seed, [1500])) for engine in (recursion, driver))
         assert choice.first_difference(*found) is None, seed
+
+
+def test_the_priority_recursion_agrees_with_the_specification():
+    for seed in range(30):
+        dice = Dice(seed, ("discrete", "continuous")[seed % 2])
+        types, servers = dice.whole(1, 4), dice.pick(1, 2, 5, 70)
+        extreme = qc.Geometric(0.5 / servers) if dice.time == "discrete" else qc.Gamma(0.02, 50 * servers)
+        laws = [dice.pick(dice.law(), extreme, qc.Deterministic(servers)) for _ in range(types)]
+        station = station_of(dice.queue(dice.mmap(types, 2), laws, servers=servers, discipline="priority"))
+        assert priority_recursion.covers(station)
+        specified = joined(chunks(specification, station, seed, [1000]))
+        compiled = joined(chunks(priority_recursion, station, seed, [1, 2, 97] * 10))
+        assert choice.first_difference(specified, compiled) is None, seed
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 state      the plain arrays that it works on
 supplies   random numbers that belong to no customer
+calendar   which station has the next event
 heaps      many priority queues in one array
 lines      who is served next, and who is displaced
 service    a customer at a server: work, speeds and breakdowns

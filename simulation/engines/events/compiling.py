@@ -4,8 +4,11 @@ import hashlib
 from pathlib import Path
 
 import numba
+import numpy as np
 
 from queuecheck.simulation.jit import Function
+
+Whole = int | np.int64  # numba compiles a step anew for each width of integer, so narrow fields are widened first
 
 
 def step(function: Function) -> Function:

@@ -11,9 +11,8 @@ from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines.events import loop
 from queuecheck.simulation.engines.events.state import Run, empty_state, tables_of, with_room
 from queuecheck.simulation.engines.events.supplies import restock, used_up
-from queuecheck.simulation.engines.ledger import Ledger
+from queuecheck.simulation.engines.ledger import MOST_HELD, Ledger
 
-MOST_HELD = 2**23  # customers behind one who stays, at 60 to 90 bytes each
 _TO_THE_FIRST = np.zeros(0, dtype=np.int32)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.values import Array
-from queuecheck.simulation.engines.events.compiling import step
+from queuecheck.simulation.engines.events.compiling import Whole, step
 
 ENTRY = np.dtype([("key", "f8"), ("order", "i8"), ("member", "u4")], align=True)
 HEAP = np.dtype([("first", "u4"), ("length", "u4"), ("room", "u4"), ("kind", "u4")], align=True)
@@ -23,7 +23,7 @@ class Heaps(NamedTuple):
 
 
 @step
-def entry_at(heaps: Heaps, heap: np.record, place: int) -> np.record:
+def entry_at(heaps: Heaps, heap: np.record, place: Whole) -> np.record:
     return heaps.entries[np.uint64(heap.first + place)]
 
 
@@ -38,7 +38,7 @@ def least_key(heaps: Heaps, heap: np.record) -> float:
 
 
 @step
-def push(heaps: Heaps, heap: np.record, key: float, order: int, member: int) -> bool:
+def push(heaps: Heaps, heap: np.record, key: float, order: Whole, member: int) -> bool:
     """Gives whether the heap is now full."""
     _put(heaps, heap, _rise(heaps, heap, np.int64(heap.length), key, order), key, order, member)
     heap.length += 1
@@ -53,25 +53,19 @@ def remove(heaps: Heaps, heap: np.record, member: int) -> None:
 
 
 @step
-def change_key(heaps: Heaps, heap: np.record, member: int, key: float) -> None:
-    place = np.int64(heaps.places[member, heap.kind])
-    _refill(heaps, heap, place, key, entry_at(heaps, heap, place).order, member)
-
-
-@step
-def _precedes(key: float, order: int, other_key: float, other_order: int) -> bool:
+def _precedes(key: float, order: Whole, other_key: float, other_order: Whole) -> bool:
     return (key < other_key) | ((key == other_key) & (order < other_order))
 
 
 @step
-def _put(heaps: Heaps, heap: np.record, place: int, key: float, order: int, member: int) -> None:
+def _put(heaps: Heaps, heap: np.record, place: Whole, key: float, order: Whole, member: int) -> None:
     entry = entry_at(heaps, heap, place)
     entry.key, entry.order, entry.member = key, order, member
     heaps.places[member, heap.kind] = place
 
 
 @step
-def _rise(heaps: Heaps, heap: np.record, gap: int, key: float, order: int) -> int:
+def _rise(heaps: Heaps, heap: np.record, gap: Whole, key: float, order: Whole) -> Whole:
     """Move a gap up until (key, order) may follow its parent. Gives where it ends."""
     while gap > 0:
         above = (gap - 1) >> 1
@@ -84,12 +78,12 @@ def _rise(heaps: Heaps, heap: np.record, gap: int, key: float, order: int) -> in
 
 
 @step
-def _refill(heaps: Heaps, heap: np.record, gap: int, key: float, order: int, member: int) -> None:
+def _refill(heaps: Heaps, heap: np.record, gap: Whole, key: float, order: Whole, member: int) -> None:
     """Fill a gap with a new entry, which moves up or down to where it belongs."""
-    gap, size = _rise(heaps, heap, gap, key, order), np.int64(heap.length)
+    gap, length = _rise(heaps, heap, gap, key, order), np.int64(heap.length)
     below = 2 * gap + 1
-    while below < size:
-        left, right = entry_at(heaps, heap, below), entry_at(heaps, heap, min(below + 1, size - 1))
+    while below < length:
+        left, right = entry_at(heaps, heap, below), entry_at(heaps, heap, below + (below + 1 < length))
         below += _precedes(right.key, right.order, left.key, left.order)
         child = entry_at(heaps, heap, below)
         if not _precedes(child.key, child.order, key, order):

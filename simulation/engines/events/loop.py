@@ -12,7 +12,7 @@ import numpy as np
 
 from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED
 from queuecheck.model.values import Array
-from queuecheck.simulation.engines.events import heaps, lines, service
+from queuecheck.simulation.engines.events import calendar, heaps, lines, service
 from queuecheck.simulation.engines.events.compiling import sources_digest, step
 from queuecheck.simulation.engines.events.state import NOT_YET, PREEMPTIVE, SRPT, Run
 from queuecheck.simulation.jit import kernel
@@ -34,10 +34,10 @@ def _advance(run: Run, arrivals: Arrivals, coming: int) -> int:
     state = run.state
     shared = state.shared[0]
     while coming < len(arrivals.time) and not shared.short:
-        arrival, soonest = arrivals.time[coming], heaps.top(state.heaps, shared.calendar)
-        if soonest.key < np.inf and soonest.key <= arrival * (1 + shared.blur):
-            station = state.stations[soonest.member]
-            service.catch_up(station, arrival if soonest.key >= arrival * (1 - shared.blur) else soonest.key)
+        arrival, soonest = arrivals.time[coming], state.calendar[calendar.FINAL]
+        if soonest.time < np.inf and soonest.time <= arrival * (1 + shared.blur):
+            station = state.stations[soonest.station]
+            service.catch_up(station, arrival if soonest.time >= arrival * (1 - shared.blur) else soonest.time)
             if not _settle(run, station):
                 break
         elif arrival == np.inf:
@@ -58,7 +58,7 @@ def _plan(run: Run, station: np.record) -> None:
     service.set_rate(run, station)
     end, deadline = service.next_end(state, station), heaps.least_key(state.heaps, station.deadlines)
     due = deadline if deadline <= end * (1 + state.shared[0].blur) else end
-    heaps.change_key(state.heaps, state.shared[0].calendar, station.index, due)
+    calendar.enter(state.calendar, station.index, due)
 
 
 @step

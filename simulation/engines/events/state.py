@@ -1,6 +1,7 @@
 """What the event engine works on: the stations' rules, and their state. All of it is plain arrays."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from queuecheck.model.rules import DISCIPLINES
 from queuecheck.model.system import INFINITE, Station
 from queuecheck.model.values import Array
+from queuecheck.simulation.engines.events.calendar import empty_calendar
 from queuecheck.simulation.engines.events.heaps import ENTRY, HEAP, Heaps
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.engines.ledger import Outcomes
@@ -24,6 +26,7 @@ NOT_YET = -1.0  # a start that has not come, or a time to failure that has not b
 #   ranked     waiting customers: by work left under srpt, and all equal under random order
 #   free       servers, the fastest first; used only if they differ
 _HEAPS = ("serving", "deadlines", "ranked", "free")
+_LEAST_ROOM = 32  # in a heap: seldom outgrown, and small enough for hundreds of stations to stay in the cache
 
 STATION = np.dtype(
     [
@@ -71,7 +74,6 @@ SHARED = np.dtype(
         ("arrived", "i8"),  # customers so far
         ("vacant", "u4"),  # the first vacant slot of ``State.customers``; 0 if there is none
         ("short", "?"),  # whether room or a supply has run out, so that the loop must return for more
-        ("calendar", HEAP),  # stations, by the time of their next event
     ],
     align=True,
 )
@@ -90,6 +92,7 @@ class State(NamedTuple):
     """All that changes in a run. Slots refer to each other by index, so copies of the arrays are a copy of the run."""
 
     shared: Array  # a single SHARED
+    calendar: Array
     stations: Array
     servers: Array
     customers: Array  # a slot for each who is present. The first slots are the heads of the lines, by station and type.
@@ -97,8 +100,7 @@ class State(NamedTuple):
     heaps: Heaps
 
     def copy(self) -> "State":
-        *arrays, heaps = self
-        return State(*(array.copy() for array in arrays), Heaps(*(array.copy() for array in heaps)))
+        return deepcopy(self)
 
 
 class Run(NamedTuple):
@@ -144,17 +146,16 @@ def empty_state(stations: Sequence[Station]) -> State:
     lines = np.zeros(len(stations) * types, CUSTOMER)
     lines["before"] = lines["after"] = np.arange(len(lines))
     shared = np.zeros(1, SHARED)
-    shared["blur"], shared["calendar"]["room"] = max(map(blur_of, stations)), len(stations)
-    for kind, heap in enumerate(_all_heaps(shared, rows)):
-        heap["kind"] = kind
-    heaps = Heaps(np.zeros(0, ENTRY), np.zeros((max(len(lines), len(servers)), len(_HEAPS) + 1), np.uint32))
+    shared["blur"] = max(map(blur_of, stations))
+    for kind, name in enumerate(_HEAPS):
+        rows[name]["kind"] = kind
+    heaps = Heaps(np.zeros(0, ENTRY), np.zeros((max(len(lines), len(servers)), len(_HEAPS)), np.uint32))
     works = np.zeros((len(lines), max(len(station.thresholds) for station in stations)))
-    state = with_room(State(shared, rows, servers, lines, works, heaps))
+    state = with_room(State(shared, empty_calendar(len(stations)), rows, servers, lines, works, heaps))
 
-    _fill(state.heaps, shared["calendar"][0], np.inf, range(len(stations)))
     for station, row in zip(stations, rows, strict=True):
         if row["named_servers"]:
-            _fill(state.heaps, row["free"], 0.0, range(row["first_server"], row["first_server"] + station.servers))
+            _fill(state.heaps, row["free"], range(row["first_server"], row["first_server"] + station.servers))
     return state
 
 
@@ -162,7 +163,7 @@ def with_room(state: State) -> State:
     """The same state with a vacant slot, and room in every heap. What was full is doubled."""
     if not state.shared["vacant"][0]:
         state = _with_more_slots(state)
-    heaps = _all_heaps(state.shared, state.stations)
+    heaps = [state.stations[name] for name in _HEAPS]
     if all((heap["length"] < heap["room"]).all() for heap in heaps):
         return state
     parts, first = [], 0
@@ -173,9 +174,6 @@ def with_room(state: State) -> State:
         heap["first"], heap["room"] = first, room
         first += room
     return state._replace(heaps=state.heaps._replace(entries=np.concatenate(parts, dtype=ENTRY)))
-
-
-_LEAST_ROOM = 32  # in a heap: seldom outgrown, and small enough for hundreds of stations to stay in the cache
 
 
 def _with_more_slots(state: State) -> State:
@@ -191,13 +189,8 @@ def _with_more_slots(state: State) -> State:
     return state._replace(customers=customers, works=longer(state.works), heaps=heaps)
 
 
-def _all_heaps(shared: Array, stations: Array) -> list[Array]:
-    """Views, one for each kind."""
-    return [shared["calendar"], *(stations[name] for name in _HEAPS)]
-
-
-def _fill(heaps: Heaps, heap: np.void, key: float, members: range) -> None:
+def _fill(heaps: Heaps, heap: np.void, members: range) -> None:
     """Put the members into an empty heap, in their own order."""
-    heaps.entries[heap["first"] :][: len(members)] = [(key, member, member) for member in members]
+    heaps.entries[heap["first"] :][: len(members)] = [(0.0, member, member) for member in members]
     heaps.places[members, heap["kind"]] = np.arange(len(members))
     heap["length"] = len(members)

@@ -1,0 +1,35 @@
+"""Which station has the next event: a knock-out tournament, in which the sooner event wins, or the lower station.
+
+With n stations, node n + i holds station i, and every other node j the winner of nodes 2 j and 2 j + 1. A change
+replays one path to the final. Unlike a heap's, that path does not depend on the times, so no branch is mispredicted.
+"""
+
+import numpy as np
+
+from queuecheck.model.values import Array
+from queuecheck.simulation.engines.events.compiling import step
+
+NODE = np.dtype([("time", "f8"), ("station", "u8")], align=True)
+FINAL = 1
+
+
+def empty_calendar(stations: int) -> Array:
+    leaves = 1 << (stations - 1).bit_length()  # a power of two, so that lower stations are always to the left
+    calendar = np.zeros(2 * leaves, NODE)
+    calendar["time"] = np.inf
+    return calendar
+
+
+@step
+def enter(calendar: Array, station: int, time: float) -> None:
+    """Set the time of a station's next event."""
+    node, winner = len(calendar) // 2 + station, np.uint64(station)
+    while True:
+        entry = calendar[np.uint64(node)]
+        entry.time, entry.station = time, winner
+        if node == FINAL:
+            return
+        rival = calendar[np.uint64(node ^ 1)]
+        loses = (rival.time < time) | ((rival.time == time) & (rival.station < winner))
+        winner += np.uint64(loses) * (rival.station - winner)
+        node, time = node >> 1, min(time, rival.time)
