@@ -54,7 +54,7 @@ def remove(heaps: Heaps, heap: np.record, member: int) -> None:
 
 @step
 def _precedes(key: float, order: Whole, other_key: float, other_order: Whole) -> bool:
-    return (key < other_key) | ((key == other_key) & (order < other_order))
+    return bool((key < other_key) | ((key == other_key) & (order < other_order)))
 
 
 @step
