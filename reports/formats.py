@@ -3,19 +3,22 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 from queuecheck.reports import wording
 from queuecheck.reports.text import printable
-from queuecheck.validation.results import Check, Report, counts
+from queuecheck.validation.results import Check, Report, ScenarioResult, counts
 
 _MOST_LINES = 200  # of each list: GitHub drops a job summary that is larger than 1 MiB
+_MOST_CHARACTERS = 600  # of each piece of text, for the same reason
+_MOST_COMMANDS = 20
 
 
 def _text(value: object) -> str:
     """Markdown that shows as the text itself, with no markup, link, mention or HTML."""
-    escaped = re.sub(r"[\\`*_\[\]|~#!$]|(?<=www)\.|:(?=\S)", r"\\\g<0>", printable(value)[:600])
+    escaped = re.sub(r"[\\`*_\[\]|~#!$]|(?<=www)\.|:(?=\S)", r"\\\g<0>", printable(value)[:_MOST_CHARACTERS])
     return escaped.translate({ord("&"): "&amp;", ord("<"): "&lt;", ord(">"): "&gt;", ord("@"): "&#64;"})
 
 
@@ -31,20 +34,24 @@ def markdown(report: Report) -> str:
         lines += _limited(
             [f"- **{p.verdict}** {_text(p.scenario.label)}, {_text(p.subject)}: {_text(p.text)}" for p in problems]
         )
-        lines += [f"{_text(one.notes[0])}\n" for one in report.scenarios if one.fit]
+        lines += [f"{_text(text)}\n" for text in map(wording.diagnosis, report.scenarios) if text]
         commands = dict.fromkeys(wording.command(problem.scenario, report.settings) for problem in problems)
-        if shown := [printable(command) for command in commands if command][:20]:
+        if shown := [printable(command) for command in commands if command][:_MOST_COMMANDS]:
             fence = "`" * max(3, *(len(ticks) + 1 for ticks in re.findall("`*", "".join(shown))))
             lines += ["To repeat:", "", fence, *shown, fence, ""]
     if report.changes is not None:
         marked = [
-            f"- {'**fail** ' * (one.kind in report.fail_on)}{_text(wording.change(one))}" for one in report.changes
+            ("- **fail** " if change.kind in report.fail_on else "- ") + _text(wording.change(change))
+            for change in report.changes
         ]
         lines += ["## Against the baseline", "", *_limited(marked or ["Nothing changed."])]
     if refuted := wording.refuted(report):
         lines += ["## Known to be wrong, and still refuted", ""]
         lines += _limited(
-            [f"- {_text(one.label)}, {_text(c.metric)}: {_text(wording.explanation(c))}" for one, c in refuted]
+            [
+                f"- {_text(scenario.label)}, {_text(check.metric)}: {_text(wording.explanation(check))}"
+                for scenario, check in refuted
+            ]
         )
     if loose := wording.loose(report):
         lines += ["## Loose passes", "", *_limited([f"- {_text(line)}" for line in loose])]
@@ -56,21 +63,30 @@ def markdown(report: Report) -> str:
     return "\n".join(lines + _limited(rows))
 
 
+class _Case(NamedTuple):
+    name: str
+    verdict: str
+    message: str
+
+
+def _cases(scenario: ScenarioResult) -> list[_Case]:
+    if scenario.error is not None:
+        return [_Case("scenario", "error", scenario.error)]
+    cases = [_Case("rules", scenario.rules.verdict, scenario.rules.text)] if scenario.rules else []
+    for check in scenario.deciding:
+        cases.append(
+            _Case(f"{check.metric} [{check.source}]", check.verdict, wording.explanation(check, scenario.is_log))
+        )
+    return cases + [_Case(law.law, law.verdict, f"broken by {law.violation:.3g}") for law in scenario.conservation]
+
+
 def junit(report: Report) -> str:
     """An inconclusive check is an error here: as a skipped test it would leave the run looking green."""
-    suites: list[tuple[str, list[tuple[str, str, str]]]] = []
-    for one in report.scenarios:
-        checks = (*one.checks, *(check for check in one.fit if check.verdict != "inconclusive"))
-        cases: list[tuple[str, str, str]] = [
-            (f"{c.metric} [{c.source}]", c.verdict, wording.explanation(c)) for c in checks
-        ]
-        cases += [(law.law, law.verdict, f"broken by {law.violation:.3g}") for law in one.conservation]
-        suites.append((one.label, cases if one.error is None else [("scenario", "error", one.error)]))
+    suites = [(scenario.label, _cases(scenario)) for scenario in report.scenarios]
     if report.fail_on:
-        gated: list[tuple[str, str, str]] = [
-            (wording.change(one), "fail", one.kind) for one in report.changes or () if one.kind in report.fail_on
-        ]
-        suites.append(("baseline", gated or [("no gated change", "pass", "")]))
+        changes = (change for change in report.changes or () if change.kind in report.fail_on)
+        gated = [_Case(wording.change(change), "fail", change.kind) for change in changes]
+        suites.append(("baseline", gated or [_Case("no gated change", "pass", "")]))
     root = ElementTree.Element("testsuites", name="queuecheck")
     for name, cases in suites:
         suite = ElementTree.SubElement(root, "testsuite", name=printable(name))
@@ -91,11 +107,17 @@ def junit(report: Report) -> str:
 def checks_csv(report: Report) -> str:
     fields = list(Check.__dataclass_fields__)
     rows = [
-        [one.name, one.label.removeprefix(one.name).strip(" ()"), *(getattr(check, name) for name in fields)]
-        for one in report.scenarios
-        for check in (*one.checks, *one.fit)
+        [scenario.name, scenario.label.removeprefix(scenario.name).strip(" ()"), *(cells.get(name) for name in fields)]
+        for scenario in report.scenarios
+        for cells in _rows(scenario)
     ]
     return csv_text(["scenario", "parameters", *fields], rows)
+
+
+def _rows(scenario: ScenarioResult) -> Iterator[dict[str, object]]:
+    if scenario.rules:
+        yield {"metric": "rules", "source": "replay", "verdict": scenario.rules.verdict, "note": scenario.rules.text}
+    yield from map(vars, (*scenario.checks, *scenario.fit))
 
 
 def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
@@ -110,4 +132,5 @@ def _cell(value: object) -> object:
         value = " ".join(value)
     if not isinstance(value, str):
         return value
-    return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+    is_formula = value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{printable(value)}" if is_formula else printable(value)

@@ -9,6 +9,7 @@ import jinja2
 
 from queuecheck.reports import figures, wording
 from queuecheck.reports.text import printable
+from queuecheck.reports.timeline import timeline_drawing
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.results import Report, ScenarioResult, counts
 
@@ -50,6 +51,11 @@ def page(report: Report, workers: Workers) -> str:
             words=wording,
             problems=wording.problems(report),
             refuted=wording.refuted(report),
+            timelines={
+                place: pictures([timeline_drawing(scenario.rules)])
+                for place, scenario in enumerate(scenarios)
+                if scenario.rules and scenario.rules.timeline
+            },
             pictures=dict(zip(gravest, galleries, strict=False)),
             sweeps=[
                 (points[0].name, drawn)

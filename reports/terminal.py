@@ -16,10 +16,11 @@ from queuecheck.model.errors import InvalidInputError
 from queuecheck.reports.text import printable
 
 if TYPE_CHECKING:
-    from queuecheck.validation.results import Report
+    from queuecheck.validation.results import Report, ScenarioResult
 
 _STYLES = {"pass": "blue", "fail": "bold red", "error": "bold red", "inconclusive": "yellow"}
 _MOST_LINES = 40
+_PIPE_WIDTH = 400  # columns; so wide that no table in a pipe or a file is folded
 
 
 def write(text: str, stream: TextIO | None) -> None:
@@ -50,7 +51,7 @@ def progress(text: str) -> None:
 
 def show(*parts: RenderableType) -> None:
     is_terminal = bool(sys.stdout and sys.stdout.isatty())
-    console = Console(width=None if is_terminal else 400, highlight=False, markup=False, emoji=False)
+    console = Console(width=None if is_terminal else _PIPE_WIDTH, highlight=False, markup=False, emoji=False)
     with console.capture() as captured:
         for part in parts:
             console.print(
@@ -73,21 +74,19 @@ def show_report(report: "Report") -> None:
     from queuecheck.validation.results import counts
 
     if len(report.scenarios) == 1:
-        (one,) = report.scenarios
-        rows = [
-            (c.metric, c.source, wording.number(c.expected), wording.interval(c.low, c.high), wording.status(c))
-            for c in (*one.checks, *one.fit)
-        ]
-        if rows:
-            show(one.label, table(("metric", "source", "expected", "simulated", "verdict"), rows, ("expected",)), "")
-        show(*one.notes, wording.account(one), *wording.explained_passes(one))
+        _show_scenario(report.scenarios[0])
     else:
-        summary = [(one.label, str(len(one.checks)), f"{one.customers:,}", one.verdict) for one in report.scenarios]
+        summary = [
+            (scenario.label, str(len(scenario.checks)), f"{scenario.customers:,}", scenario.verdict)
+            for scenario in report.scenarios
+        ]
         show(table(("scenario", "checks", "customers", "verdict"), summary, ("checks", "customers")), "")
-    lines = [line for line in wording.complaints(report) if not line.startswith("error")]
-    changes = [f"changed: {wording.change(one)}" for one in report.changes or () if one.kind not in report.fail_on]
-    for found in (lines, changes):
-        show(*found[:_MOST_LINES], *([f"... and {len(found) - _MOST_LINES} more"] if found[_MOST_LINES:] else []))
+    complaints = [line for line in wording.complaints(report) if not line.startswith("error")]
+    ungated = [change for change in report.changes or () if change.kind not in report.fail_on]
+    for lines in (complaints, [f"changed: {wording.change(change)}" for change in ungated]):
+        show(*lines[:_MOST_LINES])
+        if len(lines) > _MOST_LINES:
+            show(f"... and {len(lines) - _MOST_LINES} more")
     if loose := wording.loose(report):
         few = len(report.scenarios) == 1 and len(loose) <= _MOST_LINES
         show(*(loose if few else [f"{len(loose)} passes are loose. The report says what error each rules out."]))
@@ -96,3 +95,18 @@ def show_report(report: "Report") -> None:
     if refuted := wording.refuted(report):
         show(f"{len(refuted)} claim(s) marked as known to be wrong are still refuted.")
     show(Text(f"{report.verdict.upper()}: {counts(report)}", _STYLES[report.verdict]))
+
+
+def _show_scenario(scenario: "ScenarioResult") -> None:
+    from queuecheck.reports import wording
+
+    rows = [("rules", "replay", "", "", str(scenario.rules.verdict))] if scenario.rules else []
+    for check in (*scenario.fit, *scenario.checks):
+        found = wording.interval(check.low, check.high)
+        rows.append((check.metric, check.source, wording.number(check.expected), found, wording.status(check)))
+    if rows:
+        header = ("metric", "source", "expected", "in the log" if scenario.is_log else "simulated", "verdict")
+        show(scenario.label, table(header, rows, ("expected",)), "")
+    is_repeated_below = scenario.is_log and wording.diagnosis(scenario) is None
+    notes = scenario.notes[1:] if is_repeated_below else scenario.notes
+    show(*notes, wording.account(scenario), *wording.explained_passes(scenario))

@@ -26,24 +26,29 @@ def truth(check: Check) -> float | None:
     return check.analytic if check.source != "analytic" and check.analytic is not None else check.estimate
 
 
-def error(check: Check) -> str:
-    """How far the expected value is off, relatively where that makes sense."""
-    if (true := truth(check)) is None:
+def error(check: Check, of_log: bool = False) -> str:
+    """How far the expected value is off, or else the log, relatively where that makes sense."""
+    on_trial, true = check.expected, truth(check)
+    if of_log and "solver" not in check.contradicted_by and check.estimate is not None:
+        on_trial, true = check.estimate, check.expected
+    if true is None:
         return "-"
-    off = check.expected - true
+    off = on_trial - true
     return f"{100 * off / abs(true):+.2f}%" if abs(off) < 100 * abs(true) else f"{off:+.3g}"
 
 
 def status(check: Check) -> str:
     if check.verdict != "pass":
-        return check.verdict
+        return check.verdict if check.counts else "not contradicted"
     return "refuted, as marked" if check.known_wrong else "loose pass" if check.loose else "pass"
 
 
-def explanation(check: Check) -> str:
+def explanation(check: Check, of_log: bool = False) -> str:
     """One sentence on why the check has its verdict."""
     if check.kind != "value":
         return check.note
+    if of_log and not check.known_wrong and "solver" not in check.contradicted_by:
+        return _about_the_log(check)
     simulated = f"{number(check.estimate)} in {interval(check.low, check.high)}"
     claimed = f"{'the solver' if check.source == 'analytic' else check.source} gives {number(check.expected)}"
     if check.contradicted_by:
@@ -52,18 +57,32 @@ def explanation(check: Check) -> str:
         return f"{claimed}, off by {error(check)}; contradicted by the {who} ({exact}simulated {simulated})"
     if check.verdict == "fail":
         return f"{claimed}, which is marked as known to be wrong but is no longer refuted (simulated {simulated})"
-    needed = (
-        f"; about {check.customers_needed:,} customers would decide it"
-        if check.customers_needed and check.verdict != "pass"
-        else ""
-    )
-    return f"{claimed}; simulated {simulated}{f' ({check.note})' if check.note else ''}{needed}"
+    return f"{claimed}; simulated {simulated}{_remarks(check)}"
 
 
-def change(one: Change) -> str:
-    what = {"moved": f"moved from {one.before!r} to {one.after!r}", "verdict": f"went from {one.before} to {one.after}"}
-    what["solved"] = "appeared, because this release solves more"
-    return f"{one.scenario}: {one.metric} ({one.source}) {what.get(one.kind, one.kind)}"
+def _about_the_log(check: Check) -> str:
+    """Here it is the log that is on trial, and not the expected value."""
+    source = {"analytic": "the solver", "model": "the scenario"}.get(check.source, check.source)
+    logged = f"the log gives {number(check.estimate)} in {interval(check.low, check.high)}"
+    if check.verdict != "fail":
+        return f"{logged}, and {source} {number(check.expected)}{_remarks(check)}"
+    return f"{logged}, which is {error(check, of_log=True)} off what {source} gives, {number(check.expected)}"
+
+
+def _remarks(check: Check) -> str:
+    note = f" ({check.note})" if check.note else ""
+    if check.customers_needed and check.verdict != "pass":
+        return f"{note}; about {check.customers_needed:,} customers would decide it"
+    return note
+
+
+def change(found: Change) -> str:
+    what = {
+        "moved": f"moved from {found.before!r} to {found.after!r}",
+        "verdict": f"went from {found.before} to {found.after}",
+        "solved": "appeared, because this release solves more",
+    }
+    return f"{found.scenario}: {found.metric} ({found.source}) {what.get(found.kind, found.kind)}"
 
 
 def command(scenario: ScenarioResult, settings: Settings) -> str | None:
@@ -78,6 +97,12 @@ def command(scenario: ScenarioResult, settings: Settings) -> str | None:
     return shlex.join(words)
 
 
+def diagnosis(scenario: ScenarioResult) -> str | None:
+    """For a log, the part that fails first. None if a problem with its rules says the same."""
+    is_repeat = scenario.rules is not None and scenario.rules.verdict == "fail"
+    return scenario.notes[0] if scenario.is_log and scenario.notes and not is_repeat else None
+
+
 def account(scenario: ScenarioResult) -> str:
     """How the scenario was solved and simulated."""
     parts = []
@@ -85,7 +110,7 @@ def account(scenario: ScenarioResult) -> str:
         accuracy = f"residual {scenario.residual or 0:.1e}, truncated mass {scenario.truncated_mass or 0:.1e}"
         parts.append(f"Solved by {scenario.method} ({accuracy}).")
     if scenario.customers:
-        pieces = "batches" if scenario.fit else "replications"
+        pieces = "batches" if scenario.is_log else "replications"
         parts.append(
             f"{scenario.customers:,} customers in {scenario.replications} {pieces}, warm-up {scenario.warm_up:,}."
         )
@@ -105,7 +130,9 @@ class Problem(NamedTuple):
 def problems(report: Report) -> list[Problem]:
     """Everything that keeps a scenario from passing, the gravest first."""
     found = (
-        Problem(verdict, i, one, *rest) for i, one in enumerate(report.scenarios) for verdict, *rest in _problems(one)
+        Problem(verdict, place, scenario, subject, text)
+        for place, scenario in enumerate(report.scenarios)
+        for verdict, subject, text in _problems(scenario)
     )
     return sorted(found, key=lambda problem: SEVERITY[problem.verdict])
 
@@ -116,17 +143,19 @@ def _problems(scenario: ScenarioResult) -> Iterator[tuple[Outcome, str, str]]:
     for law in scenario.conservation:
         if law.verdict == "fail":
             yield "fail", law.law, f"the simulation breaks this law by {law.violation:.3g}"
-    for check in (*(one for one in scenario.fit if one.verdict == "fail"), *scenario.checks):
+    if scenario.rules and scenario.rules.verdict != "pass":
+        yield scenario.rules.verdict, "rules", scenario.rules.text
+    for check in scenario.deciding:
         if check.verdict != "pass":
-            yield check.verdict, check.metric, explanation(check)
+            yield check.verdict, check.metric, explanation(check, scenario.is_log)
 
 
 def refuted(report: Report) -> list[tuple[ScenarioResult, Check]]:
     """The claims marked as known to be wrong that still are."""
     return [
-        (one, check)
-        for one in report.scenarios
-        for check in one.checks
+        (scenario, check)
+        for scenario in report.scenarios
+        for check in scenario.checks
         if check.known_wrong and check.verdict == "pass"
     ]
 
@@ -150,5 +179,5 @@ def explained_passes(scenario: ScenarioResult) -> list[str]:
 def complaints(report: Report) -> list[str]:
     """One line for each thing that keeps the run from passing."""
     lines = [f"{p.verdict}: {p.scenario.label}, {p.subject}: {p.text}" for p in problems(report)]
-    lines += [f"fail: {change(one)}" for one in report.changes or () if one.kind in report.fail_on]
+    lines += [f"fail: {change(found)}" for found in report.changes or () if found.kind in report.fail_on]
     return list(map(printable, lines))

@@ -151,6 +151,10 @@ class ScenarioResult:
         return "fail" if any(law.verdict == "fail" for law in self.conservation) else worst(self.verdicts)
 
     @property
+    def is_log(self) -> bool:
+        return bool(self.rules or self.fit)
+
+    @property
     def deciding(self) -> tuple[Check, ...]:
         """The checks that have a part in the verdict. Without a replay, as in release 0.1, inputs could only fail."""
         inputs = self.fit if self.rules else (check for check in self.fit if check.verdict == "fail")

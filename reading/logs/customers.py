@@ -1,186 +1,159 @@
-"""Turn the columns of a log into records."""
-
-import re
-from dataclasses import dataclass
+"""Turn the columns of a log into runs of customers, each with its times, type and fate."""
 
 import numpy as np
 
-from queuecheck.model.errors import InvalidInputError, shown
+from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.reading.logs import labels
+from queuecheck.reading.logs.clocks import Clock
 from queuecheck.reading.logs.columns import Columns, Trace
+from queuecheck.reading.logs.labels import INCOMPLETE, LOST, PIECE, UNSTATED
+from queuecheck.reading.logs.log import Log, Run
+from queuecheck.reading.logs.runs import run_numbers
+from queuecheck.reading.logs.times import Times, read_times
 
-_UNFINISHED, _INCOMPLETE = 4, 5  # lost in a way that the times must tell; still present at the end
-_OUTCOMES = {
-    **dict.fromkeys(("served", "service", "completed", "finished", "true", "yes", "1"), SERVED),
-    **dict.fromkeys(("reneged", "renege", "abandoned"), LEFT_WAITING),
-    **dict.fromkeys(("interrupted",), LEFT_SERVICE),
-    **dict.fromkeys(("rejected", "rejection", "blocked", "baulk", "baulked", "balk", "balked"), BLOCKED),
-    **dict.fromkeys(("lost", "false", "no", "0"), _UNFINISHED),
-    **dict.fromkeys(("incomplete", "censored", ""), _INCOMPLETE),
-}
+_FINE = 1e-4  # of a mean service: on a finer clock, hardly any service is rounded to nothing
+_STAYS = 3  # a row with no times, more than so many of the longest stay before the end, is not somebody still there
 
 
-@dataclass(frozen=True)
-class Log:
-    """Each replication's customers in order of arrival, up to where the log stops being complete."""
-
-    replications: list[Records]
-    rows: int
-    censored: int
-    notes: tuple[str, ...]
-
-
-def read_log(trace: Trace, station: Station) -> Log:
+def read_log(trace: Trace, station: Station | None = None) -> Log:
+    """The station, if there is one, only settles what the cells leave open. It never hides a breach of its rules."""
+    own_words = labels.own_words(trace.labels)
     columns = Columns(trace)
-    if "node" in columns.cells and len(nodes := _labels(columns.cells["node"])[0]) > 1:
-        raise InvalidInputError(f"holds {len(nodes)} nodes; choose one with --where node={nodes[0]}")
-    fate = _outcomes(columns)
-    arrival, start, leave, noise = _times(columns, fate, station)
-    censored = np.isnan(leave) | (fate == _INCOMPLETE)
-    fate = np.where(
-        fate == _UNFINISHED,
-        np.select([leave <= arrival, leave > start + noise], [BLOCKED, LEFT_SERVICE], LEFT_WAITING),
-        fate,
-    )
-    start = np.where((fate == LEFT_WAITING) | (fate == BLOCKED), leave, start)
-    start = np.where(np.abs(start - arrival) <= noise, arrival, start)
-    leave = np.where(np.abs(leave - start) <= 1e-12 * np.abs(start), start, leave)
-    for wrong, problem in (
-        (np.isnan(start), "has no start of service"),
-        (start < arrival, "is after the customer's start of service or departure"),
-        (leave < start, "belongs to a customer who leaves before starting service"),
-        (
-            (np.abs(np.array([arrival, start, leave]) - np.rint([arrival, start, leave])) > 1e-6).any(axis=0)
-            & (station.time == "discrete"),
-            "belongs to a row with times that are not whole slots",
-        ),
-    ):
-        if (wrong & ~censored).any():
-            raise columns.error(
-                "arrival", int(np.argmax(wrong & ~censored)), f"{problem}; check the row and the columns' roles"
-            )
-    types, notes = _types(columns, station)
-    records = Records(arrival, start, leave, leave - start, types, fate.astype(np.int8))
-    groups = (
-        _labels(columns.cells["replication"])[1] if "replication" in columns.cells else np.zeros(len(fate), dtype=int)
-    )
-    order = np.lexsort((start, arrival, groups))
-    runs = [
-        _complete(records.part(rows), censored[rows])
-        for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
-    ]
-    return Log([run for run in runs if len(run.arrival)], len(fate), int(censored.sum()), notes)
+    labels.require_one_station(columns)
+    fate = labels.stated_fates(columns, own_words)
+    has_outcomes = bool((fate != UNSTATED).any()) or (columns.from_simmer and "outcome" in columns)
+    unserved = (fate == LEFT_WAITING) | (fate == BLOCKED) | (fate == LOST)
+    times = read_times(Clock(columns, trace.time_unit), unserved, station)
+    types, type_names = labels.read_types(columns, own_words, station.types if station else None)
+    numbers, notes = run_numbers(columns, times, types * (PIECE + 1) + fate, station)
+    if type_names != tuple(str(k + 1) for k in range(len(type_names))):
+        named = ", ".join(f"{name} = {k}" for k, name in enumerate(type_names, 1))
+        notes.append(f"The log's types were read as {named}.")
 
-
-def _labels(cells: Array) -> tuple[list[str], Array]:
-    """The distinct cells in natural order, and each row's place among them."""
-    texts = [cell.removesuffix(".0") for cell in cells.tolist()]
-    names = sorted(
-        set(texts), key=lambda name: [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
-    )
-    place = {name: i for i, name in enumerate(names)}
-    return names, np.array([place[text] for text in texts], dtype=np.int32)
-
-
-def _outcomes(columns: Columns) -> Array:
-    if "outcome" not in columns.cells or (columns.cells["outcome"] == "").all():
-        return np.full(len(columns.lines), SERVED)
-    names, index = _labels(columns.cells["outcome"])
-    for i, name in enumerate(names):
-        if name.lower() not in _OUTCOMES:
-            raise columns.error(
-                "outcome", int(np.argmax(index == i)), "is not an outcome; use served, reneged, interrupted or rejected"
-            )
-    return np.array([_OUTCOMES[name.lower()] for name in names])[index]
-
-
-def _types(columns: Columns, station: Station) -> tuple[Array, tuple[str, ...]]:
-    if station.types == 1:
-        return np.zeros(len(columns.lines), dtype=np.int32), ()
-    if "type" not in columns.cells:
-        raise InvalidInputError(
-            f"has no column of types, and the scenario has {station.types}; name it with --column type=NAME"
-        )
-    names, index = _labels(columns.cells["type"])
-    if len(names) != station.types:
-        raise InvalidInputError(f"has the types {shown(names)}, and the scenario has {station.types} types")
-    if names == [str(k + 1) for k in range(station.types)]:
-        return index, ()
-    return index, (
-        "The log's types were read as " + ", ".join(f"{name} = {k}" for k, name in enumerate(names, 1)) + ".",
+    is_customer = _join_pieces(columns, times, fate, types, numbers)
+    vague = _settle_fates(times, fate, numbers, columns.from_simmer, station)
+    _tidy_times(columns, times, fate, station)
+    runs = _runs(columns.lines, times, types, fate, numbers, is_customer)
+    if not runs:
+        raise InvalidInputError("has no customer who has left")
+    if vague:
+        notes.append("The log does not show clearly who gave up, or when, so what depends on that is not checked.")
+    return Log(
+        runs,
+        rows=int(is_customer.sum()),
+        censored=int((is_customer & (fate == INCOMPLETE)).sum()),
+        type_names=type_names,
+        unit=times.unit,
+        slack=times.slack,
+        rounded_durations=times.rounded_durations,
+        shows_losses=has_outcomes or bool((fate == BLOCKED).any()),
+        vague_losses=vague,
+        notes=tuple(notes),
     )
 
 
-def _times(columns: Columns, fate: Array, station: Station) -> tuple[Array, Array, Array, float]:
-    """Arrival, start and departure from whichever columns there are, and the rounding error in a wait of 0."""
-    found: dict[str, Array] = {
-        role: columns.times(role)
-        for role in ("arrival", "service_start", "departure", "service_time", "wait", "service")
-        if role in columns.cells
+def _join_pieces(columns: Columns, times: Times, fate: Array, types: Array, numbers: Array) -> Array:
+    """Ciw writes a row for each interrupted piece of a service. The last row gets the first start, and stands for all.
+
+    Gives the rows that stand for a customer.
+    """
+    is_customer = np.ones(len(fate), dtype=bool)
+    if not (fate == PIECE).any():
+        return is_customer
+    names = columns.cells["name"].factorize()[0] if "name" in columns else types
+    order = np.lexsort((times.leave, fate != PIECE, times.arrival, names, numbers))
+    identity = np.column_stack([numbers, names, times.arrival])[order]
+    goes_on = (identity[1:] == identity[:-1]).all(axis=1) & (fate[order[:-1]] == PIECE)
+    for piece, following in zip(order[:-1][goes_on], order[1:][goes_on], strict=True):
+        times.start[following], is_customer[piece] = times.start[piece], False
+        if fate[following] == LEFT_WAITING:
+            fate[following] = LEFT_SERVICE
+    fate[fate == PIECE] = INCOMPLETE
+    return is_customer
+
+
+def _settle_fates(times: Times, fate: Array, numbers: Array, from_simmer: bool, station: Station | None) -> bool:
+    """Give every row one of the fates of records, or INCOMPLETE. Says whether losses are only vaguely known."""
+    arrival, start, leave = times[:3]
+    unstated, vague = fate == UNSTATED, False
+    fate[unstated & np.isnan(start) & ~np.isnan(leave)] = LOST
+    no_service = unstated & (start == leave)
+    if no_service.any() and (station is None or station.can_lose()):
+        is_fine = times.unit <= _FINE * np.nanmean(leave - start)
+        has_losses = (fate != UNSTATED).any() or (np.isnan(start) & np.isnan(leave)).any()
+        if is_fine:
+            fate[no_service] = LOST
+        elif station is not None and (from_simmer or not has_losses) and (station.impatient or from_simmer):
+            fate[no_service], vague = LEFT_WAITING, True
+
+    lost_untimed = _lost_without_times(times, fate == UNSTATED, numbers, station)
+    only_gives_up = station is not None and station.impatient and station.capacity is None and not station.baulking
+    fate[lost_untimed | ((fate == LOST) & np.isnan(leave))] = LEFT_WAITING if only_gives_up else BLOCKED
+    fate[fate == UNSTATED] = SERVED
+    fate[((fate == SERVED) | (fate == LEFT_SERVICE)) & np.isnan(leave)] = INCOMPLETE
+    if len(lost := np.flatnonzero(fate == LOST)):
+        at_once = (leave[lost] <= arrival[lost]) & (not only_gives_up)
+        in_service = leave[lost] > start[lost] + times.slack
+        fate[lost] = np.select([at_once, in_service], [BLOCKED, LEFT_SERVICE], LEFT_WAITING)
+    untimed = (fate == LEFT_WAITING) & np.isnan(leave)
+    leave[untimed] = arrival[untimed]
+    either_way = station is not None and station.impatient and bool(lost_untimed.any())
+    return vague or either_way or bool(untimed.any())
+
+
+def _lost_without_times(times: Times, unstated: Array, numbers: Array, station: Station | None) -> Array:
+    """A row with an arrival alone is somebody still there if it is near the end of its run, and else somebody lost."""
+    blank = unstated & np.isnan(times.start) & np.isnan(times.leave)
+    if not blank.any() or np.isnan(times.leave).all():
+        return np.zeros(len(blank), dtype=bool)
+    ends = np.full(numbers.max() + 1, -np.inf)
+    np.fmax.at(ends, numbers, times.leave)
+    longest = np.nanmax(times.leave - times.arrival)
+    can_lose = station is None or station.can_lose()
+    lost = blank & (times.arrival < ends[numbers] - longest * (1 if can_lose else _STAYS))
+    if station is not None and not can_lose and station.discipline != "fcfs":
+        return lost if lost.sum() > len(ends) * _STAYS else np.zeros(len(blank), dtype=bool)  # a few may wait so long
+    return lost
+
+
+def _tidy_times(columns: Columns, times: Times, fate: Array, station: Station | None) -> None:
+    """Put each row's times in order where only rounding upset them, and refuse the rest."""
+    arrival, start, leave = times[:3]
+    np.copyto(leave, arrival, where=fate == BLOCKED)
+    np.copyto(start, leave, where=(fate == LEFT_WAITING) | (fate == BLOCKED))
+    problems = {
+        "has no start of service": np.isnan(start),
+        "is after the customer's start of service or departure": start < arrival - times.slack,
+        "belongs to a customer who leaves before starting service": leave < start - times.slack,
     }
-    arrival = found["arrival"]
-    if np.isnan(arrival).any():
-        raise columns.error("arrival", int(np.argmax(np.isnan(arrival))), "is not an arrival time")
-    if "arrival" in columns.on_the_clock:  # a jump of over half a day between neighbours has crossed midnight
-        found["arrival"] = arrival = np.unwrap(arrival, period=columns.day)
-        for role in {"service_start", "departure"} & columns.on_the_clock:
-            found[role] = arrival + (found[role] - arrival + columns.day / 4) % columns.day - columns.day / 4
-    if "departure" in found:
-        found["departure"][(found["departure"] <= 0) & (found["departure"] < arrival)] = np.nan
-    noise = 1e-12 * float(np.abs(arrival).max()) + 1e-12
-    if "service" in found and not {"service_start", "service_time"} <= set(found):
-        found[_role_of_service(found, fate, noise + _last_digit(found["service"], station))] = found["service"]
-    leave, start, service = found.get("departure"), found.get("service_start"), found.get("service_time")
-    if start is None and "wait" in found:
-        start = arrival + found["wait"]
-    if start is None and leave is not None and service is not None:
-        start, noise = (
-            leave - np.where(fate == SERVED, service, np.nan_to_num(service)),
-            noise + 1.5 * _last_digit(service, station),
-        )
-    if leave is None and start is not None and service is not None:
-        leave = start + np.where(fate == SERVED, service, np.nan_to_num(service))
-    if start is None or leave is None:
-        raise InvalidInputError(
-            f"has only {', '.join(found)}; it needs two of service_start (or wait), service_time and departure. "
-            "Name them with --column ROLE=NAME"
-        )
-    return arrival, start, np.where(fate == BLOCKED, arrival, leave), noise
+    if station is not None and station.time == "discrete":
+        off_slots = [np.abs(column - np.rint(column)) > 1e-6 for column in (arrival, start, leave)]
+        problems["belongs to a row with times that are not whole slots"] = np.any(off_slots, axis=0)
+        for column in (arrival, start, leave):
+            np.rint(column, out=column, where=~np.any(off_slots, axis=0))
+    for problem, wrong in problems.items():
+        if (wrong := wrong & (fate != INCOMPLETE)).any():
+            raise columns.error("arrival", int(np.argmax(wrong)), f"{problem}; check the row and the columns' roles")
+    np.maximum(start, arrival, out=start)
+    np.maximum(leave, start, out=leave)
 
 
-def _last_digit(times: Array, station: Station) -> float:
-    """The unit to which a column was rounded, or 0 if it was not."""
-    known = times[~np.isnan(times)][:1000]
-    if station.time == "discrete" or len(np.unique(known)) < 10:
-        return 0.0
-    return next((10.0**-d for d in range(10) if np.allclose(known, known.round(d), rtol=1e-13, atol=0)), 0.0)
-
-
-def _role_of_service(found: dict[str, Array], fate: Array, noise: float) -> str:
-    """A column called service is a start time in queueing-tool and a duration in queuecomputer."""
-    if "service_time" in found or "service_start" in found:
-        return "service_start" if "service_time" in found else "service_time"
-    leave = found.get("departure", np.full(len(fate), np.inf))
-    rows = (fate == SERVED) & ~np.isnan(leave + found["service"])
-    arrival, service, leave = found["arrival"][rows], found["service"][rows], leave[rows]
-    as_start = bool(((arrival - noise <= service) & (service <= leave + noise)).all())
-    as_duration = bool(((service >= 0) & (service <= leave - arrival + 2 * noise)).all())
-    if as_start == as_duration:
-        fits = "both a start time and" if as_start else "neither a start time nor"
-        raise InvalidInputError(
-            f"the column 'service' fits {fits} a duration; "
-            "say which it is with --column service_start=service or --column service_time=service"
-        )
-    return "service_start" if as_start else "service_time"
-
-
-def _complete(records: Records, censored: Array) -> Records:
-    """Near the end, the slow customers are missing or censored. Keeping only the quick ones would bias the log."""
-    known = records.part(~censored)
-    if not len(known.arrival):
-        return known
-    end, longest = known.leave.max(), (known.leave - known.arrival).max()
-    still_there = records.arrival[censored & (records.arrival > end - 3 * longest)]
-    return known.part(known.arrival < min(end - longest, still_there.min(initial=np.inf)))
+def _runs(lines: Array, times: Times, types: Array, fate: Array, numbers: Array, is_customer: Array) -> list[Run]:
+    """Of those still there at the end, only who had started is kept: of the others, the log says nothing certain."""
+    unfinished = fate == INCOMPLETE
+    kept = np.flatnonzero(is_customer & ~np.isnan(times.start))
+    order = kept[np.argsort(times.arrival[kept], kind="stable")]
+    if numbers.any():
+        order = order[np.argsort(numbers[order], kind="stable")]
+    runs = []
+    for rows in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+        arrival, start, leave, fates, still_there = (column[rows] for column in (*times[:3], fate, unfinished))
+        if still_there.all():
+            continue
+        leave[still_there] = np.maximum(leave[~still_there].max(), start[still_there])
+        fates[still_there] = SERVED
+        runs.append(Run(Records(arrival, start, leave, leave - start, types[rows], fates), lines[rows], still_there))
+    return runs

@@ -1,98 +1,66 @@
-"""Whether a log's arrivals and services are the scenario's. That tells a wrong model from a wrong simulator."""
+"""Whether a log's inputs are the scenario's. That tells a wrong model from a wrong simulator."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
-from queuecheck.model.errors import InvalidInputError, TooLargeError
-from queuecheck.model.forms import marked_of
-from queuecheck.model.markov import stationary
-from queuecheck.model.metrics import Metric
-from queuecheck.model.processes import Renewal
-from queuecheck.model.records import SERVED, Records
 from queuecheck.model.system import Station
-from queuecheck.model.values import Array
-from queuecheck.validation.statistics.intervals import Formula
-from queuecheck.validation.statistics.sample import correlation, ratio, tail_index
+from queuecheck.reading.logs.log import Log
+from queuecheck.simulation.drawing.streams import Streams
+from queuecheck.validation.logs import choices
+from queuecheck.validation.logs.arrivals import ArrivalProbes
+from queuecheck.validation.logs.evidence import NO_VARIANCE, Finding, Probe
+from queuecheck.validation.logs.history import History
+from queuecheck.validation.logs.omissions import Omissions
+from queuecheck.validation.logs.rules import Rules
+from queuecheck.validation.logs.services import service_probes, services_of, why_hidden
+from queuecheck.validation.results import Check
+from queuecheck.validation.verdicts import Expectation, judge
+
+_ROUND_OFF = 1e-9  # relative
 
 
-class Input(NamedTuple):
-    """A statistic of the inputs: its value in the model, and the sums over each batch that estimate it."""
-
-    name: str
-    expected: float
-    like: Metric  # a metric on the same scale
-    formula: Formula
-    columns: list[Array]
+class Inputs(NamedTuple):
+    checks: tuple[Check, ...]  # all but the rates and means are advisory
+    complete: bool  # whether the log shows every input, so that with the rules they can settle it
+    notes: tuple[str, ...]
 
 
-def input_statistics(station: Station, batches: Sequence[Records], spans: Array) -> list[Input]:
-    found = [*_arrivals(station, batches, spans), *_services(station, batches)]
-    return [
-        one for one in found if tail_index(station) > 2 * (2 if one.formula is correlation else max(one.like.order, 1))
-    ]
+def check_inputs(
+    log: Log,
+    histories: Sequence[History],
+    station: Station,
+    rules: Rules | None,
+    omissions: Omissions,
+    margin: float,
+    alpha: float,
+) -> Inputs:
+    """``rules`` are those that the log keeps, or None if there are none: then only what needs no rules is checked."""
+    slack, slowness = 0.0 if station.time == "discrete" else log.slack, Streams(station).slowness
+    lists_all = not (omissions.rejected or omissions.impatient)
+    hidden = why_hidden(station, log)
+    probes: list[Probe] = []
+    if lists_all:
+        probes += ArrivalProbes(station, log.fair_records(), slack, slowness)
+    if rules and not hidden:
+        probes += service_probes(station, log, services_of(log, histories, rules, station), slowness)
+    if station.impatient and not (omissions.impatient or log.vague_losses):
+        probes += choices.patience_probes(station, log)
+    if rules and station.baulking and lists_all:
+        probes += choices.baulking_probes(station, histories, rules)
+    if rules and rules.discipline == "random":
+        probes.append(partial(choices.random_order, histories, station.impatient))
+    findings = [probe(alpha / len(probes)) for probe in probes]
+    unbounded = any(finding.doubt == NO_VARIANCE for finding in findings)
+    complete = lists_all and not (hidden or log.vague_losses or unbounded)
+    checks = tuple(_judged(finding, margin, log.rows) for finding in findings)
+    return Inputs(checks, complete, (hidden,) if hidden else ())
 
 
-def _arrivals(station: Station, batches: Sequence[Records], spans: Array) -> Iterator[Input]:
-    for k, rate in enumerate(station.rates):
-        metric = Metric("arrival_rate", k + 1 if station.types > 1 else None)
-        yield Input(str(metric), rate, metric, ratio, [spans, np.array([(one.type == k).sum() for one in batches])])
-    if (moments := _gap_moments(station)) is None:
-        return
-    first, second, product = moments
-    together = not isinstance(
-        station.arrivals, Renewal
-    )  # then a gap is between instants, each of which may hold a batch
-    gaps = [np.diff(np.unique(one.arrival) if together else one.arrival) for one in batches]
-    sums = [np.array([(one[1:] ** r).sum() for one in gaps]) for r in range(3)]
-    like = Metric("interdeparture")
-    yield Input("gap.moment(2)", second, like.of("moment", 2), ratio, [sums[0], sums[2]])
-    if second > first**2 * (1 + 1e-9):
-        products = np.array([one[1:] @ one[:-1] for one in gaps])
-        yield Input(
-            "gap.lag(1)", (product - first**2) / (second - first**2), like.of("lag", 1), correlation, [*sums, products]
-        )
-
-
-def _gap_moments(station: Station) -> tuple[float, float, float] | None:
-    """E[X], E[X^2] and E[X X'] for successive gaps between instants of arrival."""
-    if isinstance(station.arrivals, Renewal):
-        gap = station.arrivals.gap
-        return gap.mean, gap.moment(2), gap.mean**2
-    try:
-        marked = marked_of(station.arrivals, station.time)
-        if marked is None:
-            return None
-        slotted, one = station.time == "discrete", np.ones(len(marked.D0))
-        stay = np.linalg.inv(np.diag(one) * slotted - marked.D0)
-        after = stationary(marked.D0 + marked.arriving) @ marked.arriving
-    except (TooLargeError, InvalidInputError):  # a superposition with no small, irreducible joint chain
-        return None
-    after /= after.sum()
-    mean = after @ stay @ one
-    return mean, 2 * after @ stay @ stay @ one - slotted * mean, after @ stay @ stay @ marked.arriving @ stay @ one
-
-
-def _services(station: Station, batches: Sequence[Records]) -> Iterator[Input]:
-    for k, patience in enumerate(station.patience):
-        if patience and patience.scope == "system":
-            continue  # the long services are the ones cut short, so those that complete are not a fair sample
-        steps = station.steps[k] if station.steps else [(0.0, None)]
-        for (low, law), high in zip(steps, [*(start for start, _ in steps[1:]), np.inf], strict=True):
-            times = []
-            for one in batches:
-                wait = one.start - one.arrival
-                times.append(one.service[(one.fate == SERVED) & (one.type == k) & (low <= wait) & (wait < high)])
-            name = (
-                "service"
-                + (f"[{k + 1}]" if station.types > 1 else "")
-                + (f" from wait {low:g}" if len(steps) > 1 else "")
-            )
-            count, first, second = (np.array([(one**r).sum() for one in times]) for r in range(3))
-            like = Metric("sojourn")
-            yield Input(
-                f"{name}.mean", law.mean if law else station.mean_services[k], like.of("mean"), ratio, [count, first]
-            )
-            if law:
-                yield Input(f"{name}.moment(2)", law.moment(2), like.of("moment", 2), ratio, [count, second])
+def _judged(finding: Finding, margin: float, rows: int) -> Check:
+    value = float(finding.expected)
+    expected = Expectation(finding.name, "model", value, _ROUND_OFF * value, margin * value)
+    check = judge(expected, finding.found, rows, finding.doubt)
+    needed = check.customers_needed if finding.required and not finding.doubt else None
+    return replace(check, advisory=not finding.required, customers_needed=needed)

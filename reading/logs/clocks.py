@@ -1,0 +1,142 @@
+"""Read a log's cells as times: numbers, clock times, durations or dates."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from queuecheck.model.errors import unknown
+from queuecheck.model.values import Array
+from queuecheck.reading import files
+from queuecheck.reading.logs.columns import TIMED, Columns
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DAY = 86400
+SECONDS = {"ms": 0.001, "s": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600, "d": _DAY, "day": _DAY}
+_MISSING = ("", "na", "<na>", "nan", "n/a", "#n/a", "none", "null", "nat", "false", "-")
+_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
+_NEEDS_UNIT = "is a clock time or date; give the scenario's unit with --time-unit"
+
+
+class Clock:
+    """``times`` holds each timed column as it is written, with NaN for empty cells; clock times and dates in seconds.
+
+    Multiplied by its ``scale``, a column is in the scenario's unit.
+    """
+
+    def __init__(self, columns: Columns, time_unit: str | None) -> None:
+        unit = time_unit and time_unit.lower()
+        if unit and unit not in SECONDS and (unit := unit.removesuffix("s")) not in SECONDS:
+            raise unknown("time unit", time_unit, SECONDS)
+        self._columns, self._seconds = columns, SECONDS[unit] if unit else None
+        self._first_date: pd.Timestamp | None = None
+        self._times_of_day: set[str] = set()  # roles that hold clock times without a date or a count of days
+        self.scale = dict.fromkeys(TIMED, 1.0)
+        self.times = {role: self._read(role) for role in TIMED if role in columns}
+        if np.isnan(self.times["arrival"]).any():
+            raise columns.error("arrival", int(np.argmax(np.isnan(self.times["arrival"]))), "is not an arrival time")
+        if "arrival" in self._times_of_day:
+            self._pass_midnight()
+
+    def _pass_midnight(self) -> None:
+        """Neighbouring arrivals over half a day apart have crossed midnight, and a stay is under 18 hours."""
+        self.times["arrival"] = arrival = np.unwrap(self.times["arrival"], period=_DAY)
+        for role in {"service_start", "departure"} & self._times_of_day:
+            self.times[role] = arrival + (self.times[role] - arrival + _DAY / 4) % _DAY - _DAY / 4
+
+    def _read(self, role: str) -> Array:
+        cells = self._columns.cells[role]
+        if cells.dtype.kind in "fiu":
+            found = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        elif cells.dtype.kind in "mM":
+            self._in_seconds(role, 0)
+            found = self._since_first(cells) if cells.dtype.kind == "M" else cells.dt.total_seconds().to_numpy()
+        else:
+            texts = np.strings.strip(cells.astype(str).to_numpy(dtype=object, na_value="").astype("T"))
+            given = np.strings.str_len(texts) > max(map(len, _MISSING))
+            given[~given] = [text.lower() not in _MISSING for text in texts[~given].tolist()]
+            found = np.full(len(texts), np.nan)
+            found[given] = self._from_text(role, texts[given], np.flatnonzero(given))
+        if np.isinf(found).any():
+            row = int(np.argmax(np.isinf(found)))
+            raise self._columns.error(role, row, "is not finite; leave the cell empty if it is unknown")
+        return found
+
+    def _in_seconds(self, role: str, row: int) -> None:
+        if self._seconds is None:
+            raise self._columns.error(role, row, _NEEDS_UNIT)
+        self.scale[role] = 1 / self._seconds
+
+    def _from_text(self, role: str, texts: Array, rows: Array) -> Array:
+        if self._columns.mark == ".":
+            try:
+                return texts.astype(float)
+            except ValueError:
+                pass
+        cells: list[str] = texts.tolist()
+        if cells and _DATE.match(cells[0]) and not self._is_number(cells[0]):
+            self._in_seconds(role, rows[0])
+            return self._dates(role, cells, rows)
+        found, all_within_a_day = np.empty(len(cells)), True
+        for i, cell in enumerate(cells):
+            if clock := _CLOCK.fullmatch(cell):
+                self._in_seconds(role, rows[i])
+                days, hours, minutes, seconds, half = clock.groups()
+                hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
+                found[i] = int(days or 0) * _DAY + hour * 3600 + int(minutes) * 60
+                found[i] += float((seconds or "0").replace(",", "."))
+                all_within_a_day = all_within_a_day and days is None and hour < 24
+                continue
+            try:
+                found[i] = float(files.plain_number(cell, self._columns.mark))
+            except ValueError:
+                raise self._columns.error(role, rows[i], "is not a number, a clock time or a date") from None
+        if all_within_a_day and any(":" in cell for cell in cells):
+            self._times_of_day.add(role)
+        return found
+
+    def _is_number(self, cell: str) -> bool:
+        try:
+            float(files.plain_number(cell, self._columns.mark))
+        except ValueError:
+            return False
+        return True
+
+    def _dates(self, role: str, texts: list[str], rows: Array) -> Array:
+        import pandas as pd
+
+        cells = pd.Series(texts)
+        if re.match(r"\d{4}", texts[0]):
+            cells = cells.str.replace("/", "-") if "/" in texts[0] else cells
+            dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
+        else:
+            dates = self._with_year_last(role, cells, rows)
+        if dates.isna().any():
+            row = rows[int(dates.isna().argmax())]
+            raise self._columns.error(role, row, "is not a date such as 2026-01-31 09:00:30")
+        return self._since_first(dates)
+
+    def _with_year_last(self, role: str, cells: "pd.Series", rows: Array) -> "pd.Series":
+        """Day first or month first, whichever the cells allow."""
+        import pandas as pd
+
+        parts = r"^(\d+)[-/.](\d+)[-/.](\d{4})"
+        numbers, readings = cells.str.extract(parts).astype(float), []
+        for month, year_first in ((1, r"\3-\2-\1"), (0, r"\3-\1-\2")):
+            if numbers[month].le(12).all():
+                reordered = cells.str.replace(parts, year_first, regex=True)
+                readings.append(pd.to_datetime(reordered, format="mixed", yearfirst=True, errors="coerce", utc=True))
+        if not readings:
+            raise self._columns.error(role, rows[0], "is not a date such as 2026-01-31 09:00:30")
+        if not (readings[0] - readings[0][0]).equals(readings[-1] - readings[-1][0]):
+            raise self._columns.error(role, rows[0], "could be day first or month first; write dates as 2026-01-31")
+        return readings[0]
+
+    def _since_first(self, dates: "pd.Series") -> Array:
+        """Seconds since the midnight before the first arrival, so that the time of day is kept."""
+        if self._first_date is None:
+            self._first_date = dates.min().normalize()
+        return (dates - self._first_date).dt.total_seconds().to_numpy(copy=True)

@@ -1,0 +1,51 @@
+"""Which of a log's rows belong to the same run."""
+
+import numpy as np
+
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.reading.logs.columns import Columns
+from queuecheck.reading.logs.times import Times
+
+_SHORTEST_RUN = 5  # rows, on average; a clock that goes back more often than this only shows rows out of order
+
+
+def run_numbers(columns: Columns, times: Times, kinds: Array, station: Station | None) -> tuple[Array, list[str]]:
+    """Each row's run, from 0, and any note. ``kinds`` differ between rows of different types or outcomes."""
+    if "replication" in columns:
+        return columns.words("replication").place, []
+    numbers = np.zeros(len(kinds), dtype=np.int32)
+    restarts = _restarts(times)
+    if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, station):
+        return numbers, []
+    numbers[restarts] = 1
+    note = (
+        f"The clock starts again at line {columns.lines[restarts[0]]}, so the log was read as {len(restarts) + 1} "
+        "runs. A column called replication would make that certain."
+    )
+    return np.cumsum(numbers), [note]
+
+
+def _restarts(times: Times) -> Array:
+    """The rows at which a clock that otherwise only goes forward falls back by over half of the way that it came."""
+    for column in (times.arrival, times.leave, times.start):
+        rows = np.flatnonzero(~np.isnan(column))
+        clock = column[rows]
+        falls = np.flatnonzero(np.diff(clock) < -times.slack) + 1
+        if not len(falls):
+            break
+        begins = np.append(0, falls[:-1])
+        far_back = clock[falls] <= (clock[begins] + clock[falls - 1]) / 2
+        if len(falls) * _SHORTEST_RUN <= len(rows) and far_back.mean() > 0.9:
+            return rows[falls]
+    return np.zeros(0, dtype=int)
+
+
+def _are_parts_of_one_run(arrival: Array, restarts: Array, kinds: Array, station: Station | None) -> bool:
+    """A log that lists one type, outcome or server after another also goes back in time."""
+    if station is None:
+        return bool((kinds[restarts] != kinds[restarts - 1]).all())
+    begins = np.append(0, restarts)
+    time_if_apart = (np.maximum.reduceat(arrival, begins) - np.minimum.reduceat(arrival, begins)).sum()
+    time_expected = len(arrival) / station.arrivals.rate
+    return bool(time_expected**2 < time_if_apart * np.ptp(arrival))  # nearer, as a ratio, to the time of one run

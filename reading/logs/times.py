@@ -1,0 +1,132 @@
+"""Each row's arrival, start and departure from whichever columns a log has, and what rounding did to them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.distributions import Finite
+from queuecheck.model.errors import InvalidInputError
+from queuecheck.model.forms import points_of
+from queuecheck.model.processes import Renewal
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.reading.logs.clocks import Clock
+from queuecheck.reading.logs.precision import float_noise, rounding_unit
+
+_FEW_VALUES = 6  # a column with no more distinct durations than this shows a law's atoms, and not its rounding
+_LOOKED_AT = 1000  # rows
+
+
+class ArrivalsOnlyError(InvalidInputError):
+    """The log says when customers came, and nothing of their service."""
+
+
+class Times(NamedTuple):
+    """NaN where the log does not say."""
+
+    arrival: Array
+    start: Array
+    leave: Array
+    unit: float
+    slack: float
+    rounded_durations: bool
+
+
+def read_times(clock: Clock, unserved: Array, station: Station | None) -> Times:
+    """``unserved`` marks the rows that are said not to have been served, whose service may be left empty."""
+    given = {role: times * clock.scale[role] for role, times in clock.times.items()}
+    units = {role: rounding_unit(times) * clock.scale[role] for role, times in clock.times.items()}
+    arrival = given["arrival"]
+    noise = float_noise(max(float(np.abs(arrival).max()), float(np.nanmax(given.get("departure", arrival), initial=0))))
+    if "service" in given:
+        values, unit = given.pop("service"), units.pop("service")
+        if not {"service_start", "service_time"} <= set(given):
+            role = _role_of_service(given, values, unserved, noise + 2 * min([unit, *units.values()]))
+            given[role], units[role] = values, unit
+    used = _columns_to_use(given)
+    unit = _common_unit({role: units[role] for role in used}, given, station)
+    for role in {"service_start", "departure"} & set(given):  # 0 or -1 stands for "never"
+        given[role][(given[role] <= 0) & (given[role] < arrival - noise)] = np.nan
+
+    # Each rounded column that goes into a time adds up to a unit to the distance between two of them.
+    start, leave, terms = given.get("service_start"), given.get("departure"), 1
+    service = given.get("service_time", np.full(len(arrival), np.nan))
+    service = np.where(unserved, np.nan_to_num(service), service)
+    if start is None and "wait" in given:
+        start, terms = arrival + given["wait"], 2
+    if start is None:
+        assert leave is not None
+        start, terms = leave - service, 3  # two columns, and one more for taking a wait within rounding of 0 as 0
+        start = np.where(np.abs(start - arrival) <= unit + noise, arrival, start)
+    elif leave is None:
+        leave, terms = start + service, terms + 1
+    if "wait" in given and unserved.any():  # all that some logs say of those who gave up
+        waited = unserved & np.isnan(leave)
+        leave[waited] = np.where(np.isnan(start), arrival + given["wait"], np.nan)[waited]
+        if "wait" in used:
+            leave[waited] = start[waited]
+        terms = max(terms, 2) if waited.any() else terms
+    assert leave is not None
+    return Times(arrival, start, leave, unit, terms * unit + noise, "service_time" in used)
+
+
+def _columns_to_use(given: dict[str, Array]) -> list[str]:
+    begins = [role for role in ("service_start", "wait") if role in given][:1]
+    others = [*begins, *(role for role in ("departure", "service_time") if role in given)]
+    if len(others) < 2:
+        raise (ArrivalsOnlyError if len(given) == 1 else InvalidInputError)(
+            f"has only {' and '.join(given)}; it also needs two of service_start (or wait), service_time and "
+            "departure. If it has them under other names, give those with --column ROLE=NAME"
+        )
+    return ["arrival", *others[:2]]
+
+
+def _common_unit(units: dict[str, float], given: dict[str, Array], station: Station | None) -> float:
+    """The coarsest column's. Arrivals on the minute, or services that all take 2, do not make a clock coarse."""
+    regular = set()
+    for role in {"arrival", "service_time", "wait"} & set(units):
+        values = given[role][:_LOOKED_AT]
+        values = np.diff(np.sort(values)) if role == "arrival" else values[~np.isnan(values)]
+        if len(np.unique(values.astype(np.float32))) <= _FEW_VALUES:
+            regular.add(role)
+    if station is not None:
+        gap = station.arrivals.gap if isinstance(station.arrivals, Renewal) else None
+        regular |= {"arrival"} if isinstance(gap, Finite) else set()
+        regular |= {"service_time"} if all(isinstance(law, Finite) for law in station.service_laws) else set()
+    unit = max((unit for role, unit in units.items() if role not in regular), default=min(units.values()))
+    return 0.0 if station is not None and _moves_in_steps_of(unit, station) else unit
+
+
+def _moves_in_steps_of(unit: float, station: Station) -> bool:
+    """Whether all of the station's own times are multiples of the unit, so that nothing was rounded."""
+    if station.time == "discrete":
+        return True
+    changes_speed = station.speeds or station.speed_by_busy or station.breakdowns or station.discipline == "ps"
+    if not unit or changes_speed or station.correlated or not isinstance(station.arrivals, Renewal):
+        return False
+    patiences = [patience.distribution for patience in station.patience if patience]
+    for law in (station.arrivals.gap, *station.service_laws, *patiences):
+        if not isinstance(law, Finite):
+            return False
+        multiples = points_of(law)[0] / unit
+        if not np.allclose(multiples, np.rint(multiples), rtol=1e-9, atol=0):
+            return False
+    return True
+
+
+def _role_of_service(given: dict[str, Array], values: Array, unserved: Array, slack: float) -> str:
+    """A column called service is a start time in queueing-tool and a duration in queuecomputer."""
+    if "service_time" in given or "service_start" in given:
+        return "service_start" if "service_time" in given else "service_time"
+    leave = given.get("departure", np.full(len(values), np.inf))
+    rows = ~unserved & ~np.isnan(values) & (leave > 0)
+    arrival, values, leave = given["arrival"][rows], values[rows], leave[rows]
+    as_start = bool(((arrival - slack <= values) & (values <= leave + slack)).all())
+    as_duration = bool(((values >= 0) & (values <= leave - arrival + slack)).all())
+    if as_start == as_duration:
+        fits = "both a start time and" if as_start else "neither a start time nor"
+        raise InvalidInputError(
+            f"the column 'service' fits {fits} a duration; "
+            "say which it is with --column service_start=service or --column service_time=service"
+        )
+    return "service_start" if as_start else "service_time"

@@ -1,0 +1,139 @@
+"""Tests of a sample against a known law. Each fails a right sample with probability ``alpha`` at most, at any size.
+
+A finding's interval serves two ends. It is an ordinary confidence interval, so that a pass bounds the error. And it
+is stretched to hold the model's value unless an exact bound, which allows for rounding, rejects that value.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv, gammainccinv, gammaincinv, ndtri, xlogy
+
+from queuecheck.model.distributions import Distribution
+from queuecheck.model.forms import tail_index_of
+from queuecheck.model.values import Array
+from queuecheck.validation.logs.supports import upper_quantiles
+from queuecheck.validation.statistics.intervals import Estimate, Spread, skewed_t
+
+NO_VARIANCE = "the law's variance is infinite, so no sample bounds its mean"
+TOO_FEW = "too few in the log"
+_FEWEST = 30  # values, for an interval that rests on the central limit theorem
+_EXACT = 1e-9  # what floating point may do to a probability
+
+
+class Finding(NamedTuple):
+    name: str
+    expected: float
+    found: Estimate
+    required: bool = False  # it is a rate or a mean, which must be within the margin for the inputs to settle a log
+    doubt: str | None = None
+
+
+Probe = Callable[[float], Finding]  # takes its share of alpha
+
+
+class Durations(NamedTuple):
+    values: Array
+    error: Array | float  # the most that rounding can have done to each
+    bias: float = 0.0  # what it may well have done to their mean
+    edges: int = 0  # how many may be missing or extra, because of where runs were cut
+
+    def part(self, chosen: Array | slice) -> "Durations":
+        error = self.error[chosen] if isinstance(self.error, np.ndarray) else self.error
+        return self._replace(values=self.values[chosen], error=error)
+
+
+class Share(NamedTuple):
+    """Of so many independent ``trials``, between ``surely`` and ``possibly`` succeeded."""
+
+    name: str
+    expected: float
+    surely: int
+    possibly: int
+    trials: int
+
+
+class Events(NamedTuple):
+    """``seen`` events, where the model expects ``expected``; given the rounding, from ``least`` to ``most``."""
+
+    name: str
+    seen: int
+    least: float
+    expected: float
+    most: float
+
+
+def unknown(note: str, estimate: float = math.nan) -> Estimate:
+    return Estimate(estimate, -math.inf, math.inf, note)
+
+
+def holding(found: Estimate, value: float) -> Estimate:
+    return Estimate(found.estimate, min(found.low, value), max(found.high, value), found.note)
+
+
+def mean_of(name: str, law: Distribution, sample: Durations, alpha: float) -> Finding:
+    count, mean = len(sample.values), law.mean
+    if count < _FEWEST:
+        return Finding(name, mean, unknown(TOO_FEW), True, TOO_FEW)
+    estimate = float(sample.values.mean())
+    if tail_index_of(law) <= 2:
+        return Finding(name, mean, unknown(NO_VARIANCE, estimate), True, NO_VARIANCE)
+    variance, centred = max(law.moment(2) - mean**2, 0.0), sample.values - estimate
+    squares = centred * centred
+    size = math.sqrt(squares.sum())
+    skew = float(squares @ centred) / size**3 if size else 0.0
+    # A sample of a heavy tail mostly understates its spread, so the law's own is the least that is used.
+    found = skewed_t(Spread(estimate, max(size / count, math.sqrt(variance / count)), skew, count - 1), alpha)
+    cut = sample.edges / count * max(mean, variance / mean)
+    found = Estimate(estimate, max(found.low - sample.bias - cut, 0.0), found.high + sample.bias + cut)
+
+    # Bernstein: n values in [0, M] with variance v miss their mean by t with probability exp(-n t^2 / (2v + 2Mt/3)).
+    # A quarter of alpha goes to each side, and a quarter to some value above M. Below the mean, M is the mean itself.
+    longest = float(upper_quantiles(law, np.array([alpha / (4 * count)]))[0])
+    level = math.log(4 / alpha) / count
+    linear = (longest if estimate > mean else mean) * level / 3
+    chance = linear + math.sqrt(linear**2 + 2 * variance * level)
+    is_refuted = abs(estimate - mean) > chance + float(np.mean(sample.error)) + cut + _EXACT * mean
+    return Finding(name, mean, found if is_refuted else holding(found, mean), True)
+
+
+def worst_share(shares: Sequence[Share], alpha: float) -> Finding:
+    """Clopper and Pearson's interval for each, at an equal part of alpha. Gives the one that fits least."""
+    expected, surely, possibly, count = np.array([share[1:] for share in shares], dtype=float).T
+    surely, possibly, tail = surely.clip(0, count), possibly.clip(0, count), alpha / (2 * len(shares))
+    low = np.where(surely > 0, betaincinv(np.maximum(surely, 1), count - surely + 1, tail), 0.0)
+    high = np.where(possibly < count, betaincinv(possibly + 1, np.maximum(count - possibly, 1), 1 - tail), 1.0)
+    middle = (surely + possibly) / (2 * np.maximum(count, 1))
+    reach = np.where(expected > middle, high - middle, middle - low) + _EXACT
+    worst = int(np.argmax(np.abs(expected - middle) / reach))
+    found = Estimate(middle[worst], max(low[worst] - _EXACT, 0.0), min(high[worst] + _EXACT, 1.0))
+    return Finding(shares[worst].name, float(expected[worst]), found)
+
+
+def worst_rate(kinds: Sequence[Events], required: bool, alpha: float) -> Finding:
+    """Events seen over events expected, which is 1 in the model. Gives the ratio that fits least.
+
+    Those seen, less those expected so far, are a martingale, so Chernoff's bound for a Poisson count applies.
+    """
+    alpha /= len(kinds)
+
+    def surprise(events: Events) -> float:
+        nearest = max(min(events.seen, events.most), events.least, _EXACT)
+        return float(xlogy(events.seen, events.seen / nearest) - events.seen + nearest)
+
+    events = max(kinds, key=surprise)
+    is_refuted = surprise(events) > math.log(2 / alpha)
+    if events.expected <= 0 and not is_refuted:
+        return Finding(events.name, 1.0, unknown(TOO_FEW), required, TOO_FEW)
+    expected = max(events.expected, _EXACT)
+    low = float(gammaincinv(events.seen, alpha / 2)) if events.seen else 0.0
+    high = float(gammainccinv(events.seen + 1, alpha / 2))
+    found = Estimate(events.seen / expected, low / expected, high / expected)
+    return Finding(events.name, 1.0, found if is_refuted else holding(found, 1.0), required)
+
+
+def normal_quantile(alpha: float) -> float:
+    """Exceeded, on either side, with probability ``alpha``."""
+    return -float(ndtri(alpha / 2))

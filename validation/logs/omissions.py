@@ -1,0 +1,77 @@
+"""Logs that list only some of their customers, and what they can then not show."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.records import LEFT_SERVICE, LEFT_WAITING
+from queuecheck.model.system import Station
+from queuecheck.reading.logs.log import Log
+from queuecheck.validation.logs.history import History
+from queuecheck.validation.logs.supports import cumulative_hazard
+
+_MANY = 10  # losses; if so many are expected and none is listed, the log leaves them out
+_OF_ALL_WHO_CAME = ("arrival_rate", "load", "loss")
+_OF_THE_LINE = ("in_queue", "queue_empty")
+_OF_THE_IMPATIENT = ("in_system", "wait_all", "wait_lost", *_OF_THE_LINE)
+
+
+class Omissions(NamedTuple):
+    rejected: bool
+    impatient: bool
+    quantities: frozenset[str]  # that cannot be measured from the log
+    notes: tuple[str, ...]
+
+
+def omissions_of(log: Log, histories: Sequence[History], station: Station) -> Omissions:
+    rejected = impatient = False
+    if not log.shows_losses and station.can_lose():
+        rejected = sum(_expected_rejections(history, station) for history in histories) > _MANY
+        lists_impatient = any(np.isin(history.fate, (LEFT_WAITING, LEFT_SERVICE)).any() for history in histories)
+        impatient = station.impatient and not lists_impatient and _would_give_up(histories, station)
+    hidden, notes = set[str](), []
+    if rejected or impatient:
+        hidden |= set(_OF_ALL_WHO_CAME)
+        who = "gave up" if impatient else "were turned away"
+        notes.append(f"The log lists no customers who {who}, so its arrivals and losses are not checked.")
+    if impatient or log.vague_losses:
+        hidden |= set(_OF_THE_IMPATIENT)
+    if log.vague_losses and log.unit:
+        hidden |= {"loss", "throughput", "wait", "sojourn", "interdeparture"}
+    if station.discipline in ("preemptive", "srpt"):  # it does not say when a displaced customer waits
+        hidden |= set(_OF_THE_LINE)
+    if station.discipline == "srpt" and station.impatient:
+        hidden |= {"wait", "wait_all", "wait_lost", "utilization"}
+    if (
+        station.can_lose()
+        or station.breakdowns
+        or station.speeds
+        or station.speed_by_busy
+        or station.discipline == "ps"
+    ):
+        hidden.add("load")  # the work that was asked for
+    return Omissions(rejected, impatient, frozenset(hidden), tuple(notes))
+
+
+def _expected_rejections(history: History, station: Station) -> float:
+    """The arrival rate, times the time spent at each number present, times the chance of not joining there."""
+    times = np.concatenate([history.arrival, history.leave])
+    order = np.argsort(times, kind="stable")
+    present = np.cumsum(np.where(order < len(history.arrival), 1, -1))[:-1]
+    time_at = np.bincount(np.maximum(present, 0), np.diff(times[order]))
+    chances = [1.0 if n >= (station.capacity or np.inf) else station.baulks(n) for n in range(len(time_at))]
+    return float(station.arrivals.rate * (time_at @ chances))
+
+
+def _would_give_up(histories: Sequence[History], station: Station) -> bool:
+    """Whether the stays come near enough to the patience for some to have been cut short."""
+    expected = 0.0
+    for k, patience in enumerate(station.patience):
+        if patience is not None:
+            ends = ((history.leave if patience.scope == "system" else history.start) for history in histories)
+            stays = [(end - history.arrival)[history.type == k] for end, history in zip(ends, histories, strict=True)]
+            # Those who are listed all stayed for less than a deadline, so look a little beyond their stays.
+            beyond = 1.5 * np.concatenate(stays)
+            expected += cumulative_hazard(patience.distribution, beyond, station.time == "discrete").sum()
+    return expected > _MANY

@@ -1,0 +1,120 @@
+"""Whether a log's services are the scenario's."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.distributions import Finite
+from queuecheck.model.processes import RAP, Renewal
+from queuecheck.model.records import SERVED
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.reading.logs.log import Log
+from queuecheck.validation.logs import laws, processes
+from queuecheck.validation.logs.edges import edges_of
+from queuecheck.validation.logs.evidence import Durations, Probe, mean_of
+from queuecheck.validation.logs.history import History
+from queuecheck.validation.logs.rules import INTERRUPTING, Rules
+from queuecheck.validation.logs.work import work_of
+
+_MISSING = 2  # long services that the end of a log may have cut off unseen
+
+
+class Services(NamedTuple):
+    """A fair sample of those who started, in order of arrival."""
+
+    work: Array
+    error: Array
+    type: Array
+    completed: Array
+    start: Array  # its rank among the starts is all that matters
+    wait: Array
+    gap_before: Array
+    gap_after: Array
+
+
+def why_hidden(station: Station, log: Log) -> str | None:
+    """Why the log cannot show the work that its customers brought."""
+    if station.breakdowns:
+        return "A log does not show repairs, so services and breakdowns are checked through the results alone."
+    if station.discipline == "srpt" and station.impatient:
+        return "Under srpt, customers who give up hide who was being served, so services are not checked."
+    if log.vague_losses and log.unit:
+        return "Services are not checked, since the shortest may have been taken for losses."
+    return None
+
+
+def services_of(log: Log, histories: Sequence[History], rules: Rules, station: Station) -> Services:
+    found, elapsed = [], 0.0
+    for history in histories:
+        run, records = history.run, history.run.records
+        rows = np.arange(len(run.lines))[log.fair_part(run)]
+        whole_from = -np.inf
+        if rules.discipline in INTERRUPTING or station.speeds or station.speed_by_busy:
+            edges, arrival = edges_of(history, rules), records.arrival[rows]
+            rows = rows[edges.are_whole(arrival) & edges.are_whole(arrival + log.longest_stay)]
+            whole_from = edges.whole_from
+        work = work_of(history, rules, station.speeds, station.speed_by_busy, whole_from)
+        rows = rows[(run.started & ~run.unfinished & ~np.isnan(work.done))[rows]]
+        arrival, start, gaps = records.arrival[rows], records.start[rows], np.diff(records.arrival, append=np.inf)
+        completed, since_first = records.fate[rows] == SERVED, start - records.arrival[0]
+        columns = work.done[rows], work.error[rows], records.type[rows], completed, elapsed + since_first
+        found.append(Services(*columns, start - arrival, gaps[rows - 1], gaps[rows]))
+        elapsed += records.leave.max() - records.arrival[0]
+    return found[0] if len(found) == 1 else Services(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def service_probes(station: Station, log: Log, services: Services, slowness: float) -> Iterator[Probe]:
+    sample = Durations(services.work, services.error, _likely_bias(station, log, services), _MISSING)
+    if station.correlated:
+        dependence = processes.Dependence(
+            processes.memory_of(station.correlated, station.time), slowness, len(log.runs)
+        )
+        yield from _correlated(station, services, sample, dependence)
+    slack, mean_gap = 0.0 if station.time == "discrete" else log.slack, 1 / station.arrivals.rate
+    for k, steps in enumerate(station.steps):
+        patience = station.patience[k]
+        for step, until in zip(steps, [*(step.from_wait for step in steps[1:]), np.inf], strict=True):
+            name = f"service[{k + 1}]" if station.types > 1 else "service"
+            own = services.type == k
+            if len(steps) > 1:  # a wait within rounding of a step's end could belong to either step
+                name += f" from wait {step.from_wait:g}"
+                own &= (services.wait >= step.from_wait + slack * (step.from_wait > 0)) & (
+                    services.wait < until - slack
+                )
+            rows = slice(None) if own.all() else own
+            if patience and patience.scope == "system":  # the long services are the ones cut short
+                completed = services.completed[rows]
+                yield from laws.hazard_probes(name, step.law, sample.part(rows), completed, station.time == "discrete")
+                continue
+            groups = {"after a long gap": services.gap_before[rows] > mean_gap}
+            if len(steps) == 1 and station.discipline not in INTERRUPTING:
+                groups["before a long gap"] = services.gap_after[rows] > mean_gap
+                groups["after a wait"] = services.wait[rows] > slack
+            yield partial(mean_of, f"{name}.mean", step.law, sample.part(rows))
+            yield laws.shape_probe(name, step.law, sample.part(rows), groups)
+
+
+def _likely_bias(station: Station, log: Log, services: Services) -> float:
+    """The difference of two rounded clock times is right on average, if services start anywhere between two ticks."""
+    if station.discipline in INTERRUPTING or station.speed_by_busy:
+        return float(services.error.mean()) / 2 if len(services.error) else 0.0
+    on_ticks = isinstance(station.arrivals, Renewal) and isinstance(station.arrivals.gap, Finite)
+    return log.unit / 2 if log.rounded_durations or on_ticks else 0.0
+
+
+def _correlated(
+    station: Station, services: Services, sample: Durations, dependence: processes.Dependence
+) -> Iterator[Probe]:
+    order = np.argsort(services.start, kind="stable")
+    sample, types = sample.part(order), services.type[order]
+    blur = float(np.mean(sample.error)) if len(order) else 0.0
+    for k in range(1 if station.shares_service else station.types):
+        own = np.ones(len(types)) if station.shares_service else 1.0 * (types == k)
+        name = "service.mean" if station.shares_service else f"service[{k + 1}].mean"
+        columns, mean = [sample.values * own, own], float(station.mean_services[k])
+        yield partial(processes.batch_ratio, name, mean, columns, blur, dependence, True)
+    if isinstance(station.correlated, RAP) and (marked := processes.matrix_form(station.correlated, station.time)):
+        yield from processes.shape_probes("service", marked, station.time, sample, dependence)
