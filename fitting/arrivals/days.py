@@ -4,12 +4,13 @@ The arrivals are counted in the periods of each day. There is a pattern if the p
 period does from day to day, so that bursts, which keep no hours, are not taken for one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import signal, stats
 
 from queuecheck.fitting.arrivals.burstiness import ALPHA
+from queuecheck.fitting.arrivals.waits import SEED
 from queuecheck.fitting.laws.sample import Mask
 from queuecheck.model.values import Array
 
@@ -28,11 +29,12 @@ _PAUSE, _APART = 100, 6  # a pause is so many ordinary gaps long, and so many ti
 @dataclass(frozen=True)
 class Day:
     length: float
-    rates: Array  # in each of the PERIODS, from the time 0 of the day
+    rates: Array  # in each of the PERIODS, from the start of the day
     count: float  # of the days with arrivals
     swing: float  # the standard deviation of the rates over their mean, noise taken out
     chance: float  # that periods would differ so much without a pattern
     dispersion: float  # of the counts about the rates; 1 if arrivals are Poisson within a period
+    start: float = 0.0  # of the first period
 
     @property
     def every(self) -> float:
@@ -45,15 +47,19 @@ class Day:
     def nights(self, stamps: Array) -> Mask:
         """Which gaps between these arrivals hold a whole closed period, or a whole day without arrivals."""
         closed_before = np.concatenate([[0], np.cumsum(self.closed)])
-        days, period = np.divmod(np.floor(stamps / self.every).astype(np.int64), PERIODS)
+        days, period = np.divmod(np.floor((stamps - self.start) / self.every).astype(np.int64), PERIODS)
         up_to, through = (days * closed_before[-1] + closed_before[period + own] for own in (0, 1))
         return (up_to[1:] > through[:-1]) | (np.diff(stamps) > self.length)
 
 
-def daily_pattern(runs: list[Array], day: float | None) -> Day | None:
+def daily_pattern(runs: list[Array], day: float | None, tick: float) -> Day | None:
     """``runs`` hold arrival times, with 0 at the start of a day. ``day`` is its length, if the unit is known."""
+    generator = np.random.default_rng(SEED)  # the ticks of a coarse clock are a cycle too, unless they are blurred
+    runs = [np.sort(stamps + tick * generator.random(len(stamps))) for stamps in runs]
     usual = [_folded(runs, length) for length in ((day,) if day else _USUAL_DAYS)]
     found = [pattern for pattern in usual if pattern and pattern.chance < ALPHA / len(usual)]
+    if not found and (shared := _across_runs(runs)) and shared.chance < ALPHA:
+        found = [shared]
     if not found and not day:
         lengths = _strongest_cycle(max(runs, key=len))
         others = [_folded(runs, length) for length in lengths]
@@ -87,12 +93,28 @@ def _strongest_cycle(stamps: Array) -> list[float]:
 
 
 def _folded(runs: list[Array], length: float) -> Day | None:
-    """A one-way analysis of variance of the counts by period. None if the log cannot show a day of this length."""
+    """The log cut into days of this length. None if it cannot show such days."""
     every, arrivals = length / PERIODS, sum(map(len, runs))
     if sum(stamps[-1] - stamps[0] for stamps in runs) / length * _FEWEST_IN_A_DAY > arrivals:
         return None
     counted = [_counts(stamps, every) for stamps in runs]
     counts, periods = (np.concatenate(parts) for parts in zip(*counted, strict=True))
+    return _analysed(counts, periods, length)
+
+
+def _across_runs(runs: list[Array]) -> Day | None:
+    """Runs on one clock, such as a simulator's replications, are each taken as a day."""
+    start, end = min(stamps[0] for stamps in runs), min(stamps[-1] for stamps in runs)
+    if len(runs) < 2 or max(stamps[0] for stamps in runs) > (start + end) / 2:
+        return None
+    start = max(stamps[0] for stamps in runs)
+    counts = np.concatenate([np.histogram(stamps, PERIODS, (start, end))[0] for stamps in runs]).astype(float)
+    found = _analysed(counts, np.arange(len(counts)) % PERIODS, end - start)
+    return found and replace(found, start=start)
+
+
+def _analysed(counts: Array, periods: Array, length: float) -> Day | None:
+    """A one-way analysis of variance of the counts by period."""
     seen, spare = np.bincount(periods, minlength=PERIODS), len(counts) - PERIODS
     if not seen.all() or spare < PERIODS / 4 or not counts.any():
         return None
@@ -108,7 +130,7 @@ def _folded(runs: list[Array], length: float) -> Day | None:
     chance = float(stats.f.sf(between / within, worth * (PERIODS - 1), worth * spare))
     swing = float(np.sqrt(max(0, between - within) / seen.mean()) / counts.mean())
     dispersion = float(residuals @ residuals) / float((seen - 1) @ means + 1e-300)
-    return Day(length, means / every, len(counts) / PERIODS, swing, chance, dispersion)
+    return Day(length, means * PERIODS / length, len(counts) / PERIODS, swing, chance, dispersion)
 
 
 def _counts(stamps: Array, every: float) -> tuple[Array, Array]:

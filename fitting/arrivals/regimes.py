@@ -33,7 +33,7 @@ _HOPELESS = 1e3  # the miss of a process whose waits cannot be computed
 
 
 class _Regimes(NamedTuple):
-    """Regime i runs the ``base`` at ``speeds[i]``. At the rate 1 / ``lengths[i]`` it is drawn afresh, by ``weights``."""
+    """Regime i runs the ``base`` at ``speeds[i]``. After a mean of ``lengths[i]``, ``weights`` pick the next."""
 
     base: Chain
     speeds: Array

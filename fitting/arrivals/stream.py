@@ -17,6 +17,7 @@ FEWEST_GAPS = 10
 _VERY_COARSE = 1 / 3  # of the mean gap; from such a tick on, the recorded gaps say little about the true ones
 _INSTANT = 1e-3  # of the mean gap: what stands for the gap between simultaneous arrivals
 _RARE_TIES = 0.005  # a smaller share of ties is not worth modelling as batches
+_DRIFT = 3  # ticks
 _MOST_KINDS = 30  # of batch
 _MOST_TESTED_KINDS = 6  # the commonest; each pair of them is tested for dependence
 
@@ -27,7 +28,7 @@ class Stream:
     marks: Indices  # which of the ``kinds`` ends each gap
     kinds: tuple[tuple[int, ...], ...]  # the types (from 0) that arrive together, in order
     sample: Sample  # the gaps as they were recorded, if that says more about their law
-    notes: tuple[str, ...]
+    notes: list[str]
 
     @property
     def shares(self) -> Array:
@@ -61,19 +62,21 @@ def stream_of(gaps: Array, tick: float, types: Indices | None = None, batches: b
     kinds = tuple((k,) for k in range(marks.max() + 1))
     generator, ties, mean = np.random.default_rng(SEED), gaps == 0, float(gaps.mean())
     tied = f"{ties.mean():.1%} of the gaps are 0"
+    if tick and not ties.any() and np.ptp(gaps) < 1.5 * tick and np.ptp(np.cumsum(gaps - mean)) > _DRIFT * tick:
+        tick = 0.0  # two true values: the stamps of a constant gap would stay within a tick of a straight line
     if tick and not _are_batches(gaps, tick):
         spread = spread_within_ticks(gaps, tick, generator)
         coarse = f"{tied}, as the clock ticks only every {tick:.4g}; arrivals were spread at random within their ticks"
         if tick > _VERY_COARSE * mean and ties.any():
-            notes = (f"{coarse}, and nothing is known of bursts shorter than a tick",)
+            notes = [f"{coarse}, and nothing is known of bursts shorter than a tick"]
             return Stream(spread, marks, kinds, Sample(spread), notes)
-        notes = (coarse,) * bool(ties.mean() > _RARE_TIES)
+        notes = [coarse] if ties.mean() > _RARE_TIES else []
         return Stream(spread if ties.any() else gaps, marks, kinds, Sample(gaps, tick=tick), notes)
     if ties.mean() > _RARE_TIES and batches and (grouped := _in_batches(gaps, marks, tick)):
         return grouped
     parted = np.where(ties, generator.exponential(_INSTANT * mean, len(gaps)), gaps)
     parted *= mean / parted.mean()
-    notes = (f"{tied}; they stand in the model as very short gaps",) * bool(ties.mean() > _RARE_TIES)
+    notes = [f"{tied}; they stand in the model as very short gaps"] if ties.mean() > _RARE_TIES else []
     return Stream(parted, marks, kinds, Sample(parted), notes)
 
 
@@ -94,4 +97,4 @@ def _in_batches(gaps: Array, types: Indices, tick: float) -> Stream | None:
     if len(places) > _MOST_KINDS or len({k for batch in places for k in batch}) <= types.max():
         return None
     note = f"{np.mean(gaps == 0):.1%} of the gaps are 0, more than the clock explains, so customers come in batches"
-    return Stream(gaps[firsts], marks, tuple(places), Sample(gaps[firsts], tick=tick), (note,))
+    return Stream(gaps[firsts], marks, tuple(places), Sample(gaps[firsts], tick=tick), [note])

@@ -36,10 +36,10 @@ def log_ratio(model: Array, data: Array) -> Array:
     return np.log((model + _LEAST_WAIT) / (data + _LEAST_WAIT))
 
 
-def trace_waits(gaps: Array, loads: Array = LOADS) -> Waits:
+def trace_waits(gaps: Array, loads: Array = LOADS, services: int = _SERVICES) -> Waits:
     """The waits of the gaps themselves, in their own order and from an empty queue."""
     generator, scaled = np.random.default_rng(SEED), gaps / gaps.mean()
-    runs = min(-(-_SERVICES // len(gaps)), 1000)
+    runs = min(-(-services // len(gaps)), 1000)
     moments = np.mean([_lindley(scaled, generator.exponential(size=len(gaps)), loads) for _ in range(runs)], axis=0)
     return Waits(moments[0], np.sqrt(moments[1]))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import brentq
 
 from queuecheck.fitting.chains import Chain, as_chain
 from queuecheck.fitting.laws import standard
@@ -16,6 +17,8 @@ CLOSE = Misfit(distance=0.01, second_moment=0.03)  # a law that is as near as th
 USABLE = Misfit(distance=0.04, second_moment=0.05)  # near enough to stand in for a law that no solver takes
 
 _ORDERS = (2, 3, 4, 6, 8, 12, 16)
+_FAIR_TRIAL, _HOPELESS = 6, 0.17  # a law that is still so far off at this order has steps or spikes
+_SLOWEST_FACTOR = 0.5  # a tail that needs more than this needs another phase
 _LEAST_PRICE = 5.0  # of a parameter, in log-likelihood; chance pays it in about one sample of 600
 _NEGLIGIBLE_GAIN = 2e-4  # for each time; in a huge sample, smaller gains are real and of no consequence
 _RIVAL = 2.0  # a family whose score is so near to the best one's cannot be told from it
@@ -116,12 +119,32 @@ def _smallest_phase_type(sample: Sample) -> Distribution:
     if phases > _ORDERS[-1]:  # no law of a lower order varies so little (Aldous and Shepp)
         return Erlang(phases, phases / sample.ended.mean())
     for order in _ORDERS:
-        law = likeliest_law(times, order, sample.censored).gap_law()
-        misfit = sample.misfit(law)
+        chain = likeliest_law(times, order, sample.censored)
+        law = (_with_whole_tail(chain, sample) if sample.complete else chain).gap_law()
+        # A phase-type law has no shape to lend it a tail, so it is held more closely to the one that was seen.
+        misfit = sample.misfit(law, standard_errors=0.5)
         if misfit.within(CLOSE):
             return law
         misfits[law] = max(misfit.distance / CLOSE.distance, misfit.second_moment / CLOSE.second_moment)
+        if order >= _FAIR_TRIAL and (misfit.distance > _HOPELESS or order**2 > len(sample.ended)):
+            break
     return next(law for law, size in misfits.items() if size <= 1.2 * min(misfits.values()))
+
+
+def _with_whole_tail(chain: Chain, sample: Sample) -> Chain:
+    """The likeliest law understates a long tail, so its slowest phase is slowed until it has the sample's variance."""
+    variation = (sample.values.var() - sample.tick**2 / 6) / sample.mean**2
+    slowest = np.arange(chain.order) == np.argmax(np.diag(chain.D0))
+
+    def slowed(factor: float) -> Chain:
+        return Chain(chain.moves * np.where(slowest, factor, 1)[:, None]).with_mean(sample.mean)
+
+    def shortfall(factor: float) -> float:
+        return float(variation - slowed(factor).dispersion(1)[0])
+
+    if variation > 1 and shortfall(1) > 0 > shortfall(_SLOWEST_FACTOR):
+        return slowed(brentq(shortfall, _SLOWEST_FACTOR, 1, xtol=1e-6))
+    return chain
 
 
 def _tail_warnings(sample: Sample, law: Distribution) -> tuple[str, ...]:

@@ -14,8 +14,9 @@ Mask = NDArray[np.bool_]
 _EQUAL_CELLS, _LOG_CELLS = 100, 60  # cells of equal count show the body, and cells of equal ratio the tails
 _COARSE = 0.02  # a tick above this share of the standard deviation blurs the law noticeably
 _BLUR = np.linspace(-0.4, 0.4, 5)  # in ticks
-_KOLMOGOROV = 1.63  # sqrt(n) times the distance that a right law exceeds once in a hundred samples
-_STANDARD_ERRORS = 3
+# Once in a hundred samples, a right law is off by more than these, over sqrt(n): one way, and both ways added up.
+_KOLMOGOROV, _KUIPER = 1.63, 2.0
+_MOST_SHORTFALL = 0.07  # of the second moment, for each standard error that is allowed
 
 
 class Misfit(NamedTuple):
@@ -51,7 +52,7 @@ class Sample:
         at_risk = np.maximum(entering - cut_in / 2, 0.5)
         self.survival = np.cumprod(1 - self._ended_in / at_risk)[:-1]
         before = np.append(1, self.survival[:-1])
-        self._chance = _KOLMOGOROV * np.sqrt(before / at_risk[:-1])
+        self._chance = np.sqrt(before / at_risk[:-1])
 
     def _edges(self) -> Array:
         """The borders between cells. The first cell begins at 0, and the last has no end."""
@@ -79,8 +80,11 @@ class Sample:
             total += self._cut_counts @ np.log(np.maximum(survival(law, self._cut_times), 1e-300))
         return float(total)
 
-    def misfit(self, law: Distribution) -> Misfit:
-        distance = max(0.0, float(np.max(np.abs(self.recorded_survival(law) - self.survival) - self._chance)))
+    def misfit(self, law: Distribution, standard_errors: float = 3) -> Misfit:
+        """Chance excuses so many ``standard_errors`` in the second moment."""
+        off = self.recorded_survival(law) - self.survival
+        above, below = (np.max(sign * off - _KUIPER / 2 * self._chance) for sign in (1, -1))
+        distance = float(max(0, np.max(np.abs(off) - _KOLMOGOROV * self._chance), (above + below) / 2))
         if not self.complete:
             return Misfit(distance, 0.0)
         squares = (self.values / self.mean) ** 2
@@ -88,8 +92,8 @@ class Sample:
         rounding = (self.tick / self.mean) ** 2 / 6
         excess = self.second_moment_seen(law) / self.mean**2 + rounding - squares.mean()
         # A law that falls short of the sample misses what was seen, which a long tail's noise must not excuse.
-        noise = _STANDARD_ERRORS * squares.std() / np.sqrt(len(squares))
-        noise = min(noise, 0.2 * squares.mean()) if excess < 0 else noise
+        noise = standard_errors * squares.std() / np.sqrt(len(squares))
+        noise = min(noise, standard_errors * _MOST_SHORTFALL * squares.mean()) if excess < 0 else noise
         return Misfit(distance, max(0.0, float((abs(excess) - noise - rounding / 2) / squares.mean())))
 
     def second_moment_seen(self, law: Distribution) -> float:

@@ -14,12 +14,13 @@ from scipy.optimize import minimize, minimize_scalar
 from queuecheck.fitting.laws.sample import Sample
 from queuecheck.fitting.likelihood.search import likeliest_law
 from queuecheck.model.distributions import Distribution, Erlang, Exponential, Hyperexponential
-from queuecheck.model.general_laws import Gamma, Lognormal, Pareto, Uniform, Weibull
+from queuecheck.model.general_laws import Gamma, Lognormal, Normal, Pareto, Triangular, Uniform, Weibull
 from queuecheck.model.values import Array
 
 MOST_ERLANG_PHASES = 100
 
 _SCAN = 13  # shapes that are tried before the best is refined; a Pareto's likelihood has a cliff
+_CLEAR_OF_0 = 4.5  # standard deviations; a normal law any nearer to 0 would be cut there
 _MEAN_RANGE = 7.0  # under censoring, the log of the mean stays so near to the exponential's
 
 
@@ -67,6 +68,10 @@ def candidates(sample: Sample) -> Iterator[Candidate]:
         if isinstance(law, Gamma) and 2 <= round(law.shape) <= MOST_ERLANG_PHASES:
             yield Candidate(Erlang(round(law.shape), round(law.shape) / law.mean), 1.5)
     yield Candidate(_uniform(sample), 2)
+    if sample.complete:
+        yield Candidate(_triangular(sample), 3)
+        if sample.mean > _CLEAR_OF_0 * _deviation(sample):
+            yield Candidate(Normal(sample.mean, _deviation(sample)), 2)
     mixture = likeliest_law(sample.smoothed(), 2, sample.censored, branches_only=True)
     yield Candidate(Hyperexponential(mixture.alpha, -np.diag(mixture.D0)), 3)
 
@@ -96,13 +101,39 @@ def _likeliest(sample: Sample, family: _Family) -> Distribution:
     return member(*found.x)
 
 
+def _deviation(sample: Sample) -> float:
+    """The standard deviation, less the tick^2 / 6 that rounding both ends of a time adds to the variance."""
+    return math.sqrt(max(sample.values.var() - sample.tick**2 / 6, sample.values.var() / 4))
+
+
 def _uniform(sample: Sample) -> Uniform:
     """The range of the values, widened by their mean spacing, since the true ends lie beyond those seen."""
     low, high = float(sample.ended.min()), float(sample.values.max())
     beyond = (high - low) / len(sample.ended) + 1e-9 * high
-    if sample.tick and high - low > 4 * sample.tick:  # the ends were recorded up to a tick too far out
-        low, high, beyond = low + sample.tick * (low > 0), high - sample.tick, 0.25 * sample.tick + beyond
     if not sample.complete:
         return Uniform(max(low - beyond, 0), high + beyond)
-    reach = min(max(high - sample.mean, sample.mean - low) + beyond, sample.mean)
+    reach = max(high - sample.mean, sample.mean - low) + beyond
+    if sample.tick > beyond:  # the ends were recorded up to a tick too far out
+        reach = max(reach - sample.tick, math.sqrt(3) * _deviation(sample))
+    reach = min(reach, sample.mean)
     return Uniform(sample.mean - reach, sample.mean + reach)
+
+
+def _triangular(sample: Sample) -> Triangular:
+    """The ends are searched for, in standard deviations from the mean, and the mean then places the mode."""
+
+    def member(reaches: Array) -> Triangular:
+        below = min(reaches[0] * _deviation(sample), sample.mean)
+        above = min(max(reaches[1] * _deviation(sample), below / 2), 2 * below)
+        low, high = sample.mean - below, sample.mean + above
+        return Triangular(low, min(max(3 * sample.mean - low - high, low), high), high)
+
+    seen = np.array([sample.mean - sample.values.min(), sample.values.max() - sample.mean]) / _deviation(sample)
+    found = minimize(
+        lambda reaches: -sample.log_likelihood(member(reaches)),
+        np.clip(1.02 * seen, 1.2, 3),
+        method="Nelder-Mead",
+        bounds=[(1, 3.5)] * 2,
+        options={"xatol": 1e-3, "fatol": 1e-2},
+    )
+    return member(found.x)

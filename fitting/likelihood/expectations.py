@@ -71,7 +71,7 @@ class Ordered:
         by_M = by_symbol.reshape(M.shape)
         by_D = (exponentials.F.transpose(0, 2, 1)[:, None] @ by_M).sum(axis=0)
         by_D0 = exponentials.derivative((by_M @ D.transpose(0, 2, 1)).sum(axis=1))
-        total += self._in_cell @ exponentials.log_scales
+        total += float(self._in_cell @ exponentials.log_scales)
         return Expected(float(total / len(self.times)), chain.moves * np.array([by_D0, *by_D]), np.diag(by_D0))
 
 
