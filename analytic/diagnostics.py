@@ -5,12 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from queuecheck.analytic.by_length import stationary
+from queuecheck.analytic.by_length.boundary import censored
 from queuecheck.analytic.by_length.chain import LengthChain
 from queuecheck.model import limits
 from queuecheck.model.errors import UnstableError, UnsupportedError
 from queuecheck.model.queue import Queue, station_of
 
 __all__ = ["condition_numbers", "stability_bound"]
+
+_BISECTIONS = 60  # more than a float has bits
 
 
 def stability_bound(build: Callable[[float], Queue], stable: float, limit: float) -> float:
@@ -20,7 +23,7 @@ def stability_bound(build: Callable[[float], Queue], stable: float, limit: float
     """
     build(stable)
     trial = limit
-    for _ in range(60):
+    for _ in range(_BISECTIONS):
         try:
             build(trial)
             stable = trial
@@ -39,9 +42,10 @@ def condition_numbers(queue: Queue) -> dict[str, float]:
     """
     station = station_of(queue)
     covered = queue.time == "continuous" and not station.can_lose()
-    if reason := stationary.refusal(station) if covered else "they need continuous time and no losses":
+    reason = stationary.refusal(station) if covered else "they need continuous time and no losses"
+    if reason:
         raise UnsupportedError(f"no condition numbers for this queue: {reason}")
     chain = LengthChain(station)
     limits.require_solvable("the number of boundary states", chain.bank.size * chain.phases, limits.BLOCK_ORDER)
-    systems = {name: stationary.censored(chain, station.servers, None, name == "P1") for name in ("Q3", "P1")}
-    return {name: float(np.linalg.cond(one.normalised_system().toarray())) for name, one in systems.items()}
+    systems = {name: censored(chain, station.servers, None, name == "P1") for name in ("Q3", "P1")}
+    return {name: float(np.linalg.cond(system.normalised_system().toarray())) for name, system in systems.items()}

@@ -39,6 +39,9 @@ class Evaluation:
         if cut > _CUT_MATTERS * abs(value) and self._deeper is not None:
             return self._deeper.bounded(metric)
         error = float(rounding + cut)
+        if self._yardstick is not None:
+            measure = self._yardstick.bounded(metric)
+            error = abs(value - measure.value) + measure.error
         # Outside its range by less than its error, a value is brought back. By more, the solver has failed.
         least, most = -1.0 if metric.statistic == "lag" else 0.0, math.inf
         if metric.is_probability or metric.statistic == "lag" or metric.quantity == "utilization":
@@ -72,6 +75,11 @@ class Evaluation:
                 return Evaluation(self._station, self._method, cut.deeper())
         except (TooLargeError, NotConvergedError, FloatingPointError):
             return None  # the value keeps the error of this cut
+
+    @cached_property
+    def _yardstick(self) -> "Evaluation | None":
+        solve = self._findings.yardstick
+        return Evaluation(self._station, self._method, solve()) if solve else None
 
     def _impossible(self, value: float) -> NotConvergedError:
         return NotConvergedError(
@@ -155,6 +163,8 @@ class Evaluation:
         if metric.statistic == "quantile":
             return self._quantile_error(metric, value, noise)
         absolute = noise and noise * metric.scale(self._station)
+        if absolute and metric.statistic in ("pmf", "sf"):
+            absolute *= self.law(metric.subject)._decay(metric.argument)
         if metric.statistic:
             return self._error_within(self.law(metric.subject), metric.statistic, metric.argument, value) + absolute
         if metric.quantity == "queue_empty" and "queue_empty" not in findings.quantities:
@@ -172,6 +182,8 @@ class Evaluation:
         law, p = self.law(metric.subject), metric.argument
         tail = min(p, 1 - p)
         own = (self._findings.accuracy + ROOT_TOLERANCE) * value + law._error("quantile", p, value)
+        if noise and p >= 0.5:
+            noise *= law._decay(value)
         doubt = noise + self._error_within(law, "cdf" if p < 0.5 else "sf", value, tail)
         if not law._whole and value > 0:
             step = _SLOPE_STEP * value

@@ -41,6 +41,8 @@ class Findings:
     accuracy: float = 1e-10  # a bound on the relative error of every value; a distribution may add to it
     noise: float = 0.0  # a bound on the absolute rounding error in any share, if the method subtracts
     cut: Cut | None = None
+    # For a method or algorithm that has no error bound of its own: the findings by one that has, to measure it by.
+    yardstick: "Callable[[], Findings] | None" = None
 
 
 @dataclass(frozen=True)

@@ -159,7 +159,7 @@ def _shown(metric: Metric, found: Bounded) -> float:
     size = 1.0 if metric.statistic == "lag" else abs(value)  # a correlation is judged on its own scale
     is_constant = metric.statistic == "var" and value == 0
     if error > _DOUBTFUL * size and not is_constant and not (value == 0 and error < _AS_GOOD_AS_ZERO):
-        warn(f"the value {value:.9g} may be off by {error:.1e}; the solver cannot do better for this queue")
+        warn(f"the value {value:.9g} may be off by {error:.1e}, which is the limit of the solver's accuracy here")
     return value
 
 

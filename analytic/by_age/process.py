@@ -4,11 +4,14 @@ Its level is how far the servers' clock is ahead of the arrival process's clock.
 clock runs, and the level is the age of the customer who started last. When one is free (F) the arrival clock
 catches up until it finds the next customer, whose wait is the level at that moment. At level 0 with a free server
 the clocks run together. The F states above level 0 are the artificial states of Van Houdt's QBD reduction.
+
+Within a move, a state is (servers, rest of a batch, arrival phase), numbered in that order, so that moves are Kronecker
+products. A B state is one of these with all servers busy. An F state is (servers with one free, arrival phase).
 """
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +20,7 @@ from queuecheck.analytic.equations.riccati import Moves
 from queuecheck.analytic.parts import servers
 from queuecheck.model import limits
 from queuecheck.model.forms import phases_of
-from queuecheck.model.markov import reachable
+from queuecheck.model.markov import Sparse, reachable
 from queuecheck.model.processes import Renewal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
@@ -34,15 +37,23 @@ class Regime(NamedTuple):
 class Entry(NamedTuple):
     """Where a move ends once every free server that can take a customer has, and who reached a server on the way."""
 
-    B: Any
-    F: Any
-    offers: Any  # columns: type, then idle phase
+    B: Sparse
+    F: Sparse
+    offers: Sparse  # columns: type, then idle phase
+
+
+class Boundary(NamedTuple):
+    """The ``Entry`` from the F states of level 0, as dense blocks."""
+
+    B: Array
+    F: Array
+    offers: Array
 
 
 class Level(NamedTuple):
     moves: Moves
-    offers_from_busy: Array
-    offers_from_free: Array
+    offers_from_busy: Array  # n x (types times idle phases)
+    offers_from_free: Array  # m x the same
 
 
 class AgeProcess:
@@ -65,8 +76,8 @@ class AgeProcess:
         self._arrive = sparse.hstack([sparse.csr_matrix(entering.get(rest, (m, r))) for rest in self.rests])
         self._is_free = sparse.eye(bank.free, bank.size, format="csr")
         self._arrive_free = sparse.kron(self._is_free, self._arrive, format="csr")
-        self._slots: dict[tuple[float, ...], Any] = {}
-        self._takes: dict[tuple[int, tuple[float, ...]], Any] = {}
+        self._slots: dict[tuple[float, ...], Sparse] = {}
+        self._takes: dict[tuple[int, tuple[float, ...]], Sparse] = {}
 
         entries = [self._entries(regime) for regime in regimes]
         boundary = self._boundary(regimes[0])
@@ -75,7 +86,7 @@ class AgeProcess:
         limits.require_solvable("the number of states with all servers busy", n, limits.BLOCK_ORDER)
         limits.require_solvable("the size of the blocks", len(regimes) * (n + F.sum()) ** 2, limits.SOLVER_ENTRIES)
         self.levels = [self._level(busy, free, F) for busy, free in entries]
-        self.boundary = Entry(boundary.B[:, self._B].toarray(), boundary.F.toarray(), boundary.offers.toarray())
+        self.boundary = Boundary(boundary.B[:, self._B].toarray(), boundary.F.toarray(), boundary.offers.toarray())
         self.falling = np.flatnonzero(F)  # where the F states of higher levels sit among those of level 0
 
     def _level(self, busy: Entry, free: Entry, F: Array) -> Level:
@@ -95,18 +106,20 @@ class AgeProcess:
         entered = np.any([D.any(axis=0) for D in batches.values()], axis=0)
         return np.eye(len(entered))[entered], {batch: D[:, entered] for batch, D in batches.items()}
 
-    def _serving(self, regime: Regime) -> Any:
-        one = self.server
+    def _serving(self, regime: Regime) -> Sparse:
+        """How the servers move: their generator, or one slot, in which a customer who gives up frees the server."""
+        T, exits, owner = self.server.T, self.server.exits, self.server.owner
         if regime.stays not in self._slots:
             if self.station.time == "continuous":
-                self._slots[regime.stays] = self.bank.rates(one.T, one.exits)
+                self._slots[regime.stays] = self.bank.rates(T, exits)
             else:
-                stays = np.ones(len(one.T)) if one.owner is None else np.array(regime.stays)[one.owner]
-                gives_up = (one.T.sum(axis=1) * (1 - stays))[:, None]
-                self._slots[regime.stays] = self.bank.slot(one.T * stays[:, None], one.exits + gives_up)
+                stays = np.ones(len(T)) if owner is None else np.array(regime.stays)[owner]
+                gives_up = (T.sum(axis=1) * (1 - stays))[:, None]
+                self._slots[regime.stays] = self.bank.slot(T * stays[:, None], exits + gives_up)
         return self._slots[regime.stays]
 
     def _entries(self, regime: Regime) -> tuple[Entry, Entry]:
+        """From B the servers move, by serving (x) I. From F the arrivals move, by I (x) D0 or I (x) a batch."""
         served = self._serving(regime)[self.bank.free :]
         limits.require_solvable("the number of moves", served.nnz * self._pending, limits.SOLVER_ENTRIES / 10)
         busy = self._assigned(sparse.kron(served, sparse.identity(self._pending), format="csr"), regime)
@@ -114,6 +127,7 @@ class AgeProcess:
         return busy, free._replace(F=(free.F + sparse.kron(sparse.identity(self.bank.free), self.arrivals.D0)).tocsr())
 
     def _boundary(self, regime: Regime) -> Entry:
+        """At level 0 servers and arrivals move together: a Kronecker product in slots, a Kronecker sum otherwise."""
         free, D0 = self.bank.free, self.arrivals.D0
         served = self._serving(regime)[:free]
         if self.station.time == "discrete":
@@ -124,15 +138,18 @@ class AgeProcess:
             quiet = sparse.kronsum(D0, served[:, :free])
         return entry._replace(F=(entry.F + quiet).tocsr())
 
-    def _assigned(self, move: Any, regime: Regime) -> Entry:
-        """Follow a move into (servers, rest of a batch, phase) by taking customers while a server is free."""
+    def _assigned(self, move: Sparse, regime: Regime) -> Entry:
+        """Follow a move into (servers, rest of a batch, phase) by taking customers while a server is free.
+
+        The states passed through are move (I + take + take^2 + ...), a finite sum, since each take shortens the rest.
+        """
         take = self._taking(regime)
         visits = move = move.tocsr()
         while (move := move @ take).nnz:
             visits = visits + move
         return Entry(visits[:, self.bank.free * self._pending :], visits @ self._resumed, visits @ self._offered)
 
-    def _taking(self, regime: Regime) -> Any:
+    def _taking(self, regime: Regime) -> Sparse:
         """A free server takes the first of the batch, who starts or has given up."""
         key = regime.step, regime.starts
         if key not in self._takes:
@@ -146,33 +163,38 @@ class AgeProcess:
         return self._takes[key]
 
     @cached_property
-    def _pops(self) -> list[Any]:
+    def _pops(self) -> list[Sparse]:
         """For each type, the move from a rest that starts with that type to the rest without its first."""
         place, r = {rest: i for i, rest in enumerate(self.rests)}, len(self.resume)
         found = []
         for k in range(self.station.types):
-            pairs = np.array([(i, place[rest[1:]]) for rest, i in place.items() if rest[:1] == (k,)]).reshape(-1, 2)
-            rows, columns = ((side[:, None] * r + np.arange(r)).ravel() for side in pairs.T)
-            found.append(sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (self._pending,) * 2))
+            pairs = [(i, place[rest[1:]]) for rest, i in place.items() if rest[:1] == (k,)]
+            before, after = np.array(pairs, dtype=int).reshape(-1, 2).T
+            rows, columns = (np.add.outer(rests * r, np.arange(r)).ravel() for rests in (before, after))  # same phase
+            found.append(sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (self._pending, self._pending)))
         return found
 
     @cached_property
-    def _offered(self) -> Any:
+    def _offered(self) -> Sparse:
+        """For each state: the type that reaches a free server there, and the idle phase that it finds."""
         idle = self._is_free.T @ self.bank.idle_phase
         first = np.column_stack([pop.getnnz(axis=1) for pop in self._pops])
         by_phase = np.arange(idle.shape[1] * self.station.types).reshape(idle.shape[1], -1)
         return sparse.kron(idle, first, format="csr")[:, by_phase.T.ravel()]
 
     @cached_property
-    def _resumed(self) -> Any:
+    def _resumed(self) -> Sparse:
+        """From the states with a free server and nothing left of the batch, into F."""
         resume = sparse.csr_matrix(self.resume)
         resume.resize(self._pending, resume.shape[1])
         return sparse.kron(self._is_free.T, resume, format="csr")
 
     def _reached(self, entries: Sequence[tuple[Entry, Entry]], boundary: Entry) -> tuple[Array, Array]:
+        """Masks of the B and the F states that can occur above level 0."""
         graph = sum(abs(sparse.bmat([[busy.B, busy.F], [free.B, free.F]])) for busy, free in entries)
         entered = np.asarray(abs(boundary.B).sum(axis=0)).ravel()
-        entered[0] += not entered.any()  # so lightly loaded that the servers never fill: keep the blocks non-empty
+        if not entered.any():  # so lightly loaded that the servers never fill: keep the blocks non-empty
+            entered[0] = 1
         found = reachable(graph, np.append(entered, np.zeros(boundary.F.shape[0])))
         return found[: len(entered)], found[len(entered) :]
 

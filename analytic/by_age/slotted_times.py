@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from queuecheck.analytic.by_age.patience import PatienceTables
+from queuecheck.analytic.findings import Quantities
 from queuecheck.analytic.parts.distributions import Lattice, Solve, factorised, in_series
 from queuecheck.analytic.parts.servers import Server
-from queuecheck.analytic.solution import Quantities
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
@@ -21,7 +22,12 @@ class _Fates:
     tail_starts: Array  # state of the age process by service phase
 
     def __add__(self, other: "_Fates") -> "_Fates":
-        return _Fates(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return _Fates(
+            self.completes + other.completes,
+            self.gives_up + other.gives_up,
+            self.in_service + other.in_service,
+            self.tail_starts + other.tail_starts,
+        )
 
 
 @dataclass(frozen=True)
@@ -33,9 +39,8 @@ class SlottedTimes:
     offers: Array
     tail: tuple[Array, Array, Array]
     solve: Solve  # factorised(I - R)
-    survival: Array
-    stays: Array
-    steps: Array
+    patience: PatienceTables
+    steps: Array  # of wait-dependent service, by wait
     _cache: dict[int | None, _Fates] = field(default_factory=dict)
 
     def quantities(self) -> Quantities:
@@ -44,40 +49,69 @@ class SlottedTimes:
             "wait_all": lambda k: self._wait(k, self._fates(k).completes + self._fates(k).gives_up),
             "wait_lost": lambda k: _if_any(Lattice(self._fates(k).gives_up)),
             "sojourn": self._sojourn,
-            "loss": lambda k: self._fates(k).gives_up.sum() / self.station.rates[slice(None) if k is None else k].sum(),
+            "loss": self._loss,
+            "throughput": self._throughput,
             "utilization": self._utilization,
         }
 
     def _fates(self, k: int | None) -> _Fates:
         if k not in self._cache:
-            first, *rest = map(self._fates, range(self.station.types)) if k is None else [self._of_type(k)]
-            self._cache[k] = sum(rest, first)
+            if k is None:
+                first, *others = (self._fates(each) for each in range(self.station.types))
+                self._cache[k] = sum(others, first)
+            else:
+                self._cache[k] = self._of_type(k)
         return self._cache[k]
 
     def _of_type(self, k: int) -> _Fates:
-        T, entries, survival, stays = self.server.T, self.server.starts[k], self.survival[:, k], self.stays[:, k]
-        offers, later = (np.hsplit(one, self.station.types)[k] for one in (self.offers, self.tail[2]))
-        starts = np.zeros((len(offers), len(T)))
+        """Each table is ages x service phases. starts[x] is offers[x], times P(patience > x), into the first phase.
+
+        Forwards, in_service[x] = starts[x] + in_service[x - 1] T stays[x]. Backwards, the chances that a service in
+        progress at age x ends either way are
+
+            fails[x] = T (quits[x + 1] + stays[x + 1] fails[x + 1]),
+            succeeds[x] = exits + T stays[x + 1] succeeds[x + 1].
+
+        A customer gives up waiting at age x if patience ends then, and no server would have been reached earlier.
+        """
+        T, entries, exits = self.server.T, self.server.starts[k], self.server.exits.sum(axis=1)
+        tables, (u, _, W) = self.patience, self.tail
+        survival, stays, quits = tables.survival[:, k], tables.stays[:, k], tables.quits[:, k]
+        offers, later = np.hsplit(self.offers, self.station.types)[k], np.hsplit(W, self.station.types)[k]
+        ages = len(offers)
+        starts = np.zeros((ages, len(T)))
         for step, entry in enumerate(entries):
             starts[self.steps == step] = (offers * survival[:, None])[self.steps == step] @ entry
-        in_service, fails = starts.copy(), np.zeros_like(starts)  # fails[x]: the chance of giving up in service
-        for x in range(1, len(starts)):
+        in_service, fails, succeeds = starts.copy(), np.zeros_like(starts), np.ones_like(starts)
+        for x in range(1, ages):
             in_service[x] += in_service[x - 1] @ T * stays[x]
-            fails[-x - 1] = T @ (1 - stays[-x] + stays[-x] * fails[-x])
-        reach_later = np.cumsum(offers.sum(axis=1)[::-1])[::-1] + self.tail[0] @ self.solve(later.sum(axis=1))
-        leaves_waiting = -np.diff(survival, prepend=1) * reach_later
+        for x in range(ages - 2, -1, -1) if quits.any() else ():
+            fails[x] = T @ (quits[x + 1] + stays[x + 1] * fails[x + 1])
+            succeeds[x] = exits + T @ succeeds[x + 1] * stays[x + 1]
+        not_earlier = np.cumsum(offers.sum(axis=1)[::-1])[::-1] + u @ self.solve(later.sum(axis=1))
         return _Fates(
-            completes=(starts * np.maximum(1 - fails, 0)).sum(axis=1),
-            gives_up=leaves_waiting + (starts * fails).sum(axis=1),
+            completes=(starts * succeeds).sum(axis=1),
+            gives_up=tables.ends[:, k] * not_earlier + (starts * fails).sum(axis=1),
             in_service=in_service,
             tail_starts=survival[-1] * later @ entries[-1],
         )
+
+    def _loss(self, k: int | None) -> float:
+        rates = self.station.rates
+        return float(self._fates(k).gives_up.sum() / (rates.sum() if k is None else rates[k]))
+
+    def _throughput(self, k: int | None) -> float | None:
+        if not self.station.can_lose(None if k is None else k + 1):
+            return None  # it is the arrival rate
+        completing = self._wait(k, self._fates(k).completes)
+        return completing.mass if completing else 0.0
 
     def _wait(self, k: int | None, head: Array) -> Lattice | None:
         u, R, _ = self.tail
         return _if_any(Lattice(head, (u, R, self._fates(k).tail_starts.sum(axis=1)), self.solve))
 
     def _sojourn(self, k: int | None) -> Lattice | None:
+        """A service in progress at age x ends at x + 1. Past the last row, a customer runs through R and then T."""
         fates, (u, R, _), T = self._fates(k), self.tail, self.server.T
         ends = self.server.exits.sum(axis=1)
         waits_then_serves = np.block([[R, fates.tail_starts], [np.zeros((len(T), len(R))), T]])
@@ -86,8 +120,9 @@ class SlottedTimes:
         return _if_any(Lattice(np.append(0, fates.in_service[:-1] @ ends), tail, solve))
 
     def _utilization(self, k: int | None) -> float:
+        """The slots of service in the tables, and (I - T)^-1 e more for each service that goes on past them."""
         fates, T = self._fates(k), self.server.T
-        slots_left = np.linalg.solve(np.eye(len(T)) - T, np.ones(len(T)))
+        slots_left = factorised(np.eye(len(T)) - T)(np.ones(len(T)))
         later = self.tail[0] @ self.solve(fates.tail_starts @ slots_left)
         busy = fates.in_service[:-1].sum() + fates.in_service[-1] @ slots_left + later
         return float(busy / self.station.servers)

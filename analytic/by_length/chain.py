@@ -1,35 +1,38 @@
 """The continuous chain on the number of customers, the servers' phases and the arrival phase."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from queuecheck.analytic.parts import servers
 from queuecheck.model import limits
+from queuecheck.model.markov import Sparse
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
 
 class LengthChain:
-    """For queues whose customers come singly, share one service law, and have no or exponential patience."""
+    """For queues whose customers come singly, share one service law, and have no or exponential patience.
+
+    States are ordered by level, then by the servers' state, then by arrival phase (the thesis, section 2.2).
+    ``start``, ``within``, ``completing`` and ``quitting`` are moves of the bank of servers.
+    """
 
     def __init__(self, station: Station) -> None:
         self.station = station
         self.arrivals = servers.arrival_matrices(station)
         self.phases = len(self.arrivals.D0)
-        self.server = one = servers.server(station, by_type=False)
+        self.server = server = servers.server(station, by_type=False)
         patience = station.patience[0]
         self.quits_waiting = 1 / patience.distribution.mean if patience else 0.0
         self.quits_service = self.quits_waiting if patience and patience.scope == "system" else 0.0
-        free, self.full = servers.bank_sizes(one, station.servers)
+        free, self.full = servers.bank_sizes(server, station.servers)
         limits.require_solvable("the number of states in a level", self.full * self.phases, limits.BLOCK_ORDER)
         self.require_room(free + self.full)
-        self.bank = bank = servers.Bank(one, station.servers)
-        self.start = bank.starting(one.starts[0, 0])
-        self.within = bank.rates(one.T - self.quits_service * np.eye(len(one.T)), 0 * one.exits)
-        self.completing = bank.rates(0 * one.T, one.exits)
-        self.quitting = bank.rates(0 * one.T, np.full_like(one.exits, self.quits_service))
+        self.bank = bank = servers.Bank(server, station.servers)
+        self.start = bank.starting(server.starts[0, 0])
+        self.within = bank.rates(server.T - self.quits_service * np.eye(len(server.T)), 0 * server.exits)
+        self.completing = bank.rates(0 * server.T, server.exits)
+        self.quitting = bank.rates(0 * server.T, np.full_like(server.exits, self.quits_service))
 
     def require_room(self, states: int) -> None:
         limits.require_solvable("the number of states", states * self.phases, limits.STATES)
@@ -37,7 +40,7 @@ class LengthChain:
             "the size of the blocks", 4 * states * self.full * self.phases**2, limits.SOLVER_ENTRIES
         )
 
-    def refilled(self, freeing: Any) -> Any:
+    def refilled(self, freeing: Sparse) -> Sparse:
         """With all busy, a server frees up by these moves and the next customer starts."""
         return (freeing @ self.start)[self.bank.free :, self.bank.free :]
 
@@ -46,40 +49,46 @@ class LengthChain:
         sizes = np.append(np.bincount(self.bank.busy), np.full(top - self.station.servers, self.full))
         return np.append(0, np.cumsum(sizes)) * self.phases
 
-    def generator(self, top: int) -> tuple[Any, Any]:
-        """The moves without and with a service completion, when arrivals beyond ``top`` are turned away."""
+    def generator(self, top: int) -> tuple[Sparse, Sparse]:
+        """The moves without and with a service completion, when arrivals beyond ``top`` are turned away.
+
+        With H for the servers' and the queue's own moves, A for an arrival's effect on them and C for a completion's,
+        these are H (x) I + I (x) D0 + A (x) D1, and C (x) I.
+        """
         free, levels = self.bank.free, top - self.station.servers + 1
         size = free + levels * self.full
         self.require_room(size)
         waiting = np.arange(float(levels))
 
-        def joined(low: Any, *high: tuple[Any, Any]) -> Any:
+        def joined(low: Sparse, *high: tuple[Sparse, Sparse]) -> Sparse:
             """Moves among the levels up to c, plus (move of the queue, move of the servers) pairs from c on."""
             low = low.copy()
             low.resize(size, size)
             return low + sparse.block_diag([sparse.csr_matrix((free, free)), sum(sparse.kron(*pair) for pair in high)])
 
-        same, shorter = sparse.identity(self.full), sparse.eye(len(waiting), k=-1, format="csr")
-        impatience = sparse.diags(self.quits_waiting * waiting) @ (shorter - sparse.identity(len(waiting)))
+        same, shorter = sparse.identity(self.full), sparse.eye(levels, k=-1, format="csr")
+        some_wait = sparse.diags((waiting > 0).astype(float))  # level c itself is among the low ones
+        at_top = sparse.diags((waiting == waiting[-1]).astype(float))
+        impatience = sparse.diags(self.quits_waiting * waiting) @ (shorter - sparse.identity(levels))
         hidden = joined(
             self.within + self.quitting,
-            (sparse.diags(1.0 * (waiting > 0)), self.within[free:, free:]),
+            (some_wait, self.within[free:, free:]),
             (shorter, self.refilled(self.quitting)),
             (impatience, same),
         )
-        arriving = joined(self.start, (shorter.T + sparse.diags(1.0 * (waiting == waiting[-1])), same))
+        arriving = joined(self.start, (shorter.T + at_top, same))
         completing = joined(self.completing, (shorter, self.refilled(self.completing)))
         quiet = sparse.kronsum(self.arrivals.D0, hidden) + sparse.kron(arriving, self.arrivals.arriving)
         return quiet.tocsr(), sparse.kron(completing, sparse.identity(self.phases), format="csr")
 
 
-def blocks(Q: Any, edges: Array) -> tuple[list[Array], list[Array], list[Array]]:
+def blocks(Q: Sparse, edges: Array) -> tuple[list[Array], list[Array], list[Array]]:
     """The dense down, local and up blocks of a sparse block-tridiagonal matrix."""
     Q = Q.tocsr()
     Q.sum_duplicates()
     Q.eliminate_zeros()
     rows = np.repeat(np.arange(Q.shape[0]), np.diff(Q.indptr))
-    bounds = [0, *edges.tolist(), int(edges[-1])]
+    bounds = [0, *edges.tolist(), int(edges[-1])]  # with an empty level at either end
     down, local, up = [], [], []
     for left, start, end, right in zip(bounds, bounds[1:], bounds[2:], bounds[3:], strict=False):
         strip, at = np.zeros((end - start, right - left)), slice(Q.indptr[start], Q.indptr[end])

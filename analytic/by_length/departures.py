@@ -1,25 +1,32 @@
 """The gaps between service completions, from a Markovian description of the departure process."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from queuecheck.analytic.parts.distributions import MatrixExponential, factorised
+from queuecheck.model.markov import Sparse
 from queuecheck.model.values import Array
+
+_FIRST_LAGS = 10  # found together, since building the chain costs more than a lag does
 
 
 class Output(NamedTuple):
     """The state just after a departure, and the moves without and with one."""
 
     start: Array
-    quiet: Any
-    departing: Any
+    quiet: Sparse
+    departing: Sparse
 
 
 class Departures(MatrixExponential):
-    """``output(k)`` must be right for k + 1 departures in a row."""
+    """``output(k)`` must be right for k + 1 departures in a row (the thesis, chapter 4).
+
+    A gap has the density start exp(quiet x) departing e. With N = (-quiet)^-1, the covariance of gaps k apart is
+    start N (N departing)^k (N e - mean e), over start e.
+    """
 
     def __init__(self, output: Callable[[int], Output]) -> None:
         start, quiet, departing = output(0)
@@ -29,12 +36,11 @@ class Departures(MatrixExponential):
 
     def _lag(self, k: int) -> float:
         if k > len(self._covariances):
-            count = max(10, k, 2 * len(self._covariances))
+            count = max(_FIRST_LAGS, k, 2 * len(self._covariances))
             start, quiet, departing = self._output(count)
             solve = factorised(-quiet)
-            centred = (
-                solve(np.ones(len(start))) - self.mean
-            )  # the next gap's mean from each state, less the overall mean
+            # The next gap's mean from each state, less the overall mean.
+            centred = solve(np.ones(len(start))) - self.mean
             self._covariances = []
             for _ in range(count):
                 centred = solve(departing @ centred)
@@ -43,7 +49,11 @@ class Departures(MatrixExponential):
 
 
 def lumped(exact: Output, theta: Array, servers: int) -> Output:
-    """The MAP/M/n thesis's chain, with all levels from n up as one state. It gets the lags wrong."""
+    """The MAP/M/n thesis's chain, with all levels from n up as one state. It gets the lags wrong.
+
+    A departure leaves that state as it is with the chance ``stays``. Otherwise it leads to level n - 1, with the
+    arrival phase drawn afresh from its stationary vector ``theta``.
+    """
     m = len(theta)
     low = servers * m
     rate = exact.departing[low].sum()

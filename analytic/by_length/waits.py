@@ -1,19 +1,30 @@
-"""Waits and losses for the queue-length chain, from what an arrival finds."""
+"""Waits and losses for the queue-length chain, from what an arrival finds.
 
-from typing import Any
+``pi`` is the stationary vector, with a row for each state of the queue and servers and a column for each arrival phase.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from queuecheck.analytic.by_length.chain import LengthChain
+from queuecheck.analytic.equations.linear import condition, factorised
 from queuecheck.analytic.equations.riccati import Moves, continuous_return
+from queuecheck.analytic.findings import Quantities
 from queuecheck.analytic.parts.continuous_times import Starts, times
-from queuecheck.analytic.parts.distributions import MatrixExponential, factorised
-from queuecheck.analytic.solution import Quantities
+from queuecheck.analytic.parts.matrix_exponential import MatrixExponential
 from queuecheck.model.values import Array
 
 
+class Waits(NamedTuple):
+    quantities: Quantities
+    residual: float
+    condition: float
+
+
 def _arriving(chain: LengthChain, k: int | None) -> Array:
+    """The arrival rate of type k in each phase."""
     return (chain.arrivals.arriving if k is None else chain.arrivals.batches[(k,)]).sum(axis=1)
 
 
@@ -22,8 +33,12 @@ def _entries(chain: LengthChain) -> Array:
     return chain.bank.idle_phase @ chain.server.starts[0, 0]
 
 
-def unlimited(chain: LengthChain, pi: Array, algorithm: str | None) -> tuple[Quantities, float]:
-    """With patient customers and unlimited room, the age process takes over when the last server is taken."""
+def unlimited(chain: LengthChain, pi: Array, algorithm: str | None) -> Waits:
+    """With patient customers and unlimited room, the age process takes over when the last server is taken.
+
+    Its rising states have all servers busy, and its falling states have all but one. Age x has the density
+    u exp(Kx), where u is the rate at which the last server is taken and K = BB + Psi FB (Q-MAM, section 2.5).
+    """
     bank, (D0, _), m = chain.bank, chain.arrivals, chain.phases
     last, full = np.flatnonzero(bank.busy == chain.station.servers - 1), slice(bank.free, None)
     moves = Moves(
@@ -39,24 +54,29 @@ def unlimited(chain: LengthChain, pi: Array, algorithm: str | None) -> tuple[Qua
         rates = _arriving(chain, k)
         return Starts(pi[: bank.free] @ rates @ entries, u, Psi @ np.kron(entries[last], rates[:, None]))
 
-    return times(chain.server, K, factorised(-K), starts), residual
+    solve, terms = factorised(-K), np.abs(moves.BB) + np.abs(Psi) @ np.abs(moves.FB)
+    return Waits(times(chain.server, K, solve, starts), residual, condition(solve, terms))
 
 
-def limited(chain: LengthChain, pi: Array) -> Quantities:
-    """With patience or finite room, follow one customer's place in the queue until service starts or patience ends."""
+def limited(chain: LengthChain, pi: Array) -> Waits:
+    """With patience or finite room, follow one customer's place in the queue until service starts or patience ends.
+
+    A state is the number i waiting ahead, and the servers' state. K moves the customer forward when a server frees
+    up, or at the rate i theta when someone ahead gives up. The customer leaves K by giving up, at the rate theta, or
+    from i = 0 by W, into a service phase.
+    """
     bank, full, theta, station = chain.bank, chain.full, chain.quits_waiting, chain.station
     places = max((len(pi) - bank.free) // full - 1, 1)
     freeing = chain.completing + chain.quitting
     forward = sparse.eye(places, k=-1, format="csr")
     impatience = sparse.diags(theta * np.arange(places)) @ forward - sparse.diags(theta * np.arange(1.0, places + 1))
-    K = sparse.kronsum(chain.within[bank.free :, bank.free :], impatience) + sparse.kron(
-        forward, chain.refilled(freeing)
-    )
-    K, solve, entries = K.tocsr(), factorised(-K), _entries(chain)
+    in_place = sparse.kronsum(chain.within[bank.free :, bank.free :], impatience)
+    K = (in_place + sparse.kron(forward, chain.refilled(freeing))).tocsr()
+    solve, entries = factorised(-K), _entries(chain)
     W = np.zeros((places * full, entries.shape[1]))
     W[:full] = freeing[bank.free :, : bank.free] @ entries
     T = chain.server.T - chain.quits_service * np.eye(entries.shape[1])
-    holds = np.linalg.solve(-T, np.ones(len(T)))  # the mean time in service from each phase
+    holds = factorised(-T)(np.ones(len(T)))  # the mean time in service from each phase
     fails = chain.quits_service * holds
     is_cut = station.capacity is None or station.capacity > station.servers + places
 
@@ -77,13 +97,25 @@ def limited(chain: LengthChain, pi: Array) -> Quantities:
         at_once, u, _ = starts(k)
         return float((at_once @ holds + u @ solve(W @ holds)) / station.servers)
 
-    def offered(k: int | None) -> Any:
-        return (pi @ _arriving(chain, k)).sum()
+    def admitted(k: int | None) -> float:
+        found = pi @ _arriving(chain, k)
+        return float(found.sum() if is_cut else found[:-full].sum())
 
-    return times(chain.server, K, solve, starts, chain.quits_service) | {
+    def loss(k: int | None) -> float:
+        return (blocked(k) + leaving(k, fails).mass) / (blocked(k) + admitted(k))
+
+    def throughput(k: int | None) -> float:
+        at_once, u, _ = starts(k)
+        completes = factorised(-T)(chain.server.exits.sum(axis=1))
+        return float(at_once @ completes + u @ solve(W @ completes))
+
+    quantities = times(chain.server, K, solve, starts, chain.quits_service) | {
         "wait_all": lambda k: leaving(k, np.ones(len(T))),
         "wait_lost": lambda k: law if (law := leaving(k, fails)).mass > 0 else None,
-        "loss": lambda k: (blocked(k) + leaving(k, fails).mass) / offered(k),
-        "admitted": lambda k: offered(k) - blocked(k),
+        "loss": loss,
+        "throughput": throughput,
+        "admitted": admitted,
         "utilization": utilization,
     }
+    # Between two departures, about ``load`` customers come and give up, and each of them is a rounding.
+    return Waits(quantities, 0.0, station.load if theta else 0.0)

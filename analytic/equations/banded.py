@@ -1,15 +1,25 @@
 """Chains that jump several levels: M/G/1 type, GI/M/1 type and non-skip-free.
 
-Grouping as many levels as the longest jump turns each of them into a QBD, so every QBD method applies.
+Grouping as many levels as the longest jump turns each of them into a QBD, so every QBD method applies
+(Q-MAM, sections 2.2 to 2.4).
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from queuecheck.analytic.equations import qbd
-from queuecheck.analytic.equations.blocks import as_generator, norm, require_accurate, solved, square_blocks
+from queuecheck.analytic.equations.blocks import (
+    as_generator,
+    norm,
+    require_accurate,
+    solved,
+    square_blocks,
+    with_row_sums,
+)
+from queuecheck.analytic.equations.linear import Factors, condition
 from queuecheck.analytic.equations.qbd import Root
 from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, UnstableError
@@ -25,7 +35,8 @@ def solve_mg1(blocks: Sequence[Numbers], *, method: str = "cyclic-reduction") ->
 
 def solve_gim1(blocks: Sequence[Numbers], *, method: str = "cyclic-reduction") -> Root:
     """Solve ``R = sum_i R^i blocks[i]``. ``blocks[0]`` goes one level up, ``blocks[1]`` stays, the rest go down."""
-    transposed, iterations, residual = _skip_free([one.T for one in _series(blocks, 1)], method)
+    # Transposed, this is the equation of G.
+    transposed, iterations, residual = _skip_free([A.T for A in _series(blocks, 1)], method)
     return Root(None, transposed.T, method, iterations, residual)
 
 
@@ -47,8 +58,8 @@ class Levels:
 
     phases: int
     residual: float
-    _first: Array
-    _second: Array
+    _first: Array  # the first group of levels
+    _second: Array  # the next; group g is this times R^(g - 1)
     _R: Array
 
     def __getitem__(self, n: int) -> Array:
@@ -61,13 +72,23 @@ class Levels:
 
     def up_to(self, mass: float) -> tuple[Array, float]:
         """The levels, one to a row, until less than ``mass`` remains; and the mass that does remain."""
-        beyond = solved(np.eye(len(self._R)) - self._R, np.ones(len(self._R)))
-        rows, row = [self._first], self._second
-        while (left := float(row @ beyond)) >= values.positive("mass", mass):
-            limits.require_solvable("the number of states", len(rows) * len(row), limits.STATES)
-            rows.append(row)
-            row = row @ self._R
-        return np.concatenate(rows).reshape(-1, self.phases), max(left, 0.0)
+        if not (mass := values.number("mass", mass)) > 0:
+            raise InvalidInputError(f"mass: must be positive, not {mass:g}")
+        beyond = solved(np.eye(len(self._R)) - self._R, np.ones(len(self._R)))  # the mass from a group on
+        groups, leap = self._second[None], self._R  # leap is R to the number of groups
+        while groups[-1] @ beyond >= mass:
+            limits.require_solvable("the number of states", groups.size, limits.STATES)
+            groups = np.vstack([groups, groups @ leap])
+            leap = leap @ leap
+        left = groups @ beyond
+        needed = int(np.argmax(left < mass))
+        return np.append(self._first, groups[:needed]).reshape(-1, self.phases), max(float(left[needed]), 0.0)
+
+
+def condition_of(levels: Levels) -> float:
+    """How much the sum over all levels magnifies rounding errors."""
+    identity = np.eye(len(levels._R))
+    return condition(Factors(identity - levels._R).solve, identity + levels._R)
 
 
 def stationary_levels(
@@ -84,28 +105,35 @@ def stationary_levels(
     rows = []
     for i, given in enumerate(values.items("boundary", boundary)):
         row = square_blocks(f"boundary[{i}]", [series[0], *given])[1:]
-        rows.append(np.hstack(as_generator(row + [np.zeros((m, m))] * (i + 1 - len(row)), i)))
+        padding = [np.zeros((m, m))] * (i + 1 - len(row))  # up to the block that keeps the level
+        rows.append(np.hstack(as_generator(row + padding, i)))
     if len(rows) < down:
         raise InvalidInputError(f"boundary: has {len(rows)} rows, and jumps of {down} down need as many")
     return banded_levels(rows, series, down, method)
 
 
 def banded_levels(rows: Sequence[Array], series: Sequence[Array], down: int, method: str) -> Levels:
-    """As ``stationary_levels``, for checked blocks in generator form and boundary rows that are already joined."""
+    """As ``stationary_levels``, for checked blocks in generator form and boundary rows that are already joined.
+
+    In groups of levels the chain is a QBD whose first group moves by ``stay`` and ``leave``. With
+    N = (-(A_local + A_up G))^-1, the time in a group before the one below is reached, the first group's vector is
+    stationary for stay + leave G, the second is first leave N, and each further one is the last times R = A_up N.
+    """
     m = len(series[0])
-    drift = stationary(np.sum(series, axis=0)) @ sum((i - down) * one.sum(axis=1) for i, one in enumerate(series))
+    drift = stationary(np.sum(series, axis=0)) @ sum((i - down) * A.sum(axis=1) for i, A in enumerate(series))
     if drift >= 0:
         raise UnstableError(f"the chain has no steady state: its level drifts up at rate {drift:.6g}")
-    width = max(_width(series, down), len(rows), *(-(-row.shape[1] // (2 * m)) for row in rows))
+    farthest = max(row.shape[1] for row in rows) // m  # the boundary must not reach past the second group
+    width = max(_width(series, down), len(rows), math.ceil(farthest / 2))
     A_down, A_local, A_up = _grouped(series, down, width)
     G, _, residual = qbd.first_passage(A_down, A_local, A_up, method)
     top = np.hstack([A_local, A_up])
     for i, row in enumerate(rows):
         top[i * m : (i + 1) * m] = np.pad(row, ((0, 0), (0, top.shape[1] - row.shape[1])))
     stay, leave = np.hsplit(top, 2)
-    visits = solved(-(A_local + A_up @ G), np.eye(len(G)))
+    N = solved(with_row_sums(A_local + A_up @ G, A_down.sum(axis=1)), np.eye(len(G)))
     first = stationary(stay + leave @ G)
-    second, R = first @ leave @ visits, A_up @ visits
+    second, R = first @ leave @ N, A_up @ N
     total = first.sum() + second @ solved(np.eye(len(R)) - R, np.ones(len(R)))
     return Levels(m, residual, first / total, second / total, R)
 
@@ -118,24 +146,28 @@ def _series(blocks: Sequence[Numbers], local: int) -> list[Array]:
 
 
 def _skip_free(series: Sequence[Array], method: str) -> tuple[Array, int, float]:
+    """G (m x m) with 0 = sum_i series[i] G^i, the iterations and the residual."""
     m = len(series[0])
-    scaled = [solved(-series[1], one) if i != 1 else np.zeros((m, m)) for i, one in enumerate(series)]
+    # The moves of the chain that is watched only when its level changes.
+    scaled = [solved(-series[1], A) if i != 1 else np.zeros((m, m)) for i, A in enumerate(series)]
     if method == "functional-iteration":  # needs no grouping, so it also suits very long series
         G, iterations = qbd.converged(qbd.iterate(scaled), method)
     else:
         G, iterations, _ = qbd.first_passage(*_grouped(series, 1, _width(series, 1)), method)
         G = G[:m, -m:]
     total = np.zeros((m, m))
-    for one in reversed(scaled):
-        total = one + total @ G
+    for A in reversed(scaled):
+        total = A + total @ G
     return G, iterations, require_accurate(method, norm(total - G) / max(1, norm(G)))
 
 
 def _width(series: Sequence[Array], down: int) -> int:
+    """The longest jump, either way."""
     return max(down, len(series) - 1 - down)
 
 
 def _grouped(series: Sequence[Array], down: int, width: int) -> tuple[Array, Array, Array]:
+    """The down, local and up blocks, of order m x width, between groups of ``width`` levels."""
     m = len(series[0])
     limits.require_solvable("the phases times the longest jump", m * width, limits.BLOCK_ORDER)
     band, strip = np.hstack(series), np.zeros((m * width, 3 * m * width))

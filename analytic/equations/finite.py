@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from queuecheck.analytic.equations.blocks import as_generator, block, solved, square_blocks
+from queuecheck.analytic.equations.blocks import as_generator, block, square_blocks, with_row_sums
+from queuecheck.analytic.equations.linear import Factors
 from queuecheck.model.errors import InvalidInputError, located
 from queuecheck.model.markov import stationary
 from queuecheck.model.values import Array, Numbers
@@ -25,37 +26,57 @@ def solve_finite_levels(down: Sequence[Numbers], local: Sequence[Numbers], up: S
     """
     if not len(down) == len(up) == len(local) - 1:
         raise InvalidInputError(f"{len(local)} local blocks need {len(local) - 1} blocks down and as many up")
-    downs, stays, ups = (
-        [block(name, one) for one in given] for name, given in (("down", down), ("local", local), ("up", up))
-    )
+    downs = [block("down", given) for given in down]
+    stays = [block("local", given) for given in local]
+    ups = [block("up", given) for given in up]
     for n, stay in enumerate(stays):
-        row = [stay, *downs[max(n - 1, 0) : n], *ups[n : n + 1]]
-        widths = [len(one) for one in (stay, *stays[max(n - 1, 0) : n], *stays[n + 1 : n + 2])]
+        row, widths = [stay], [len(stay)]
+        if n > 0:
+            row.append(downs[n - 1])
+            widths.append(len(stays[n - 1]))
+        if n < len(ups):
+            row.append(ups[n])
+            widths.append(len(stays[n + 1]))
         with located(f"level {n}"):
-            if [one.shape for one in row] != [(len(stay), width) for width in widths]:
+            if [part.shape for part in row] != [(len(stay), width) for width in widths]:
                 raise InvalidInputError("the shapes of its blocks do not fit the neighbouring levels")
             as_generator(row, 0)
     return eliminate(downs, stays, ups)
 
 
 def eliminate(down: Sequence[Array], local: Sequence[Array], up: Sequence[Array]) -> list[Array]:
-    """Block elimination from the top level down (Gaver, Jacobs and Latouche), for blocks known to fit."""
-    censored, rates = local[-1], []
+    """Block elimination from the top level down (Gaver, Jacobs and Latouche), for blocks known to fit.
+
+    U[n] holds the moves within level n when the levels above are not watched. From U[top] = local[top],
+
+        R[n] = up[n] (-U[n + 1])^-1,   U[n] = local[n] + R[n] down[n].
+
+    Then pi[0] is stationary for U[0], and pi[n + 1] = pi[n] R[n].
+    """
+    U, Rs = local[-1], []
     for n in range(len(local) - 2, -1, -1):
-        # The diagonal comes from the row sums. Subtracting to get it would lose all accuracy under overload.
-        leaving = -censored
-        np.fill_diagonal(leaving, 0)
-        np.fill_diagonal(leaving, down[n].sum(axis=1) - leaving.sum(axis=1))
-        rates.append(solved(leaving.T, up[n].T).T)
-        censored = local[n] + rates[-1] @ down[n]
-    vectors, logs = [stationary(censored)], [0.0]
-    for rate in reversed(rates):
-        row = vectors[-1] @ rate
-        size = np.abs(row).sum() or 1.0
-        vectors.append(row / size)
-        logs.append(logs[-1] + math.log(size))
-    weights = rescaling(np.array(logs), np.array([row.sum() for row in vectors]))
+        # Subtracting to get the diagonal of -U would lose all accuracy under overload.
+        Rs.append(Factors(with_row_sums(U, down[n].sum(axis=1))).solve_rows(up[n]))
+        U = local[n] + Rs[-1] @ down[n]
+    vectors, exponents = [stationary(U)], [0]
+    for R in reversed(Rs):
+        row, exponent = split_exponent(vectors[-1] @ R)
+        vectors.append(row)
+        exponents.append(exponents[-1] + exponent)
+    weights = relative_sizes(exponents)
+    weights /= weights @ np.array([row.sum() for row in vectors])
     return [row * weight for row, weight in zip(vectors, weights, strict=True)]
+
+
+def split_exponent(row: Array) -> tuple[Array, int]:
+    """The row as one of a size near 1, times 2 to an exponent. This rounds nothing, and keeps products in range."""
+    _, exponent = math.frexp(np.abs(row).sum())
+    return np.ldexp(row, -exponent), exponent
+
+
+def relative_sizes(exponents: Sequence[int]) -> Array:
+    """2 to each exponent, over the largest of them."""
+    return np.ldexp(1.0, np.array(exponents) - max(exponents))
 
 
 def rescaling(logs: Array, masses: Array) -> Array:

@@ -1,4 +1,9 @@
-"""G and R of a quasi-birth-death process, by five methods."""
+"""G and R of a quasi-birth-death process, by five methods (Q-MAM, section 2.1).
+
+All blocks are m x m. G[i, j] is the chance of first reaching the level below in phase j, from phase i. Watching the
+chain only when its level changes gives G = L + H G^2, with L = (-local)^-1 down and H = (-local)^-1 up, whatever the
+scale of the rates. Each method starts from L and H, and yields estimates of G with the error that is left in them.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -6,10 +11,26 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import ordqz
 
-from queuecheck.analytic.equations.blocks import as_generator, norm, require_accurate, solved, square_blocks
+from queuecheck.analytic.equations.blocks import (
+    CONSERVATIVE,
+    MOST_DOUBLINGS,
+    as_generator,
+    has_settled,
+    norm,
+    require_accurate,
+    solved,
+    square_blocks,
+    with_row_sums,
+)
+from queuecheck.analytic.equations.linear import EPSILON, Factors
 from queuecheck.analytic.equations.sylvester import Schur, sylvester
 from queuecheck.model.errors import NotConvergedError, unknown
 from queuecheck.model.values import Array, Numbers
+
+_TOLERANCE = 1e-14  # on the error left in G; just above what rounding allows
+_MOST_ITERATIONS = 200_000  # of functional iteration: enough for a load of about 0.9998
+_LINEAR_SLACK = 100  # functional iteration stops this far above the tolerance, where its steps drown in rounding
+_NEWTON_ORDER = 1.5  # the error after a step is about its square; a lower power leaves a margin
 
 
 @dataclass(frozen=True)
@@ -37,20 +58,32 @@ def first_passage(down: Array, local: Array, up: Array, method: str) -> tuple[Ar
     """G for blocks in generator form, with the iterations taken and the residual."""
     if method not in _METHODS:
         raise unknown("algorithm", method, METHODS)
-    # Watching the chain only when its level changes gives G = L + H G^2, whatever the scale of the rates.
-    L, H = np.hsplit(solved(-local, np.hstack([down, up])), 2)
+    leaving = (down + up).sum(axis=1)
+    is_conservative = (np.abs(local.sum(axis=1) + leaving) <= CONSERVATIVE * np.abs(local.diagonal())).all()
+    if is_conservative:
+        L, H = _next_moves(with_row_sums(local, leaving), down, up)
+    else:  # the transposed blocks that give R
+        L, H = np.hsplit(solved(-local, np.hstack([down, up])), 2)
     G, iterations = converged(_METHODS[method](L, H), method)
     return G, iterations, require_accurate(method, norm(L + H @ G @ G - G) / max(1, norm(G)))
 
 
+def _next_moves(staying: Array, down: Array, up: Array) -> tuple[Array, Array]:
+    """``staying^-1 down`` and ``staying^-1 up``, with their rows scaled to add up to 1, as they do on paper."""
+    both = solved(staying, np.hstack([down, up]))
+    both /= both.sum(axis=1, keepdims=True)
+    return both[:, : len(down)], both[:, len(down) :]
+
+
 def rate_matrix(local: Array, up: Array, G: Array) -> Array:
-    return solved(-(local + up @ G).T, up.T).T
+    """R = up (-(local + up G))^-1: the time in each phase of the level above, for each unit of time in this one."""
+    return Factors(-(local + up @ G)).solve_rows(up)
 
 
 def converged(steps: Iterator[tuple[Array, float]], method: str) -> tuple[Array, int]:
     """Run a method until its own estimate of the remaining error is negligible."""
     for iteration, (G, error) in enumerate(steps, 1):
-        if error < 1e-14:
+        if error < _TOLERANCE:
             return G, iteration
         if not np.isfinite(error):
             break
@@ -59,23 +92,43 @@ def converged(steps: Iterator[tuple[Array, float]], method: str) -> tuple[Array,
 
 
 def _cyclic_reduction(L: Array, H: Array) -> Iterator[tuple[Array, float]]:
-    """Bini and Meini: each step keeps every second level."""
+    """Bini and Meini: each step keeps every second level. With D = local^-1 down and U = local^-1 up,
+
+        down' = down D,   up' = up U,   local' = local - up D - down U,   first' = first - up D,
+
+    and G = first^-1 L in the limit. In a Markov chain, local e = (down + up) e and first e = (L + up) e. Diagonals
+    are taken from these sums, since an error in them acts as a leak, which grows like 1 / (1 - load)^2.
+    """
     m = len(L)
+    is_stochastic = np.abs((L + H).sum(axis=1) - 1).max() <= CONSERVATIVE
     down, up, local, first = L, H, np.eye(m), np.eye(m)
-    for _ in range(80):
-        X = solved(local, np.hstack([down, up]))
-        from_up, from_down = up @ X, down @ X
-        first = first - from_up[:, :m]
-        local = local - from_up[:, :m] - from_down[:, m:]
-        down, up = from_down[:, :m], from_up[:, m:]
+    for _ in range(MOST_DOUBLINGS):
+        D, U = _next_moves(local, down, up) if is_stochastic else np.hsplit(solved(local, np.hstack([down, up])), 2)
+        up_and_back = up @ D
+        first = first - up_and_back
+        local = local - up_and_back - down @ U
+        down, up = down @ D, up @ U
+        if is_stochastic:
+            local = with_row_sums(-local, (down + up).sum(axis=1))
         error = min(norm(down), norm(up))
-        yield (solved(first, L) if error < 1e-14 else L), error
+        if error < _TOLERANCE and has_settled(up_and_back, first):
+            if is_stochastic:
+                first = with_row_sums(-first, (L + up).sum(axis=1))
+            G = solved(first, L)
+            is_recurrent = is_stochastic and norm(up) < norm(down)
+            yield G / G.sum(axis=1, keepdims=True) if is_recurrent else G, error
+        else:
+            yield L, max(error, _TOLERANCE)
 
 
 def _logarithmic_reduction(L: Array, H: Array) -> Iterator[tuple[Array, float]]:
-    """Latouche and Ramaswami: step k adds the paths that rise by up to 2^k levels."""
+    """Latouche and Ramaswami: step k adds the paths that rise by up to 2^k levels.
+
+    With V = (I - L H - H L)^-1, the moves by twice as many levels are L' = V L^2 and H' = V H^2, and
+    G = L + H L' + H H' L'' + ...
+    """
     G, rising = L, H
-    for _ in range(80):
+    for _ in range(MOST_DOUBLINGS):
         L, H = np.hsplit(solved(np.eye(len(L)) - L @ H - H @ L, np.hstack([L @ L, H @ H])), 2)
         G = G + rising @ L
         rising = rising @ H
@@ -83,42 +136,49 @@ def _logarithmic_reduction(L: Array, H: Array) -> Iterator[tuple[Array, float]]:
 
 
 def iterate(series: Sequence[Array]) -> Iterator[tuple[Array, float]]:
-    """Functional iteration on ``G = series[0] + series[1] G + series[2] G^2 + ...``."""
+    """Functional iteration on ``G = series[0] + series[1] G + series[2] G^2 + ...``.
+
+    Each step is G' = (I - series[1] - series[2] G - ...)^-1 series[0], by Horner's rule.
+    """
     G, last = np.zeros_like(series[0]), 1.0
-    for _ in range(200_000):
+    for _ in range(_MOST_ITERATIONS):
         inner = series[-1]
-        for one in series[-2:0:-1]:
-            inner = one + inner @ G
+        for coefficient in reversed(series[1:-1]):
+            inner = coefficient + inner @ G
         previous, G = G, solved(np.eye(len(G)) - inner, series[0])
         change = norm(G - previous)
         # Convergence is linear, so a small step can hide a large error: extrapolate the geometric tail.
-        slow = change / (1 - change / last) if change < last else 1.0
-        yield G, 0.0 if change < 4e-16 else slow / 100
+        remaining = change / (1 - change / last) if change < last else 1.0
+        yield G, 0.0 if change < 2 * EPSILON else remaining / _LINEAR_SLACK
         last = change
 
 
 def _newton(L: Array, H: Array) -> Iterator[tuple[Array, float]]:
+    """Newton's step X solves (I - H G) X - H X G = L + H G^2 - G, a Stein equation X = A X G + C."""
     G = np.zeros_like(L)
-    for _ in range(80):
+    for _ in range(MOST_DOUBLINGS):
         A, C = np.hsplit(solved(np.eye(len(L)) - H @ G, np.hstack([H, L + H @ G @ G - G])), 2)
         step = sylvester(Schur(A), Schur(G), C, discrete=True)
         G = G + step
-        yield G, norm(step) ** 1.5
+        yield G, norm(step) ** _NEWTON_ORDER
 
 
 def _invariant_subspace(L: Array, H: Array) -> Iterator[tuple[Array, float]]:
     """The columns of [I; G] span the deflating subspace of the m smallest roots of det(L - z I + z^2 H)."""
     m = len(L)
-    one, zero = np.eye(m), np.zeros((m, m))
+    identity, zero = np.eye(m), np.zeros((m, m))
 
     def smallest(alpha: Array, beta: Array) -> Array:
-        return np.argsort(np.argsort(np.arctan2(np.abs(alpha), np.abs(beta)))) < m
+        sizes = np.arctan2(np.abs(alpha), np.abs(beta))  # ordered as |alpha / beta| is, and finite where beta is 0
+        ranks = np.argsort(np.argsort(sizes))
+        return ranks < m
 
+    pencil = np.block([[zero, identity], [-L, identity]]), np.block([[identity, zero], [zero, H]])
     try:
-        Z = ordqz(np.block([[zero, one], [-L, one]]), np.block([[one, zero], [zero, H]]), sort=smallest)[5]
+        *_, Z = ordqz(*pencil, sort=smallest)
     except ValueError:
         return
-    yield solved(Z[:m, :m].T, Z[m:, :m].T).T, 0.0
+    yield Factors(Z[:m, :m]).solve_rows(Z[m:, :m]), 0.0
 
 
 _METHODS: dict[str, Callable[[Array, Array], Iterator[tuple[Array, float]]]] = {

@@ -3,6 +3,8 @@
 Such a QBD has a down block of rank m, the number of falling states. Doubling is cyclic reduction with that
 structure kept: each step costs one product of order n, where dense cyclic reduction costs about seven.
 The process must be recurrent, so that the rows of its return matrix sum to 1.
+
+Psi[i, j] is the chance that the process, from rising state i, first comes back to its level in falling state j.
 """
 
 from typing import NamedTuple
@@ -10,10 +12,24 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.analytic.equations import qbd
-from queuecheck.analytic.equations.blocks import norm, require_accurate, solved
+from queuecheck.analytic.equations.blocks import (
+    CONSERVATIVE,
+    MOST_DOUBLINGS,
+    has_settled,
+    norm,
+    require_accurate,
+    solved,
+    with_row_sums,
+)
+from queuecheck.analytic.equations.linear import EPSILON
 from queuecheck.model.errors import NotConvergedError
-from queuecheck.model.markov import off_diagonal
+from queuecheck.model.markov import ROUNDING_NOISE, off_diagonal
 from queuecheck.model.values import Array
+
+_SHORTCUT_RATIO = 10  # substitution is tried when n is this many times m, so that it gets that many steps
+_SHORTCUT_ORDER = 100  # and when n is at least this; below it doubling takes no time
+_MOST_SUBSTITUTIONS = 100  # if that many do not suffice, convergence is too slow for a small step to prove it
+_LAST_SUBSTITUTION = 64 * EPSILON  # the relative change, in every entry, that is only rounding
 
 
 class Moves(NamedTuple):
@@ -23,6 +39,14 @@ class Moves(NamedTuple):
     BF: Array
     FB: Array
     FF: Array
+
+    def row_sums(self) -> tuple[Array, Array]:
+        """Of the rising states, and of the falling ones."""
+        return self.BB.sum(axis=1) + self.BF.sum(axis=1), self.FB.sum(axis=1) + self.FF.sum(axis=1)
+
+    def has_negative_move(self) -> bool:
+        """Whether the blocks, which are rates, belong to a rational process."""
+        return bool(min(off_diagonal(self.BB).min(), off_diagonal(self.FF).min(), self.BF.min(), self.FB.min()) < 0)
 
 
 def discrete_return(moves: Moves, algorithm: str | None) -> tuple[Array, float]:
@@ -35,41 +59,79 @@ def discrete_return(moves: Moves, algorithm: str | None) -> tuple[Array, float]:
 def continuous_return(moves: Moves, algorithm: str | None) -> tuple[Array, float]:
     """Psi (n x m) with ``BF + BB Psi + Psi FF + Psi FB Psi = 0``, and the residual.
 
-    The Cayley transform of Wang, Wang and Li's alternating-directional doubling makes the equation discrete.
+    This is the Riccati equation of a fluid queue (Q-MAM, section 2.5).
     """
     BB, BF, FB, FF = moves
-    a, b = np.abs(np.diag(BB)).max(), np.abs(np.diag(FF)).max()
-    if min(off_diagonal(BB).min(), off_diagonal(FF).min(), BF.min(), FB.min()) < 0:
-        a = b = max(norm(BB), norm(FF))  # rational blocks have complex eigenvalues, which need equal shifts
-    n, m = BF.shape
-    free = solved(a * np.eye(m) - FF, np.eye(m))
-    busy = (a + b) * solved(b * np.eye(n) - BB - BF @ free @ FB, np.eye(n))
-    rise, fall = busy @ BF @ free, free @ FB @ busy
-    stay = (a + b) * free + free @ FB @ rise
-    Psi, _ = discrete_return(Moves((busy - np.eye(n)) * b / a, rise, fall, (stay - np.eye(m)) * a / b), algorithm)
+    Psi, _ = discrete_return(_cayley_transform(moves), algorithm)
     error = BF + BB @ Psi + Psi @ (FF + FB @ Psi)
     return Psi, require_accurate("the Riccati equation", norm(error) / ((norm(BB) + norm(FF)) * max(1, norm(Psi))))
 
 
-def _doubling(moves: Moves) -> Array:
-    """After step k the four blocks describe the exits from a strip of 2^k levels."""
+def _cayley_transform(moves: Moves) -> Moves:
+    """Discrete moves with the same Psi: the start of Wang, Wang and Li's alternating-directional doubling.
+
+    With the shifts a and b, N = (a I - FF)^-1 (m x m) and M = (a + b) (b I - BB - BF N FB)^-1 (n x n),
+
+        BB' = (M - I) b / a,   BF' = M BF N,   FB' = N FB M,   FF' = ((a + b) N + N FB BF' - I) a / b.
+
+    The least shifts that keep these non-negative are the largest rates of the rising and of the falling states.
+    """
     BB, BF, FB, FF = moves
-    for _ in range(80):
-        if (Psi := _by_substitution(Moves(BB, BF, FB, FF))) is not None:
+    a, b = np.abs(np.diag(BB)).max(), np.abs(np.diag(FF)).max()
+    if moves.has_negative_move():
+        a = b = max(norm(BB), norm(FF))  # rational blocks have complex eigenvalues, which need equal shifts
+    n, m = BF.shape
+    diagonals = BB.diagonal(), FF.diagonal()
+    is_conservative = all(
+        (np.abs(sums) <= CONSERVATIVE * np.abs(diagonal)).all()
+        for sums, diagonal in zip(moves.row_sums(), diagonals, strict=True)
+    )
+    falling = with_row_sums(FF, a + FB.sum(axis=1)) if is_conservative else a * np.eye(m) - FF
+    N = solved(falling, np.eye(m))
+    falls, turns = BF @ N, N @ FB
+    returns = BF @ turns
+    rising = with_row_sums(BB + returns, b + a * falls.sum(axis=1)) if is_conservative else b * np.eye(n) - BB - returns
+    M = (a + b) * solved(rising, np.eye(n))
+    new_BF = M @ falls
+    # Nothing cancels in (a + b) N - I = N (b I + FF), nor in M - I = M (a I + BB + BF N FB) / (a + b).
+    new_FF = N @ (b * np.eye(m) + FF) + turns @ new_BF
+    new_BB = M.copy()
+    np.fill_diagonal(new_BB, np.einsum("ij,ji->i", M, a * np.eye(n) + BB + returns) / (a + b))
+    return Moves(new_BB * b / a, new_BF, turns @ M, new_FF * a / b)
+
+
+def _doubling(moves: Moves) -> Array:
+    """After step k the four blocks describe the exits from a strip of 2^k levels. With V = (I - FB BF)^-1,
+
+        BF' = BF + BB BF V FF,   BB' = BB BB + BB BF V FB BB,   FB' = FB + FF V FB BB,   FF' = FF V FF,
+
+    and BF rises to Psi. Rows that sum to 1 are kept so, since an error in their sums would double at each step.
+    """
+    is_stochastic = all(np.abs(sums - 1).max() <= CONSERVATIVE for sums in moves.row_sums())
+    for _ in range(MOST_DOUBLINGS):
+        if (Psi := _by_substitution(moves)) is not None:
             return Psi
-        turns = solved(np.eye(len(FF)) - FB @ BF, np.eye(len(FF)))
-        rise, fall = BB @ BF @ turns, FB @ BB
-        BF = BF + rise @ FF
-        left = norm(BB) ** 2 * norm(turns)
-        if left < 1e-16:
+        BB, BF, FB, FF = moves
+        identity, fall = np.eye(len(FF)), FB @ BB
+        passing = with_row_sums(FB @ BF, FF.sum(axis=1) + fall.sum(axis=1)) if is_stochastic else identity - FB @ BF
+        V = solved(passing, identity)
+        rise = BB @ BF @ V
+        increment = rise @ FF
+        BF = BF + increment
+        left = norm(BB) ** 2 * norm(V)
+        if left < EPSILON / 2 and has_settled(increment, BF):
             return BF
         if not np.isfinite(left):
             break
-        BB, FB, FF = BB @ BB + rise @ fall, FB + FF @ turns @ fall, FF @ turns @ FF
+        moves = Moves(BB @ BB + rise @ fall, BF, FB + FF @ V @ fall, FF @ V @ FF)
+        if is_stochastic:
+            rising, falling = (sums[:, None] for sums in moves.row_sums())
+            moves = Moves(moves.BB / rising, BF / rising, moves.FB / falling, moves.FF / falling)
     raise NotConvergedError("doubling did not converge; the queue is at the edge of stability, or periodic")
 
 
 def _substituted(moves: Moves, Psi: Array) -> Array:
+    """The right side of the discrete equation."""
     BB, BF, FB, FF = moves
     return BF + BB @ (Psi @ solved(np.eye(len(FF)) - FB @ Psi, FF))
 
@@ -80,13 +142,13 @@ def _by_substitution(moves: Moves) -> Array | None:
     Starting from rows that sum to 1 removes the slowest mode, so they often suffice. None if they do not.
     """
     n, m = moves.BF.shape
-    if n < max(10 * m, 100) or min(one.min() for one in moves) < -1e-14:
+    if n < max(_SHORTCUT_RATIO * m, _SHORTCUT_ORDER) or min(part.min() for part in moves) < -ROUNDING_NOISE:
         return None
     Psi = np.full((n, m), 1 / m)
     try:
-        for _ in range(min(n // m, 100)):
+        for _ in range(min(n // m, _MOST_SUBSTITUTIONS)):
             last, Psi = Psi, _substituted(moves, Psi)
-            if norm(Psi - last) < 4e-15:
+            if (np.abs(Psi - last) <= _LAST_SUBSTITUTION * np.abs(Psi)).all():
                 return Psi
     except NotConvergedError:
         pass  # a start that weights states which never fall; doubling does not need one
@@ -101,6 +163,7 @@ def as_qbd(moves: Moves) -> tuple[Array, Array, Array]:
 
 
 def _through_qbd(moves: Moves, algorithm: str) -> Array:
+    """Psi from the dense G: ``back`` is where a step up returns to, and its rising columns start over."""
     n = len(moves.BB)
     down, _, up = as_qbd(moves)
     back = up[:n] @ qbd.first_passage(down, -np.eye(len(up)), up, algorithm)[0]

@@ -1,14 +1,15 @@
 """Waits and sojourns in continuous time, from the rate at which customers start service after each wait."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from queuecheck.analytic.findings import Quantities
 from queuecheck.analytic.parts.distributions import MatrixExponential, Solve, factorised, in_series
 from queuecheck.analytic.parts.servers import Server
-from queuecheck.analytic.solution import Quantities
+from queuecheck.model.markov import Matrix
 from queuecheck.model.values import Array
 
 
@@ -21,11 +22,12 @@ class Starts(NamedTuple):
 
 
 def times(
-    server: Server, K: Any, solve: Solve, starts: Callable[[int | None], Starts], quits: float = 0.0
+    server: Server, K: Matrix, solve: Solve, starts: Callable[[int | None], Starts], quits: float = 0.0
 ) -> Quantities:
     """The wait and sojourn of those who complete. Customers in service give up at the rate ``quits``.
 
-    ``solve`` is ``factorised(-K)``.
+    K is n x n, W is n x p for p service phases, and ``solve`` is ``factorised(-K)``. A start counts with its chance
+    of completion, (-T)^-1 ends. The sojourn runs through K and then T, so its matrix is [[K, W], [0, T]].
     """
     T = server.T - quits * np.eye(len(server.T))
     ends = server.exits.sum(axis=1)

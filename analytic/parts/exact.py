@@ -124,6 +124,10 @@ class ExactDistribution:
                 return value * (1 - math.log(value))  # exp(-r x) moves by r x times the relative error of r
         return abs(value)
 
+    def _decay(self, x: float) -> float:
+        """How much of an absolute error in the solver's weights can be left in the tail at x."""
+        return 1.0
+
     def _shortfall(self, p: float, x: float) -> float:
         """p - P(X <= x), less the allowance for a tie. It is worked out in the smaller, more accurate tail."""
         if p < 0.5:
@@ -166,6 +170,11 @@ class ExactDistribution:
             maxiter=_MOST_ROOT_STEPS,
         )
         return float(share * high)
+
+
+def faded(norm: float) -> float:
+    """What is left of an error that is carried by a matrix of this norm, whose rate of decay is in error too."""
+    return min(1.0, norm * (1 - math.log(norm))) if 0 < norm < 1 else min(norm, 1.0)
 
 
 def _each(statistic: str, given: ArrayLike, compute: Callable[[float], float]) -> float | Array:

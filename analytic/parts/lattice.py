@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from queuecheck.analytic.equations.blocks import norm
 from queuecheck.analytic.equations.linear import Solve, factorised
-from queuecheck.analytic.parts.exact import WHOLE_TOLERANCE, ExactDistribution
+from queuecheck.analytic.parts.exact import WHOLE_TOLERANCE, ExactDistribution, faded
 from queuecheck.model.values import Array
 
 _NO_TAIL: tuple[Array, Array, Array] = np.zeros(0), np.zeros((0, 0)), np.zeros(0)
+_SMALL_ORDER = 100  # up to here a power is cheap enough to be found for an error bound alone
 _PRODUCTS_IN_A_POWER = 20  # about what a high power of a matrix costs, by repeated squaring
 
 
@@ -86,6 +88,10 @@ class Lattice(ExactDistribution):
         if statistic == "var":
             return 2 * float(np.abs(self._variance_terms).sum())
         return super()._sensitivity(statistic, argument, value)
+
+    def _decay(self, x: float) -> float:
+        i = math.floor(x) - len(self._head)
+        return faded(norm(np.linalg.matrix_power(self._F, i))) if i > 0 and 0 < len(self._F) <= _SMALL_ORDER else 1.0
 
     def _terms_about(self, centre: float, n: int) -> Array:
         """Terms that add up to E[(X - centre)^n]: that of the head, then the binomial expansion of the tail's.

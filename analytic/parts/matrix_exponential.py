@@ -6,9 +6,10 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import expm_multiply
 
+from queuecheck.analytic.equations.blocks import norm
 from queuecheck.analytic.equations.linear import EPSILON, Solve, factorised, has_m_matrix_signs
 from queuecheck.analytic.parts.absorption import Absorption
-from queuecheck.analytic.parts.exact import ExactDistribution
+from queuecheck.analytic.parts.exact import ExactDistribution, faded
 from queuecheck.model import limits
 from queuecheck.model.markov import ROUNDING_NOISE, Matrix, off_diagonal
 from queuecheck.model.values import Array
@@ -93,7 +94,13 @@ class MatrixExponential(ExactDistribution):
         if n > _SMALL_ORDER and steps * self._K.size < 3 * n**3:  # stepping a vector is cheaper than squaring
             limits.require_solvable("the work of evaluating the cdf", steps * self._K.size, _MOST_WORK)
             return expm_multiply(self._K * x, self._beyond)
-        return linalg.expm(self._dense * min(x, _LONGEST / self._norm)) @ self._beyond
+        return self._exponential(x) @ self._beyond
+
+    def _exponential(self, x: float) -> Array:
+        return linalg.expm(self._dense * min(x, _LONGEST / self._norm))
+
+    def _decay(self, x: float) -> float:
+        return faded(norm(self._exponential(x))) if x > 0 and len(self._u) <= _SMALL_ORDER else 1.0
 
     def _error(self, statistic: str, argument: float, value: float) -> float:
         if statistic not in ("cdf", "sf") or argument <= 0:
@@ -101,6 +108,8 @@ class MatrixExponential(ExactDistribution):
         if self._chain is not None:
             return self._chain.rounding(argument) * value
         terms = np.abs(self._u).sum() * np.abs(self._beyond).max() / abs(self.mass)
+        if statistic == "sf":
+            terms *= self._decay(argument)
         return EPSILON * (_SIGNED_ROUNDINGS * terms + min(argument * self._norm, _LONGEST) * min(value, 1 - value))
 
     def _sensitivity(self, statistic: str, argument: float, value: float) -> float:

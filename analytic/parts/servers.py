@@ -3,7 +3,6 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +11,7 @@ from scipy.linalg import block_diag
 from queuecheck.model import limits
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.forms import marked_of, phases_of
+from queuecheck.model.markov import Sparse
 from queuecheck.model.processes import RAP, Marked, SemiMarkov
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
@@ -21,7 +21,7 @@ from queuecheck.model.values import Array
 class Server:
     """One server. It has one idle phase, or several if it must remember the phase of a correlated process."""
 
-    T: Array  # busy to busy
+    T: Array  # busy to busy, p x p
     exits: Array  # busy to idle, on completion
     starts: Array  # [type, step of the wait, idle phase, busy phase]
     owner: Array | None  # the type in each busy phase, unless types share phases
@@ -44,7 +44,8 @@ def server(station: Station, by_type: bool) -> Server:
     starts = np.zeros((station.types, len(station.thresholds), len(entries[0]), sum(sizes)))
     for k, from_wait, entry, end in zip(types, from_waits, entries, np.cumsum(sizes), strict=True):
         chosen = starts[k : k + 1] if by_type else starts
-        chosen[:, station.thresholds >= from_wait] = np.pad(entry, ((0, 0), (end - entry.shape[1], sum(sizes) - end)))
+        other_phases = end - entry.shape[1], sum(sizes) - end  # before and after this step's own
+        chosen[:, station.thresholds >= from_wait] = np.pad(entry, ((0, 0), other_phases))
     owner = np.repeat(types, sizes) if by_type or station.types == 1 else None
     return Server(block_diag(*within), np.vstack(exits), starts, owner)
 
@@ -67,71 +68,82 @@ def _parts(station: Station, k: int) -> list[tuple[float, Array, Array, Array]]:
     return found
 
 
-def bank_sizes(one: Server, servers: int) -> tuple[int, int]:
-    """How many states ``Bank`` has with a server free, and with all busy."""
-    p, idle = one.exits.shape
+def bank_sizes(each: Server, servers: int) -> tuple[int, int]:
+    """How many states ``Bank`` has with a server free, and with all busy.
+
+    n servers fill p phases in C(n + p - 1, p - 1) ways, and the sum of that over n < c is C(c + p - 1, p).
+    """
+    p, idle = each.exits.shape
     return idle * math.comb(servers + p - 1, p), math.comb(servers + p - 1, p - 1)
 
 
 class Bank:
-    """Identical servers, described by how many are in each phase. States are ordered by the number busy."""
+    """Identical servers, described by how many are in each phase. States are ordered by the number busy.
 
-    def __init__(self, one: Server, servers: int) -> None:
-        self.one, self.servers = one, servers
-        p, idle = one.exits.shape
-        self.free, full = bank_sizes(one, servers)
+    ``counts`` is ``size`` x p, and the first ``free`` states have a free server. Every move is ``size`` x ``size``.
+    """
+
+    def __init__(self, each: Server, servers: int) -> None:
+        self.each, self.servers = each, servers
+        p, idle = each.exits.shape
+        self.free, full = bank_sizes(each, servers)
         self.size = self.free + full
         limits.require_solvable("server states times phases", self.size * p, 10 * limits.STATES)
         if servers == 1:
             self.counts = np.eye(self.size, p, k=-idle, dtype=int)
         else:
             self.counts = np.concatenate([_compositions(n, p) for n in range(servers + 1)])
-            index = {row.tobytes(): i for i, row in enumerate(self.counts)}
-            rows = np.arange(self.free)
-            self._add = [  # one more server in phase j
-                sparse.csr_matrix(
-                    (np.ones(self.free), (rows, [index[row.tobytes()] for row in self.counts[: self.free] + step])),
-                    shape=(self.size, self.size),
-                )
-                for step in np.eye(p, dtype=int)
-            ]
+            self._add = self._additions()
         self.busy = self.counts.sum(axis=1)
         # The idle phase that a starting customer finds, in each state with a free server.
         self.idle_phase = np.eye(idle) if servers == 1 else np.ones((self.free, 1))
 
-    def starting(self, entry: Array) -> Any:
+    def _additions(self) -> list[Sparse]:
+        """For each phase, the move to the state with one more server in it. Its transpose takes that server away."""
+        index = {state.tobytes(): i for i, state in enumerate(self.counts)}
+        moves = []
+        for step in np.eye(self.counts.shape[1], dtype=int):
+            targets = [index[state.tobytes()] for state in self.counts[: self.free] + step]
+            entries = np.ones(self.free), (np.arange(self.free), targets)
+            moves.append(sparse.csr_matrix(entries, shape=(self.size, self.size)))
+        return moves
+
+    def starting(self, entry: Array) -> Sparse:
         """A free server starts in the phases ``entry`` (idle x busy)."""
         if self.servers == 1:
             return sparse.csr_matrix(np.pad(entry, ((0, entry.shape[1]), (len(entry), 0))))
         empty = sparse.csr_matrix((self.size, self.size))
         return sum((entry[0, j] * self._add[j] for j in np.flatnonzero(entry)), empty)
 
-    def rates(self, T: Array, exits: Array) -> Any:
+    def rates(self, T: Array, exits: Array) -> Sparse:
         """The generator when every busy server moves by ``T`` and becomes idle by ``exits``."""
         if self.servers == 1:
             return sparse.csr_matrix(np.pad(np.hstack([exits, T]), ((self.free, 0), (0, 0))))
-        return sum(
-            sparse.diags(self.counts[:, i].astype(float)) @ add.T @ self._joined(T[i], exits[i, 0])
-            for i, add in enumerate(self._add)
-        ).tocsr()  # type: ignore[union-attr]
+        total = sparse.csr_matrix((self.size, self.size))
+        for i, add in enumerate(self._add):  # any of the servers in phase i is taken away, and joins again as it moves
+            total += sparse.diags(self.counts[:, i].astype(float)) @ add.T @ self._joined(T[i], exits[i, 0])
+        return total
 
-    def slot(self, T: Array, exits: Array) -> Any:
+    def slot(self, T: Array, exits: Array) -> Sparse:
         """One slot in which all busy servers move at once."""
         if self.servers == 1:
             return self.rates(T, exits) + sparse.diags((self.busy == 0).astype(float))
         # A state moves as the state with one server fewer does, joined by that server's own move.
         joined = [self._joined(T[i], exits[i, 0]) for i in range(len(T))]
-        first = (self.counts > 0).argmax(axis=1)
-        without = sum(sparse.diags((first == i).astype(float)) @ add.T for i, add in enumerate(self._add)).tocsr()  # type: ignore[union-attr]
+        first = (self.counts > 0).argmax(axis=1)  # the phase of the server that is set apart
+        without = sparse.csr_matrix((self.size, self.size))
+        for i, add in enumerate(self._add):
+            without += sparse.diags((first == i).astype(float)) @ add.T
         edges = np.searchsorted(self.busy, np.arange(self.servers + 2))
-        layers = [sparse.eye(1, self.size, format="csr")]
+        layers = [sparse.eye(1, self.size, format="csr")]  # layers[n]: the rows with n busy
         for below, start, end in zip(edges, edges[1:], edges[2:], strict=False):
             parents = without[start:end, below:start] @ layers[-1]
             phases = first[start:end]
             layers.append(sum(sparse.diags((phases == i) * 1.0) @ parents @ joined[i] for i in np.unique(phases)))
         return sparse.vstack(layers, format="csr")
 
-    def _joined(self, stays: Array, leaves: float) -> Any:
+    def _joined(self, stays: Array, leaves: float) -> Sparse:
+        """One more server, which ends up in the phases ``stays`` or, with the weight ``leaves``, idle."""
         return self.starting(stays[None]) + leaves * sparse.identity(self.size, format="csr")
 
 
