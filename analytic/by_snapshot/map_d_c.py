@@ -80,16 +80,14 @@ def solve(station: Station, algorithm: str | None, depths: tuple[float, ...] = _
     burstiness = arrivals.arriving.sum(axis=1).max() / station.arrivals.rate  # customers may see more than time does
     error = burstiness * (left + (jumps.dropped + negligible) * memory)
     deeper = partial(solve, station, algorithm, depths[1:]) if depths[1:] else None
-    cut = Cut(error, 2 * len(present), 2 * s * (len(present) / c + 1), deeper)
-    residual = max(levels.residual, imbalance)
     return Findings(
         quantities,
-        residual,
+        max(levels.residual, imbalance),
         left + jumps.dropped,
         level,
         accuracy=accuracy,
         noise=noise,
-        cut=cut,
+        cut=Cut(error, 2 * len(present), 2 * s * (len(present) / c + 1), deeper),
         yardstick=partial(solve, station, None, depths) if algorithm else None,
     )
 

@@ -42,7 +42,8 @@ class Effort(NamedTuple):
 
 def rounding(station: Station, arrivals: Marked, server: Server | None, effort: Effort) -> Rounding:
     cancellation = _cancellation(station, arrivals, server)
-    condition = (1 + effort.condition) * cancellation + _phase_changes(station, arrivals, server)
+    # The solver's own condition has already seen the large entries once, and the cancellation counts them twice.
+    condition = effort.condition * cancellation**0.5 + cancellation + _phase_changes(station, arrivals, server)
     roundings = _LEAST_ROUNDINGS + _ROUNDINGS_PER_CONDITION * condition + _ROUNDINGS_PER_STEP * effort.steps
     accuracy = EPSILON * roundings + _BALANCE_MARGIN * effort.imbalance
     if not accuracy <= _USELESS:
