@@ -72,8 +72,9 @@ class ArrivalFit:
     def warnings(self) -> list[str]:
         found = [f"gaps: {warning}" for warning in self.gap.warnings] if self.gap and self.model is self.gap.law else []
         errors = np.abs(waits.log_ratio(self.model_waits.mean, self.trace_waits.mean))
-        if errors.max() > DIFFERENT:
-            beyond_chance = (errors > DIFFERENT) & (errors > _SIGMAS * self.chance)
+        beyond_chance = (errors > DIFFERENT) & (errors > _SIGMAS * self.chance)
+        # The noise of independent gaps is known, but that of correlated ones rests on the model being right.
+        if beyond_chance.any() or (errors.max() > DIFFERENT and isinstance(self.model, Chain)):
             worst = int(np.argmax(errors * beyond_chance if beyond_chance.any() else errors))
             ratio = self.model_waits.mean[worst] / max(self.trace_waits.mean[worst], 1e-300)
             found.append(

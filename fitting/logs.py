@@ -1,0 +1,21 @@
+"""Fit whatever a file or table holds: a whole log, or arrivals alone."""
+
+from queuecheck.fitting.arrivals.choice import Progress
+from queuecheck.fitting.stations.rules import visits_of
+from queuecheck.fitting.stations.whole import Fit, fit_arrivals_alone, fit_station
+from queuecheck.reading import samples
+from queuecheck.reading.logs.columns import Trace
+from queuecheck.reading.logs.customers import read_log
+from queuecheck.reading.logs.times import ArrivalsOnlyError
+
+
+def fit_trace(trace: Trace, progress: Progress) -> Fit:
+    progress("reading")
+    if arrivals := samples.read_column(trace):
+        return fit_arrivals_alone(arrivals, progress)
+    try:
+        log = read_log(trace)
+    except ArrivalsOnlyError:
+        return fit_arrivals_alone(samples.read_arrival_table(trace), progress)
+    progress("replaying the log")
+    return fit_station(visits_of(log, samples.day_length(trace)), progress)

@@ -1,0 +1,57 @@
+"""The arrivals of a log: its runs joined, its nights left out, and the rest fitted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.fitting.arrivals import days
+from queuecheck.fitting.arrivals.choice import Progress, fit_arrivals
+from queuecheck.fitting.arrivals.days import Day
+from queuecheck.fitting.arrivals.fitted import ArrivalFit
+from queuecheck.fitting.arrivals.stream import FEWEST_GAPS, stream_of
+from queuecheck.fitting.clock import require_usable_unit, tick_of
+from queuecheck.model.errors import InvalidInputError
+from queuecheck.reading.samples import Arrivals
+
+
+class LogArrivals(NamedTuple):
+    fit: ArrivalFit
+    day: Day | None
+    warnings: list[str]
+
+
+def fit_log_arrivals(arrivals: Arrivals, progress: Progress) -> LogArrivals:
+    runs = [stamps for stamps in arrivals.runs if len(stamps) > 1]
+    gaps = np.concatenate([[], *map(np.diff, runs)]) if arrivals.gaps is None else arrivals.gaps
+    types = np.concatenate([kinds[1:] for kinds in arrivals.types])
+    tick = max(arrivals.tick, tick_of(gaps)) if len(gaps) else 0.0
+    day, warnings, kept = None, [], np.ones(len(gaps), bool)
+    if len(gaps) >= FEWEST_GAPS and gaps.any():
+        require_usable_unit(gaps)
+        progress("looking for a daily pattern")
+        day = days.daily_pattern(runs, arrivals.day, tick)
+        if day:
+            kept = ~np.concatenate([day.nights(stamps) for stamps in runs])
+            warnings.append(_daily_warning(day, int((~kept).sum())))
+        if (pauses := days.pauses(gaps[kept])).any():
+            warnings.append(
+                f"{pauses.sum()} pause(s) without arrivals, the longest of {gaps[kept].max():.4g}, take "
+                f"{gaps[kept][pauses].sum() / gaps[kept].sum():.0%} of the time, and are part of the model; if the "
+                "place was closed then, give each open spell its own number in a column called replication"
+            )
+    if len(gaps) >= FEWEST_GAPS and (missing := sorted(set(range(len(arrivals.labels))) - set(types[kept].tolist()))):
+        raise InvalidInputError(
+            f"type {arrivals.labels[missing[0]]} arrives too seldom to be fitted; leave its rows out, or merge it"
+        )
+    stream = stream_of(gaps[kept], tick, types[kept], batches=True)
+    return LogArrivals(fit_arrivals(stream, progress), day, warnings)
+
+
+def _daily_warning(day: Day, nights: int) -> str:
+    rates = day.rates[~day.closed]
+    hours = f"the open hours, without the {nights} night(s)" if nights else "the day as a whole"
+    return (
+        f"the arrivals follow a daily pattern, which repeats every {day.length:g} with rates from "
+        f"{rates.min():.3g} to {rates.max():.3g}{' while open' if nights else ''}. The model is a steady state that "
+        f"stands for {hours}; it knows no time of day, so for one hour's waits use that hour's rate"
+    )

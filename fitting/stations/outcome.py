@@ -1,0 +1,70 @@
+"""The last test of a fit: does the whole fitted queue do what the log did?"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.analytic import solvers
+from queuecheck.analytic.solution import Solution
+from queuecheck.model.errors import NotConvergedError, QueueCheckWarning, UnsupportedError
+from queuecheck.model.queue import Queue
+from queuecheck.model.records import SERVED, Records
+from queuecheck.model.scenario import Scenario
+from queuecheck.model.values import Array
+from queuecheck.simulation.workers import workers
+from queuecheck.validation import simulated
+from queuecheck.validation.settings import Settings
+
+_BATCHES = 16
+_MARGIN, _SIGMAS = 0.1, 3.0
+_SIMULATED = 1_000_000
+
+
+class Outcome(NamedTuple):
+    metric: str
+    log: float
+    error: float  # the standard error of the log's value
+    model: float
+
+    @property
+    def differs(self) -> bool:
+        return abs(self.model - self.log) > _MARGIN * self.log + _SIGMAS * self.error
+
+
+def solution_of(queue: Queue) -> Solution | None:
+    try:
+        return solvers.solve(queue)
+    except (UnsupportedError, NotConvergedError):
+        return None
+
+
+def outcomes(queue: Queue, solution: Solution | None, customers: Records) -> list[Outcome]:
+    """The log's mean wait, mean sojourn and loss beside the model's, which is simulated if it has no solution."""
+    served = customers.part(customers.fate == SERVED)
+    sojourn = served.leave - served.arrival
+    observed = {"wait.mean": np.maximum(sojourn - served.service, 0), "sojourn.mean": sojourn}
+    if queue.discipline == "ps" or observed["wait.mean"].mean() < 1e-6 * sojourn.mean():
+        del observed["wait.mean"]
+    if len(served.fate) < len(customers.fate):
+        observed["loss"] = (customers.fate != SERVED).astype(float)
+    predicted = _predicted(queue, solution, list(observed))
+    return [Outcome(name, float(found.mean()), _error(found), predicted[name]) for name, found in observed.items()]
+
+
+def _predicted(queue: Queue, solution: Solution | None, names: list[str]) -> dict[str, float]:
+    if solution is not None:
+        try:
+            return solution.to_dict(names)
+        except (UnsupportedError, NotConvergedError):
+            pass
+    with warnings.catch_warnings(), workers(1, "local", None) as pool:
+        warnings.simplefilter("ignore", QueueCheckWarning)  # they are about intervals, which are not used here
+        run = simulated.simulate(Scenario(queue), names, 0.95, Settings(max_customers=_SIMULATED), pool)
+    return {name: run[name].estimate for name in names}
+
+
+def _error(values: Array) -> float:
+    """By batch means, since neighbouring customers wait alike."""
+    means = np.array([batch.mean() for batch in np.array_split(values, min(_BATCHES, len(values)))])
+    return float(means.std() / np.sqrt(max(1, len(means) - 1)))

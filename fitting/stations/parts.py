@@ -1,0 +1,156 @@
+"""Service and patience, from what became of the customers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from queuecheck.fitting.arrivals import burstiness
+from queuecheck.fitting.arrivals.choice import Progress, fit_arrivals
+from queuecheck.fitting.arrivals.stream import FEWEST_GAPS, stream_of
+from queuecheck.fitting.laws.choice import LawFit, fit_law
+from queuecheck.fitting.laws.sample import Misfit, Sample
+from queuecheck.fitting.stations.tables import Table, table_of
+from queuecheck.model.distributions import Distribution
+from queuecheck.model.errors import InvalidInputError
+from queuecheck.model.processes import MAP
+from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Records
+from queuecheck.model.values import Array
+
+_SAME_LAW = Misfit(distance=0.005, second_moment=0.02)
+_SIGMAS = 3.0
+_NOTABLE_CORRELATION = 0.05
+_ROUGH_MEAN = 0.03  # a relative standard error that is worth saying
+_UNSEEN_PATIENCE = 0.05  # the share of customers whose patience may outlast every wait in the log without a note
+
+
+@dataclass(frozen=True)
+class Part:
+    """The service or patience of one type, or of all."""
+
+    title: str
+    fit: LawFit | None  # None for a type that never gives up
+    model: Distribution | MAP | None
+    scope: str = ""  # of patience
+    doubts: tuple[str, ...] = ()
+
+    def table(self) -> Table:
+        if self.model is None:
+            return {"kind": "none"}
+        return table_of(self.model) | ({"scope": self.scope} if self.scope else {})
+
+    def with_stand_in(self) -> "Part":
+        """With a law that no solver takes replaced by a phase-type one, if one is near."""
+        return replace(self, model=self.fit.stand_in) if self.fit and self.model is self.fit.law else self
+
+
+def fit_service(
+    customers: Records, labels: list[str], tick: float, in_turn: bool, progress: Progress
+) -> tuple[list[Part], list[str]]:
+    """The parts, and warnings. ``in_turn`` says that one server took the customers in order, each to the end."""
+    begun = customers.part(np.isin(customers.fate, (SERVED, LEFT_SERVICE)))
+    samples = []
+    for k, label in enumerate(labels):
+        own = begun.part(begun.type == k)
+        if not own.service[own.fate == SERVED].any():
+            who = f"no customer of type {label}" if len(labels) > 1 else "no customer"
+            cause = "; the clock is too coarse to show it" if (own.fate == SERVED).any() else ""
+            raise InvalidInputError(f"{who} completes a service that takes any time{cause}")
+        samples.append(Sample(own.service, own.fate == LEFT_SERVICE, tick))
+    progress("fitting the service times")
+    whole = Sample(begun.service, begun.fate == LEFT_SERVICE, tick)
+    parts = _by_type("service", samples, whole, labels)
+    warnings = []
+    if tick > whole.mean:
+        warnings.append(f"service: the clock's tick, {tick:.4g}, is longer than a mean service, so its law is a guess")
+    elif any(_correlated(sample) for sample in ([whole] if len(parts) == 1 else samples)):
+        if in_turn and len(parts) == 1:
+            progress("fitting correlated service times")
+            chain = fit_arrivals(stream_of(whole.values, tick), lambda line: None, markovian=True).chain
+            return [replace(parts[0], model=MAP(chain.D0, chain.D1), doubts=_rough(whole))], warnings
+        warnings.append("service: successive times are correlated, and the model takes them to be independent")
+    return parts, warnings
+
+
+def service_depends_on_wait(customers: Records, tick: float) -> bool:
+    served = customers.part(customers.fate == SERVED)
+    for k in np.unique(served.type):
+        own = served.part(served.type == k)
+        correlation = np.mean(burstiness.scores(own.start - own.arrival) * burstiness.scores(own.service))
+        rounding = tick / own.service.mean()  # the two times share a rounded stamp
+        if abs(correlation) > _NOTABLE_CORRELATION + rounding + _SIGMAS / np.sqrt(len(own.type)):
+            return True
+    return False
+
+
+def fit_patience(customers: Records, labels: list[str], tick: float) -> list[Part]:
+    """Someone who was served had at least as much patience as was asked of them, so their time is censored."""
+    admitted = customers.part(customers.fate != BLOCKED)
+    samples, scopes = list[Sample | None](), []
+    for k in range(len(labels)):
+        own = admitted.part(admitted.type == k)
+        scopes.append("system" if (own.fate == LEFT_SERVICE).any() else "waiting")
+        times = (own.leave if scopes[-1] == "system" else own.start) - own.arrival
+        gave_up = np.isin(own.fate, (LEFT_WAITING, LEFT_SERVICE))
+        telling = gave_up | (times > 0)
+        samples.append(Sample(times[telling], ~gave_up[telling], tick) if times[gave_up].any() else None)
+    known = [sample for sample in samples if sample]
+    if not known:
+        return []
+    if len(known) == len(samples) and len(set(scopes)) == 1:
+        values = np.concatenate([sample.values for sample in known])
+        censored = np.concatenate([sample.censored for sample in known])
+        parts = _by_type("patience", known, Sample(values, censored, tick), labels)
+        return [replace(part, scope=scopes[0]) for part in parts]
+    return [
+        replace(_part(f"patience of type {label}", sample), scope=scope)
+        if sample
+        else Part(f"patience of type {label}", None, None)
+        for sample, label, scope in zip(samples, labels, scopes, strict=True)
+    ]
+
+
+def _by_type(name: str, samples: list[Sample], whole: Sample, labels: list[str]) -> list[Part]:
+    """One part for all types if each type's sample agrees with the law of the commonest, and otherwise one each."""
+    if len(samples) == 1:
+        return [_part(name, whole)]
+    parts = [_part(f"{name} of type {label}", sample) for sample, label in zip(samples, labels, strict=True)]
+    commonest = parts[int(np.argmax([len(sample.ended) for sample in samples]))].fit
+    assert commonest is not None
+    for sample in samples:
+        noise = _SIGMAS * whole.values.std() / np.sqrt(len(sample.values))
+        other_mean = whole.complete and abs(sample.mean - whole.mean) > noise + 1e-9 * whole.mean
+        if other_mean or not sample.misfit(commonest.law).within(_SAME_LAW):
+            return parts
+    shared = _part(name, whole)
+    return [replace(shared, doubts=(*shared.doubts, "the log shows no difference between the types"))]
+
+
+def _part(title: str, sample: Sample) -> Part:
+    fit = fit_law(sample)
+    doubts = [*fit.doubts, *_rough(sample)]
+    outlasting = _survival_at_last(sample)
+    if not sample.complete and outlasting > _UNSEEN_PATIENCE and fit.law.kind != "deterministic":
+        doubts.append(
+            f"about {outlasting:.0%} of these times outlast {sample.ended.max():.4g}, the longest that was seen to "
+            "end, so the law beyond that is a guess"
+        )
+    return Part(title, fit, fit.law, doubts=tuple(doubts))
+
+
+def _survival_at_last(sample: Sample) -> float:
+    """Kaplan and Meier's estimate just past the last end that was seen."""
+    last = min(int(np.searchsorted(sample.edges, sample.ended.max())), len(sample.edges) - 1)
+    return float(sample.survival[last])
+
+
+def _rough(sample: Sample) -> tuple[str, ...]:
+    variation = float(sample.ended.std() / sample.ended.mean())
+    error = (variation if sample.complete and len(sample.ended) >= FEWEST_GAPS else 1) / np.sqrt(len(sample.ended))
+    if error < _ROUGH_MEAN or (variation < 1e-6 and len(sample.ended) > 1):
+        return ()
+    return (f"{len(sample.ended):,} times fix the mean only to about {2 * error:.0%}",)
+
+
+def _correlated(sample: Sample) -> bool:
+    values: Array = sample.values
+    return sample.complete and len(values) >= FEWEST_GAPS and stream_of(values, sample.tick).dependent()

@@ -1,0 +1,130 @@
+"""The servers, room and discipline behind a log, as the replay finds them, and the work that each customer brought."""
+
+import bisect
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from queuecheck.fitting.arrivals.burstiness import scores
+from queuecheck.model.records import SERVED, Records, joined
+from queuecheck.model.system import INFINITE
+from queuecheck.model.values import Array
+from queuecheck.reading.logs.log import Log
+from queuecheck.reading.samples import Arrivals
+from queuecheck.validation.logs.explaining import stations_that_explain
+from queuecheck.validation.logs.history import History
+from queuecheck.validation.logs.replay import histories_of, replay
+from queuecheck.validation.logs.rules import Rules, longest_service_seen
+from queuecheck.validation.logs.work import work_of
+
+_SIGMAS = 4.0
+_FEWEST_TO_BAULK = 30  # arrivals who found so many present or more, for the chance of baulking there to be its own
+_FAIR_SHARE = 0.5  # a log is used whole if cutting its biased edges would leave less than this
+_EXACT = 1e-7  # of a mean service; a finer tick is floating point's
+
+
+@dataclass(frozen=True)
+class Visits:
+    """All that a log shows. ``customers`` has the work of each as the service, however it was interrupted."""
+
+    arrivals: Arrivals
+    customers: Records
+    tick: float
+    rules: Rules
+    doubts: list[str]
+    warnings: list[str]
+
+
+def visits_of(log: Log, day: float | None) -> Visits:
+    histories, possible = histories_of(log, slotted=False), stations_that_explain(log)
+    doubts, warnings = list[str](), list[str]()
+    if not possible:
+        rules = _nearest(histories, log)
+        breach = replay(histories, rules).breach
+        line = f", which line {log.runs[breach.run].lines[breach.row]} is the first to contradict" if breach else ""
+        warnings.append(
+            "no fixed servers, room and discipline explain the whole log; perhaps the staffing changes, or customers "
+            f"are missing from it. The scenario has the nearest station{line}"
+        )
+    elif any(history.waited.any() for history in histories):
+        if any(rules.discipline == "priority" for rules in possible):  # random order would explain that log too
+            possible = [rules for rules in possible if rules.discipline != "random"]
+        rules = possible[0]
+        doubts += _order_doubts(possible, len(log.type_names) > 1)
+    else:
+        rules = _without_waits(histories, possible[0], doubts)
+    if rules.baulking:
+        rules = replace(rules, baulking=_baulking(histories))
+    elif rules.capacity is None and rules.servers != INFINITE:
+        fullest = max(history.surely_present.most for history in histories)
+        doubts.append(f"nobody was turned away, so the room is at least {fullest:,}, and is taken to be unlimited")
+    if log.vague_losses:
+        warnings.append("the log does not show when customers gave up, so patience is missing or too short")
+
+    runs, finished = [], []
+    fair = sum(len(records.arrival) for records in log.fair_records()) >= _FAIR_SHARE * log.rows
+    for history in histories:
+        part = log.fair_part(history.run) if fair else slice(None)
+        records = history.run.records._replace(service=work_of(history, rules).done).part(part)
+        if len(records.arrival):
+            runs.append(records)
+            finished.append(records.part(~history.run.unfinished[part]))
+    customers = joined(finished)
+    tick = log.unit if log.unit > _EXACT * customers.service.mean() else 0.0
+    stamps, types = [run.arrival for run in runs], [run.type for run in runs]
+    arrivals = Arrivals(stamps, types, list(log.type_names or "1"), list(log.notes), tick, day)
+    return Visits(arrivals, customers, tick, rules, doubts, warnings)
+
+
+def _order_doubts(possible: list[Rules], has_types: bool) -> list[str]:
+    if possible[0].discipline == "random":
+        by_type = "; if types have priority, number them from the highest with --label NAME=1" if has_types else ""
+        return [f"the order of service follows no rule that the replay knows, so it is taken to be random{by_type}"]
+    others = [rules.discipline for rules in possible[1:] if rules.discipline != "random"]
+    return [f"the log would also be right under the discipline {' or '.join(others)}"] if others else []
+
+
+def _nearest(histories: list[History], log: Log) -> Rules:
+    """As many servers as were usually busy while somebody waited, and the room at which rejections usually came."""
+    busy = np.concatenate([run.possibly_busy.at((run.arrival + run.start)[run.waited] / 2) for run in histories])
+    found = np.concatenate([run.found_on_arrival()[1][~run.admitted] for run in histories])
+    servers = max(1, int(np.median(busy)) if len(busy) else max(run.surely_busy.most for run in histories))
+    room = max(servers, int(np.median(found))) if len(found) else None
+    return Rules(servers, room, longest_service=longest_service_seen(log))
+
+
+def _without_waits(histories: list[History], rules: Rules, doubts: list[str]) -> Rules:
+    """Either there were always enough servers, or they were shared.
+
+    Under sharing, those who find a crowd stay longer. The right number of servers is then the one under which the
+    work that a customer brought has nothing to do with the crowd.
+    """
+    fullest = max(history.surely_present.most for history in histories)
+    served = np.concatenate([(history.fate == SERVED) & ~history.run.unfinished for history in histories])
+    crowd = scores(np.concatenate([history.found_on_arrival()[0] for history in histories])[served])
+
+    def correlation(servers: int) -> float:
+        shared = replace(rules, servers=servers, discipline="ps")
+        work = np.concatenate([work_of(history, shared).done for history in histories])[served]
+        return float(np.mean(crowd * scores(np.round(work / max(work.mean(), 1e-300), 6))))
+
+    if fullest > 1 and correlation(fullest) > _SIGMAS / np.sqrt(len(crowd)):
+        too_many = 1 + bisect.bisect_left(range(1, fullest), 0.0, key=correlation)
+        servers = min({max(1, too_many - 1), too_many}, key=lambda count: abs(correlation(count)))
+        doubts.append(
+            "nobody waits, but customers stay longer in a crowd, so the servers are taken to be shared; their number "
+            "is the one that explains this best"
+        )
+        return replace(rules, servers=servers, discipline="ps")
+    if rules.servers == INFINITE:
+        doubts.append(f"nobody waits, so there are at least {fullest:,} servers; they are taken to be infinite")
+    return rules
+
+
+def _baulking(histories: list[History]) -> tuple[float, ...]:
+    """The share who did not join on finding 0, 1, 2, ... present. The rarest crowds are counted together."""
+    found = np.concatenate([history.found_on_arrival()[0] for history in histories])
+    left: Array = np.concatenate([~history.admitted for history in histories])
+    from_here_up = np.cumsum(np.bincount(found)[::-1])[::-1]
+    found = np.minimum(found, max(0, int(np.sum(from_here_up >= _FEWEST_TO_BAULK)) - 1))
+    return tuple(np.round(np.bincount(found, left) / np.maximum(np.bincount(found), 1), 4).tolist())

@@ -1,0 +1,118 @@
+"""From a log to a scenario, with what the log could not tell and where the model differs from it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from queuecheck.fitting.arrivals.choice import Progress
+from queuecheck.fitting.arrivals.days import Day
+from queuecheck.fitting.arrivals.fitted import ArrivalFit
+from queuecheck.fitting.stations import parts
+from queuecheck.fitting.stations.arrivals import fit_log_arrivals
+from queuecheck.fitting.stations.outcome import Outcome, outcomes, solution_of
+from queuecheck.fitting.stations.parts import Part
+from queuecheck.fitting.stations.rules import Visits
+from queuecheck.fitting.stations.tables import queue_of, table_of
+from queuecheck.model.distributions import Exponential
+from queuecheck.model.errors import UnstableError
+from queuecheck.model.queue import Queue
+from queuecheck.model.records import LEFT_SERVICE
+from queuecheck.reading.samples import Arrivals
+from queuecheck.validation.logs.rules import Rules
+
+PLACEHOLDER_LOAD = 0.7  # of the server that stands in a scenario fitted to arrivals alone
+
+
+@dataclass(frozen=True)
+class Fit:
+    count: int  # of the arrivals
+    labels: list[str]  # the log's names for the types
+    arrivals: ArrivalFit
+    day: Day | None
+    service: list[Part]
+    patience: list[Part]
+    rules: Rules | None  # None if the log has arrivals alone
+    notes: list[str]  # on how the log was read
+    other_doubts: list[str]
+    other_warnings: list[str]
+    outcomes: tuple[Outcome, ...] = ()
+    solved: bool = False
+
+    def queue(self) -> Queue:
+        service, patience = ([part.table() for part in listed] for listed in (self.service, self.patience))
+        arrivals = table_of(self.arrivals.process())
+        return queue_of(arrivals, service, patience, self.rules or Rules(servers=1))
+
+    def with_stand_ins(self) -> "Fit":
+        service, patience = ([part.with_stand_in() for part in listed] for listed in (self.service, self.patience))
+        return replace(self, arrivals=self.arrivals.with_stand_in(), service=service, patience=patience)
+
+    @property
+    def doubts(self) -> list[str]:
+        """What the log could not tell."""
+        found = [*self.other_doubts, *self.arrivals.doubts]
+        return found + [f"{part.title}: {doubt}" for part in (*self.service, *self.patience) for doubt in part.doubts]
+
+    @property
+    def warnings(self) -> list[str]:
+        found = [*self.other_warnings, *self.arrivals.warnings]
+        for part in (*self.service, *self.patience):
+            found += [f"{part.title}: {warning}" for warning in (part.fit.warnings if part.fit else ())]
+        return found + [
+            f"{outcome.metric} is {outcome.model:.4g} in the model's steady state, and {outcome.log:.4g} in the log"
+            for outcome in self.outcomes
+            if outcome.differs
+        ]
+
+
+def fit_arrivals_alone(arrivals: Arrivals, progress: Progress) -> Fit:
+    """A scenario needs a server, so it gets an exponential one that the user is told to replace."""
+    found = fit_log_arrivals(arrivals, progress)
+    server = Part("service", None, Exponential(found.fit.process().rate / PLACEHOLDER_LOAD))
+    notes = [*arrivals.notes, *found.fit.stream.notes]
+    fit = Fit(arrivals.count, arrivals.labels, found.fit, found.day, [server], [], None, notes, [], found.warnings)
+    return _solvable(fit, None, progress)
+
+
+def fit_station(visits: Visits, progress: Progress) -> Fit:
+    arrivals, rules, customers = visits.arrivals, visits.rules, visits.customers
+    found = fit_log_arrivals(arrivals, progress)
+    uncut = not np.any(customers.fate == LEFT_SERVICE)
+    in_turn = rules.servers == 1 and rules.discipline == "fcfs" and uncut
+    service, warnings = parts.fit_service(customers, arrivals.labels, visits.tick, in_turn, progress)
+    independent = not warnings and all(part.fit and part.model is part.fit.law for part in service)
+    unaware = rules.discipline in ("fcfs", "lcfs", "random", "priority")  # of how long a service will be
+    if independent and unaware and uncut and parts.service_depends_on_wait(customers, visits.tick):
+        warnings.append("service: its length depends on the wait before it, and the model ignores that")
+    progress("fitting patience")
+    patience = parts.fit_patience(customers, arrivals.labels, visits.tick)
+    notes = [*arrivals.notes, *found.fit.stream.notes]
+    warnings = [*visits.warnings, *found.warnings, *warnings]
+    fit = Fit(
+        arrivals.count, arrivals.labels, found.fit, found.day, service, patience, rules, notes, visits.doubts, warnings
+    )
+    try:
+        return _solvable(fit, visits, progress)
+    except UnstableError as error:
+        means = ", ".join(f"{part.fit.sample.mean:.4g}" for part in service if part.fit)
+        raise UnstableError(
+            f"the log is of an overloaded queue, which has no steady state to describe: {found.fit.process().rate:.4g} "
+            f"arrivals in a unit of time, a mean service of {means} and {rules.servers} server(s) make a load of "
+            f"{error.load:.4g}. Fit a calmer part of it, or its column of arrivals alone",
+            error.load,
+        ) from None
+
+
+def _solvable(fit: Fit, visits: Visits | None, progress: Progress) -> Fit:
+    """The fit as it is if a solver takes it, and otherwise with phase-type laws standing in, if that helps."""
+    progress("solving the fitted queue")
+    queue = fit.queue()
+    solution = solution_of(queue)
+    if solution is None:
+        progress("looking for phase-type laws that a solver takes")
+        standing_in = fit.with_stand_ins()
+        if standing_in.queue() != queue and (solution := solution_of(standing_in.queue())):
+            fit, queue = standing_in, standing_in.queue()
+    progress("comparing the fitted queue with the log")
+    compared = tuple(outcomes(queue, solution, visits.customers)) if visits else ()
+    return replace(fit, outcomes=compared, solved=solution is not None)

@@ -1,0 +1,30 @@
+"""The report of a fit: one page that needs no other file."""
+
+from typing import NamedTuple
+
+from queuecheck.fitting.arrivals.waits import LOADS
+from queuecheck.fitting.stations.whole import Fit
+from queuecheck.reports import fit_figures, fit_scenario
+from queuecheck.reports.page import environment, pictures
+
+
+class _WaitsAtLoad(NamedTuple):
+    load: float
+    data: float
+    model: float
+
+
+def fit_page(fit: Fit, source: str) -> str:
+    arrivals, unit = fit.arrivals, fit.arrivals.stream.gaps.mean()
+    waits = zip(LOADS, unit * arrivals.trace_waits.mean, unit * arrivals.model_waits.mean, strict=True)
+    template = environment().get_template("fit.html")
+    return template.render(
+        fit=fit,
+        source=source,
+        warnings=fit.warnings,
+        summary=fit_scenario.summary(fit),
+        pictures=pictures(fit_figures.drawings(fit)),
+        waits=[_WaitsAtLoad(*row) for row in waits],
+        batches=max(map(len, arrivals.stream.kinds)) > 1,
+        text=fit_scenario.scenario_text(fit, source),
+    )

@@ -1,0 +1,150 @@
+"""A fit as a commented scenario file, and in a few lines for the terminal and the page."""
+
+import json
+import textwrap
+
+from queuecheck.fitting.arrivals.days import Day
+from queuecheck.fitting.chains import Chain
+from queuecheck.fitting.laws.choice import LawFit
+from queuecheck.fitting.stations.parts import Part
+from queuecheck.fitting.stations.tables import Table, Value, table_of
+from queuecheck.fitting.stations.whole import PLACEHOLDER_LOAD, Fit
+from queuecheck.model.distributions import PH, PMF, Distribution, Exponential
+from queuecheck.model.processes import MAP
+from queuecheck.model.system import INFINITE
+from queuecheck.reports.text import printable
+from queuecheck.validation.logs.rules import Rules
+
+_WIDTH = 118
+_POISSON_DISPERSION = 1.3  # counts that vary no more than this are as good as Poisson
+
+
+def summary(fit: Fit) -> list[tuple[str, str]]:
+    """Each part of the model, and what it was found to be."""
+    rows = [("arrivals", _arrivals(fit))]
+    if fit.rules is None:
+        return [*rows, ("service", f"not in the data; an exponential server at load {PLACEHOLDER_LOAD} stands in")]
+    rows += [(part.title, _part(part)) for part in (*fit.service, *fit.patience)]
+    room = "unlimited room" if fit.rules.capacity is None else f"room for {fit.rules.capacity}"
+    servers = {1: "1 server", INFINITE: "infinite servers"}.get(fit.rules.servers, f"{fit.rules.servers} servers")
+    baulking = ", baulking" if fit.rules.baulking else ""
+    return [*rows, ("station", f"{servers}, {room}, {fit.rules.discipline}{baulking}")]
+
+
+def scenario_text(fit: Fit, source: str) -> str:
+    lines = _comment(f"Fitted by queuecheck to the {fit.count:,} arrivals of {source}, in the same unit of time.")
+    for heading, entries in (
+        ("Warnings", fit.warnings),
+        ("What the data could not tell", fit.doubts),
+        ("How the data were read", fit.notes),
+    ):
+        if entries:
+            lines += ["#", f"# {heading}:", *(line for entry in entries for line in _comment(f"- {entry}", "  "))]
+    if not fit.solved:
+        lines += ["#", "# No exact solver covers this queue, so simulate it."]
+    lines += ["", 'time = "continuous"']
+    if fit.rules:
+        lines += _station(fit.rules)
+    lines += ["", "[arrivals]", *_comment(_arrivals(fit))]
+    if len(fit.labels) > 1:
+        lines += _comment("Types: " + ", ".join(f"{k} = {label}" for k, label in enumerate(fit.labels, 1)))
+    if fit.arrivals.gap:
+        lines += _alternative(fit.arrivals.gap, fit.arrivals.model, fit.solved)
+    lines += _entries(table_of(fit.arrivals.process()))
+    lines += _day(fit.day) if fit.day else []
+    for name, parts in (("service", fit.service), ("patience", fit.patience)):
+        for part in parts:
+            lines += ["", f"[{name}]" if len(parts) == 1 else f"[[{name}]]"]
+            if fit.rules is None:
+                lines += _comment(f"Not from the data: a placeholder at load {PLACEHOLDER_LOAD}. Put in your own.")
+            else:
+                lines += _comment(_part(part) if len(parts) == 1 else f"{part.title}: {_part(part)}")
+            lines += _alternative(part.fit, part.model, fit.solved) if part.fit else []
+            lines += _entries(part.table())
+    return "\n".join(lines) + "\n"
+
+
+def _station(rules: Rules) -> list[str]:
+    lines = ['servers = "infinite"' if rules.servers == INFINITE else f"servers = {rules.servers}"]
+    if rules.capacity:
+        lines.append(f"capacity = {rules.capacity}  # in all, those in service included")
+    if rules.baulking:
+        lines.append(f"baulking = {list(rules.baulking)}  # the share who left on finding 0, 1, 2, ... present")
+    return [*lines, f'discipline = "{rules.discipline}"']
+
+
+def _arrivals(fit: Fit) -> str:
+    model, rate = fit.arrivals.model, f"at the rate {fit.arrivals.process().rate:.4g}"
+    types = f", of {len(fit.labels)} types" if len(fit.labels) > 1 else ""
+    batches = ", in batches" if max(map(len, fit.arrivals.stream.kinds)) > 1 else ""
+    if isinstance(model, Chain):
+        return f"correlated, a Markovian process of order {model.order} {rate}{types}{batches}"
+    process = "Poisson" if isinstance(model, Exponential) else f"independent gaps, {_name(model)},"
+    return f"{process} {rate}{types}{batches}"
+
+
+def _part(part: Part) -> str:
+    if part.model is None or part.fit is None:
+        return "none gave up"
+    sample = part.fit.sample
+    censored = f" and {len(sample.values) - len(sample.ended):,} censored ones" if not sample.complete else ""
+    if isinstance(part.model, MAP):
+        law = f"correlated, a Markovian process of order {len(part.model.D0)} with mean {1 / part.model.rate:.4g}"
+    else:
+        law = f"{_name(part.model)} with mean {part.model.mean:.4g}"
+    return f"{law}, from {len(sample.ended):,} times{censored}"
+
+
+def _name(law: Distribution) -> str:
+    if isinstance(law, PH):
+        return f"phase-type of order {len(law.T)}"
+    return f"a table of {len(law.values)} values" if isinstance(law, PMF) else law.kind
+
+
+def _alternative(fit: LawFit, written: object, solved: bool) -> list[str]:
+    """The best law where a phase-type one stands in for it, and the reverse where the queue cannot be solved."""
+    if written is not fit.law and isinstance(written, Distribution):
+        other, reason = fit.law, "A phase-type law stands in, as solvers need one. The best law, to simulate, is:"
+    elif not solved and written is fit.law and fit.phase_type is not fit.law:
+        distance = fit.sample.misfit(fit.phase_type).distance
+        other = fit.phase_type
+        reason = f"Most solvers need a phase-type law. The nearest, off by {distance:.2f} in probability, is:"
+    else:
+        return []
+    return [*_comment(reason), *(f"#   {line}" for entry in _entries(table_of(other)) for line in entry.split("\n"))]
+
+
+def _day(day: Day) -> list[str]:
+    within = "as Poisson arrivals would" if day.dispersion < _POISSON_DISPERSION else "more than Poisson arrivals would"
+    return [
+        *_comment(
+            "That is a steady state, which stands for the open hours. These are the rates in each period of the day, "
+            f"from the time {day.start:.4g}, over {day.count:.3g} days. Within a period the counts vary {within}."
+        ),
+        *_comment(f"rate = [{', '.join(f'{rate:.4g}' for rate in day.rates)}]", "  "),
+        f"# every = {day.every:.6g}",
+    ]
+
+
+def _comment(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(printable(text), _WIDTH, initial_indent="# ", subsequent_indent="# " + indent)
+
+
+def _entries(table: Table) -> list[str]:
+    return [f"{name} = {_spread(value)}" for name, value in table.items()]
+
+
+def _spread(value: Value, indent: str = "") -> str:
+    """A long list gets a line for each of its rows or tables."""
+    flat = _inline(value)
+    if len(flat) <= _WIDTH - 20 or not isinstance(value, list) or not isinstance(value[0], list | dict):
+        return flat
+    return "[\n" + "".join(f"{indent}  {_spread(entry, indent + '  ')},\n" for entry in value) + f"{indent}]"
+
+
+def _inline(value: Value) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{name} = {_inline(entry)}" for name, entry in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    return json.dumps(value) if isinstance(value, str | bool) else f"{value + 0.0:.15g}"

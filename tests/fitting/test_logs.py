@@ -1,0 +1,146 @@
+"""From a log to a scenario: round trips, awkward logs, and the files that are written."""
+
+import gzip
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import queuecheck as qc
+from queuecheck.fit_api import fit
+from tests.support import traces
+from tests.support.commands import write
+
+
+def station(**keys):
+    return qc.Queue(**({"time": "continuous", "arrivals": qc.Poisson(1.2), "service": qc.Exponential(1)} | keys))
+
+
+def fit_and_warnings(log, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", qc.QueueCheckWarning)
+        queue = fit(log, **options).queue
+    return queue, " ".join(str(warning.message) for warning in caught)
+
+
+TWO_TYPES = {
+    "arrivals": qc.Superposition([qc.Poisson(0.3), qc.Poisson(0.2)], separate_types=True),
+    "service": [qc.Erlang(2, 2), qc.Exponential(0.6)],
+}
+CORRELATED = qc.MAP([[-9, 1], [0.5, -2.5]], [[7.9, 0.1], [0.02, 1.98]])
+STATIONS = {
+    "impatient": station(servers=2, capacity=5, patience=qc.Patience(qc.Exponential(0.5), "waiting")),
+    "deadline": station(patience=qc.Patience(qc.Deterministic(2), "system")),
+    "last come": station(servers=2, discipline="lcfs"),
+    "priority": station(discipline="priority", **TWO_TYPES),
+    "preemptive": station(discipline="preemptive", **TWO_TYPES),
+    "shared": station(servers=2, discipline="ps"),
+    "infinite": station(servers="infinite"),
+    "baulking": station(servers=2, baulking=[0, 0, 0.3, 0.6]),
+    "correlated service": station(service=CORRELATED),
+}
+
+
+@pytest.mark.parametrize("name", STATIONS)
+def test_a_station_comes_back(name):
+    truth = STATIONS[name]
+    fitted, _ = fit_and_warnings(traces.log_of(truth, 12_000))
+    assert (fitted.servers, fitted.capacity, fitted.discipline) == (truth.servers, truth.capacity, truth.discipline)
+    assert fitted.arrivals.kind == truth.arrivals.kind
+    assert fitted.arrivals.rate == pytest.approx(truth.arrivals.rate, rel=0.04)
+    for ours, theirs in zip(np.atleast_1d(fitted.service), np.atleast_1d(truth.service), strict=True):
+        means = [1 / law.rate if law.kind == "map" else law.mean for law in (ours, theirs)]
+        assert (ours.kind, means[0]) == (theirs.kind, pytest.approx(means[1], rel=0.06))
+    if truth.patience:
+        ours, theirs = fitted.patience, truth.patience
+        assert (ours.scope, ours.distribution.kind) == (theirs.scope, theirs.distribution.kind)
+        assert ours.distribution.mean == pytest.approx(theirs.distribution.mean, rel=0.1)
+    if truth.baulking:
+        assert fitted.baulking[:4] == pytest.approx(truth.baulking, abs=0.05)
+
+
+GAPS = np.random.default_rng(1).exponential(2, 300)
+STAMPS = np.append(0, np.cumsum(GAPS))
+DATES = pd.Timestamp("2026-03-01") + pd.to_timedelta(STAMPS, "min")
+
+
+def lines(values, heading=""):
+    return heading + "".join(f"{value}\n" for value in values)
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (lines(GAPS), {}),
+        (gzip.compress(lines(GAPS, "# seconds\n").encode()), {}),
+        (lines(GAPS, "gap\n").replace(".", ","), {}),
+        (lines(1.7e9 + STAMPS), {}),
+        (lines(STAMPS[::-1], "time\n"), {}),
+        (lines(GAPS), {"columns": {"gap": "1"}}),
+        (lines(DATES), {"time_unit": "min"}),
+        (lines((f"{i},{gap}" for i, gap in enumerate(GAPS)), "n,delay\n"), {"columns": {"gap": "delay"}}),
+        (lines((f"{i},{stamp}" for i, stamp in enumerate(STAMPS)), "n,arrival\n"), {}),
+    ],
+    ids=["gaps", "gzip", "commas", "unix", "newest first", "named role", "dates", "gap column", "arrival column"],
+)
+def test_one_column_gives_the_arrivals_alone(content, options):
+    queue, _ = fit_and_warnings(qc.Trace(write(content, "column.txt"), **options))
+    assert (queue.arrivals.kind, queue.arrivals.rate) == ("poisson", pytest.approx(1 / GAPS.mean(), rel=1e-5))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (lines(GAPS[:5]), "has 5 gaps between arrivals, and a fit needs at least 10"),
+        (lines([*GAPS[:20], "oops"]), "line 21.*'oops' is not a number"),
+        (lines([*GAPS[:20], -1], "gap\n"), "line 22.*is negative"),
+        (lines([7] * 20, "arrival\n"), "all the arrivals are at one instant"),
+        (lines(DATES), "--time-unit"),
+    ],
+    ids=["empty", "short", "word", "negative", "one instant", "no unit"],
+)
+def test_a_column_that_cannot_be_fitted_says_why(content, message):
+    with pytest.raises(qc.InvalidInputError, match=message):
+        fit(write(content, "column.txt"))
+
+
+def test_nights_are_left_out_and_the_rates_by_hour_are_given():
+    stamps = traces.by_hour([0] * 9 + [1] * 8 + [0] * 7, 5, np.random.default_rng(2))
+    queue, warned = fit_and_warnings(stamps, out="days.toml")
+    assert (queue.arrivals.kind, queue.arrivals.rate) == ("poisson", pytest.approx(1, rel=0.06))
+    assert "daily pattern" in warned and "without the 4 night(s)" in warned
+    assert "# every = 60" in Path("days.toml").read_text()
+    assert qc.load("days.toml")[0].queue == queue
+
+
+def test_fifty_rounded_rows_give_the_plainest_model_and_say_how_rough_it_is():
+    queue, _ = fit_and_warnings(traces.log_of(station(servers=2), 50).round(1), out="short.toml")
+    assert (queue.servers, queue.arrivals.kind, queue.service.kind) == (2, "poisson", "exponential")
+    assert "fix the mean only to about" in Path("short.toml").read_text()
+
+
+def test_an_overloaded_log_has_no_steady_state():
+    log = traces.log_of(station(capacity=10_000), 2000)
+    with pytest.raises(qc.UnstableError, match=r"overloaded queue.*load of 1\.[12]"):
+        fit(log)
+
+
+def test_changing_staff_are_warned_of():
+    first, second = (traces.log_of(station(servers=servers), 1500) for servers in (2, 3))
+    second[["arrival", "service_start", "departure"]] += first.departure.max()
+    assert "no fixed servers, room and discipline explain" in fit_and_warnings(pd.concat([first, second]))[1]
+
+
+def test_a_model_whose_waits_differ_from_the_logs_is_warned_of():
+    """Each service lasts 0.9 of the next gap, so the laws are those of M/M/1 and yet hardly anybody waits."""
+    gaps = np.random.default_rng(3).exponential(size=5000)
+    arrival, service = np.cumsum(gaps) - gaps, 0.9 * gaps
+    service[::50] = gaps[::50] + 1e-3
+    start = arrival.copy()
+    for k in range(1, len(start)):
+        start[k] = max(arrival[k], start[k - 1] + service[k - 1])
+    log = pd.DataFrame({"arrival": arrival, "service_start": start, "departure": start + service})
+    assert "wait.mean is" in fit_and_warnings(log)[1]
