@@ -129,8 +129,8 @@ class AgeChains:
     def kinds_of(self, k: int | None) -> list[int]:
         return [kind for kind, (own, _) in enumerate(self._model.steps) if k in (None, own)]
 
-    def tail_is_geometric(self, j: int) -> bool:
-        return not self._station.impatient
+    def tail_is_geometric(self, j: int, beyond: float) -> bool:
+        return not self._station.impatient and beyond >= self._station.thresholds[-1]
 
     def require(self, cuts: Cuts) -> None:
         width = len(self._one_age.lasts) * self._one_age.phases

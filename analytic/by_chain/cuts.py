@@ -19,6 +19,8 @@ _FALL = 1e-2  # each cut is met at most this share as often as the one before, s
 _AIM = 0.1  # a cut is aimed this much lower than it must be, so that it seldom has to be tried twice
 _DEEPER = 1.4  # from the third cut on, the edge is raised to this power, so that far tails are soon reached
 _MOST_GROWTH = 3  # at one try: a tail that is extrapolated further may well have turned steeper
+_SURE_GROWTH = 6  # what a geometric tail needs at least, to get from an edge of _FALL to the second cut
+_STRETCH = 0.4  # the slope of a tail is read beyond this share of its cut
 
 
 class Family(Protocol):
@@ -33,8 +35,8 @@ class Family(Protocol):
 
     def chain(self, cuts: Cuts) -> Chain: ...
 
-    def tail_is_geometric(self, j: int) -> bool:
-        """Whether the tail of this count is known not to get steeper, so that a cut that is far off can be foreseen."""
+    def tail_is_geometric(self, j: int, beyond: float) -> bool:
+        """Whether this count's tail gets no steeper from there on, so that a cut that is far off can be foreseen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,16 +116,18 @@ class Ladder:
 
     def _grown(self, steady: Steady, wanted: Array, foresee: bool) -> Cuts:
         """Each cut, moved to where its edge would be as wanted if the tail went on falling as it does."""
-        cuts = []
-        for j, cut in enumerate(steady.cuts):
-            if steady.edges[j] > wanted[j]:
-                decay = _decay(np.bincount(steady.chain.counts[:, j], steady.shares, cut + 1))
-                further = math.log(steady.edges[j] / wanted[j]) / decay if decay > 0 else math.inf
-                if not (foresee and decay > 0 and steady.edges[j] < _FALL and self._family.tail_is_geometric(j)):
-                    further = min(further, (_MOST_GROWTH - 1) * cut)
-                cuts.append(int(min(cut + math.ceil(further), self._family.last_cuts[j])))
-            else:
-                cuts.append(cut)
+        cuts = list(steady.cuts)
+        for j in np.flatnonzero(steady.edges > wanted).tolist():
+            cut, edge = cuts[j], steady.edges[j]
+            geometric = self._family.tail_is_geometric(j, _STRETCH * cut)
+            pmf = np.bincount(steady.chain.counts[:, j], steady.shares, cut + 1)
+            decay = _decay(pmf, _STRETCH / 2 if geometric else _STRETCH / 8)  # a steepening tail is read far out
+            needed = cut + math.log(edge / wanted[j]) / decay if decay > 0 else math.inf
+            if not (foresee and geometric):
+                needed = min(needed, _MOST_GROWTH * cut)
+            elif decay <= 0 or edge > _FALL:  # the tail has hardly begun, so its slope is not to be trusted far
+                needed = min(needed, _SURE_GROWTH * cut)
+            cuts[j] = int(min(math.ceil(needed), self._family.last_cuts[j]))
         return tuple(cuts)
 
     def _solve(self, cuts: Cuts, guess: int | None) -> Steady:
@@ -138,8 +142,8 @@ class Ladder:
         return Steady(cuts, chain, pi, flows, np.where(edges > UNDERFLOW, edges, 0), 2 * rounding + 1e-14, busiest)
 
 
-def _decay(pmf: Array) -> float:
-    """The fall of log(pmf) in one step, between two stretches that are far out, but clear of the pile at the cut."""
-    width = max(len(pmf) // 5, 1)
+def _decay(pmf: Array, share: float) -> float:
+    """The fall of log(pmf) in one step, over two stretches of this share of it, clear of the pile at the cut."""
+    width = max(int(share * len(pmf)), 1)
     inner, outer = pmf[-3 * width : -2 * width].sum(), pmf[-2 * width : -width].sum()
     return (math.log(inner) - math.log(outer)) / width if inner > 0 and outer > 0 else 0.0

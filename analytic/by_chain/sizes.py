@@ -17,7 +17,8 @@ GAP_SHARE = 0.1
 
 _SMALL_ROOM = 3_000  # nodes: a finite room that has no more is solved whole at once
 _BEYOND = 8  # how far the first cut lies past the bulk of the customers and the end of every table of rules
-_LEAST_FALL = math.log(1e-10)  # no cut serves unless the tail has fallen this far
+_LEAST_FALL = math.log(1e-12)  # no cut serves unless the tail has fallen this far
+_SMOOTH = 0.4  # with phases, arrivals and services may be more regular, and need only this share of the cut
 _HUGE = 1e30
 
 
@@ -51,8 +52,8 @@ class StationChains:
     def chain(self, cuts: Cuts) -> Chain:
         return self.explorer.chain(cuts)
 
-    def tail_is_geometric(self, j: int) -> bool:
-        return not (self._station.impatient or self._station.infinite) and self.first_cuts[j] > self._station.servers
+    def tail_is_geometric(self, j: int, beyond: float) -> bool:
+        return not self._kinds[j].gives_up and beyond >= max(self._station.servers, len(self._station.baulking))
 
     def require(self, cuts: Cuts, times: float = 1.0) -> None:
         """``times`` stands for one more count, of that length."""
@@ -76,10 +77,12 @@ class StationChains:
         if station.impatient or station.baulking or not 0 < station.load < 1:
             return self.first_cuts
         loads, cuts = np.bincount(self.model.kind_of, station.loads), []
+        phases = max(len(self.model.drivers[0]), *(kind.work.phases for kind in self._kinds))
+        fall = _LEAST_FALL * (1 if phases == 1 and not self.model.slotted else _SMOOTH)
         for kind, load, first in zip(self._kinds, loads, self.first_cuts, strict=True):
             rivals = sum(other for rival, other in zip(self._kinds, loads, strict=True) if rival.rank <= kind.rank)
             ratio = load / (1 - rivals + load)  # as if it shared the servers with its rivals
-            cuts.append(int(min(max(first, _LEAST_FALL / math.log(ratio) / 2), self._room)))
+            cuts.append(int(min(max(first, fall / math.log(ratio)), self._room)))
         return tuple(cuts)
 
     def _sides(self, cuts: Cuts) -> list[float]:
