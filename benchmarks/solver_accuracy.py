@@ -1,11 +1,10 @@
 """The solvers' true errors beside the bounds that they state, on queues whose answers are known to many digits."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import queuecheck as qc
 from benchmarks.harness import table
-from queuecheck.analytic.equations import METHODS
 from queuecheck.analytic.solution import with_error
 from queuecheck.model.metrics import parse
 from tests.support import closed_forms as known
@@ -49,44 +48,26 @@ FAMILIES: dict[str, list[Case]] = {
 }
 
 
-def solutions(queue: qc.Queue, every_way: bool) -> Iterator[qc.Solution | None]:
-    """By the default method, or by every other method and algorithm. None stands for a refusal."""
-    ways = [{"method": name} for name in ("riccati", "block-lu", "matrix-geometric", "ramaswami")]
-    for way in (
-        [*ways, *({"algorithm": name} for name in METHODS if name != "functional-iteration")] if every_way else [{}]
-    ):
-        try:
-            yield qc.solve(queue, **way)
-        except (qc.NotConvergedError, qc.TooLargeError):
-            yield None
-        except qc.UnsupportedError:
-            continue
-
-
-def row(name: str, cases: list[tuple[qc.Queue, dict[str, float]]], every_way: bool) -> list[object]:
-    values = refused = tight = 0
+def row(name: str, cases: list[Case]) -> list[object]:
+    values = tight = 0
     worst_error = worst_share = 0.0
-    for queue, true in cases:
-        for solution in solutions(queue, every_way):
-            if solution is None:
-                refused += 1
+    for case in cases:
+        queue, true = case()
+        solution = qc.solve(queue)
+        for metric, truth in true.items():
+            if (found := with_error(solution, parse(metric))) is None or 0 < truth < SMALLEST:
                 continue
-            for metric, truth in true.items():
-                if (found := with_error(solution, parse(metric))) is None or 0 < truth < SMALLEST:
-                    continue
-                error, size = float(abs(found.value - truth)), float(truth) or 1.0
-                values += 1
-                tight += found.error <= 1e-9 * size
-                worst_error = max(worst_error, error / size)
-                worst_share = max(worst_share, error and error / found.error)
-    return [name, values, refused, f"{tight / values:.0%}", f"{worst_error:.0e}", f"{worst_share:.2g}"]
+            error, size = float(abs(found.value - truth)), float(truth) or 1.0
+            values += 1
+            tight += found.error <= 1e-9 * size
+            worst_error = max(worst_error, error / size)
+            worst_share = max(worst_share, error and error / found.error)
+    return [name, values, f"{tight / values:.0%}", f"{worst_error:.0e}", f"{worst_share:.2g}"]
 
 
 def main() -> None:
-    solved = {name: [case() for case in cases] for name, cases in FAMILIES.items()}
-    for title, every_way in (("by default", False), ("by named methods and algorithms", True)):
-        header = (title, "values", "refused", "bound within 1e-9", "largest relative error", "largest error / bound")
-        table(header, (row(name, cases, every_way) for name, cases in solved.items()))
+    header = ("queues", "values", "bound within 1e-9", "largest relative error", "largest error over its bound")
+    table(header, (row(name, cases) for name, cases in FAMILIES.items()))
 
 
 if __name__ == "__main__":

@@ -55,7 +55,8 @@ def solve(station: Station, algorithm: str | None, depths: tuple[float, ...] = _
 
     Psi, residual = discrete_return(top.moves, algorithm)
     Psi /= Psi.sum(axis=1, keepdims=True)
-    R = top.moves.BB + top.moves.BB @ Psi @ slotted_levels.turns(top.moves, Psi) @ top.moves.FB
+    BB, _, FB, FF = top.moves
+    R = BB + BB @ Psi @ slotted_levels.turns(FB @ Psi, FF.sum(axis=1)) @ FB
     summed = factorised(np.eye(n) - R)  # over the last level and all higher ones
     visits = slotted_levels.visits(process, [process.levels[i].moves for i in regime_at], Psi)
     slots = visits.idle.sum() + visits.busy[:-1].sum() + visits.busy[-1] @ summed(np.ones(n))
@@ -94,12 +95,15 @@ def solve(station: Station, algorithm: str | None, depths: tuple[float, ...] = _
 
 def _regimes(steps: Array, tables: PatienceTables) -> tuple[list[Regime], Array]:
     """The different regimes, that of age 0 first, and the index of the one that holds at each age."""
+    table = np.column_stack([steps, tables.survival, tables.stays])
+    changes = np.append(True, (table[1:] != table[:-1]).any(axis=1))  # a deadline leaves long runs of equal rows
     index: dict[Regime, int] = {}
-    regime_at = []
-    for step, starts, stays in zip(steps.tolist(), tables.survival.tolist(), tables.stays.tolist(), strict=True):
-        regime_at.append(index.setdefault(Regime(step, tuple(starts), tuple(stays)), len(index)))
+    by_run = []
+    for age in np.flatnonzero(changes):
+        regime = Regime(int(steps[age]), tuple(tables.survival[age]), tuple(tables.stays[age]))
+        by_run.append(index.setdefault(regime, len(index)))
     limits.require_solvable("the number of different patience values", len(index), _MOST_REGIMES)
-    return list(index), np.array(regime_at)
+    return list(index), np.array(by_run)[np.cumsum(changes) - 1]
 
 
 def _offers(process: AgeProcess, regime_at: Array, visits: Visits) -> Array:

@@ -34,9 +34,9 @@ def visits(process: AgeProcess, levels: list[Moves], Psi: Array) -> Visits:
     return _by_elimination(process, levels, Psi) or _as_one_chain(process, levels, Psi)
 
 
-def turns(moves: Moves, Psi: Array) -> Array:
-    """V = (I - FB Psi)^-1 (m x m): the visits to the F states of a level before the process falls below it."""
-    return solved(with_row_sums(moves.FB @ Psi, moves.FF.sum(axis=1)), np.eye(len(moves.FF)))
+def turns(again: Array, falls: Array) -> Array:
+    """V = (I - FB Psi)^-1 (m x m), from FB Psi and FF e: the visits to a level's F states before falling below it."""
+    return solved(with_row_sums(again, falls), np.eye(len(falls)))
 
 
 def _by_elimination(process: AgeProcess, levels: list[Moves], Psi: Array) -> Visits | None:
@@ -53,10 +53,10 @@ def _by_elimination(process: AgeProcess, levels: list[Moves], Psi: Array) -> Vis
     Psis, Vs = [Psi], []
     for x in range(len(levels) - 1, -1, -1):
         BB, BF, FB, FF = levels[x]
-        falls = np.asarray(FF.any(axis=1))
-        if not falls.all() and not reachable((FB @ Psi).T, falls).all():
+        again, falls = FB @ Psi, FF.sum(axis=1)
+        if not falls.all() and not reachable(again.T, falls).all():
             return None
-        Vs.append(turns(levels[x], Psi))
+        Vs.append(turns(again, falls))
         down = Psi @ (Vs[-1] @ FF)
         if x:
             Psi = BF + BB @ down

@@ -82,12 +82,16 @@ class SlottedTimes:
         starts = np.zeros((ages, len(T)))
         for step, entry in enumerate(entries):
             starts[self.steps == step] = (offers * survival[:, None])[self.steps == step] @ entry
-        in_service, fails, succeeds = starts.copy(), np.zeros_like(starts), np.ones_like(starts)
+        in_service = starts.copy()
         for x in range(1, ages):
             in_service[x] += in_service[x - 1] @ T * stays[x]
-        for x in range(ages - 2, -1, -1) if quits.any() else ():
-            fails[x] = T @ (quits[x + 1] + stays[x + 1] * fails[x + 1])
-            succeeds[x] = exits + T @ succeeds[x + 1] * stays[x + 1]
+        outcomes = np.zeros((ages, 2, len(T)))
+        fails, succeeds = outcomes[:, 0], outcomes[:, 1]  # views, so that one recursion fills both
+        succeeds[:] = 1
+        if quits.any():
+            fails[:-1], succeeds[:-1] = np.outer(quits[1:], T.sum(axis=1)), exits
+            for x in range(ages - 2, -1, -1):
+                outcomes[x] += outcomes[x + 1] @ T.T * stays[x + 1]
         not_earlier = np.cumsum(offers.sum(axis=1)[::-1])[::-1] + u @ self.solve(later.sum(axis=1))
         return _Fates(
             completes=(starts * succeeds).sum(axis=1),

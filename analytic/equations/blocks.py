@@ -66,9 +66,9 @@ def with_row_sums(moves: Array, sums: Array) -> Array:
     avoids the subtraction that would lose them (Grassmann, Taksar and Heyman).
     """
     matrix = -moves
-    diagonal = np.einsum("ii->i", matrix)  # a view that can be written to
-    diagonal[:] = 0
-    diagonal[:] = sums - matrix.sum(axis=1)
+    diagonal = slice(None, None, len(matrix) + 1)  # of the entries in one flat row
+    matrix.flat[diagonal] = 0
+    matrix.flat[diagonal] = sums - matrix.sum(axis=1)
     return matrix
 
 

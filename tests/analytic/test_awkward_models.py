@@ -109,8 +109,8 @@ def test_a_model_too_large_is_refused_before_the_memory_is_taken(queue):
 
 def test_a_queue_without_a_solver_is_refused_but_its_claims_are_checked():
     service = qc.Lognormal(-0.5, 0.5)
-    queue = continuous(qc.Poisson(1), service)
-    with pytest.raises(qc.UnsupportedError, match="lognormal service is not phase-type"):
+    queue = continuous(qc.Poisson(1), service, speeds=[1 + 1e-9])  # no formula takes speeds
+    with pytest.raises(qc.UnsupportedError, match="no exact solver covers"):
         qc.solve(queue)
     exact = service.moment(2) / (2 * (1 - service.mean))
     assert qc.validate(queue, {"wait.mean": exact}).verdict == "pass"

@@ -5,6 +5,7 @@ or from the textbook equations in 400-digit arithmetic, where a subtraction cost
 """
 
 import math
+from itertools import accumulate
 
 import mpmath
 import numpy as np
@@ -74,20 +75,20 @@ def mm1k(load, capacity):
 
 
 def erlang_a(rate, servers, patience_rate, places=1500, unit=1.0):
-    """Behind i others, a customer reaches place j with the chance (c + (j + 1) theta) / (c + (i + 1) theta)."""
+    """Behind i others, a customer gives up with the chance (i + 1) theta / (c + (i + 1) theta)."""
     theta, c = mp.mpf(patience_rate), servers
     p = _birth_and_death(mp.mpf(rate), lambda n: min(n, c) + max(n - c, 0) * theta, c + places)
-    lost = lost_wait = time_so_far = own = 0
+    lost = lost_wait = any_wait = own = 0
     for i, found in enumerate(p[c:]):
         leaving = c + (i + 1) * theta
-        own = ((i + 1) * theta / leaving + (c + i * theta) * own) / leaving  # E[wait; gives up], by the first step
+        own = ((i + 1) * theta / leaving + (c + i * theta) * own) / leaving  # E[wait; gives up], from the first step
         lost += found * (i + 1) * theta / leaving
         lost_wait += found * own
-        time_so_far += found * (i + 1) / leaving
+        any_wait += found * (i + 1) / leaving
     true = {
         "loss": lost,
         "wait_lost.mean": lost_wait / lost / unit,
-        "wait_all.mean": time_so_far / unit,
+        "wait_all.mean": any_wait / unit,
         "wait_all.cdf(0)": mp.fsum(p[:c]),
         "in_system.pmf(0)": p[0],
         "in_queue.moment(12)": mp.fsum(found * i**12 for i, found in enumerate(p[c:])),
@@ -195,9 +196,10 @@ def slotted_impatient(arrival, patience, survival, top=500):
     weights = [mp.mpf(1)]
     for v in range(top):
         weights.append(weights[-1] * p * survival(v) / (1 - p * survival(v + 1)))
-    found = [weight / mp.fsum(weights) for weight in weights]
+    total = mp.fsum(weights)
+    found = [weight / total for weight in weights]
     served = [chance * survival(v) for v, chance in enumerate(found)]
-    beyond = [mp.fsum(found[v:]) for v in range(top)]
+    beyond = list(accumulate(reversed(found)))[::-1]
     gives_up = [0, *((survival(v - 1) - survival(v)) * beyond[v] for v in range(1, top))]
     true = {
         "loss": mp.fsum(gives_up),
