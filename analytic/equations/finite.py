@@ -77,9 +77,3 @@ def split_exponent(row: Array) -> tuple[Array, int]:
 def relative_sizes(exponents: Sequence[int]) -> Array:
     """2 to each exponent, over the largest of them."""
     return np.ldexp(1.0, np.array(exponents) - max(exponents))
-
-
-def rescaling(logs: Array, masses: Array) -> Array:
-    """Weights in proportion to ``exp(logs)`` that bring the total mass to 1, without overflow."""
-    weights = np.exp(logs - logs.max())
-    return weights / (weights @ masses)
