@@ -4,6 +4,7 @@ import numpy as np
 
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Records
+from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.reading.logs import labels
@@ -11,10 +12,13 @@ from queuecheck.reading.logs.clocks import Clock
 from queuecheck.reading.logs.columns import Columns, Trace
 from queuecheck.reading.logs.labels import INCOMPLETE, LOST, PIECE, UNSTATED
 from queuecheck.reading.logs.log import Log, Run
+from queuecheck.reading.logs.precision import float_noise
 from queuecheck.reading.logs.runs import run_numbers
 from queuecheck.reading.logs.times import Times, read_times
 
 _FINE = 1e-4  # of a mean service: on a finer clock, hardly any service is rounded to nothing
+_NONE = 1e-5  # rows; if fewer are expected, there are none
+_BY_CHANCE = 5  # times as many rows as are expected
 _STAYS = 3  # a row with no times, more than so many of the longest stay before the end, is not somebody still there
 
 
@@ -81,13 +85,9 @@ def _settle_fates(times: Times, fate: Array, numbers: Array, from_simmer: bool, 
     unstated, vague = fate == UNSTATED, False
     fate[unstated & np.isnan(start) & ~np.isnan(leave)] = LOST
     no_service = unstated & (start == leave)
-    if no_service.any() and (station is None or station.can_lose()):
-        is_fine = times.unit <= _FINE * np.nanmean(leave - start)
-        has_losses = (fate != UNSTATED).any() or (np.isnan(start) & np.isnan(leave)).any()
-        if is_fine:
-            fate[no_service] = LOST
-        elif station is not None and (from_simmer or not has_losses) and (station.impatient or from_simmer):
-            fate[no_service], vague = LEFT_WAITING, True
+    lists_losses = (fate != UNSTATED).any() or (np.isnan(start) & np.isnan(leave)).any()
+    if no_service.any() and (from_simmer or not lists_losses):
+        fate[no_service], vague = _without_service(times, int(no_service.sum()), station)
 
     lost_untimed = _lost_without_times(times, fate == UNSTATED, numbers, station)
     only_gives_up = station is not None and station.impatient and station.capacity is None and not station.baulking
@@ -102,6 +102,25 @@ def _settle_fates(times: Times, fate: Array, numbers: Array, from_simmer: bool, 
     leave[untimed] = arrival[untimed]
     either_way = station is not None and station.impatient and bool(lost_untimed.any())
     return vague or either_way or bool(untimed.any())
+
+
+def _without_service(times: Times, count: int, station: Station | None) -> tuple[int, bool]:
+    """What rows with no time in service are, and whether that is vague: a short service may be rounded to nothing."""
+    if station is None:
+        return (LOST if times.unit <= _FINE * np.nanmean(times.leave - times.start) else UNSTATED), False
+    if not station.can_lose():
+        return UNSTATED, False
+    tick = max(times.unit, float_noise(float(np.abs(times.arrival).max())))
+    chances = [1 - float(survival(law, tick)) for law in station.service_laws] or [tick / station.mean_services.min()]
+    by_rounding = len(times.arrival) * max(chances)
+    if by_rounding < _NONE:
+        return LOST, False
+    if not station.impatient and count <= _BY_CHANCE * (by_rounding + 1):
+        return UNSTATED, False
+    # Where anybody may give up at once, a few served among those who did harm no rule and no estimate.
+    any_time = all(patience and survival(patience.distribution, tick) < 1 for patience in station.patience)
+    is_harmless = any_time and station.capacity is None and not station.baulking and by_rounding**2 < count / 100
+    return LEFT_WAITING, not is_harmless
 
 
 def _lost_without_times(times: Times, unstated: Array, numbers: Array, station: Station | None) -> Array:

@@ -9,7 +9,9 @@ from queuecheck.model.values import Array
 _SAMPLE = 2000  # values from each end of a column
 _DOUBLE_DIGITS = 15
 _ULPS = 4  # what parsing, and a sum or two, may do to a number
-_LONGEST_STEP = 200  # ticks; over longer steps a tick's own error would add up
+_MOST_TICKS = 5000  # in the smallest step between two values
+_CANDIDATES = 30
+_CLEAR = 8  # a tick must be so many times the error with which it is measured
 _FEWEST_STEPS = 20  # with fewer, a common divisor could be chance
 
 
@@ -26,7 +28,10 @@ def rounding_unit(column: Array) -> float:
         return 0.0
     largest = float(np.nanmax(np.abs(column)))
     printed = max(_last_decimal(values), _last_significant_digit(values, largest))
-    return max(printed, _single_precision(values, largest), _tick(values, printed))
+    tick = _tick(values, 0.0)
+    if printed and tick < 1.5 * printed:  # there may still be a longer tick, which print has blurred
+        tick = max(tick, _tick(values, printed))
+    return max(printed, _single_precision(values, largest), tick)
 
 
 def _are_whole(values: Array) -> bool:
@@ -58,17 +63,31 @@ def _single_precision(values: Array, largest: float) -> float:
 
 
 def _tick(values: Array, printed: float) -> float:
-    """The smallest step between the values, if all steps are multiples of it: whole seconds written as minutes."""
+    """The largest time of which the steps between the values are multiples: whole seconds written as minutes."""
     noise = float_noise(values.max())
-    steps = np.diff(np.sort(values))
+    steps = np.sort(np.diff(np.sort(values)))
     steps = steps[steps > noise]
     if len(steps) < _FEWEST_STEPS:
         return 0.0
-    smallest = steps.min()
-    blur = noise + (printed if smallest > 8 * printed else 0.0)  # a tick of a few printed units must fit exactly
-    tick = steps[steps <= smallest + 2 * blur].mean()
-    steps = steps[steps < min(_LONGEST_STEP, tick / (8 * blur)) * tick]
-    multiples = np.rint(steps / tick)
-    if len(steps) < _FEWEST_STEPS or (np.abs(steps - multiples * tick) > (multiples + 1) * blur).any():
+    blur = noise + printed
+    if steps[0] <= _CLEAR * blur:
         return 0.0
-    return float(tick + blur)
+    smallest = steps[steps <= steps[0] + 2 * blur].mean()
+    tolerances = (steps / smallest + 1) * blur
+    for tick in smallest / _divisors(steps[:_FEWEST_STEPS], tolerances[:_FEWEST_STEPS], smallest):
+        telling = _CLEAR * tolerances < tick
+        if telling.sum() >= _FEWEST_STEPS and _are_multiples(steps[telling], tick, tolerances[telling]):
+            return float(tick + blur)
+    return 0.0
+
+
+def _divisors(steps: Array, tolerances: Array, smallest: float) -> Array:
+    """The first few numbers of ticks that the smallest step could hold, to judge by these steps alone."""
+    counts = np.arange(1, _MOST_TICKS + 1)
+    for some in (slice(-2, None), slice(None)):  # the longest two rule out most
+        counts = counts[_are_multiples(steps[some], smallest / counts[:, None], tolerances[some])]
+    return counts[:_CANDIDATES]
+
+
+def _are_multiples(steps: Array, tick: Array | float, tolerances: Array) -> Array:
+    return (np.abs(steps - np.rint(steps / tick) * tick) <= tolerances).all(axis=-1)

@@ -1,13 +1,14 @@
 """Each row's arrival, start and departure from whichever columns a log has, and what rounding did to them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.distributions import Finite
+from queuecheck.model.distributions import Distribution, Finite
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.forms import points_of
-from queuecheck.model.processes import Renewal
+from queuecheck.model.processes import Process, Renewal, Superposition
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.reading.logs.clocks import Clock
@@ -15,6 +16,7 @@ from queuecheck.reading.logs.precision import float_noise, rounding_unit
 
 _FEW_VALUES = 6  # a column with no more distinct durations than this shows a law's atoms, and not its rounding
 _LOOKED_AT = 1000  # rows
+_UNNOTICED = 1e-5  # of the mean service; a finer tick may not show in the values, so it is always allowed for
 
 
 class ArrivalsOnlyError(InvalidInputError):
@@ -67,7 +69,9 @@ def read_times(clock: Clock, unserved: Array, station: Station | None) -> Times:
             leave[waited] = start[waited]
         terms = max(terms, 2) if waited.any() else terms
     assert leave is not None
-    return Times(arrival, start, leave, unit, terms * unit + noise, "service_time" in used)
+    in_service = (leave - start)[:_LOOKED_AT]
+    unnoticed = _UNNOTICED * float(in_service[in_service > 0].mean()) if (in_service > 0).any() else 0.0
+    return Times(arrival, start, leave, unit, terms * max(unit, unnoticed) + noise, "service_time" in used)
 
 
 def _columns_to_use(given: dict[str, Array]) -> list[str]:
@@ -83,18 +87,36 @@ def _columns_to_use(given: dict[str, Array]) -> list[str]:
 
 def _common_unit(units: dict[str, float], given: dict[str, Array], station: Station | None) -> float:
     """The coarsest column's. Arrivals on the minute, or services that all take 2, do not make a clock coarse."""
+    first = {role: given[role][:_LOOKED_AT] for role in units}
     regular = set()
     for role in {"arrival", "service_time", "wait"} & set(units):
-        values = given[role][:_LOOKED_AT]
-        values = np.diff(np.sort(values)) if role == "arrival" else values[~np.isnan(values)]
+        values = np.diff(np.sort(first[role])) if role == "arrival" else first[role][~np.isnan(first[role])]
         if len(np.unique(values.astype(np.float32))) <= _FEW_VALUES:
             regular.add(role)
+    if "service_start" in units and np.count_nonzero(first["service_start"] == first["arrival"]) > _FEW_VALUES:
+        regular.add("arrival")  # it cannot be coarser than a column that it often equals
     if station is not None:
-        gap = station.arrivals.gap if isinstance(station.arrivals, Renewal) else None
-        regular |= {"arrival"} if isinstance(gap, Finite) else set()
-        regular |= {"service_time"} if all(isinstance(law, Finite) for law in station.service_laws) else set()
+        laws = {"arrival": _gap_laws(station.arrivals)}
+        if not (station.speeds or station.speed_by_busy):
+            laws["service_time"] = [*station.service_laws] or [None]
+        for role in set(laws) & set(units):
+            if all(isinstance(law, Finite) for law in laws[role]):  # then the laws tell whether they explain the unit
+                regular = regular | {role} if _are_in_steps(laws[role], units[role]) else regular - {role}
     unit = max((unit for role, unit in units.items() if role not in regular), default=min(units.values()))
+    values = np.nan_to_num(np.concatenate(list(first.values())))
+    unit = max([unit, *(units[role] for role in regular & set(units) if _are_multiples(values, units[role]))])
     return 0.0 if station is not None and _moves_in_steps_of(unit, station) else unit
+
+
+def _are_multiples(values: Array, unit: float) -> bool:
+    return unit > 0 and bool(np.allclose(values / unit, np.rint(values / unit), rtol=0, atol=1e-3))
+
+
+def _gap_laws(process: Process) -> list[Distribution | None]:
+    """Of each stream; None for one that is no renewal process."""
+    if isinstance(process, Superposition):
+        return [law for stream in process.streams for law in _gap_laws(stream)]
+    return [process.gap if isinstance(process, Renewal) else None]
 
 
 def _moves_in_steps_of(unit: float, station: Station) -> bool:
@@ -102,16 +124,14 @@ def _moves_in_steps_of(unit: float, station: Station) -> bool:
     if station.time == "discrete":
         return True
     changes_speed = station.speeds or station.speed_by_busy or station.breakdowns or station.discipline == "ps"
-    if not unit or changes_speed or station.correlated or not isinstance(station.arrivals, Renewal):
+    if changes_speed or station.correlated or not isinstance(station.arrivals, Renewal):
         return False
     patiences = [patience.distribution for patience in station.patience if patience]
-    for law in (station.arrivals.gap, *station.service_laws, *patiences):
-        if not isinstance(law, Finite):
-            return False
-        multiples = points_of(law)[0] / unit
-        if not np.allclose(multiples, np.rint(multiples), rtol=1e-9, atol=0):
-            return False
-    return True
+    return _are_in_steps([station.arrivals.gap, *station.service_laws, *patiences], unit)
+
+
+def _are_in_steps(laws: Sequence[Distribution | None], unit: float) -> bool:
+    return all(isinstance(law, Finite) and _are_multiples(points_of(law)[0], unit) for law in laws)
 
 
 def _role_of_service(given: dict[str, Array], values: Array, unserved: Array, slack: float) -> str:

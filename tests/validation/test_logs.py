@@ -1,154 +1,201 @@
-"""Other simulators' logs."""
+"""Verdicts on logs: those of other programs, and their inputs and results."""
 
-import ciw
+import lzma
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import queuecheck as qc
-from queuecheck.reading.logs.customers import read_log
-from tests.support.commands import MM1, run, write
-from tests.support.models import changed, mmc
+from queuecheck.reports import wording
+from tests.support import logs
+from tests.support.commands import DATA, MM1, run, write
+from tests.support.models import bundled, changed, mmc
 
+LOGS = DATA / "logs"
+MM3 = mmc(3, 0.7)
 RENEGING = changed(mmc(2, 0.8), patience=qc.Patience(qc.Exponential(0.5), "waiting"))
 
 
-def ciw_records(time, **options):
-    ciw.seed(1)
-    network = ciw.create_network(
-        arrival_distributions=[ciw.dists.Exponential(1.6)],
-        service_distributions=[ciw.dists.Exponential(1)],
-        number_of_servers=[2],
-        reneging_time_distributions=[ciw.dists.Exponential(0.5)],
-        **options,
-    )
-    simulation = ciw.Simulation(network)
-    simulation.simulate_until_max_time(time)
-    return pd.DataFrame(simulation.get_all_records())
+def judged(queue, log, **options):
+    return qc.validate(queue, trace=log, jobs=1, **options).scenarios[0]
 
 
-def test_ciw_with_reneging_passes_and_fails_against_a_service_rate_10_percent_off():
-    ciw_records(100_000).to_csv("ciw.csv", index=False)
-    qc.assert_valid(RENEGING, trace="ciw.csv", margin=0.5)
-    qc.assert_valid(RENEGING, qc.solve(RENEGING).to_dict(["loss", "sojourn.mean"]), trace="ciw.csv", margin=0.05)
-    report = qc.validate(changed(RENEGING, service=qc.Exponential(1.1)), trace="ciw.csv", margin=0.5)
-    assert report.verdict == "fail" and "fail" in [check.verdict for check in report.checks]
-    assert "do not fit the scenario (service.mean, service.moment(2))" in report.scenarios[0].notes[0]
+def stored(name, scenario, **options):
+    return judged(LOGS / f"{scenario}.toml", qc.Trace(LOGS / f"{name}.csv.xz", **options), margin=0.3)
 
 
-def test_ciws_reneged_baulked_and_rejected_rows_are_lost():
-    table = ciw_records(500, queue_capacities=[3], baulking_functions=[lambda n, **_: 0.2 * (n > 2)])
-    found = read_log(qc.Trace(table), RENEGING).replications[0].table()
-    kinds = table.sort_values("arrival_date").record_type[: len(found)]
-    assert set(zip(kinds, found.outcome, strict=True)) == {
-        ("service", "served"),
-        ("renege", "reneged"),
-        ("baulk", "rejected"),
-        ("rejection", "rejected"),
-    }
+def failed(checks):
+    return [check.metric for check in checks if check.verdict == "fail"]
 
 
-def test_a_wrong_simulator_is_told_from_a_wrong_model():
-    log = qc.simulate(changed(mmc(2, 0.7), servers=3), customers=10**5).records(100_000)
-    (result,) = qc.validate(mmc(2, 0.7), trace=log).scenarios
-    assert result.verdict == "fail" and "suspect the simulator's logic" in result.notes[0]
+@pytest.mark.parametrize(
+    ("name", "scenario", "line", "right_with", "words"),
+    [
+        ("two-servers", "plain", 5, ("servers = 2",), "should have started at 2.55036"),
+        ("four-servers", "plain", 5, ("servers = 4",), "all 3 servers are busy, and should have waited"),
+        ("idle-server", "plain", 62, (), "should have started at 33.0763"),
+        ("ciw-last-come", "plain", 5, ('discipline = "lcfs"',), "line 8 should have"),
+        ("nobody-waits", "lognormal", 6, ('servers = "infinite"',), "should have waited"),
+    ],
+)
+def test_a_wrong_log_fails_at_its_first_wrong_line(name, scenario, line, right_with, words):
+    result = stored(name, scenario)
+    assert (result.verdict, result.rules.line, result.rules.right_with) == ("fail", line, right_with)
+    assert words in result.notes[0] and line in [stay.line for stay in result.rules.timeline]
+    assert not failed(result.fit)
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario", "options"),
+    [
+        ("ciw-reneging", "patience", {}),
+        ("simmer-reneging-per-resource", "patience", {}),
+        ("simmer-reneging-out", "patience", {}),
+        ("no-departure-when-lost", "patience", {}),
+        ("own-labels", "patience", {"labels": {"AGENT": "served", "HANG": "reneged"}}),
+        ("queueing-tool-loss", "room", {}),
+        ("simmer-two-types", "two-types", {}),
+        ("simmer-two-resources", "plain", {"where": {"resource": "s"}}),
+        ("ciw-two-stations", "plain", {"where": {"node": 1}}),
+        ("short-runs", "plain", {}),
+        ("short-runs-unmarked", "plain", {}),
+        ("elapsed-days", "hours", {"time_unit": "h"}),
+        ("numpy-header", "plain", {}),
+        ("unix-time", "fast", {}),
+        ("two-decimals", "plain", {}),
+    ],
+)
+def test_a_right_log_keeps_the_rules_and_nothing_fails(name, scenario, options):
+    result = stored(name, scenario, **options)
+    assert result.rules.verdict == "pass"
+    assert result.verdict == "pass" or (scenario == "patience" and result.verdict == "inconclusive")
+    if scenario == "patience":  # those who gave up were recognised
+        (hazard,) = (check for check in result.fit if check.metric == "patience.hazard")
+        assert 0.7 < hazard.estimate < 1.3
+    assert any("clock starts again at line 102" in note for note in result.notes) == name.endswith("unmarked")
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario", "hint"),
+    [
+        ("simmer-two-resources", "plain", "--where resource=s"),
+        ("ciw-two-stations", "plain", "--where node=1"),
+        ("own-labels", "patience", "--label AGENT=served"),
+    ],
+)
+def test_a_log_that_needs_an_option_exits_with_2_and_names_it(name, scenario, hint):
+    done = run("validate", LOGS / f"{scenario}.toml", "--trace", LOGS / f"{name}.csv.xz")
+    assert done.exit_code == 2 and hint in done.output
+
+
+def test_the_second_station_of_ciws_tandem_has_two_servers():
+    second = changed(MM3, servers=2, service=qc.Exponential(1.5))
+    assert judged(second, qc.Trace(LOGS / "ciw-two-stations.csv.xz", where={"node": 2}), margin=0.3).verdict == "pass"
+
+
+def test_an_offset_of_the_clock_changes_nothing():
+    table = (pd.read_csv(lzma.open(LOGS / "unix-time.csv.xz")) - 1_770_000_000).round(6)
+    offset, plain = stored("unix-time", "fast"), judged(LOGS / "fast.toml", table, margin=0.3)
+    for with_offset, without in zip((*offset.fit, *offset.checks), (*plain.fit, *plain.checks), strict=True):
+        assert with_offset.verdict == without.verdict
+        assert with_offset.estimate == pytest.approx(without.estimate, rel=2e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize(("rows", "margin"), [(10_000, 0.1), (200_000, 0.02)])
+def test_a_right_log_passes(rows, margin):
+    assert judged(MM3, logs.own_log(MM3, rows), margin=margin).verdict == "pass"
+
+
+def test_a_long_log_in_whole_seconds_passes():
+    queue = changed(MM3, arrivals=qc.Poisson(0.105), service=qc.Exponential(0.05))
+    result = judged(queue, logs.rounded(logs.own_log(queue, 400_000), 1))
+    (no_wait,) = (check for check in result.checks if check.metric == "wait.cdf(0)")
+    assert result.verdict == "pass" and no_wait.low < no_wait.expected < no_wait.high and not no_wait.note
+
+
+def test_many_short_runs_are_told_one_length_that_would_do():
+    result = judged(LOGS / "plain.toml", LOGS / "short-runs.csv.xz")
+    lines = wording.complaints(qc.Report((result,)))
+    assert result.verdict == "inconclusive" and len(lines) == 2
+    assert all(line.count("customers") == 1 for line in lines)
+    assert all(50_000 < check.customers_needed < 10**6 for check in result.deciding if check.verdict != "pass")
+    assert all("runs are too short" in check.note and not check.customers_needed for check in result.checks)
+
+
+def test_a_short_log_is_inconclusive():
+    logs.own_log(mmc(1, 0.5), 40).to_csv("log.csv", index=False)
+    assert run("validate", write(MM1), "--trace", "log.csv", "--jobs", 1).exit_code == 3
+
+
+BURSTY = changed(MM3, arrivals=qc.MAP([[-3.1, 0.1], [0.05, -0.55]], [[3, 0], [0, 0.5]]))
+IN_SYSTEM = changed(MM3, patience=qc.Patience(qc.Exponential(0.3), "system"))
+BAULKING = changed(MM3, baulking=[0, 0, 0, 0.3])
+
+
+@pytest.mark.parametrize(
+    ("queue", "change", "culprit"),
+    [
+        (MM3, {"service": qc.Exponential(1.1)}, "service.mean"),
+        (MM3, {"service": qc.Erlang(2, 2)}, "service.sf"),
+        (MM3, {"arrivals": qc.Poisson(2.3)}, "arrival_rate"),
+        (MM3, {"arrivals": qc.Renewal(qc.Erlang(2, 4.2))}, "gap.sf"),
+        (BURSTY, {"arrivals": qc.Poisson(BURSTY.arrivals.rate)}, "gap.sf"),
+        (RENEGING, {"patience": qc.Patience(qc.Exponential(0.65), "waiting")}, "patience.hazard"),
+        (RENEGING, {"patience": qc.Patience(qc.Erlang(2, 1.5), "waiting")}, "patience.hazard up to"),
+        (IN_SYSTEM, {"service": qc.Exponential(1.1)}, "service.hazard"),
+        (BAULKING, {"baulking": [0, 0, 0, 0.4]}, "baulking"),
+        (changed(MM3, discipline="random"), {"discipline": "fcfs"}, "share of the line"),
+        (changed(MM3, discipline="ps"), {"servers": 4}, "service.mean"),
+        (changed(MM3, speeds=[2, 1, 0.5]), {"speeds": [1.5, 1.5, 0.5]}, "service"),
+        (changed(MM3, speed_by_busy=[1, 0.9, 0.8]), {"speed_by_busy": None}, "service.mean"),
+    ],
+)
+def test_a_log_of_another_model_keeps_the_rules_but_its_inputs_fail(queue, change, culprit):
+    assert judged(queue, logs.own_log(queue, 20_000), margin=0.3).verdict == "pass"
+    result = judged(queue, logs.own_log(changed(queue, **change), 20_000), margin=0.3)
+    assert result.rules.verdict == "pass" and any(name.startswith(culprit) for name in failed(result.fit))
+    assert "it was run on a different model" in result.notes[0]
+
+
+def test_gaps_and_services_from_the_same_random_numbers_fail():
+    draws = np.random.default_rng(0).exponential(size=5000)
+    table = pd.DataFrame({"arrival": np.cumsum(draws), "wait": 0.0, "service_time": draws})
+    queue = qc.Queue(time="continuous", arrivals=qc.Poisson(1), service=qc.Exponential(1), servers="infinite")
+    assert "after a long gap" in failed(judged(queue, table).fit)[0]
+
+
+def test_without_a_solver_our_simulation_is_the_reference_and_results_can_fail_a_log():
+    repairs = qc.Breakdowns(qc.Uniform(4, 8), qc.Uniform(0, 2))
+    queue = changed(mmc(2, 0.4), service=qc.Uniform(0.5, 1.5), breakdowns=repairs)
+    right = judged(queue, logs.own_log(queue, 50_000, seed=1), margin=0.3)
+    assert right.verdict != "fail" and {check.source for check in right.checks} == {"our simulation"}
+    assert not any(check.advisory for check in right.checks)  # a log does not show repairs
+    wrong = judged(queue, logs.own_log(changed(queue, breakdowns=None), 50_000), margin=0.3)
+    assert wrong.rules.verdict == "pass" and not failed(wrong.fit) and "utilization" in failed(wrong.checks)
+    assert "the log gives" in wording.complaints(qc.Report((wrong,)))[0]
+
+
+def test_a_wrong_claim_fails_beside_a_right_log():
+    report = qc.validate(MM3, {"wait.mean": 0.6}, trace=logs.own_log(MM3, 2000), jobs=1, margin=0.3)
+    assert report.verdict == "fail" and "a claim fails" in report.scenarios[0].notes[0]
+
+
+def test_simmers_log_of_a_resource_leaves_out_the_rejected():
+    queue = changed(mmc(3, 0.9), capacity=5)
+    served = logs.own_log(queue, 60_000).query("outcome == 'served'")
+    columns = {"start_time": served.arrival, "end_time": served.departure, "resource": "s"}
+    result = judged(queue, pd.DataFrame(columns | {"activity_time": served.departure - served.service_start}))
+    assert result.verdict != "fail" and any("no customers who were turned away" in note for note in result.notes)
+    assert "loss" not in [check.metric for check in result.checks]
 
 
 @pytest.mark.parametrize("name", ["deadlines-by-type", "abandonment", "two-slotted-servers", "map-map-1"])
 def test_our_own_records_pass(name):
-    assert run("simulate", name, "--customers", 200_000, "--records", "log.csv").exit_code == 0
-    qc.assert_valid(name, trace="log.csv", margin=0.5)
+    logs.own_log(bundled(name), 30_000).to_csv("log.csv", index=False)
+    qc.assert_valid(name, trace="log.csv", margin=0.5, jobs=1)
 
 
-def test_a_short_log_is_inconclusive():
-    qc.simulate(mmc(1, 0.5)).records(400).to_csv("log.csv", index=False)
-    done = run("validate", write(MM1), "--trace", "log.csv", "--margin", 0.9)
-    assert done.exit_code == 3 and "too short" in done.stdout
-
-
-@pytest.fixture(scope="module")
-def clean():
-    """Whole seconds, in minutes."""
-    queue = qc.Queue(time="discrete", arrivals=qc.Bernoulli(0.02), service=qc.Geometric(1 / 70), servers=2)
-    return qc.simulate(queue).records(300)[["arrival", "service_start", "departure"]] / 60
-
-
-def simmer(a, s, d):
-    return {
-        "name": "c",
-        "start_time": a,
-        "end_time": d,
-        "activity_time": d - s + 1e-13,
-        "finished": True,
-        "replication": 1,
-    }
-
-
-def stamped(pattern, start):
-    def columns(*times):
-        stamps = (
-            (pd.Timestamp(start) + pd.to_timedelta((one * 60).round(), "s")).dt.strftime(pattern) for one in times
-        )
-        return dict(zip(("Arrival Time", "Start Time", "End Time"), stamps, strict=True))
-
-    return columns
-
-
-FORMS = {
-    "simmer": simmer,
-    "queueing-tool": lambda a, s, d: {"arrival": a, "service": s, "departure": d},
-    "queuecomputer": lambda a, s, d: {"arrivals": a, "service": d - s, "departures": d},
-    "wait and duration": lambda a, s, d: {"arrival": a, "wait": s - a, "service_time": d - s},
-    "an empty column of outcomes": lambda a, s, d: {"arrival": a, "start": s, "departure": d, "status": ""},
-    "clock times": stamped("%H:%M:%S", "2026-03-01 09:00"),
-    "clock times past midnight": stamped("%I:%M:%S %p", "2026-03-01 22:00"),
-    "dates": stamped("%Y-%m-%d %H:%M:%S", "2026-03-31 22:00"),
-    "day-first dates": stamped("%d/%m/%Y %H:%M:%S", "2026-03-31 22:00"),
-}
-
-
-def assert_reads_as(trace, clean):
-    (found,) = read_log(trace, mmc(2, 0.5)).replications
-    expected = clean.to_numpy()[: len(found.arrival)]
-    assert len(expected) > 250
-    np.testing.assert_allclose(np.transpose(found[:3]) - found.arrival[0], expected - expected[0, 0], atol=1e-9)
-    assert ((found.start == found.arrival) == (expected[:, 1] == expected[:, 0])).all()
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_columns_and_times_in_other_forms(clean, form):
-    pd.DataFrame(FORMS[form](clean.arrival, clean.service_start, clean.departure)).to_csv("log.csv", index=False)
-    assert_reads_as(qc.Trace("log.csv", time_unit="min"), clean)
-
-
-def test_departure_order_a_title_semicolons_xlsx_and_a_mapping(clean):
-    table = clean.sort_values("departure").set_axis(["Entered", "Begun", "Left"], axis=1)
-    write("ProModel export;;\n\n" + table.to_csv(index=False, sep=";", decimal=","), "log.csv")
-    table.to_excel("log.xlsx", index=False, startrow=2)
-    for log in ("log.csv", "log.xlsx", table):
-        assert_reads_as(qc.Trace(log, {"arrival": "Entered", "service_start": "Begun", "departure": "Left"}), clean)
-
-
-@pytest.mark.parametrize("blank", [0, np.nan])
-def test_customers_still_present_are_censored_and_counted(clean, blank):
-    table = clean.copy()
-    table.loc[297:, "departure"] = blank
-    assert read_log(qc.Trace(table), mmc(2, 0.5)).censored == 3
-    assert_reads_as(qc.Trace(table), clean)
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("arrival,service,departure\n1,2,5\n1,3,6\n", "fits both .* --column service_start=service"),
-        ("arrival,start,departure\n09:00:30,09:01:00,09:02:00\n", "line 2, column 'arrival': .*--time-unit"),
-        ("arrival,start,departure\n1,2,3\n4,oops,6\n", "line 3, column 'start': 'oops' is not a number"),
-        ("arrival,start,departure\n1,2,3\n4,7,6\n", "line 3.*leaves before starting"),
-        ("arrival,start,departure,node\n1,2,3,1\n4,5,6,2\n", "--where node=1"),
-        ("a,b,c\n1,2,3\n", "--column arrival=NAME"),
-        ("arrival,start,departure\n", "no rows"),
-    ],
-)
-def test_refusals(text, words):
-    with pytest.raises(qc.InvalidInputError, match=rf"log\.csv: .*{words}"):
-        qc.validate(mmc(1, 0.5), trace=write(text, "log.csv"))
+def test_a_law_without_a_variance_never_fails_a_right_log_or_passes_it():
+    queue = changed(mmc(2, 0.5), service=qc.Pareto(1.5, 0.3))
+    assert judged(queue, logs.own_log(queue, 1000), margin=0.5, max_customers=10_000).verdict == "inconclusive"

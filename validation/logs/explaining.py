@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuecheck.model.rules import DISCIPLINES, Discipline
+from queuecheck.model.rules import Discipline
 from queuecheck.model.system import INFINITE
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs.history import History
@@ -17,6 +17,8 @@ from queuecheck.validation.logs.rules import Rules, longest_service_seen
 _EXCUSED_SHARE = 0.25  # if customers who are left out must explain more of the waits than this, little was proven
 _TRIED = 6  # numbers of servers, or sizes of room, from the least that the log allows
 _WAITS_LOOKED_AT = 2000
+# Random order allows whatever the three before it do.
+_PLAINEST_FIRST: tuple[Discipline, ...] = ("fcfs", "lcfs", "priority", "random", "preemptive", "ps", "srpt")
 
 
 def is_proven(findings: Findings) -> bool:
@@ -64,7 +66,7 @@ def changed_keys(before: Rules, after: Rules) -> list[str]:
 def _explanations(histories: Sequence[History], rules: Rules) -> Iterator[Rules]:
     has_types = any(history.type.any() for history in histories)
     rooms = _rooms(histories, rules)
-    for discipline in DISCIPLINES:
+    for discipline in _PLAINEST_FIRST:
         if discipline in ("priority", "preemptive") and not has_types and discipline != rules.discipline:
             continue
         if discipline in ("ps", "srpt") and rules.slotted:

@@ -23,6 +23,8 @@ def shape_probe(name: str, law: Distribution, sample: Durations, groups: Mapping
     """Each of the ``groups`` picks values by something that they should not depend on."""
     blur = 2 * float(np.median(sample.error)) if len(sample.values) else 0.0
     points, middle = _points(law, blur), _rounded(law, upper_quantiles(law, np.array([0.5])))[0]
+    if isinstance(law, Finite):
+        middle = points[points > middle][0]
     shares = [
         _above(f"{name}.sf({x:.6g})", chance, sample, x)
         for x, chance in zip(points, survival(law, points), strict=True)

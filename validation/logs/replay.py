@@ -20,6 +20,7 @@ from queuecheck.validation.logs.supports import support_of
 from queuecheck.validation.logs.work import rank_of, serve_by_rank, work_of
 
 _NEAR_ZERO = 10  # mean gaps; a run whose clock starts within so many of 0 was probably not trimmed
+_ROUNDED_TWICE = 3  # units; so far can a duration be off if a tick that does not show was rounded again in print
 
 
 class Findings(NamedTuple):
@@ -164,7 +165,7 @@ class _RunReplay:
 
     def _patience(self) -> Iterator[Breach]:
         history, records = self._history, self._history.run.records
-        slack = 0.0 if history.slotted else 2 * history.blur
+        slack = 0.0 if history.slotted else _ROUNDED_TWICE * 2 * history.blur
         for k, patience in enumerate(self._rules.patience or ()):
             own, in_system = history.type == k, patience is not None and patience.scope == "system"
             gave_up = own & ((history.fate == LEFT_WAITING) | (history.fate == LEFT_SERVICE))

@@ -58,12 +58,29 @@ def services_of(log: Log, histories: Sequence[History], rules: Rules, station: S
             whole_from = edges.whole_from
         work = work_of(history, rules, station.speeds, station.speed_by_busy, whole_from)
         rows = rows[(run.started & ~run.unfinished & ~np.isnan(work.done))[rows]]
-        arrival, start, gaps = records.arrival[rows], records.start[rows], np.diff(records.arrival, append=np.inf)
+        rows, gap_before, gap_after = _by_instant(records.arrival, rows)
+        arrival, start = records.arrival[rows], records.start[rows]
         completed, since_first = records.fate[rows] == SERVED, start - records.arrival[0]
         columns = work.done[rows], work.error[rows], records.type[rows], completed, elapsed + since_first
-        found.append(Services(*columns, start - arrival, gaps[rows - 1], gaps[rows]))
+        found.append(Services(*columns, start - arrival, gap_before, gap_after))
         elapsed += records.leave.max() - records.arrival[0]
     return found[0] if len(found) == 1 else Services(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _by_instant(arrival: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """The rows, and the gaps before and after the instant at which each came.
+
+    Rows of one instant may be listed in order of departure, which tells of their services. So they are shuffled.
+    """
+    gaps = np.diff(arrival, prepend=-np.inf, append=np.inf)
+    is_first = gaps[:-1] > 0
+    instant = (np.cumsum(is_first) - 1)[rows]
+    shares_instant = ~(is_first & (gaps[1:] > 0))[rows]
+    if len(tied := np.flatnonzero(shares_instant)):
+        rows = rows.copy()
+        rows[tied] = rows[tied[np.argsort(instant[tied] + np.random.default_rng(0).random(len(tied)))]]
+    gaps = gaps[gaps > 0]
+    return rows, gaps[instant], gaps[instant + 1]
 
 
 def service_probes(station: Station, log: Log, services: Services, slowness: float) -> Iterator[Probe]:
@@ -108,7 +125,7 @@ def _likely_bias(station: Station, log: Log, services: Services) -> float:
 def _correlated(
     station: Station, services: Services, sample: Durations, dependence: processes.Dependence
 ) -> Iterator[Probe]:
-    order = np.argsort(services.start, kind="stable")
+    order = np.lexsort((services.work, services.start))  # of two that start together, the first took no time
     sample, types = sample.part(order), services.type[order]
     blur = float(np.mean(sample.error)) if len(order) else 0.0
     for k in range(1 if station.shares_service else station.types):

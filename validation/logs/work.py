@@ -43,6 +43,8 @@ def work_of(
         events = np.sort(np.concatenate([arrival, leave]))
         changes = events.searchsorted(leave + slack, side="right") - events.searchsorted(arrival - slack)
         error = slack * changes * factors.max() + _DRIFT * (leave - arrival)
+        if rules.discipline == "preemptive" and rules.servers > 1:
+            done = np.where(_came_together(history), np.nan, done)
     if speeds:
         rows = np.flatnonzero(history.started)
         rows = rows[np.argsort(start[rows], kind="stable")]
@@ -50,6 +52,15 @@ def work_of(
         speed[rows] = _speed_taken(history.start[rows], history.leave[rows], np.array(speeds), slack, whole_from)
         done, error = done * speed, error * max(speeds) + _DRIFT * done
     return Work(done, error, in_service)
+
+
+def _came_together(history: History) -> Array:
+    """Who came at the same instant as another of the type. If both start at once, either may be the one displaced."""
+    order = np.lexsort((history.arrival, history.type))
+    ties = (np.diff(history.arrival[order]) == 0) & (np.diff(history.type[order]) == 0)
+    together = np.empty(len(order), dtype=bool)
+    together[order] = np.append(ties, False) | np.append(False, ties)
+    return together
 
 
 def _shared(history: History, servers: int, factors: Array) -> Array:
@@ -67,7 +78,12 @@ def _shared(history: History, servers: int, factors: Array) -> Array:
 
 def rank_of(history: History, rules: Rules) -> Array:
     """The lowest ranks among those present are in service. Under srpt, who has less work left also leaves first."""
-    return history.leave if rules.discipline == "srpt" else history.type.astype(float)
+    if rules.discipline == "srpt":
+        return history.leave
+    # Within a type, the order of starts tells the order of arrivals that are logged at one instant.
+    rank = np.empty(len(history.type))
+    rank[np.lexsort((history.start, history.arrival, history.type))] = np.arange(len(rank))
+    return rank
 
 
 @kernel
