@@ -16,6 +16,7 @@ from queuecheck.model.values import Array
 Series = Callable[[int], Array]  # E X^n / n! for n from 0 up to the given order
 
 _WORST = 1e-3  # a value with a larger relative error is refused
+_FARTHEST = 62  # doublings or halvings in the search for a quantile
 _SMALLEST = 1e-100  # below this, a probability need only be right in absolute terms
 
 
@@ -99,20 +100,28 @@ class Estimated(ExactDistribution):
         return Bounded((1 - p) * (1 + TIE) - value, error)
 
     def _bracket(self, p: float) -> tuple[float, float]:
-        """Two points a factor of two apart, or 0 and 1 for a count, with the quantile between them."""
-        high = self.unit
-        while self._past(high, p).value < 0:
-            high *= 2
-            if high > 1e30 * self.unit:
-                raise UnsupportedError("this quantile is too far out to be found")
-        while not self._whole and self._past(high / 2, p).value >= 0:
-            high /= 2
-            if high < 1e-30 * self.unit:
-                raise UnsupportedError("this quantile is too close to 0 to be found")
-        return high // 2 if self._whole else high / 2, high
+        """Two points a factor of two apart, with the quantile between them. Each new factor of two may cost a series
+        of transforms, so the exponent is found in growing steps, and then by bisection."""
+
+        def reached(exponent: int) -> bool:
+            return self._past(self.unit * 2.0**exponent, p).value >= 0
+
+        downwards = reached(0)
+        near, far = 0, -1 if downwards else 1
+        while reached(far) == downwards:
+            near, far = far, far + max(abs(far) // 2, 1) * (-1 if downwards else 1)
+            if abs(far) > _FARTHEST:
+                raise UnsupportedError("this quantile is too far from the mean to be found")
+        low, high = sorted((near, far))
+        first = low + 1 + bisect_left(range(low + 1, high), True, key=reached)
+        return self.unit * 2.0 ** (first - 1), self.unit * 2.0**first
 
     def _whole_quantile(self, p: float) -> Bounded:
-        low, high = map(int, self._bracket(p))
+        low, high = 0, 1
+        while self._past(high, p).value < 0:
+            if high > 2**_FARTHEST:
+                raise UnsupportedError("this quantile is too far from the mean to be found")
+            low, high = high, 2 * high + 1
         n = low + bisect_left(range(low, high), True, key=lambda n: self._past(n, p).value >= 0)
         in_doubt = any(abs(past.value) < past.error for past in (self._past(n, p), self._past(max(n - 1, 0), p)))
         return Bounded(float(n), float(in_doubt))

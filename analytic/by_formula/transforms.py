@@ -82,13 +82,22 @@ def weighted_sum(points: NDArray[np.inexact], masses: NDArray[np.inexact], s: Co
         tail = (masses.sum() - whole) / s
         direct = np.flatnonzero(np.abs(masses.sum() - whole) < 0.1 * abs(masses.sum()))  # that lost digits
     for part in np.array_split(direct, 1 + len(direct) * len(points) // _AT_ONCE):
-        exponents = -s[part, None] * points
-        powers = np.exp(exponents)
-        less_one = powers - 1
-        small = np.abs(exponents.real) + np.abs(exponents.imag) < 0.2
-        less_one[small] = special.expm1(exponents[small])
-        whole[part], tail[part] = powers @ masses, -(less_one @ masses) / s[part]
+        whole[part], tail[part] = _point_by_point(points, masses, s[part])
     return whole, tail
+
+
+def _point_by_point(points: NDArray[np.inexact], masses: NDArray[np.inexact], s: Complex) -> Pair:
+    """A rule in log x has many points so near 0 that four terms of Taylor's series serve for all of them at once."""
+    largest = np.abs(s).max(initial=0)
+    near = largest * np.abs(points) < 1e-4
+    moments = [masses[near] @ (largest * points[near]) ** n / math.factorial(n) for n in range(4, 0, -1)]
+    near_tail = np.polyval(moments, -s / largest) / largest
+    exponents = -s[:, None] * points[~near]
+    powers = np.exp(exponents, where=exponents.real > -700, out=np.zeros_like(exponents))
+    less_one = powers - 1
+    small = np.abs(exponents.real) + np.abs(exponents.imag) < 0.2
+    less_one[small] = special.expm1(exponents[small])
+    return powers @ masses[~near] + masses[near].sum() - s * near_tail, near_tail - less_one @ masses[~near] / s
 
 
 def _evenly_spaced(s: Complex) -> bool:
