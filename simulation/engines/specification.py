@@ -15,7 +15,7 @@ from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.engines.ledger import Ledger
 
-MOST_HELD = 2**20  # customers behind one who stays; those who wait are Python objects of some 400 bytes
+MOST_HELD = 2**18  # customers behind one who stays; the sorted lists below grow slow beyond that
 Process = Generator[simpy.Event, object, None]
 
 
