@@ -19,6 +19,8 @@ from queuecheck.simulation.measuring import conservation
 from queuecheck.simulation.measuring.accumulators import Accumulator
 from queuecheck.simulation.measuring.plan import Plan
 from tests.support.models import changed, mmc
+from tests.support.planted_rule_faults import RULE_FAULTS
+from tests.support.planting import PACKAGE
 from tests.support.random_models import Dice, anything
 from tests.support.random_stations import any_station
 
@@ -193,3 +195,8 @@ def test_stations_in_one_state_each_run_as_if_alone():
         own = type(demand)(*(column[..., entry == index] if column.size else column for column in demand))
         ((_, alone),) = specification.run(station, [own], Supplies())
         assert choice.first_difference(alone, together.part(entry == index)) is None
+
+
+def test_every_planted_fault_quotes_its_file_once():
+    counts = {name: (PACKAGE / fault.file).read_text().count(fault.right) for name, fault in RULE_FAULTS.items()}
+    assert counts == dict.fromkeys(RULE_FAULTS, 1)
