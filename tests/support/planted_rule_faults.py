@@ -5,7 +5,7 @@ from tests.support.planted_faults import Fault
 _LINES, _LOOP, _SERVICE = (f"simulation/engines/events/{name}.py" for name in ("lines", "loop", "service"))
 
 RULE_FAULTS = {
-    "lcfs: newcomers join at the back": Fault(_LINES, "(discipline == LCFS) | ", "", "lcfs"),
+    "lcfs: newcomers join at the back": Fault(_LINES, "(discipline == LCFS) | ", "", "m-g-1-lcfs"),
     "random order: the last in the list is never picked": Fault(
         _LINES, "ORDER, 0) * station.waiting)", "ORDER, 0) * (station.waiting - 1))", "bursts-in-random-order"
     ),
@@ -25,7 +25,7 @@ RULE_FAULTS = {
         "model/records.py", "until_start + self.paused if", "until_start if", "preemptive-room"
     ),
     "srpt: the whole work is compared, and not what is left": Fault(
-        _LINES, "return (left + coarse) - coarse", "return max(left, customer.work)", "srpt"
+        _LINES, "return (left + coarse) - coarse", "return max(left, customer.work)", "m-g-1-srpt"
     ),
     "ps: the server is shared among one too many": Fault(
         _SERVICE, "(busy / in_service)", "(busy / (in_service + (in_service > busy)))", "shared-servers"
