@@ -19,27 +19,32 @@ CUSTOMERS = 200_000
 MM2 = qc.Queue(time="continuous", servers=2, arrivals=qc.Poisson(1.2), service=qc.Exponential(1))
 
 
-def mean_wait(queue: qc.Queue) -> float:
-    metric = "sojourn.mean" if queue.discipline == "ps" or queue.servers == "infinite" else "wait.mean"
+def round_trips(paths: list[Path]) -> Iterator[list[object]]:
+    """A file with a sweep is taken at its lightest and its heaviest load."""
+    for path in paths:
+        points = sorted(qc.load(path), key=lambda scenario: scenario.queue.load)
+        if points[0].queue.time == "continuous":
+            yield from map(round_trip, [points[0], points[-1]] if len(points) > 1 else points)
+
+
+def round_trip(scenario: qc.Scenario) -> list[object]:
+    truth = scenario.queue
+    log, start = traces.log_of(truth, CUSTOMERS), time.process_time()
+    fitted = fit(log).queue
+    seconds = time.process_time() - start
+    keys = ("servers", "capacity", "discipline")
+    wrong = [f"{key} {getattr(fitted, key)}" for key in keys if getattr(fitted, key) != getattr(truth, key)]
+    metric = "sojourn.mean" if truth.discipline == "ps" or truth.servers == "infinite" else "wait.mean"
+    error = value(fitted, metric) / value(truth, metric) - 1
+    waited = int((log.service_start > log.arrival).sum())
+    return [scenario.label, f"{waited:,}", ", ".join(wrong) or "right", f"{error:+.1%}", f"{seconds:.0f}"]
+
+
+def value(queue: qc.Queue, metric: str) -> float:
     try:
         return qc.solve(queue)[metric]
     except qc.UnsupportedError:
         return qc.simulate(queue, metrics=metric, customers=5_000_000, jobs=1)[metric].estimate
-
-
-def round_trips(paths: list[Path]) -> Iterator[list[object]]:
-    """A file with a sweep is taken at its first point."""
-    for path in paths:
-        truth = qc.load(path)[0].queue
-        if truth.time == "continuous":
-            log, start = traces.log_of(truth, CUSTOMERS), time.process_time()
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                fitted = fit(log).queue
-            seconds = time.process_time() - start
-            right = all(getattr(fitted, key) == getattr(truth, key) for key in ("servers", "capacity", "discipline"))
-            error = f"{mean_wait(fitted) / mean_wait(truth) - 1:+.1%}"
-            yield [path.stem, "right" if right else "WRONG", fitted.arrivals.kind, error, f"{seconds:.0f}", len(caught)]
 
 
 def poisson(count: int, tick: float, repeats: int = 100) -> list[object]:
@@ -64,7 +69,7 @@ if __name__ == "__main__":
     parts = sys.argv[1:] or ["stations", "poisson", "time"]
     fit(traces.log_of(MM2, 1000))  # loads the compiled kernels
     if "stations" in parts:
-        header = ["scenario", "servers, room, discipline", "arrivals", "error in the mean wait", "CPU s", "warnings"]
+        header = ["scenario", "customers who waited", "servers, room, discipline", "error in the mean wait", "CPU s"]
         table(header, round_trips([path for suite in bundled.SUITES for path in bundled.suite(suite)]))
     if "poisson" in parts:
         cases = ((50, 0), (50, 1), (2000, 0), (2000, 0.2), (50_000, 0), (50_000, 5))

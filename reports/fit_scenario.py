@@ -105,7 +105,7 @@ def _alternative(fit: LawFit, written: object, solved: bool) -> list[str]:
     """The best law where a phase-type one stands in for it, and the reverse where the queue cannot be solved."""
     if written is not fit.law and isinstance(written, Distribution):
         other, reason = fit.law, "A phase-type law stands in, as solvers need one. The best law, to simulate, is:"
-    elif not solved and written is fit.law and fit.phase_type is not fit.law:
+    elif not solved and written is fit.stand_in and fit.phase_type is not fit.law:
         distance = fit.sample.misfit(fit.phase_type).distance
         other = fit.phase_type
         reason = f"Most solvers need a phase-type law. The nearest, off by {distance:.2f} in probability, is:"

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from queuecheck.fitting.arrivals import waits
+from queuecheck.fitting.arrivals import burstiness, waits
 from queuecheck.fitting.arrivals.stream import Stream
 from queuecheck.fitting.arrivals.waits import LOADS, Waits
 from queuecheck.fitting.chains import Chain, as_chain
@@ -18,6 +18,7 @@ DIFFERENT = np.log(1.25)  # waits whose logs are so far apart are worth a warnin
 
 _NOISY = 0.1  # in the log of a mean wait
 _SIGMAS = 3.0
+_NOISY_SCALES, _OTHER_DISPERSION = 3, np.log(1.5)  # the longest windows are too few to compare
 _TREND = 1.3  # between the rates of the first and the last third of a trace
 
 
@@ -66,6 +67,15 @@ class ArrivalFit:
                 f"{LOADS[np.argmax(self.chance > _NOISY)]:g} up: at {LOADS[-1]:g}, another trace as long could differ "
                 f"by a factor of {np.exp(2 * self.chance[-1]):.2g}"
             )
+        if isinstance(self.model, Chain):
+            real = burstiness.dispersion(self.stream.gaps)[:-_NOISY_SCALES]
+            ratios = self.model.dispersion(len(real)) / np.maximum(real, 1e-3)
+            if len(real) and np.abs(np.log(ratios)).max() > _OTHER_DISPERSION:
+                worst = int(np.argmax(np.abs(np.log(ratios))))
+                found.append(
+                    f"the arrivals were chosen for their mean waits: over {2**worst:,} gap(s) they have "
+                    f"{ratios[worst]:.2g} times the real variance, so other figures may be less exact"
+                )
         return found
 
     @property

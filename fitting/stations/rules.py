@@ -19,6 +19,7 @@ from queuecheck.validation.logs.work import work_of
 
 _SIGMAS = 4.0
 _FEWEST_TO_BAULK = 30  # arrivals who found so many present or more, for the chance of baulking there to be its own
+_FEW_WAITS = 30
 _FAIR_SHARE = 0.5  # a log is used whole if cutting its biased edges would leave less than this
 _EXACT = 1e-7  # of a mean service; a finer tick is floating point's
 
@@ -46,7 +47,9 @@ def visits_of(log: Log, day: float | None) -> Visits:
             "no fixed servers, room and discipline explain the whole log; perhaps the staffing changes, or customers "
             f"are missing from it. The scenario has the nearest station{line}"
         )
-    elif any(history.waited.any() for history in histories):
+    elif waited := sum(int(history.waited.sum()) for history in histories):
+        if waited < _FEW_WAITS:
+            doubts.append(f"only {waited} customer(s) waited, so the log is hardly a test of the model's waits")
         if any(rules.discipline == "priority" for rules in possible):  # random order would explain that log too
             possible = [rules for rules in possible if rules.discipline != "random"]
         rules = possible[0]
