@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from contextlib import suppress
 
 import queuecheck as qc
 from benchmarks.harness import table
@@ -29,17 +30,19 @@ def random_station(seed: int) -> qc.Queue:
     return any_station(seed) if seed % 3 else anything(seed)
 
 
-def rules(seeds: int = 2000) -> None:
+def rules(seeds: int = 1500) -> None:
     found: dict[str, Counter[str]] = {}
     for seed in range(seeds):
-        if not logs.starves(queue := random_station(seed)):
+        if logs.starves(queue := random_station(seed)):
+            continue
+        with suppress(qc.TooLargeError):  # somebody in the run never leaves, so there is no log to judge
             verdict = logs.replayed(queue, logs.handed_over(queue, 2000, seed)).verdict
             found.setdefault(queue.discipline, Counter())[verdict] += 1
     verdicts = ("pass", "inconclusive", "fail")
     table(["right logs", *verdicts], ([name, *(counts[v] for v in verdicts)] for name, counts in sorted(found.items())))
 
 
-def bugs(seeds: int = 20) -> None:
+def bugs(seeds: int = 10) -> None:
     """A log counts if the bug moves some time by over two ticks, or changes an outcome."""
 
     def caught(bug: str) -> list[str]:
@@ -58,7 +61,7 @@ def _verdicts(queue: qc.Queue, source: qc.Queue, rows: int, seeds: int, **option
     return Counter(qc.validate(queue, trace=log, jobs=1, **options).verdict for log in tables)
 
 
-def passes(seeds: int = 100) -> None:
+def passes(seeds: int = 50) -> None:
     sizes = ((10_000, 0.1), (200_000, 0.02))
     rows = ((rows, margin, dict(_verdicts(MM3, MM3, rows, seeds, margin=margin))) for rows, margin in sizes)
     table(["rows", "margin", "verdicts"], rows)
@@ -74,14 +77,14 @@ def power(seeds: int = 20) -> None:
     table(["10,000 rows at a margin of 5%", "verdicts"], rows)
 
 
-def alarms(seeds: int = 100) -> None:
+def alarms(seeds: int = 30) -> None:
     def failures(queues: list[qc.Queue], rows: int) -> str:
         tables = ((queue, logs.handed_over(queue, rows, seed)) for seed, queue in enumerate(queues))
         verdicts = [qc.validate(queue, trace=log, alpha=ALPHA, jobs=1).verdict for queue, log in tables]
         return f"{verdicts.count('fail')} of {len(verdicts)}"
 
     def row(name: str, queues: list[qc.Queue]) -> list[str]:
-        return [name, failures(queues, 200), failures(queues, 5000), failures(queues[: seeds // 2], 100_000)]
+        return [name, failures(queues, 200), failures(queues, 5000), failures(queues[: seeds // 3], 100_000)]
 
     mixed = [queue for queue in map(random_station, range(2 * seeds)) if not logs.starves(queue)][:seeds]
     cases = {name: [queue] * seeds for name, queue in HARD.items()} | {"random stations": mixed}

@@ -22,7 +22,7 @@ from queuecheck.validation.results import Check, Curve, ScenarioResult
 BLUE, SKY, ORANGE, VERMILION, GREEN, PURPLE = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#009E73", "#CC79A7"
 _VERDICTS = {"pass": (BLUE, "o"), "fail": (VERMILION, "X"), "inconclusive": (ORANGE, "s"), "refuted": (PURPLE, "D")}
 _SOURCES = ((VERMILION, "x"), (GREEN, "+"), (PURPLE, "1"), (ORANGE, "2"))
-_STYLE: Any = {
+_STYLE: dict[Any, object] = {  # matplotlib has no public type for its keys
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
@@ -37,6 +37,7 @@ _STYLE: Any = {
     "text.usetex": False,
 }
 _MOST_INTERVALS = 16
+_EDGE = 2.9  # margins; an interval that reaches further is drawn up to here
 WIDTH, HEIGHT = 4.6, 3.3  # inches
 
 
@@ -48,14 +49,14 @@ class Drawing(NamedTuple):
 
 def scenario_drawings(scenario: ScenarioResult) -> list[Drawing]:
     found = [curve_drawing(curve, scenario.time) for curve in scenario.curves]
-    if checks := [one for one in (*scenario.checks, *scenario.fit) if _worth_a_row(one)]:
-        title = "Intervals" + (
-            f": the {_MOST_INTERVALS} closest calls of {len(checks)}" if len(checks) > _MOST_INTERVALS else ""
-        )
+    if checks := [check for check in scenario.deciding if _worth_a_row(check)]:
+        title = "Intervals"
+        if len(checks) > _MOST_INTERVALS:
+            title += f": the {_MOST_INTERVALS} closest calls of {len(checks)}"
         found.insert(0, Drawing(title, partial(_intervals, checks), left=0.42))
-    lags = [one for one in scenario.checks if one.metric.startswith("interdeparture.lag(")]
-    if len({one.metric for one in lags}) > 1:
-        points = [(metrics.parse(one.metric).argument, one) for one in lags]
+    lags = [check for check in scenario.checks if check.metric.startswith("interdeparture.lag(")]
+    if len({check.metric for check in lags}) > 1:
+        points = [(metrics.parse(check.metric).argument, check) for check in lags]
         found.append(
             Drawing("Correlation of departure gaps", partial(_along, "lag (departures)", "correlation", [points]))
         )
@@ -75,16 +76,16 @@ def curve_drawing(curve: Curve, time: str) -> Drawing:
 
 def sweep_drawings(points: Sequence[ScenarioResult], most: int = 8) -> list[Drawing]:
     """One figure for each metric, along the parameter with most values. Other parameters give further lines."""
-    axis = max(points[0].parameters, key=lambda name: len({one.parameters[name] for one in points}))
+    axis = max(points[0].parameters, key=lambda name: len({point.parameters[name] for point in points}))
     by_metric: dict[str, dict[str, list[tuple[float, Check]]]] = {}
-    for one in points:
+    for point in points:
         line = ", ".join(
             f"{name}={value:g}"
-            for name, value in one.parameters.items()
-            if name != axis and len({p.parameters[name] for p in points}) > 1
+            for name, value in point.parameters.items()
+            if name != axis and len({other.parameters[name] for other in points}) > 1
         )
-        for check in one.checks:
-            by_metric.setdefault(check.metric, {}).setdefault(line, []).append((one.parameters[axis], check))
+        for check in point.checks:
+            by_metric.setdefault(check.metric, {}).setdefault(line, []).append((point.parameters[axis], check))
     shared = [
         name for name, lines in by_metric.items() if any(len({x for x, _ in line}) > 1 for line in lines.values())
     ]
@@ -149,26 +150,30 @@ def _intervals(checks: Sequence[Check], axes: Axes) -> None:
             check.estimate or 0,
             np.inf if check.high is None else check.high,
         )
-        return [float(np.clip((end - check.expected) / (check.margin + check.allowance), -2.9, 2.9)) for end in ends]
+        return [
+            float(np.clip((end - check.expected) / (check.margin + check.allowance), -_EDGE, _EDGE)) for end in ends
+        ]
 
     def kind(check: Check) -> str:
         return "refuted" if check.known_wrong and check.verdict == "pass" else check.verdict
 
-    shown = sorted(checks, key=lambda one: (SEVERITY[one.verdict], not one.known_wrong, -max(map(abs, scaled(one)))))[
-        :_MOST_INTERVALS
-    ]
+    shown = sorted(
+        checks, key=lambda check: (SEVERITY[check.verdict], not check.known_wrong, -max(map(abs, scaled(check))))
+    )[:_MOST_INTERVALS]
     axes.axvspan(-1, 1, color="0.92", lw=0)
     axes.axvline(0, color="0.4", lw=0.8)
     for name, (colour, marker) in _VERDICTS.items():
-        if rows := [i for i, one in enumerate(shown) if kind(one) == name]:
+        if rows := [i for i, check in enumerate(shown) if kind(check) == name]:
             low, middle, high = np.array([scaled(shown[i]) for i in rows]).T
             axes.hlines(rows, low, high, color=colour, lw=1.5)
             axes.plot(middle, rows, marker, ms=4, color=colour, label=name)
-    labels = [_short(one.metric if one.source == "analytic" else f"{one.metric}, {one.source}", 30) for one in shown]
+    labels = [
+        _short(check.metric if check.source == "analytic" else f"{check.metric}, {check.source}", 30) for check in shown
+    ]
     axes.set_yticks(range(len(shown)), labels, fontsize=7.5)
     axes.tick_params(axis="y", length=0)
     axes.set(xlim=(-3, 3), ylim=(len(shown) - 0.4, -1.8), xlabel="simulated - expected (margins)")
-    axes.set_xticks([-2.9, -2, -1, 0, 1, 2, 2.9], ["<-3", "-2", "-1", "0", "1", "2", ">3"])
+    axes.set_xticks([-_EDGE, -2, -1, 0, 1, 2, _EDGE], ["<-3", "-2", "-1", "0", "1", "2", ">3"])
     axes.legend(loc="upper left", ncols=4, borderpad=0, handletextpad=0, columnspacing=0.3, borderaxespad=0.1)
 
 
@@ -178,7 +183,7 @@ def _along(
     """Exact values as a line, simulated ones with their intervals, and each source's claims as marks."""
     claims: dict[str, list[tuple[float, float]]] = {}
     for i, (line, name) in enumerate(zip(lines, names, strict=True)):
-        first = dict(sorted(((x, one) for x, one in reversed(line)), key=lambda pair: pair[0]))
+        first = dict(sorted(((x, check) for x, check in reversed(line)), key=lambda pair: pair[0]))
         x = np.array(list(first))
         exact, estimate, low, high = np.array(
             [(c.analytic, c.estimate, c.low, c.high) for c in first.values()], dtype=float
@@ -195,9 +200,8 @@ def _along(
             if check.source != "analytic":
                 claims.setdefault(check.source, []).append((at, check.expected))
     for (source, points), (colour, marker) in zip(claims.items(), itertools.cycle(_SOURCES)):
-        axes.plot(
-            *zip(*points, strict=True), marker, ms=7, color=colour, label=" " * source.startswith("_") + _short(source)
-        )
+        label = f" {_short(source)}" if source.startswith("_") else _short(source)  # matplotlib hides "_name"
+        axes.plot(*zip(*points, strict=True), marker, ms=7, color=colour, label=label)
     axes.xaxis.set_major_locator(
         MaxNLocator(6, integer=all(x == int(x) for line in lines for x, _ in line), steps=[1, 2, 5, 10])
     )

@@ -1,7 +1,7 @@
 """The picture that ``solve --plot`` and ``simulate --plot`` write."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from queuecheck.analytic.solution import Solution
 from queuecheck.model import metrics
@@ -20,21 +20,23 @@ _MOST = 8
 def sheet(
     scenarios: Sequence[Scenario],
     results: Sequence["Solution | Simulation"],
-    found: Sequence[dict[str, dict[str, Any]]],
+    found: Sequence[Mapping[str, Mapping[str, object]]],
     file_type: str,
 ) -> bytes:
     """For a sweep, each metric along it. Otherwise the distributions that the metrics belong to."""
-    if len({(one.name, tuple(one.parameters)) for one in scenarios}) > 1:
+    if len({(point.name, tuple(point.parameters)) for point in scenarios}) > 1:
         raise InvalidInputError("--plot draws one file at a time")
     time, result = scenarios[0].queue.time, results[0]
     if len(scenarios) > 1:
         points = [
-            ScenarioResult(one.name, dict(one.parameters), tuple(_point(*pair) for pair in table.items()), time=time)
-            for one, table in zip(scenarios, found, strict=True)
+            ScenarioResult(
+                point.name, dict(point.parameters), tuple(_point(*pair) for pair in table.items()), time=time
+            )
+            for point, table in zip(scenarios, found, strict=True)
         ]
         drawings = figures.sweep_drawings(points, _MOST)
     else:
-        subjects = list(dict.fromkeys(one.subject for one in map(metrics.parse, found[0]) if one.statistic))
+        subjects = list(dict.fromkeys(metric.subject for metric in map(metrics.parse, found[0]) if metric.statistic))
         if isinstance(result, Solution):
             curves = exact_curves(result, subjects)
         else:
@@ -47,6 +49,7 @@ def sheet(
     return figures.rendered(drawings, file_type)
 
 
-def _point(metric: str, cells: dict[str, Any]) -> Check:
-    estimate, low, high, value = (finite(cells.get(name)) for name in ("estimate", "low", "high", "value"))
+def _point(metric: str, cells: Mapping[str, object]) -> Check:
+    numbers = {name: cell for name, cell in cells.items() if isinstance(cell, int | float)}
+    estimate, low, high, value = (finite(numbers.get(name)) for name in ("estimate", "low", "high", "value"))
     return Check(metric, "analytic", 0.0, estimate, low, high, "inconclusive", analytic=value)

@@ -24,6 +24,7 @@ def timeline_drawing(replay: Replay) -> Drawing:
 def _timeline(replay: Replay, axes: Axes) -> None:
     stays, now = replay.timeline, replay.time or 0.0
     first, last = _window(replay, now)
+    stays = tuple(stay for stay in stays if stay.arrival < last and stay.departure > first)
     origin = now if abs(now) > _FAR_FROM_ZERO * (last - first) else 0.0
     colours = {replay.line: VERMILION, replay.other_line: ORANGE}
     for row, stay in enumerate(stays):
@@ -41,7 +42,7 @@ def _timeline(replay: Replay, axes: Axes) -> None:
         label.set_fontweight("bold" if stay.line in colours else "normal")
     axes.tick_params(axis="y", length=0)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    axes.set(xlim=(first - origin, last - origin), ylim=(len(stays) - 0.4, -0.7 - 0.2 * len(stays)))
+    axes.set(xlim=(first - origin, last - origin), ylim=(len(stays) - 0.4, -0.7 - 0.22 * len(stays)))
     axes.set_xlabel(f"time after {origin:.15g}" if origin else "time")
     _legend(replay, axes)
 

@@ -74,7 +74,8 @@ def _tick(values: Array, printed: float) -> float:
         return 0.0
     smallest = steps[steps <= steps[0] + 2 * blur].mean()
     tolerances = (steps / smallest + 1) * blur
-    for tick in smallest / _divisors(steps[:_FEWEST_STEPS], tolerances[:_FEWEST_STEPS], smallest):
+    distinct = np.flatnonzero(np.diff(steps, prepend=0) > 2 * blur)[:_FEWEST_STEPS]
+    for tick in smallest / _divisors(steps[distinct], tolerances[distinct], smallest):
         telling = _CLEAR * tolerances < tick
         if telling.sum() >= _FEWEST_STEPS and _are_multiples(steps[telling], tick, tolerances[telling]):
             return float(tick + blur)
@@ -90,4 +91,4 @@ def _divisors(steps: Array, tolerances: Array, smallest: float) -> Array:
 
 
 def _are_multiples(steps: Array, tick: Array | float, tolerances: Array) -> Array:
-    return (np.abs(steps - np.rint(steps / tick) * tick) <= tolerances).all(axis=-1)
+    return np.asarray((np.abs(steps - np.rint(steps / tick) * tick) <= tolerances).all(axis=-1))

@@ -84,5 +84,6 @@ def replayed(queue, table):
 
 def starves(queue):
     """Whether some customers may never leave, since an overload of others goes first."""
+    slowest = max(queue.speed_by_busy or [1]) / min(queue.speed_by_busy or [1])
     overtakes = queue.discipline in ("lcfs", "priority", "preemptive", "srpt")
-    return overtakes and queue.load >= 1
+    return overtakes and queue.load * slowest >= 1

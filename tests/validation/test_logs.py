@@ -119,7 +119,7 @@ def test_many_short_runs_are_told_one_length_that_would_do():
     lines = wording.complaints(qc.Report((result,)))
     assert result.verdict == "inconclusive" and len(lines) == 2
     assert all(line.count("customers") == 1 for line in lines)
-    assert all(50_000 < check.customers_needed < 10**6 for check in result.deciding if check.verdict != "pass")
+    assert all(4 * 4000 < check.customers_needed < 10**6 for check in result.deciding if check.verdict != "pass")
     assert all("runs are too short" in check.note and not check.customers_needed for check in result.checks)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from queuecheck.model.distributions import Finite
 from queuecheck.model.metrics import COUNTS, TIMES, Metric
 from queuecheck.model.records import Records, joined
 from queuecheck.model.system import Station
@@ -51,13 +52,25 @@ def batches_of(log: Log, histories: Sequence[History], station: Station, rules: 
     plan = Plan(station, [*wanted, *(shifted for metric in wanted for shifted in _shifted(metric, blur, station))])
     tallies = _tallies(runs, plan, warm_up, usable / count)
 
-    least = round(max(_FEWEST * _BATCH * pace.memory, _SIGHTINGS * Streams(station).slowness))
+    streams = Streams(station)
+    least = round(max(_FEWEST * _BATCH * pace.memory, _SIGHTINGS * streams.slowness))
     doubt = needed = None
-    if not is_long and len(runs) > 1:
+    if streams.arrivals.periodic:
+        doubt = "periodic streams keep the phases with which a run began, so no one run shows the steady state"
+    elif _servers_keep_time(station, histories):
+        doubt = "servers with fixed service times that are hardly ever idle keep the phases with which they began"
+    elif not is_long and len(runs) > 1:
         doubt = "the runs are too short to reach the steady state"
     elif usable < least or not is_long or not pace.mixed:
         doubt, needed = "too short for so long a memory", int(float(f"{max(least, 2 * log.rows):.2g}"))
     return Batches(RoundedSample(station, tallies, pace.memory, blur), warm_up, len(tallies), doubt, needed)
+
+
+def _servers_keep_time(station: Station, histories: Sequence[History]) -> bool:
+    if station.servers == 1 or not any(isinstance(law, Finite) for law in station.service_laws):
+        return False
+    found_idle = sum(np.count_nonzero(history.started & ~history.waited) for history in histories)
+    return bool(found_idle < _FEWEST * _BATCH)
 
 
 def _records(log: Log, histories: Sequence[History], rules: Rules) -> tuple[list[Records], float]:

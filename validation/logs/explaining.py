@@ -2,21 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from queuecheck.model.rules import Discipline
 from queuecheck.model.system import INFINITE
+from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log
+from queuecheck.validation.logs.choices import random_order
 from queuecheck.validation.logs.history import History
-from queuecheck.validation.logs.replay import Findings, histories_of, replay
+from queuecheck.validation.logs.replay import HEAD, Findings, histories_of, replay
 from queuecheck.validation.logs.rules import Rules, longest_service_seen
 
 _EXCUSED_SHARE = 0.25  # if customers who are left out must explain more of the waits than this, little was proven
 _TRIED = 6  # numbers of servers, or sizes of room, from the least that the log allows
 _WAITS_LOOKED_AT = 2000
+_NOT_RANDOM = 1e-4  # the chance with which an order that is random is not offered as the explanation
 # Random order allows whatever the three before it do.
 _PLAINEST_FIRST: tuple[Discipline, ...] = ("fcfs", "lcfs", "priority", "random", "preemptive", "ps", "srpt")
 
@@ -41,12 +44,21 @@ def stations_that_explain(log: Log, slotted: bool = False) -> list[Rules]:
 
 
 def simple_changes(histories: Sequence[History], rules: Rules) -> list[Rules]:
-    """Those that differ from the scenario's in the fewest keys. Random order is left out if a stricter one will do."""
-    found = list(_explanations(histories, rules))
+    """Those that differ from the scenario's in the fewest keys. Random order must also look random."""
+    found: list[Rules] = []
+
+    def could_add(tried: Rules) -> bool:
+        if any(len(changed_keys(rules, other)) < len(changed_keys(rules, tried)) for other in found):
+            return False
+        if tried.discipline != "random" or rules.discipline == "random":
+            return True
+        order = random_order(histories, impatient=True, alpha=_NOT_RANDOM).found if not found else None
+        return order is not None and order.low <= 0.5 <= order.high
+
+    for explanation in _explanations(histories, rules, could_add):
+        found.append(explanation)  # one at a time, since the search looks at those found so far
     if not any(history.waited.any() for history in histories) and len(found) > 1:
         found = [other for other in found if other.discipline in (rules.discipline, "ps")]
-    if any(other.discipline in ("fcfs", "lcfs", "priority") for other in found) and rules.discipline != "random":
-        found = [other for other in found if other.discipline != "random"]
     fewest = min((len(changed_keys(rules, other)) for other in found), default=0)
     return [other for other in found if len(changed_keys(rules, other)) == fewest]
 
@@ -63,30 +75,38 @@ def changed_keys(before: Rules, after: Rules) -> list[str]:
     return keys
 
 
-def _explanations(histories: Sequence[History], rules: Rules) -> Iterator[Rules]:
+def _explanations(
+    histories: Sequence[History], rules: Rules, wanted: Callable[[Rules], bool] = lambda _: True
+) -> Iterator[Rules]:
     has_types = any(history.type.any() for history in histories)
-    rooms = _rooms(histories, rules)
+    rooms, busy, head = _rooms(histories, rules), _busy_during_waits(histories), histories[0].head(HEAD)
     for discipline in _PLAINEST_FIRST:
         if discipline in ("priority", "preemptive") and not has_types and discipline != rules.discipline:
             continue
         if discipline in ("ps", "srpt") and rules.slotted:
             continue
-        for servers, capacity in itertools.product(_servers(histories, rules, discipline), rooms):
+        for servers, capacity in itertools.product(_servers(histories, busy, rules, discipline), rooms):
             if servers == INFINITE and capacity is not None and discipline != "ps":
                 servers = capacity
             tried = replace(rules, servers=servers, capacity=capacity, discipline=discipline)
-            if (capacity or math.inf) >= servers % INFINITE and is_proven(replay(histories, tried)):
+            if (capacity is not None and capacity < servers != INFINITE) or not wanted(tried):
+                continue
+            if (head is histories[0] or not replay([head], tried).breach) and is_proven(replay(histories, tried)):
                 yield tried
                 break
 
 
-def _servers(histories: Sequence[History], rules: Rules, discipline: Discipline) -> list[int]:
-    """The scenario's own number first. While anybody waits, at least as many have started as there are servers."""
-    busy_during_waits = []
+def _busy_during_waits(histories: Sequence[History]) -> Array:
+    """How many may have started and not left, in the middle of some of the waits."""
+    counts = []
     for history in histories:
         middles = (history.arrival + history.start)[history.waited] / 2
-        busy_during_waits.append(history.possibly_busy.at(middles[:: len(middles) // _WAITS_LOOKED_AT + 1]))
-    busy = np.concatenate(busy_during_waits)
+        counts.append(history.possibly_busy.at(middles[:: len(middles) // _WAITS_LOOKED_AT + 1]))
+    return np.concatenate(counts)
+
+
+def _servers(histories: Sequence[History], busy: Array, rules: Rules, discipline: Discipline) -> list[int]:
+    """The scenario's own number first. While anybody waits, at least as many are ``busy`` as there are servers."""
     if discipline == "ps":
         return [] if len(busy) else [rules.servers]
     if not len(busy):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.errors import TooLargeError, UnsupportedError
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import station_of
 from queuecheck.model.scenario import Scenario
@@ -90,10 +90,13 @@ def _reference(
     scenario: Scenario, wanted: list[Metric], rows: int, settings: Settings, alpha: float
 ) -> tuple[list[tuple[Metric, Expectation]], str | None, str]:
     """What our own simulation expects, any doubt about that, and a note."""
-    with workers(1, "local", None) as pool:
-        run = Experiment(scenario, wanted, replace(settings, max_customers=_LONGEST_REFERENCE), pool)
-        length = max(_LONGER * rows, _SHORTEST_REFERENCE, run.least(MEMORIES) if rows > MEMORIES else 0)
-        sample = run.grow(min(length, _LONGEST_REFERENCE // 2, settings.budget))
+    try:
+        with workers(1, "local", None) as pool:
+            run = Experiment(scenario, wanted, replace(settings, max_customers=_LONGEST_REFERENCE), pool)
+            length = max(_LONGER * rows, _SHORTEST_REFERENCE, run.least(MEMORIES) if rows > MEMORIES else 0)
+            sample = run.grow(min(length, _LONGEST_REFERENCE // 2, settings.budget))
+    except TooLargeError as error:  # the rules and the inputs are still owed their verdicts
+        return [], None, f"No solver covers this queue, and our own simulation gives no reference: {error}."
     items = []
     for metric in wanted:
         found = sample.estimate(metric, alpha)

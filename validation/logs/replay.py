@@ -19,6 +19,7 @@ from queuecheck.validation.logs.rules import Breach, Fault, Rules
 from queuecheck.validation.logs.supports import support_of
 from queuecheck.validation.logs.work import rank_of, serve_by_rank, work_of
 
+HEAD = 10_000  # rows; most breaches show in so many
 _NEAR_ZERO = 10  # mean gaps; a run whose clock starts within so many of 0 was probably not trimmed
 _ROUNDED_TWICE = 3  # units; so far can a duration be off if a tick that does not show was rounded again in print
 
@@ -40,7 +41,9 @@ def replay(histories: Sequence[History], rules: Rules) -> Findings:
         if breach := run.first_breach():
             # The log is wrong whatever it leaves out. If it begins at 0, the first doubt is where it went wrong.
             if 0 <= history.arrival[0] * len(history.arrival) <= _NEAR_ZERO * np.ptp(history.arrival):
-                breach = _RunReplay(history, rules, edges_of(history, rules, from_empty=True)).first_breach() or breach
+                head = history.head(breach.row + HEAD)
+                earlier = _RunReplay(head, rules, edges_of(head, rules, from_empty=True)).first_breach()
+                breach = earlier if earlier and earlier.time < breach.time else breach
             return Findings(breach._replace(run=number), excused, at_stake)
         excused += run.excused
         at_stake += int(np.count_nonzero(history.waited | ~history.admitted))

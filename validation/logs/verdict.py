@@ -17,7 +17,7 @@ from queuecheck.validation.logs.services import services_of
 from queuecheck.validation.logs.supports import support_of
 from queuecheck.validation.results import Replay, Stay
 
-_ROWS_DRAWN = 14
+_ROWS_DRAWN, _NEIGHBOURS = 14, 4  # at most; and beside those who are there at the breach
 _COARSEST = 0.5  # of the mean service; if times this far apart may be the same instant, a replay proves little
 _VISIBLE = 1e-4  # of the mean service; finer rounding is not worth a mention
 _NEAR = 1.25  # a ratio of mean services; within it, an explanation fits the scenario's service too
@@ -124,7 +124,8 @@ def _timeline(breach: Breach, history: History) -> tuple[Stay, ...]:
     distance = np.maximum(records.arrival - time, 0) + np.maximum(time - records.leave, 0)
     waiting = records.start > time
     named = [breach.row, *([] if breach.other is None else [breach.other])]
-    nearest = np.lexsort((np.abs(np.arange(len(distance)) - breach.row), waiting, distance))[:_ROWS_DRAWN]
+    nearest = np.lexsort((np.abs(np.arange(len(distance)) - breach.row), waiting, distance))
+    nearest = nearest[: min(np.count_nonzero(distance == 0) + _NEIGHBOURS, _ROWS_DRAWN)]
     rows = sorted(list(dict.fromkeys([*named, *nearest.tolist()]))[:_ROWS_DRAWN])
     return tuple(
         Stay(
