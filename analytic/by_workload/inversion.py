@@ -18,8 +18,8 @@ Transform = Callable[[int, Array, int], Array]
 _DAMPING = 32.0  # what lies one period on is let in with the weight exp(-32); round-off grows by up to exp(32 / 4)
 _ALIASING = 2 * math.exp(-_DAMPING)
 _TWIN_POINTS = 16  # the first points, which carry most weight and most round-off, are computed by both twins
-_NOISE_FACTOR = 5  # on the largest gap between the twins at those points
-_LEAST_NOISE = 1e-15  # relative to the transform's size
+_NOISE_FACTOR = 15  # on the largest gap between the twins at those points
+_LEAST_NOISE = 3e-15  # relative to the transform's size
 
 _WIDTH = 15  # of the filter's edge, in terms: it then lets through exp(-(15 pi / 8)^2) = 1e-15 of the kink at 0
 _EDGE = 85  # terms from the middle of that edge to where the weight is within round-off of 0 or 1

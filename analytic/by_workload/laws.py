@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.analytic.by_workload.inversion import TimeBand, Transform, count_band
-from queuecheck.analytic.parts.distributions import ExactDistribution
+from queuecheck.analytic.parts.exact import WHOLE_TOLERANCE, ExactDistribution
 from queuecheck.model import limits
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.values import Array
 
 TWIN_FACTOR = 100  # on the gap between the twins, which is one draw of the round-off and may be a lucky one
 WORST = 1e-6  # a value is refused if its error is above this: relative for a moment, absolute for a probability
-_WORST_QUANTILE = 1e-3  # relative
+_WORST_TAIL = 0.01  # a quantile is refused unless the probability beyond it is known to this share
 _USUAL_MOMENTS = 3  # computed together, as one order more costs little
 _SMALLEST_COUNT_BAND = 16
 _NEGLIGIBLE = 1e-17  # a probability that is bounded by this is not worth an inversion
@@ -70,26 +70,19 @@ class Inverted(ExactDistribution):
 
     def _quantile(self, p: float) -> float:
         x = super()._quantile(p)
-        self._quantile_error(p, x)  # refuses one that lies too far out to be found
+        if x > 0 and self._split(x).error > _WORST_TAIL * min(p, 1 - p):
+            raise UnsupportedError("this quantile lies too far out for the accuracy of the inversion")
         return x
-
-    def _quantile_error(self, p: float, x: float) -> float:
-        raise NotImplementedError
-
-    def _surely_between(self, p: float, low: float, high: float) -> bool:
-        """Whether the quantile p lies above ``low`` and not above ``high``, whatever the errors."""
-        before, after = self._split(low) if low >= 0 else Split(0, 1, 0), self._split(high)
-        return before.below + before.error < p <= after.below - after.error
 
     def _error(self, statistic: str, argument: float, value: float) -> float:
         match statistic:
             case "mean" | "moment":
                 return self._moment_and_error(int(argument) or 1)[1]
             case "var":
-                (mean, first), (square, second) = self._moment_and_error(1), self._moment_and_error(2)
-                return second + 2 * mean * first + 1e-13 * square
+                (mean, first), (_, second) = self._moment_and_error(1), self._moment_and_error(2)
+                return second + 2 * mean * first
             case "quantile":
-                return self._quantile_error(argument, value)
+                return 0.0  # it has the error of the probability there, which the caller converts
         return self._split(argument).error if argument >= 0 else 0.0
 
 
@@ -134,15 +127,6 @@ class Time(Inverted):
         below, error = self._band(2.0 ** math.ceil(math.log2(scaled))).at(scaled, mass)
         return _tidied(below, mass, self._atom, error + mass_error)
 
-    def _quantile_error(self, p: float, x: float) -> float:
-        if x == 0 and p <= self._atom - self._mass[1]:
-            return 0.0
-        size = x or self.mean
-        for relative in np.geomspace(1e-12, _WORST_QUANTILE, 10):
-            if self._surely_between(p, x - relative * size, x + relative * size):
-                return float(relative * size)
-        raise UnsupportedError("this quantile lies where the error of the inversion is too large to find it")
-
 
 class Count(Inverted):
     """The ``transform`` is E (z + e)^N, as a series in e."""
@@ -180,14 +164,8 @@ class Count(Inverted):
     def _split(self, x: float) -> Split:
         if far := self._far_tail(x):
             return far
-        pmf, errors = self._up_to(math.floor(x + 1e-9))
+        pmf, errors = self._up_to(math.floor(x + WHOLE_TOLERANCE))
         return _tidied(float(pmf.sum()), 1.0, 0.0, float(errors.sum()))
-
-    def _quantile_error(self, p: float, x: float) -> float:
-        for error in (0, 1):  # 1 where the cdf at a whole number is p, as far as can be told
-            if self._surely_between(p, x - 1 - error, x + error):
-                return error
-        raise UnsupportedError("this quantile lies where the error of the inversion is too large to find it")
 
     def _error(self, statistic: str, argument: float, value: float) -> float:
         if statistic == "pmf":

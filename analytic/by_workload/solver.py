@@ -11,8 +11,8 @@ from queuecheck.analytic.by_workload.laws import TWIN_FACTOR, Count, Scales, Tim
 from queuecheck.analytic.by_workload.streams import Traffic, twins
 from queuecheck.analytic.by_workload.tagged import Tagged, customers
 from queuecheck.analytic.by_workload.transforms import Transforms, mixture
+from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.analytic.parts.distributions import ExactDistribution
-from queuecheck.analytic.solution import Findings, Quantities
 from queuecheck.model.system import Station
 
 _BEST_ACCURACY = 1e-10

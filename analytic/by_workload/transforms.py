@@ -108,7 +108,7 @@ def _present(customer: Tagged, z: Array, leaving: Array) -> Array:
         return (step * x[0, :, None] @ np.linalg.inv(D + step * own)).sum(axis=(1, 2))[None]
     # Order n has y_n D = x_{n-1} - y_{n-1} D_k, which leaves one number open. The next fixes it: y_n D_k 1 = x_n 1.
     arriving, phase = own.sum(axis=1), customer.traffic.phase
-    weight = (np.abs(D).max() or 1) / arriving.max()
+    weight = -max(np.abs(D).max() / arriving.max(), 1)  # any but 0 will do; this has the sign and size of D's diagonal
     fundamental = np.linalg.inv(D + weight * np.outer(arriving, phase))
     y = [phase[None]]
     for n in range(1, len(x)):
