@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from queuecheck.analytic.solution import Solution
-    from queuecheck.api import assert_valid, simulate, solve, validate
+    from queuecheck.api import assert_valid, simulate, solve, validate, validate_simulator
+    from queuecheck.fit_api import fit, fit_map, fit_ph
     from queuecheck.model.distributions import (
         ME,
         PH,
@@ -90,11 +91,15 @@ __all__ = [
     "UnsupportedError",
     "Weibull",
     "assert_valid",
+    "fit",
+    "fit_map",
+    "fit_ph",
     "load",
     "load_results",
     "simulate",
     "solve",
     "validate",
+    "validate_simulator",
 ]
 
 # Names load on first use, so that the command line starts without NumPy and `solve` runs without numba.
@@ -108,6 +113,7 @@ _HOMES = (
     "model.scenario",
     "targets",
     "api",
+    "fit_api",
     "analytic.solution",
     "validation.results",
     "validation.statistics.intervals",

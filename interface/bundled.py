@@ -6,7 +6,7 @@ from pathlib import Path
 from queuecheck.model.errors import unknown
 
 _ROOT = Path(__file__).parent / "scenarios"
-SUITES = ("default", "papers")
+SUITES = ("default", "stations", "papers")
 
 _GUIDE = """
 # Further keys, to go above the first [table]:
@@ -42,7 +42,7 @@ def description(path: Path) -> str:
 
 
 def starter(family: str) -> str:
-    families = {path.stem: path for path in suite("default")}
+    families = {path.stem: path for path in (*suite("default"), *suite("stations"))}
     if family not in families:
         raise unknown("family", family, families)
     text = families[family].read_text(encoding="utf-8")

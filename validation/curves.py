@@ -8,6 +8,7 @@ from queuecheck.analytic.solution import Solution
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import station_of
 from queuecheck.simulation.measuring import histogram
+from queuecheck.validation.claims.agenda import value_of
 from queuecheck.validation.results import Curve, finite
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import Sample
@@ -55,7 +56,7 @@ def exact_curves(solution: Solution, subjects: Iterable[Metric]) -> tuple[Curve,
     """For the subjects whose whole distribution the solver has."""
     curves = []
     for subject in subjects:
-        if (last := solution.get(subject.of("quantile", 1 - 1e-5))) is not None:
+        if (last := value_of(solution, subject.of("quantile", 1 - 1e-5))) is not None:
             whole = subject.is_whole(station_of(solution.queue))
             x = np.arange(0, last + 1, last // _POINTS + 1) if whole else np.linspace(0, last, _POINTS // 2)
             points = [subject.of("pmf" if whole else "sf", one) for one in x]
@@ -64,5 +65,5 @@ def exact_curves(solution: Solution, subjects: Iterable[Metric]) -> tuple[Curve,
 
 
 def _values(solution: Solution | None, points: Iterable[Metric]) -> tuple[float, ...]:
-    found = [solution.get(point) for point in points] if solution else []
+    found = [value_of(solution, point) for point in points] if solution else []
     return () if None in found else tuple(float(value or 0) for value in found)

@@ -88,7 +88,7 @@ def judge(
     """
     value, allowance, exact = expected.value, expected.allowance, expected.exact
     contradicted = {
-        "solver": exact is not None and abs(exact.value - value) > allowance + exact.error,
+        "solver": exact is not None and (math.isinf(exact.value) or abs(exact.value - value) > allowance + exact.error),
         "simulation": not doubt and (found.high < value - allowance or found.low > value + allowance),
     }
     refuted = any(contradicted.values())
@@ -123,7 +123,7 @@ def judge(
         verdict=verdict,
         margin=expected.margin,
         allowance=allowance,
-        analytic=exact.value if exact else None,
+        analytic=finite(exact.value) if exact else None,
         contradicted_by=tuple(who for who, does in contradicted.items() if does),
         known_wrong=expected.known_wrong,
         customers_needed=_needed(expected, goal, found, customers) if unsettled else None,

@@ -12,15 +12,15 @@ class Fault(NamedTuple):
 
 FAULTS = {
     "solver: a deadline off by one": Fault(
-        "analytic/by_age/slotted.py",
-        "np.append(beyond[1:] / beyond[0], 0)",
-        "np.append(beyond / beyond[0], 0)",
+        "analytic/by_age/patience.py",
+        "np.bincount(np.rint(points).astype(int), weights)",
+        "np.bincount(np.rint(points).astype(int) + 1, weights)",
         "deadlines-by-type",
     ),
     "solver: the time-average wait given as the customer's": Fault(
         "analytic/by_snapshot/map_d_c.py",
-        "_Wait(clock, waiting, rates, c,",
-        "_Wait(clock, waiting, rates**0, c,",
+        "Wait(clock, waiting, rates, c,",
+        "Wait(clock, waiting, rates**0, c,",
         "map-d-c",
     ),
     "solver: a pmf shifted by one slot": Fault(
@@ -37,8 +37,8 @@ FAULTS = {
     ),
     "solver: service changes one slot of waiting late": Fault(
         "analytic/by_age/slotted.py",
-        'np.arange(len(survival)), side="right")',
-        'np.maximum(np.arange(len(survival)) - 1, 0), side="right")',
+        'np.arange(ages), side="right")',
+        'np.maximum(np.arange(ages) - 1, 0), side="right")',
         "deadlines-by-type",
     ),
     "solver: only one waiting customer can give up": Fault(
@@ -95,8 +95,8 @@ FAULTS = {
     ),
     "simulator: a server idles for 0.1% of each service": Fault(
         "simulation/engines/recursion.py",
-        "_replace_first(free, leave[i])",
-        "_replace_first(free, leave[i] + service[i] / 1000)",
+        "replace_first(free, leave[i])",
+        "replace_first(free, leave[i] + service[i] / 1000)",
         "m-m-c",
     ),
     "simulator: exponential times 1% long": Fault(
@@ -118,7 +118,7 @@ FAULTS = {
         "abandonment",
     ),
     "simulator: a deadline in the system ends at the start of service": Fault(
-        "simulation/engines/recursion.py", 'one.scope == "system"', "False", "impatient-in-system"
+        "simulation/engines/recursion.py", 'patience.scope == "system"', "False", "impatient-in-system"
     ),
     "simulator: an empty queue taken for an empty system": Fault(
         "simulation/measuring/plan.py",

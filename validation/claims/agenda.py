@@ -1,9 +1,11 @@
 """What to check for a scenario: its claims and the solver's values for them, or else a default set."""
 
+import math
 from dataclasses import dataclass
+from typing import TypeGuard
 
 from queuecheck.analytic import solvers
-from queuecheck.analytic.solution import Solution, with_error
+from queuecheck.analytic.solution import Bounded, Solution, with_error
 from queuecheck.model import metrics
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import Metric
@@ -46,10 +48,23 @@ def agenda(scenario: Scenario, margin: float, without: tuple[str, ...] = ()) -> 
     claimed = [metrics.parse(claim.metric) for claim in scenario.claims]
     wanted = claimed or [one for one in default_metrics(station, solution) if one.quantity not in without]
     exact = {metric: with_error(solution, metric) if solution else None for metric in wanted}
-    items = [(metric, of_solver(metric, value, station, margin)) for metric, value in exact.items() if value]
+    items = [
+        (metric, of_solver(metric, value, station, margin)) for metric, value in exact.items() if _is_finite(value)
+    ]
     for metric, claim in zip(claimed, scenario.claims, strict=True):
         items.append((metric, of_claim(claim, metric, exact[metric], station, margin)))
     return Agenda(solution, refusal, items)
+
+
+def _is_finite(exact: Bounded | None) -> TypeGuard[Bounded]:
+    """No run can confirm an infinite moment. It still refutes a claim."""
+    return exact is not None and math.isfinite(exact.value)
+
+
+def value_of(solution: Solution, metric: Metric) -> float | None:
+    """Without the warning that a wide error brings, for choosing points and drawing curves."""
+    exact = with_error(solution, metric)
+    return exact.value if _is_finite(exact) else None
 
 
 def default_metrics(station: Station, solution: Solution | None) -> list[Metric]:
@@ -60,14 +75,14 @@ def default_metrics(station: Station, solution: Solution | None) -> list[Metric]
     by_type = [Metric("sojourn", k + 1) for k in range(station.types) if station.types > 1]
     for subject in (Metric("wait"), Metric("sojourn"), *by_type, Metric("in_system")):
         for p in (0.25, 0.5, 0.9, 0.99):
-            if solution is None or (x := solution.get(subject.of("quantile", p))) is None:
+            if solution is None or (x := value_of(solution, subject.of("quantile", p))) is None:
                 break
             whole = subject.is_whole(station)
             statistic = "sf" if p > 0.5 else "pmf" if whole else "cdf"
             found.append(subject.of(statistic, x if whole else float(f"{x:.3g}")))
-    if solution and (solution.get("interdeparture.var") or 0) <= 0:
+    if solution and (value_of(solution, Metric("interdeparture").of("var")) or 0) <= 0:
         found = [one for one in found if one.statistic != "lag"]
     # Too few of the rarely lost would ever be seen to measure their wait.
-    if solution and (solution.get("loss") or 0) < 0.001:
+    if solution and (value_of(solution, Metric("loss")) or 0) < 0.001:
         found = [one for one in found if one.quantity != "wait_lost"]
     return list(dict.fromkeys(found))
