@@ -96,9 +96,14 @@ def printed_allowance(claim: Claim) -> float:
         return 0.0
     metric = metrics.parse(claim.metric)
     is_share = metric.is_probability or metric.quantity in ("utilization", "load")
-    if claim.value.lstrip("+-") == "0" or (is_share and claim.value == "1"):
+    return 0.0 if is_share and claim.value == "1" else last_digit(claim.value)
+
+
+def last_digit(figure: str) -> float:
+    """What a printed figure may be off by. "0" is exact, and so is an expression such as "1/3"."""
+    if figure.lstrip("+-") == "0" or not re.fullmatch(f"[-+]?{DECIMAL}", figure):
         return 0.0
-    _, digits, exponent = Decimal(claim.value).as_tuple()
+    _, digits, exponent = Decimal(figure).as_tuple()
     unit = 10.0 ** int(exponent)
     return unit / 2 if len(digits) == 1 else unit
 

@@ -101,6 +101,15 @@ def read_table(path: Path, limit: int = limits.FILE_BYTES, sheet: str | None = N
     table, *others = read_tables(path, limit, sheet)
     if others:
         warn(f"has several sheets; only {table.sheet!r} is read, and not {shown([other.sheet for other in others])}")
+    return _without_comments(table)
+
+
+def table_of_text(text: str) -> Table:
+    """The table in what a program printed, without its comments."""
+    return _without_comments(_text_table(text))
+
+
+def _without_comments(table: Table) -> Table:
     return Table(((line, cells) for line, cells in table.rows if not is_comment(cells)), table.delimiter)
 
 
@@ -115,11 +124,14 @@ def read_tables(path: Path, limit: int = limits.FILE_BYTES, sheet: str | None = 
         return tables or [Table(iter(()), "")]
     if sheet is not None:
         raise InvalidInputError(f"is not a workbook, so it has no sheet {shown(sheet)}")
-    text = decode(data)
+    return [_text_table(decode(data))]
+
+
+def _text_table(text: str) -> Table:
     declared = re.match(r'"?sep=(.)"?\n', text)
     delimiter = declared[1] if declared else _delimiter(text)
     rows = itertools.islice(_split(text, delimiter), 1 if declared else 0, None)
-    return [Table(_filled(rows), delimiter)]
+    return Table(_filled(rows), delimiter)
 
 
 def is_comment(cells: list[str]) -> bool:

@@ -12,6 +12,7 @@ from queuecheck.model.scenario import Scenario
 from queuecheck.reading.scenarios import Broken
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.claims.stopping import check_scenario
+from queuecheck.validation.figures.judging import check_with_figures
 from queuecheck.validation.results import ScenarioResult
 from queuecheck.validation.settings import Settings
 
@@ -61,8 +62,9 @@ def check_all(
 def _guarded(
     scenario: Scenario, settings: Settings, scenarios: int, workers: Workers, tell: Callable[[str], None]
 ) -> ScenarioResult:
+    check = check_with_figures if any(claim.is_simulated for claim in scenario.claims) else check_scenario
     try:
-        return check_scenario(scenario, settings, scenarios, workers, tell)
+        return check(scenario, settings, scenarios, workers, tell)
     except Exception as error:  # whatever went wrong here, the other scenarios are still owed their verdicts
         cause = str(error) if isinstance(error, QueueCheckError) else f"unexpected {error!r}; please report it"
         return _failed(scenario, f"{scenario.label}: {cause}")

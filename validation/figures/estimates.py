@@ -1,0 +1,88 @@
+"""The verdict on someone's estimate with its interval. docs/methods/figures.md has the method."""
+
+import math
+from dataclasses import replace
+
+from scipy.special import stdtrit
+
+from queuecheck.model.figures import Interval
+from queuecheck.model.metrics import Metric
+from queuecheck.model.scenario import Claim
+from queuecheck.validation.figures.passes import passed, relative
+from queuecheck.validation.results import Check
+from queuecheck.validation.verdicts import Expectation
+
+ASSUMED_REPLICATIONS = 5  # when none are stated: about the fewest that people build an interval on
+_SKEW = 3.0  # a queue's average is skewed by about 3 * this * its coefficient of variation
+_LARGEST_EXPONENT = 50  # an interval this much too wide says nothing anyway
+
+
+def compatible(claim: Claim, interval: Interval, metric: Metric, allowance: float, alpha: float) -> tuple[float, float]:
+    """The true values that could have given the estimate: its interval, redrawn to miss with probability ``alpha``."""
+    value, freedom = float(claim.value), (claim.replications or ASSUMED_REPLICATIONS) - 1
+    stated = 1.0 if interval.is_std_error else -float(stdtrit(freedom, (1 - claim.confidence) / 2))
+    widening = -float(stdtrit(freedom, alpha / 2)) / stated
+    below, above = interval.below * widening, interval.above * widening
+    if metric.statistic == "lag":
+        return max(value - below - allowance, -1.0), min(value + above + allowance, 1.0)
+    if metric.is_probability and value > 0.5:
+        below = _stretched(below, 1 - value)
+    else:
+        above = _stretched(above, value)
+    most = 1.0 if metric.is_probability else math.inf
+    low, high = value - below - allowance, value + above + allowance
+    return min(max(low, 0.0), value), max(min(high, most), value)
+
+
+def _stretched(width: float, size: float) -> float:
+    """Runs that miss the long queues have both a low mean and a small spread, so the truth can lie far above them.
+
+    If the standard error grows as size^(1 + _SKEW), the reach is width (1 + _SKEW width / (2 size)) to first order.
+    """
+    if size <= 0:
+        return width
+    return size / _SKEW * math.expm1(min(_SKEW * width / size, _LARGEST_EXPONENT))
+
+
+def saw_nothing(claim: Claim, metric: Metric) -> bool:
+    """Whether the estimate is that something never happened. Its spread then says nothing of how rare that is."""
+    value = float(claim.value)
+    return metric.statistic != "lag" and (value == 0 or (metric.is_probability and value == 1))
+
+
+def judge_estimate(
+    claim: Claim,
+    metric: Metric,
+    expected: Expectation,
+    limits: tuple[float, float],
+    found: Check,
+    margin: float,
+    strict: bool,
+) -> Check:
+    """``found`` is the verdict on the claim that the truth lies within ``limits``. ``margin`` is absolute."""
+    value, (low, high) = expected.value, limits
+    check = replace(
+        found, expected=value, allowance=max(value - low, high - value), margin=margin, kind="estimate", loose=False
+    )
+    truth = found.estimate if found.analytic is None else found.analytic
+    assumed = "" if claim.replications else f", if it rests on {ASSUMED_REPLICATIONS} replications,"
+    text = f"{claim.source} gives {value:.6g}, whose interval{assumed} allows {low:.4g} to {high:.4g} at our alpha"
+    if truth is None:
+        return replace(check, note=f"{text}; the truth is not known ({found.note})")
+    text += f"; {'the simulation' if found.analytic is None else 'the solver'} gives {truth:.6g}"
+    if found.contradicted_by and saw_nothing(claim, metric) and not claim.known_wrong:
+        cure = "An event that was never seen has no interval; state the run instead"
+        return replace(check, verdict="inconclusive", contradicted_by=(), note=f"{text}. {cure}")
+    if found.contradicted_by:
+        return replace(check, note=f"{text}, so it is off by {relative(value - truth, truth, signed=True)}")
+    if claim.known_wrong:
+        return replace(check, note=f"{text}. It is marked as known to be wrong, but is not refuted")
+    if found.analytic is not None:
+        least = most = found.analytic
+    elif found.verdict == "pass" and found.low is not None and found.high is not None:
+        least, most = found.low, found.high
+    else:
+        return replace(check, note=f"{text}, but not closely enough ({found.note or 'its interval is too wide'})")
+    hidden = max(high - least, most - low)
+    note = f"{text}. An error of up to {relative(hidden, truth)} could hide in it"
+    return passed(replace(check, customers_needed=None), hidden, margin, strict, note)

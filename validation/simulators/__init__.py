@@ -1,0 +1,1 @@
+"""Verdicts on the user's own simulator, run over seeds."""

@@ -1,0 +1,177 @@
+"""Call the user's simulator, a function or a command, with one seed. Every way it can go wrong names that seed."""
+
+import ctypes
+import io
+import json
+import math
+import numbers
+import os
+import shlex
+import signal
+import subprocess
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO
+
+import numpy as np
+import pandas as pd
+
+from queuecheck.model import limits
+from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, shown
+from queuecheck.reading import files
+from queuecheck.reading.logs.columns import Trace
+
+Function = Callable[[int], object]
+Output = dict[str, object] | Trace  # figures by name, or a log held as a DataFrame
+_PLACEHOLDER = "{seed}"
+_LAST_WORDS = 400  # characters of a failed command's standard error that are quoted
+
+
+@dataclass(frozen=True)
+class UserSimulator:
+    """``log`` says how to read any log that it gives; its own ``log`` is not used."""
+
+    run: Function | str
+    timeout: float  # seconds for one run
+    log: Trace
+
+    def __post_init__(self) -> None:
+        if isinstance(self.run, str):
+            self._words(0)
+        elif not callable(self.run):
+            raise InvalidInputError(f"simulator: expected a function of a seed, or a command, found {shown(self.run)}")
+
+    def __call__(self, seed: int) -> Output:
+        with located(self.place(seed)):
+            given = self._printed(seed) if isinstance(self.run, str) else _call(self.run, seed, self.timeout)
+            return self._understood(given)
+
+    def place(self, seed: int) -> str:
+        """How to repeat one run."""
+        repeat = shlex.join(self._words(seed)) if isinstance(self.run, str) else f"{self.name}({seed})"
+        return f"the simulator with seed {seed} ({repeat})"
+
+    @property
+    def name(self) -> str:
+        return "simulator" if isinstance(self.run, str) else str(getattr(self.run, "__name__", "run"))
+
+    def _words(self, seed: int) -> list[str]:
+        command = str(self.run)
+        if _PLACEHOLDER not in command:
+            raise InvalidInputError(f"simulator: {shown(command)} must hold {_PLACEHOLDER}, where its seed goes")
+        try:
+            words = shlex.split(command.replace("\\", "\\\\") if os.name == "nt" else command)
+        except ValueError as error:
+            raise InvalidInputError(f"simulator: {shown(command)} cannot be split into words: {error}") from None
+        return [word.replace(_PLACEHOLDER, str(seed)) for word in words]
+
+    def _printed(self, seed: int) -> object:
+        """A JSON object, alone or on the last line, or else a CSV log."""
+        text = files.decode(_execute(self._words(seed), self.timeout)).strip()
+        for part in (text, text.rpartition("\n")[2]):
+            with suppress(ValueError, RecursionError):
+                if isinstance(found := json.loads(part), dict):
+                    return found
+        if "\n" not in text or text.startswith(("{", "[")):
+            raise InvalidInputError(f"printed {shown(text)}; expected a JSON object or a CSV log")
+        return _frame(files.table_of_text(text))
+
+    def _understood(self, given: object) -> Output:
+        if isinstance(given, Mapping | pd.Series):
+            return {str(name): value for name, value in given.items()}
+        trace = given if isinstance(given, Trace) else replace(self.log, log=given)
+        if isinstance(trace.log, os.PathLike) or (isinstance(trace.log, str) and os.path.isfile(trace.log)):
+            return replace(trace, log=_frame(files.read_table(Path(trace.log), limits.LOG_BYTES)))
+        if not isinstance(trace.log, pd.DataFrame):
+            raise InvalidInputError(f"returned {shown(given)}; expected a mapping from names to numbers, or a log")
+        return trace
+
+
+def number_in(output: Mapping[str, object], name: str) -> float:
+    if name not in output:
+        raise InvalidInputError(f"gave no {name!r}, only {shown(list(output))}")
+    value = output[name]
+    with suppress(OverflowError):
+        if isinstance(value, numbers.Real | np.bool_) and math.isfinite(value):
+            return float(value)
+    raise InvalidInputError(f"gave {shown(value)} for {name!r}; expected a finite number")
+
+
+def _frame(table: files.Table) -> pd.DataFrame:
+    """The first of the widest rows is the header. Narrower ones above it are the program's chatter."""
+    rows = [cells for _, cells in table.rows]
+    width = max(map(len, rows), default=0)
+    start = next((i for i, cells in enumerate(rows) if len(cells) == width), 0)
+    if width < 2 or start + 1 == len(rows):
+        raise InvalidInputError(f"gave {shown(rows)}; expected a JSON object or a CSV log")
+    return pd.DataFrame([cells + [""] * (width - len(cells)) for cells in rows[start + 1 :]], columns=rows[start])
+
+
+def _too_slow(timeout: float) -> QueueCheckError:
+    return InvalidInputError(f"did not finish within {timeout:g} seconds; if it is only slow, raise the timeout")
+
+
+def _call(function: Function, seed: int, timeout: float) -> object:
+    """In a thread of its own, which is the one way to stop waiting that works in every worker and on every system."""
+    returned: list[object] = []
+    raised: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            returned.append(function(seed))
+        except BaseException as error:  # sys.exit() in the user's code is its failure too
+            raised.append(error)
+
+    thread = threading.Thread(target=work, daemon=True)
+    thread.start()
+    try:
+        thread.join(timeout)
+        if not returned and not raised:
+            raise _too_slow(timeout)
+    finally:
+        if not returned and not raised:  # ask it to end, or an endless loop would keep a core busy
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
+    if raised:
+        raise InvalidInputError(f"raised {type(raised[0]).__name__}: {raised[0]}") from raised[0]
+    return returned[0]
+
+
+def _execute(words: list[str], timeout: float) -> bytes:
+    """What the command prints. That goes to files, so that an endless stream cannot fill the memory."""
+    with TemporaryFile() as output, TemporaryFile() as errors:
+        try:
+            process = subprocess.Popen(
+                words, stdin=subprocess.DEVNULL, stdout=output, stderr=errors, start_new_session=True
+            )
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise InvalidInputError(f"cannot be started: {cause}; it is run without a shell") from None
+        try:
+            status = process.wait(timeout)
+        except subprocess.TimeoutExpired:
+            raise _too_slow(timeout) from None
+        finally:
+            _end(process)
+        if status:
+            raise InvalidInputError(f"exited with status {status}: {_last_words(errors) or 'it gave no reason'}")
+        limits.require("its output in bytes", output.seek(0, io.SEEK_END), limits.LOG_BYTES)
+        output.seek(0)
+        return output.read()
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    """Stop a command that still runs, with whatever it has started."""
+    if process.poll() is None:
+        if os.name == "posix":
+            os.killpg(process.pid, signal.SIGKILL)
+        process.kill()
+        process.wait()
+
+
+def _last_words(stream: IO[bytes]) -> str:
+    stream.seek(max(stream.seek(0, io.SEEK_END) - _LAST_WORDS, 0))
+    return " ".join(stream.read().decode(errors="replace").split())

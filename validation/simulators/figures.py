@@ -1,0 +1,154 @@
+"""Judge a simulator that gives figures by name: the mean over its runs, with our intervals."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from queuecheck.model.errors import located, warn
+from queuecheck.model.values import Array
+from queuecheck.validation.figures.passes import relative
+from queuecheck.validation.results import Check, ScenarioResult
+from queuecheck.validation.settings import Settings
+from queuecheck.validation.simulators.calling import Output, number_in
+from queuecheck.validation.simulators.expectations import OUR_SIMULATION, Target
+from queuecheck.validation.simulators.runs import NOT_REPEATABLE, Runs, look_sizes
+from queuecheck.validation.statistics import intervals
+from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.verdicts import judge
+
+_FEWEST, _GROWTH = 40, 1.5  # runs; fewer cannot show how skewed they are
+_OFTEN = 30  # runs that must differ from the commonest value before their mean is treated as roughly normal
+_FOR_THE_UNSEEN = 1000  # runs, before a figure that hardly ever varies is judged
+_FORGIVEN = 0.5  # the share of the margin that is left for the start-up bias of a finite run
+_SIMPLE = 100_000  # the largest denominator of a figure that two independent runs could well share
+
+
+def check_figures(
+    result: ScenarioResult,
+    runs: Runs,
+    targets: Sequence[Target],
+    alpha: float,
+    settings: Settings,
+    max_runs: int,
+    tell: Callable[[str], None],
+) -> ScenarioResult:
+    """``alpha`` is split evenly over the figures and the looks."""
+    keys = list(dict.fromkeys(target.key for target in targets))
+    looks = look_sizes(_FEWEST, _GROWTH, max_runs)
+    level, table = alpha / (len(keys) * len(looks)), np.zeros((0, len(keys)))
+    is_repeatable = _row(runs, runs.seeds[0], runs.outputs[0], keys) == _row(runs, runs.seeds[0], runs.first_again, keys)
+    for look in looks:
+        tell(f"running the simulator {look:,} times")
+        runs.grow(look)
+        new = zip(runs.seeds[len(table) :], runs.outputs[len(table) :], strict=True)
+        table = np.vstack([table, [_row(runs, seed, output, keys) for seed, output in new]])
+        if look > 1 and not np.ptp(table, axis=0).any() and not _varies_elsewhere(runs):
+            raise runs.ignores_its_seed()
+        doubt = _doubt(table, runs.seeds)
+        checks = [_judged(target, table[:, keys.index(target.key)], level, doubt, settings.strict) for target in targets]
+        pairs = zip(checks, targets, strict=True)
+        if doubt or all(check.verdict != "inconclusive" or check.loose or target.doubt for check, target in pairs):
+            break
+    notes = [f"The simulator ran with {len(table):,} seeds, the first of them {runs.seeds[0]}."]
+    if not is_repeatable:
+        notes.append(NOT_REPEATABLE.format(seed=runs.seeds[0]))
+        warn(notes[-1])
+    if any("simulator" in check.contradicted_by for check in checks):
+        notes.append("A right simulator is off too if its runs are short and start empty: try a longer warm-up first.")
+    return replace(
+        result, checks=tuple(checks), notes=(*notes, *result.notes), replications=len(table), confidence=1 - level
+    )
+
+
+def _row(runs: Runs, seed: int, output: Output, keys: Sequence[str]) -> list[float]:
+    with located(runs.simulator.place(seed)):
+        return [number_in(output if isinstance(output, dict) else {}, key) for key in keys]
+
+
+def _varies_elsewhere(runs: Runs) -> bool:
+    """Whether a figure that is not checked follows the seed. One that differs for the same seed is a timing."""
+    first, again, last = (output if isinstance(output, dict) else {} for output in (runs.outputs[0], runs.first_again, runs.outputs[-1]))
+    return any(repr(value) == repr(again.get(key)) != repr(last.get(key)) for key, value in first.items())
+
+
+def _doubt(table: Array, seeds: Sequence[int]) -> str | None:
+    """Why the runs cannot be taken as enough independent ones."""
+    if len(table) < _FEWEST:
+        return f"it takes {_FEWEST} runs to trust an interval"
+    varying = table[:, np.ptp(table, axis=0) > 0]
+    first_seen: dict[bytes, int] = {}
+    for seed, row in zip(seeds, varying, strict=True):
+        earlier = first_seen.setdefault(row.tobytes(), seed)
+        if earlier != seed and not all(map(_is_simple, row)):
+            return f"the seeds {earlier} and {seed} gave the same figures to the last digit, so it ignores part of its seed"
+    return None
+
+
+def _is_simple(value: float) -> bool:
+    """Whether it is a count or a share of counts."""
+    return math.isclose(Fraction(value).limit_denominator(_SIMPLE), value, rel_tol=1e-13)
+
+
+def mean_of_runs(figures: Array, alpha: float, scale: float) -> Estimate:
+    """An interval for the mean that misses with probability ``alpha``.
+
+    If nearly all runs give one value, the rest are rare events. Those on either side of it are then bounded as sums of
+    few clusters, with room for one not yet seen, of the size ``scale``.
+    """
+    count = len(figures)
+    distinct, times = np.unique(figures, return_counts=True)
+    usual, unusual = float(distinct[times.argmax()]), count - int(times.max())
+    if unusual >= _OFTEN:
+        columns = np.array([np.ones(count), figures])
+        return intervals.skewed_t(intervals.jackknife(lambda runs, total: total / runs, columns), alpha)
+    up, down = (
+        intervals.clustered(np.maximum(sign * (figures - usual), 0) / count, scale / count, alpha) for sign in (1, -1)
+    )
+    note = f"{unusual} of the runs differ from {usual:.6g}"
+    return Estimate(float(figures.mean()), usual + up.low - down.high, usual + up.high - down.low, note)
+
+
+def _judged(target: Target, figures: Array, alpha: float, doubt: str | None, strict: bool) -> Check:
+    """A pass rules out an error beyond the margin, and a failure shows one beyond the part that is forgiven."""
+    expected, count = target.expected, len(figures)
+    found, doubt = mean_of_runs(figures, alpha, target.scale), doubt or target.doubt
+    allowance, margin = expected.allowance, expected.margin
+    if not np.ptp(figures) and abs(figures[0] - expected.value) <= allowance:  # no noise, such as a load worked out
+        found = Estimate(found.estimate, found.estimate, found.estimate)
+    is_rare = bool(found.note) and count < _FOR_THE_UNSEEN
+    # Our own simulation's error must not widen what passes: it comes out of the margin.
+    room = margin - 2 * allowance if expected.source == OUR_SIMULATION else margin
+    check = judge(
+        replace(expected, allowance=allowance + _FORGIVEN * margin, margin=room - _FORGIVEN * margin),
+        found,
+        count,
+        doubt,
+        strict,
+    )
+    by = tuple("simulator" if who == "simulation" else who for who in check.contradicted_by)
+    check = replace(check, allowance=allowance, margin=margin, contradicted_by=by, kind="simulator")
+    if is_rare and by == ("simulator",):
+        doubt = f"only {found.note}, and it takes {_FOR_THE_UNSEEN:,} runs to allow for rare events"
+        check = replace(check, verdict="inconclusive", contradicted_by=())
+    return replace(check, note=_explained(check, found, count, doubt), customers_needed=None)
+
+
+def _explained(check: Check, found: Estimate, count: int, doubt: str | None) -> str:
+    source = "the solver" if check.source == "analytic" else check.source
+    text = (
+        f"the simulator gives {found.estimate:.6g} in [{found.low:.6g}, {found.high:.6g}] over {count:,} runs, "
+        f"against {check.expected:.6g} ({source})"
+    )
+    if "solver" in check.contradicted_by:
+        return f"{text}, which the solver contradicts with {check.analytic:.6g}"
+    if check.verdict == "fail":
+        return f"{text}; it is off by {relative(found.estimate - check.expected, check.expected, signed=True)}"
+    if check.loose:
+        return f"{text}; {check.note}"
+    if check.verdict == "pass":
+        return text
+    needed = f"about {check.customers_needed:,} runs would decide it" if check.customers_needed else "it needs more runs"
+    return f"{text}; {doubt or needed}"
