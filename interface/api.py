@@ -1,6 +1,7 @@
 """solve, simulate and validate. Each imports what it needs when it is called, to keep start-up short."""
 
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,14 +13,22 @@ from queuecheck.model.scenario import DEFAULT_TOLERANCE, Scenario
 from queuecheck.reading.scenarios import Broken
 from queuecheck.targets import Claims, FilePath, Target
 from queuecheck.validation.settings import Settings, share
+from queuecheck.validation.simulators import MAX_RUNS, TIMEOUT
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from queuecheck.analytic.solution import Solution
     from queuecheck.reading.logs.columns import Trace
-    from queuecheck.validation.results import Report
+    from queuecheck.validation.results import Report, ScenarioResult
     from queuecheck.validation.simulated import Simulation
+
+Engine = Literal["auto", "compiled", "simpy"]
+Backend = Literal["local", "dask"]
+Simulator = Callable[[int], object] | str  # a function of a seed, or a command with {seed} in it
+ExpectedValues = Mapping[str, float | str]
+_ERRORS_SHOWN = 5  # when no scenario at all can be read
+_CUSTOMERS, _CUSTOMERS_ON_SIMPY = 1_000_000, 100_000  # what ``simulate`` measures by default: a second or two
 
 
 def solve(queue: Target, *, method: str | None = None, algorithm: str | None = None) -> "Solution":
@@ -39,10 +48,10 @@ def simulate(
     metrics: str | Iterable[str] | None = None,
     customers: int | None = None,
     seed: int = 0,
-    engine: Literal["auto", "compiled", "simpy"] = "auto",
+    engine: Engine = "auto",
     confidence: float = 0.95,
     jobs: int | None = None,
-    backend: Literal["local", "dask"] = "local",
+    backend: Backend = "local",
     scheduler: str | None = None,
 ) -> "Simulation":
     """Estimates of the steady state, each with its own confidence interval.
@@ -53,7 +62,8 @@ def simulate(
     from queuecheck.simulation.workers import workers
     from queuecheck.validation import simulated
 
-    total = (100_000 if engine == "simpy" else 1_000_000) if customers is None else values.whole("customers", customers)
+    default = _CUSTOMERS_ON_SIMPY if engine == "simpy" else _CUSTOMERS
+    total = default if customers is None else values.whole("customers", customers)
     settings, confidence = Settings(max_customers=total, seed=seed, engine=engine), share("confidence", confidence)
     scenario, names = targets.single(queue), [metrics] if isinstance(metrics, str) else metrics
     with workers(jobs, backend, scheduler) as pool:
@@ -61,7 +71,7 @@ def simulate(
 
 
 def validate(
-    scenarios: Target | Iterable[Target] | None = None,
+    scenarios: Target | Iterable[Target] | ExpectedValues | None = None,
     claims: Claims | None = None,
     *,
     tolerance: float = DEFAULT_TOLERANCE,
@@ -70,9 +80,9 @@ def validate(
     alpha: float = 0.001,
     max_customers: int | None = None,
     seed: int = 0,
-    engine: Literal["auto", "compiled", "simpy"] = "auto",
+    engine: Engine = "auto",
     jobs: int | None = None,
-    backend: Literal["local", "dask"] = "local",
+    backend: Backend = "local",
     scheduler: str | None = None,
     only: str | Iterable[str] = (),
     trace: "Trace | FilePath | pd.DataFrame | None" = None,
@@ -82,13 +92,17 @@ def validate(
     resume: bool = False,
     progress: Callable[[str, bool], None] | None = None,
     strict: bool = False,
+    sheet: str | None = None,
+    simulator: Simulator | None = None,
+    max_runs: int = MAX_RUNS,
+    timeout: float = TIMEOUT,
 ) -> "Report":
     """Verdicts on queues, scenarios, files or folders; by default on the bundled suite.
 
     ``claims`` adds to the scenarios' own: a mapping from metric to value, a function from a ``Queue`` to such a
     mapping, ``Claim`` objects, or a CSV file. With ``trace``, a log stands in for our simulator. With ``out``, the
     five report files are written there. ``progress`` is called with a line of text, and whether a scenario is done.
-    With ``strict``, a loose pass is inconclusive.
+    With ``strict``, a loose pass is inconclusive. For ``simulator``, see ``validate_simulator``.
     """
     from queuecheck.reports.folder import Folder, load_baseline
     from queuecheck.simulation.workers import workers
@@ -101,24 +115,40 @@ def validate(
     if resume and out is None:
         raise InvalidInputError("resume needs out, the folder of the interrupted run")
     earlier = baseline if baseline is None or isinstance(baseline, Report) else load_baseline(Path(baseline))
-    chosen = _chosen(scenarios, claims, source, tolerance, only)
+    if sheet is not None and not isinstance(claims, str | os.PathLike):
+        raise InvalidInputError("sheet chooses from a workbook of claims; name one with --claims")
+    if isinstance(scenarios, Mapping):
+        if simulator is None or claims is not None:
+            raise InvalidInputError("a mapping of expected values goes with a simulator, and with no further claims")
+        chosen = []
+    elif scenarios is None and simulator is not None:
+        raise InvalidInputError("a simulator needs the scenario that it simulates; name its file")
+    else:
+        chosen = _chosen(scenarios, claims, source, tolerance, sheet, only)
     folder = None if out is None else Folder(Path(out), resume)
     with workers(jobs, backend, scheduler) as pool:
-        if trace is not None:
-            results = [_traced(chosen, trace, settings)]
+        if simulator is not None:
+            from queuecheck.validation.simulators.judging import Given, check_simulator, described
+
+            expected = (
+                Given(scenarios, source or "expected", tolerance)
+                if isinstance(scenarios, Mapping)
+                else _only_one(chosen, "a simulator")
+            )
+            theirs = described(simulator, timeout, trace)
+            results = [check_simulator(theirs, expected, settings, max_runs, pool, progress)]
+        elif trace is not None:
+            results = [_traced(_only_one(chosen, "a trace"), trace, settings)]
         else:
             if folder:
                 folder.begin()
             results = suite.check_all(chosen, settings, pool, folder, progress)
-        if isinstance(claims, str | Path):
-            results = [replace(one, options=(*one.options, "--claims", str(claims))) for one in results]
-        elif claims is not None:  # no command line can repeat claims that came from Python
-            results = [replace(one, file=None) for one in results]
-        report = Report(tuple(results), settings, suite.version())
+        report = Report(tuple(_repeatable(result, claims, sheet) for result in results), settings, suite.version())
         if earlier is not None:
             if only:
-                labels = {one.label for one in chosen}
-                earlier = replace(earlier, scenarios=tuple(one for one in earlier.scenarios if one.label in labels))
+                labels = {scenario.label for scenario in chosen}
+                kept = tuple(result for result in earlier.scenarios if result.label in labels)
+                earlier = replace(earlier, scenarios=kept)
             report = baselines.compared(report, earlier, gates)
         if folder:
             folder.write(report, pool)
@@ -126,32 +156,70 @@ def validate(
     return report
 
 
+def validate_simulator(
+    run: Simulator,
+    expected: Target | ExpectedValues,
+    margin: float = 0.02,
+    max_runs: int = MAX_RUNS,
+    *,
+    timeout: float = TIMEOUT,
+    **options: Any,
+) -> "Report":
+    """Verdicts on your own simulator, which is run over seeds until each check is decided.
+
+    ``run(seed)`` returns a mapping from names to numbers, or a log. It may also be a command with ``{seed}`` in it
+    that prints a JSON object or a CSV log. ``expected`` is a queue, scenario or path, whose metrics the names must
+    then be, or a mapping of expected values under any names. ``timeout`` is in seconds, for one run. The other
+    options are those of ``validate``.
+    """
+    if run is None:
+        raise InvalidInputError("run: expected a function of a seed, or a command, found None")
+    return validate(expected, simulator=run, margin=margin, max_runs=max_runs, timeout=timeout, **options)
+
+
 def _chosen(
     scenarios: Target | Iterable[Target] | None,
     claims: Claims | None,
     source: str | None,
     tolerance: float,
+    sheet: str | None,
     only: str | Iterable[str],
 ) -> list[Scenario | Broken]:
     found = targets.read_bundled("default") if scenarios is None else targets.gather(scenarios)
-    errors = [one.error for one in found if isinstance(one, Broken)]
+    errors = [scenario.error for scenario in found if isinstance(scenario, Broken)]
     if len(errors) == len(found):
-        raise errors[0] if len(errors) == 1 else QueueCheckError("; and ".join(map(str, errors[:5])))
-    return targets.selected(found if claims is None else targets.with_claims(found, claims, source, tolerance, None), only)
+        raise errors[0] if len(errors) == 1 else QueueCheckError("; and ".join(map(str, errors[:_ERRORS_SHOWN])))
+    if claims is not None:
+        found = targets.with_claims(found, claims, source, tolerance, sheet)
+    return targets.selected(found, only)
 
 
-def _traced(chosen: list[Scenario | Broken], trace: Any, settings: Settings) -> Any:
+def _only_one(chosen: list[Scenario | Broken], subject: str) -> Scenario:
+    if len(chosen) > 1:
+        raise InvalidInputError(
+            f"{subject} belongs to one scenario, and {len(chosen)} were given; choose one with --only"
+        )
+    return targets.unbroken(chosen[0])
+
+
+def _traced(scenario: Scenario, trace: "Trace | FilePath | pd.DataFrame", settings: Settings) -> "ScenarioResult":
     from queuecheck.reading.logs.columns import Trace
     from queuecheck.validation.logs.judging import check_trace
 
-    if len(chosen) > 1:
-        raise InvalidInputError(
-            f"a trace belongs to one scenario, and {len(chosen)} were given; choose one with --only"
-        )
-    return check_trace(targets.unbroken(chosen[0]), trace if isinstance(trace, Trace) else Trace(trace), settings)
+    return check_trace(scenario, trace if isinstance(trace, Trace) else Trace(trace), settings)
 
 
-def assert_valid(scenarios: Target | Iterable[Target], claims: Claims | None = None, **options: Any) -> "Report":
+def _repeatable(result: "ScenarioResult", claims: Claims | None, sheet: str | None) -> "ScenarioResult":
+    """The result with the options that bring in its further claims. No command repeats those that came from Python."""
+    if claims is None:
+        return result
+    if not isinstance(claims, str | os.PathLike):
+        return replace(result, file=None)
+    options = ("--claims", os.fspath(claims)) if sheet is None else ("--claims", os.fspath(claims), "--sheet", sheet)
+    return replace(result, options=(*result.options, *options))
+
+
+def assert_valid(scenarios: Target | Iterable[Target] | ExpectedValues, claims: Claims | None = None, **options: Any) -> "Report":
     """``validate`` for a test: raises ``AssertionError``, listing the discrepancies, unless the verdict is a pass."""
     from queuecheck.reports import wording
     from queuecheck.validation.results import counts

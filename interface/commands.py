@@ -1,142 +1,55 @@
-"""What the commands do."""
+"""What the commands do, but for ``solve`` and ``simulate``, which are in ``tabulating``."""
 
-import json
-import math
-import sys
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from queuecheck import api, bundled, targets
-from queuecheck.model.errors import InvalidInputError, located
-from queuecheck.model.scenario import Scenario
+from queuecheck import bundled, targets
+from queuecheck.model.errors import InvalidInputError
 from queuecheck.reports import atomic, terminal
 
 if TYPE_CHECKING:
-    from queuecheck.analytic.solution import Solution
     from queuecheck.reading.logs.columns import Trace
-    from queuecheck.validation.simulated import Simulation
+    from queuecheck.validation.results import Report
 
 
-@dataclass(frozen=True)
-class Outputs:
-    """Where ``solve`` and ``simulate`` put their results. Making one checks that they can be written."""
-
-    as_json: bool
-    csv: Path | None
-    plot: Path | None
-    records: Path | None = None
-
-    def __post_init__(self) -> None:
-        if self.plot and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise InvalidInputError(f"--plot: {self.plot} must end in .png, .svg or .pdf")
-        for path in filter(None, (self.csv, self.plot, self.records)):
-            atomic.require_writable(path.parent)
-
-    def write(
-        self,
-        scenarios: Sequence[Scenario],
-        results: Sequence["Solution | Simulation"],
-        headings: Sequence[str],
-        found: Sequence[dict[str, dict[str, Any]]],
-    ) -> None:
-        """``found`` has, for each scenario and metric, either a value or an estimate's fields."""
-        fields = list(next(iter(found[0].values())))
-        if self.csv:
-            from queuecheck.reports.formats import csv_text
-
-            names = list(dict.fromkeys(name for one in scenarios for name in one.parameters))
-            rows = [
-                [one.name, *map(one.parameters.get, names), metric, *cells.values()]
-                for one, table in zip(scenarios, found, strict=True)
-                for metric, cells in table.items()
-            ]
-            atomic.replace({self.csv: csv_text(["scenario", *names, "metric", *fields], rows)})
-        if self.plot:
-            from queuecheck.reports.sheet import sheet
-
-            atomic.replace({self.plot: sheet(scenarios, results, found, self.plot.suffix[1:].lower())})
-        if self.as_json:
-            tables = [{metric: _for_json(cells) for metric, cells in table.items()} for table in found]
-            swept = [
-                {"name": one.name, "parameters": one.parameters, "metrics": table}
-                for one, table in zip(scenarios, tables, strict=True)
-            ]
-            terminal.write(json.dumps(tables[0] if len(tables) == 1 else swept, indent=2) + "\n", sys.stdout)
-            return
-        for one, heading, table in zip(scenarios, headings, found, strict=True):
-            digits = ".10g" if fields == ["value"] else ".6g"
-            lines = [
-                [metric, *(v if isinstance(v, str) else format(v, digits) for v in cells.values())]
-                for metric, cells in table.items()
-            ]
-            terminal.show(f"{one.label}: {heading}", terminal.table(["metric", *fields], lines, fields[:3]), "")
-
-
-def _for_json(cells: dict[str, Any]) -> Any:
-    numbers = {name: value if math.isfinite(value) else None for name, value in cells.items() if name != "note"}
-    return numbers.get("value", numbers)
-
-
-def solve(file: str, metrics: list[str] | None, outputs: Outputs, **options: Any) -> None:
-    from queuecheck.analytic.solution import summary
-
-    scenarios, solutions, found = targets.load(file), [], []
-    for one in scenarios:
-        with located(one.label):
-            solutions.append(api.solve(one, **options))
-            found.append({name: {"value": value} for name, value in solutions[-1].to_dict(metrics or None).items()})
-    if not solutions[0].exact:
-        terminal.say(f"warning: {solutions[0].method} is an approximation")
-    outputs.write(scenarios, solutions, list(map(summary, solutions)), found)
-
-
-def simulate(file: str, metrics: list[str] | None, outputs: Outputs, **options: Any) -> None:
-    from queuecheck.model.metrics import parse
-    from queuecheck.validation.simulated import record_chunks, summary
-
-    scenarios, runs, found = targets.load(file), [], []
-    if outputs.records and len(scenarios) > 1:
-        raise InvalidInputError(f"--records needs a file without a sweep, and {file} has {len(scenarios)} points")
-    subjects = [str(parse(name).subject) for name in metrics or () if parse(name).statistic and outputs.plot]
-    for one in scenarios:
-        terminal.progress(f"{one.label}: simulating")
-        with located(one.label):
-            runs.append(api.simulate(one, metrics=[*metrics, *subjects] if metrics else None, **options))
-            found.append({name: vars(estimate) for name, estimate in runs[-1].to_dict().items()})
-        terminal.progress("")
-    if outputs.records:
-        chunks = enumerate(record_chunks(runs[0], runs[0].customers))
-        atomic.replace(
-            {outputs.records: (one.table().to_csv(index=False, header=not i, lineterminator="\n") for i, one in chunks)}
-        )
-    outputs.write(scenarios, runs, list(map(summary, runs)), found)
-
-
-def trace(log: Path | None, columns: list[str], where: list[str], time_unit: str | None) -> "Trace | None":
-    if log is None:
-        if columns or where or time_unit:
-            raise InvalidInputError("--column, --where and --time-unit describe a log; give one with --trace")
+def trace(
+    log: Path | None, simulator: str | None, columns: list[str], where: list[str], time_unit: str | None
+) -> "Trace | None":
+    """For a simulator's logs, the trace names no file and only says how to read them."""
+    is_described = columns or where or time_unit
+    if log is None and not is_described:
         return None
+    if log is None and simulator is None:
+        raise InvalidInputError("--column, --where and --time-unit describe a log; give one with --trace")
     from queuecheck.reading.logs.columns import Trace
 
-    for pair in (*columns, *where):
-        if "=" not in pair:
-            raise InvalidInputError(f"{pair!r} has no '='; write --column arrival=Entered or --where node=1")
-    return Trace(log, dict(one.split("=", 1) for one in columns), dict(one.split("=", 1) for one in where), time_unit)
+    return Trace(log or "", _pairs(columns, "--column arrival=Entered"), _pairs(where, "--where node=1"), time_unit)
 
 
-def validate(files: list[str] | None, out: Path, **options: Any) -> int:
-    report = api.validate(
-        files, out=out, progress=lambda line, done: (terminal.say if done else terminal.progress)(line), **options
-    )
+def _pairs(given: list[str], example: str) -> dict[str, str]:
+    found = {}
+    for pair in given:
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise InvalidInputError(f"{pair!r} has no '='; write {example}")
+        found[name] = value
+    return found
+
+
+def show_progress(line: str, is_done: bool) -> None:
+    if is_done:
+        terminal.say(line)
+    else:
+        terminal.progress(line)
+
+
+def show_verdicts(report: "Report", out: Path) -> None:
     terminal.show_report(report)
     for scenario in report.scenarios:
         if scenario.error:
             terminal.say(f"error: {scenario.error}")
     terminal.say(f"Report: {out / 'report.html'}")
-    return report.exit_code
 
 
 def redraw(results: Path, out: Path | None, only: list[str]) -> None:

@@ -1,15 +1,18 @@
 """Validate the user's own simulator against a queue, or against values under any names."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from queuecheck.model import values
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.scenario import Scenario
+from queuecheck.reading.logs.columns import Trace
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.results import ScenarioResult
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.simulators import expectations
-from queuecheck.validation.simulators.calling import UserSimulator
+from queuecheck.validation.simulators import MAX_RUNS, TIMEOUT, expectations
+from queuecheck.validation.simulators.calling import Function, UserSimulator
 from queuecheck.validation.simulators.expectations import OUR_SIMULATION, ExpectedValues
 from queuecheck.validation.simulators.figures import check_figures
 from queuecheck.validation.simulators.logs import check_logs
@@ -25,7 +28,39 @@ class Given:
     tolerance: float
 
 
+def described(run: Function | str, timeout: float, trace: object) -> UserSimulator:
+    """``trace`` may say how to read the simulator's logs, as long as it names no log of its own."""
+    trace = Trace("") if trace is None else trace
+    if not (isinstance(trace, Trace) and isinstance(trace.log, str) and not trace.log):
+        raise InvalidInputError("give a trace or a simulator, not both")
+    return UserSimulator(run, values.positive("timeout", timeout, at_most=threading.TIMEOUT_MAX), trace)
+
+
 def check_simulator(
+    simulator: UserSimulator,
+    expected: Scenario | Given,
+    settings: Settings,
+    max_runs: int,
+    workers: Workers,
+    progress: Callable[[str, bool], None] | None,
+) -> ScenarioResult:
+    def tell(news: str) -> None:
+        if progress:
+            progress(news, False)
+
+    max_runs = values.whole("max_runs", max_runs, least=2)
+    result = _check(simulator, expected, settings, max_runs, workers, tell)
+    if not isinstance(simulator.run, str):
+        return replace(result, file=None)  # no command line can repeat a function
+    options = [*result.options, "--simulator", simulator.run]
+    if max_runs != MAX_RUNS:
+        options += ["--max-runs", str(max_runs)]
+    if simulator.timeout != TIMEOUT:
+        options += ["--timeout", f"{simulator.timeout:g}"]
+    return replace(result, options=tuple(options))
+
+
+def _check(
     simulator: UserSimulator,
     expected: Scenario | Given,
     settings: Settings,

@@ -39,6 +39,8 @@ def check_logs(
         except InvalidInputError:
             _name_the_seed(scenario, runs, at_each_look)
             raise
+        if look == 1:
+            options = result.options  # without the column that we add
         if result.verdict == "fail" or (result.verdict == "pass" and look > 1):
             break
     if result.rules and result.rules.verdict == "fail":
@@ -47,7 +49,7 @@ def check_logs(
     if not _frame(first).equals(_frame(again)):
         notes.append(NOT_REPEATABLE.format(seed=runs.seeds[0]))
         warn(notes[-1])
-    return replace(result, notes=(*result.notes, *notes), file=scenario.file)
+    return replace(result, notes=(*result.notes, *notes), file=scenario.file, options=options)
 
 
 def _trace(output: Output) -> Trace:

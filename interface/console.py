@@ -1,0 +1,92 @@
+"""What all commands share: the application, its common options, and the way from an error to an exit status."""
+
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from queuecheck.model.errors import QueueCheckError, QueueCheckWarning, SimulationError
+
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130  # exit statuses
+
+app = typer.Typer(
+    help="Solve a queue exactly, simulate it, and get a verdict on whether a number is right.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+def option(text: str, *names: str, metavar: str | None = None) -> object:
+    return typer.Option(*names, help=text, metavar=metavar)
+
+
+File = Annotated[str, typer.Argument(help="A scenario file, or the name of a bundled scenario.", metavar="FILE")]
+Metrics = Annotated[
+    list[str] | None, option("A metric, such as 'sojourn[2].pmf(5)'. Repeat for more.", "--metric", metavar="NAME")
+]
+Json = Annotated[bool, option("Print JSON instead of a table.", "--json")]
+Csv = Annotated[Path | None, option("Also write the table to this CSV file.", metavar="FILE")]
+Plot = Annotated[
+    Path | None, option("Draw the distributions, or the sweep, in a .png, .svg or .pdf file.", metavar="FILE")
+]
+Only = Annotated[
+    list[str] | None, option("Keep the scenario with this name or label. Repeat for more.", metavar="NAME")
+]
+Seed = Annotated[int, option("Seed of the random streams.", metavar="S")]
+Engine = Annotated[str, option("auto, compiled or simpy.", metavar="E")]
+Jobs = Annotated[int | None, option("Worker processes. By default all cores, once the work is worth it.", metavar="J")]
+Backend = Annotated[str, option("local or dask.", metavar="B")]
+Scheduler = Annotated[str | None, option("The Dask scheduler, such as tcp://127.0.0.1:8786.", metavar="ADDRESS")]
+_Command = Callable[..., int | None]
+
+
+def command(name: str) -> Callable[[_Command], _Command]:
+    """Register a command, and turn our errors and Ctrl-C into a message and an exit code."""
+
+    def register(function: _Command) -> _Command:
+        @wraps(function)
+        def run(**options: object) -> None:
+            from queuecheck.reports.terminal import say
+
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("default", QueueCheckWarning)
+                    warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+                    code = function(**options) or 0
+            except QueueCheckError as error:
+                say(f"error: {error}")
+                code = _FAILED if isinstance(error, SimulationError) else _BAD_INPUT
+            except MemoryError:
+                say("error: out of memory; use a smaller model or fewer jobs")
+                code = _BAD_INPUT
+            except KeyboardInterrupt:
+                cure = "; repeat the command with --resume to continue" if name == "validate" else ""
+                say(f"interrupted{cure}")
+                code = _INTERRUPTED
+            raise typer.Exit(code)
+
+        return app.command(name)(run)
+
+    return register
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib import metadata
+
+        typer.echo(f"queuecheck {metadata.version('queuecheck')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
