@@ -219,7 +219,9 @@ def _repeatable(result: "ScenarioResult", claims: Claims | None, sheet: str | No
     return replace(result, options=(*result.options, *options))
 
 
-def assert_valid(scenarios: Target | Iterable[Target] | ExpectedValues, claims: Claims | None = None, **options: Any) -> "Report":
+def assert_valid(
+    scenarios: Target | Iterable[Target] | ExpectedValues, claims: Claims | None = None, **options: Any
+) -> "Report":
     """``validate`` for a test: raises ``AssertionError``, listing the discrepancies, unless the verdict is a pass."""
     from queuecheck.reports import wording
     from queuecheck.validation.results import counts

@@ -9,8 +9,22 @@ from typing import Annotated, cast
 
 import typer
 
-from queuecheck.console import Backend, Csv, Engine, File, Jobs, Json, Metrics, Only, Plot, Scheduler, Seed, app, command, option
-
+from queuecheck.console import (
+    Backend,
+    Csv,
+    Engine,
+    File,
+    Jobs,
+    Json,
+    Metrics,
+    Only,
+    Plot,
+    Scheduler,
+    Seed,
+    app,
+    command,
+    option,
+)
 
 
 @command("solve")
@@ -37,9 +51,7 @@ def simulate(
     file: File,
     metric: Metrics = None,
     as_json: Json = False,
-    customers: Annotated[
-        float | None, option("Measured in all. By default 1e6, or 1e5 on SimPy.", metavar="N")
-    ] = None,
+    customers: Annotated[float | None, option("Measured in all. By default 1e6, or 1e5 on SimPy.", metavar="N")] = None,
     seed: Seed = 0,
     engine: Engine = "auto",
     jobs: Jobs = None,
@@ -88,9 +100,12 @@ def validate(
     jobs: Jobs = None,
     only: Only = None,
     claims: Annotated[Path | None, option("Further claims, from a CSV or xlsx table.", metavar="FILE")] = None,
-    sheet: Annotated[str | None, option("The sheet of --claims. By default all that are visible.", metavar="NAME")] = None,
+    sheet: Annotated[
+        str | None, option("The sheet of --claims. By default all that are visible.", metavar="NAME")
+    ] = None,
     simulator: Annotated[
-        str | None, option("Judge this command, which has {seed} in it and prints JSON or a CSV log.", metavar="COMMAND")
+        str | None,
+        option("Judge this command, which has {seed} in it and prints JSON or a CSV log.", metavar="COMMAND"),
     ] = None,
     max_runs: Annotated[int, option("The most runs of --simulator.", metavar="N")] = 10_000,
     timeout: Annotated[float, option("For one run of --simulator.", metavar="SECONDS")] = 600,

@@ -174,3 +174,17 @@ def test_simpy_alone_passes_a_scenario_of_each_family(name, monkeypatch):
     scenario = qc.load(DATA / "reference" / f"{name}.toml")[0]
     claims = [claim for claim in scenario.claims if claim.metric in ("sojourn.mean", "queue_empty", "loss")]
     qc.assert_valid(replace(scenario, claims=claims), engine="simpy", margin=0.1, jobs=1)
+
+
+@pytest.mark.parametrize("command", [["solve"], ["simulate", "--customers", 50_000]])
+def test_an_unstable_point_is_marked_and_the_others_are_given(command):
+    file = write('servers = "n"\n' + MM1.replace("0.5", "1.5") + "[parameters]\nn = [1, 2, 3]\n")
+    done = run(*command, file, "--metric", "utilization", "--json", "--csv", "table.csv")
+    assert done.exit_code == 0 and "the load is 1.5" in done.stderr
+    assert [("unstable" in point, list(point["metrics"])) for point in json.loads(done.stdout)] == [
+        (True, []),
+        (False, ["utilization"]),
+        (False, ["utilization"]),
+    ]
+    assert "queue,1,unstable" in Path("table.csv").read_text()
+    assert "queue (n=1): unstable" in run(*command, file, "--metric", "utilization").stdout

@@ -95,7 +95,9 @@ class _Figures:
             metric, steady.value if steady else float(claim.value), self._station, self._settings.margin
         )
         if claim.run is None:
-            return estimates.judge_estimate(claim, metric, self._expected(i), self._compatible(i), found, margin, strict)
+            return estimates.judge_estimate(
+                claim, metric, self._expected(i), self._compatible(i), found, margin, strict
+            )
         if claim.run not in self._scalings:
             self._scalings[claim.run] = self._noise_of_long_runs(claim.run, warm_up)
         scaling = self._scalings[claim.run].get(metric)

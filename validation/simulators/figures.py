@@ -39,7 +39,9 @@ def check_figures(
     keys = list(dict.fromkeys(target.key for target in targets))
     looks = look_sizes(_FEWEST, _GROWTH, max_runs)
     level, table = alpha / (len(keys) * len(looks)), np.zeros((0, len(keys)))
-    is_repeatable = _row(runs, runs.seeds[0], runs.outputs[0], keys) == _row(runs, runs.seeds[0], runs.first_again, keys)
+    is_repeatable = _row(runs, runs.seeds[0], runs.outputs[0], keys) == _row(
+        runs, runs.seeds[0], runs.first_again, keys
+    )
     for look in looks:
         tell(f"running the simulator {look:,} times")
         runs.grow(look)
@@ -48,7 +50,9 @@ def check_figures(
         if look > 1 and not np.ptp(table, axis=0).any() and not _varies_elsewhere(runs):
             raise runs.ignores_its_seed()
         doubt = _doubt(table, runs.seeds)
-        checks = [_judged(target, table[:, keys.index(target.key)], level, doubt, settings.strict) for target in targets]
+        checks = [
+            _judged(target, table[:, keys.index(target.key)], level, doubt, settings.strict) for target in targets
+        ]
         pairs = zip(checks, targets, strict=True)
         if doubt or all(check.verdict != "inconclusive" or check.loose or target.doubt for check, target in pairs):
             break
@@ -70,7 +74,9 @@ def _row(runs: Runs, seed: int, output: Output, keys: Sequence[str]) -> list[flo
 
 def _varies_elsewhere(runs: Runs) -> bool:
     """Whether a figure that is not checked follows the seed. One that differs for the same seed is a timing."""
-    first, again, last = (output if isinstance(output, dict) else {} for output in (runs.outputs[0], runs.first_again, runs.outputs[-1]))
+    first, again, last = (
+        output if isinstance(output, dict) else {} for output in (runs.outputs[0], runs.first_again, runs.outputs[-1])
+    )
     return any(repr(value) == repr(again.get(key)) != repr(last.get(key)) for key, value in first.items())
 
 
@@ -150,5 +156,7 @@ def _explained(check: Check, found: Estimate, count: int, doubt: str | None) -> 
         return f"{text}; {check.note}"
     if check.verdict == "pass":
         return text
-    needed = f"about {check.customers_needed:,} runs would decide it" if check.customers_needed else "it needs more runs"
+    needed = (
+        f"about {check.customers_needed:,} runs would decide it" if check.customers_needed else "it needs more runs"
+    )
     return f"{text}; {doubt or needed}"

@@ -82,7 +82,8 @@ def _check(
     is_shared = any(target.expected.source == OUR_SIMULATION for target in targets)
     result = ScenarioResult(expected.name, dict(expected.parameters), file=expected.file, time=expected.queue.time)
     if solution:
-
-        result = replace(result, method=solution.method, residual=solution.residual, truncated_mass=solution.truncated_mass)
+        result = replace(
+            result, method=solution.method, residual=solution.residual, truncated_mass=solution.truncated_mass
+        )
     alpha = settings.alpha / 2 if is_shared else settings.alpha
     return check_figures(result, runs, targets, alpha, settings, max_runs, tell)

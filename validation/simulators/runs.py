@@ -43,7 +43,9 @@ class Runs:
             raise InvalidInputError("the simulator cannot be sent to worker processes; run it with jobs=1") from None
         for seed, output in zip(self.seeds, self.outputs, strict=True):
             if type(output) is not type(self.outputs[0]):
-                raise InvalidInputError(f"{self.simulator.place(seed)}: gave a log for one seed, and figures for another")
+                raise InvalidInputError(
+                    f"{self.simulator.place(seed)}: gave a log for one seed, and figures for another"
+                )
 
     def _new_seeds(self, count: int) -> list[int]:
         """Scattered, since neighbouring seeds give related streams in some generators."""
