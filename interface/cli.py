@@ -11,16 +11,20 @@ import typer
 
 from queuecheck.console import (
     Backend,
+    Columns,
     Csv,
     Engine,
     File,
     Jobs,
     Json,
+    Labels,
     Metrics,
     Only,
     Plot,
     Scheduler,
     Seed,
+    TimeUnit,
+    Where,
     app,
     command,
     option,
@@ -112,15 +116,10 @@ def validate(
     trace: Annotated[
         Path | None, option("Judge this per-customer log in place of our simulator.", metavar="LOG")
     ] = None,
-    column: Annotated[
-        list[str] | None, option("The log's column for a role, such as arrival=Entered.", metavar="ROLE=NAME")
-    ] = None,
-    where: Annotated[
-        list[str] | None, option("Keep the log's rows with this value, such as node=1.", metavar="NAME=VALUE")
-    ] = None,
-    time_unit: Annotated[
-        str | None, option("The scenario's unit, for a log of clock times: ms, s, min, h or d.", metavar="UNIT")
-    ] = None,
+    column: Columns = None,
+    where: Where = None,
+    time_unit: TimeUnit = None,
+    label: Labels = None,
     baseline: Annotated[Path | None, option("Compare with an earlier results.json.", metavar="FILE")] = None,
     fail_on: Annotated[
         list[str] | None, option("Changes that fail the run: moved, verdict, appeared, vanished, any.", metavar="KIND")
@@ -141,7 +140,7 @@ def validate(
         claims,
         sheet=sheet,
         only=only or (),
-        trace=commands.trace(trace, simulator, column or [], where or [], time_unit),
+        trace=commands.trace(trace, simulator, column or [], where or [], time_unit, label or []),
         simulator=simulator,
         max_runs=max_runs,
         timeout=timeout,
@@ -162,6 +161,25 @@ def validate(
     )
     commands.show_verdicts(found, out)
     return found.exit_code
+
+
+@command("fit")
+def fit(
+    log: Annotated[
+        Path, typer.Argument(help="A per-customer log, or one column of time stamps or gaps.", metavar="LOG")
+    ],
+    out: Annotated[
+        Path | None, option("The scenario to write; its report goes beside it. By default LOG's stem.", metavar="FILE")
+    ] = None,
+    column: Columns = None,
+    where: Where = None,
+    time_unit: TimeUnit = None,
+    label: Labels = None,
+) -> None:
+    """Write the simplest scenario that explains a log, and a report on how well it does."""
+    from queuecheck import commands, fit_api
+
+    fit_api.command(commands.described(log, column or [], where or [], time_unit, label or []), out)
 
 
 @command("report")

@@ -14,17 +14,28 @@ if TYPE_CHECKING:
 
 
 def trace(
-    log: Path | None, simulator: str | None, columns: list[str], where: list[str], time_unit: str | None
+    log: Path | None,
+    simulator: str | None,
+    columns: list[str],
+    where: list[str],
+    time_unit: str | None,
+    labels: list[str],
 ) -> "Trace | None":
     """For a simulator's logs, the trace names no file and only says how to read them."""
-    is_described = columns or where or time_unit
-    if log is None and not is_described:
+    if log is None and not (columns or where or time_unit or labels):
         return None
     if log is None and simulator is None:
-        raise InvalidInputError("--column, --where and --time-unit describe a log; give one with --trace")
+        raise InvalidInputError("--column, --where, --label and --time-unit describe a log; give one with --trace")
+    return described(log or "", columns, where, time_unit, labels)
+
+
+def described(
+    log: Path | str, columns: list[str], where: list[str], time_unit: str | None, labels: list[str]
+) -> "Trace":
     from queuecheck.reading.logs.columns import Trace
 
-    return Trace(log or "", _pairs(columns, "--column arrival=Entered"), _pairs(where, "--where node=1"), time_unit)
+    roles, kept = _pairs(columns, "--column arrival=Entered"), _pairs(where, "--where node=1")
+    return Trace(log, roles, kept, time_unit, _pairs(labels, "--label AGENT=served"))
 
 
 def _pairs(given: list[str], example: str) -> dict[str, str]:

@@ -42,6 +42,19 @@ Engine = Annotated[str, option("auto, compiled or simpy.", metavar="E")]
 Jobs = Annotated[int | None, option("Worker processes. By default all cores, once the work is worth it.", metavar="J")]
 Backend = Annotated[str, option("local or dask.", metavar="B")]
 Scheduler = Annotated[str | None, option("The Dask scheduler, such as tcp://127.0.0.1:8786.", metavar="ADDRESS")]
+Columns = Annotated[
+    list[str] | None, option("The log's column for a role, such as arrival=Entered.", metavar="ROLE=NAME")
+]
+Where = Annotated[
+    list[str] | None, option("Keep the log's rows with this value, such as node=1.", metavar="NAME=VALUE")
+]
+TimeUnit = Annotated[
+    str | None, option("The scenario's unit, for a log of clock times: ms, s, min, h or d.", metavar="UNIT")
+]
+Labels = Annotated[
+    list[str] | None,
+    option("The outcome or type that a log's word means, such as AGENT=served.", metavar="WORD=MEANING"),
+]
 _Command = Callable[..., int | None]
 
 

@@ -11,9 +11,9 @@ from queuecheck.model.metrics import Metric
 from queuecheck.model.records import joined
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.simulation import runs
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.streams import CHUNK, Streams, scenario_seed
-from queuecheck.simulation.engines import choice
 from queuecheck.simulation.measuring.window import Window
 
 _OWN_STREAMS = 1000  # a branch of the scenario's seed that the steady-state runs do not use
@@ -50,9 +50,7 @@ class Repeater:
         lengths = itertools.repeat(math.ceil(wanted / math.ceil(wanted / CHUNK)))
         parts, work, arrived = [], [], 0
         end = math.inf if run.length is None else run.length
-        for demand, records in choice.run(
-            self.station, self.streams.demand(seed, lengths), self.streams.supplies(seed), self._compiled
-        ):
+        for demand, records in runs.run(self.streams, seed, lengths, self._compiled):
             parts.append(records)
             work.append(demand.service[-1])
             arrived += len(records.arrival)

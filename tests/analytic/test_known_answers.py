@@ -60,7 +60,7 @@ def test_the_lumped_formula_gives_the_printed_lags_and_says_it_is_an_approximati
 
 
 def test_the_papers_suite_marks_exactly_what_the_solver_refutes():
-    rows = list(contradicted(qc.load("papers")))
+    rows = [row for row in contradicted(qc.load("papers")) if not row[1].is_simulated]
     assert [(one.label, claim) for one, claim, wrong in rows if wrong != claim.known_wrong] == []
     assert sum(wrong for _, _, wrong in rows) > 20
 

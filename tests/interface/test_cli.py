@@ -113,7 +113,9 @@ def test_one_broken_scenario_does_not_lose_the_others():
 def test_a_run_that_checks_nothing_is_no_pass():
     Path("empty").mkdir()
     assert run("validate", "empty").exit_code == 2
-    done = run("validate", write(MM1.replace('"exponential"\nrate = 1', '"uniform"\nlow = 0\nhigh = 1')))
+    done = run(
+        "validate", write("speeds = [2]\n" + MM1.replace('"exponential"\nrate = 1', '"uniform"\nlow = 0\nhigh = 1'))
+    )
     assert done.exit_code == 2 and "nothing to check" in done.stderr
 
 

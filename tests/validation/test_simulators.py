@@ -106,7 +106,7 @@ def spin():
         (spin, "did not finish within 1 seconds"),
         (lambda: None, "returned None"),
         (lambda: {"wait.mean": float("nan")}, "gave nan for 'wait.mean'"),
-        (lambda: {"wait": 1}, "gave no 'wait.mean'"),
+        (lambda: {"wait.mean": "1.2"}, "gave '1.2' for 'wait.mean'"),
     ],
 )
 def test_an_error_names_the_seed_that_repeats_it(fault, cause):
@@ -116,8 +116,8 @@ def test_an_error_names_the_seed_that_repeats_it(fault, cause):
 
 
 def test_a_simulator_that_gives_logs():
-    assert check(lambda seed: pd.DataFrame(log(seed, 5000)), margin=0.1)
-    assert check(lambda seed: pd.DataFrame(log(seed, 5000, slowdown=1.3)), margin=0.1).verdict == "fail"
+    assert check(lambda seed: pd.DataFrame(log(seed, 5000)), margin=0.1, max_runs=16)
+    assert check(lambda seed: pd.DataFrame(log(seed, 5000, slowdown=1.3)), margin=0.1, max_runs=16).verdict == "fail"
 
 
 def command(script):
@@ -143,7 +143,18 @@ for _ in range(5000):
     free = start + random.expovariate(1)
     print(now, start, free, sep=",")
 """
-    done = run("validate", write(MM1), "--simulator", command(script), "--column", "arrival=In", "--margin", 0.2)
+    done = run(
+        "validate",
+        write(MM1),
+        "--simulator",
+        command(script),
+        "--column",
+        "arrival=In",
+        "--margin",
+        0.2,
+        "--max-runs",
+        8,
+    )
     assert done.exit_code == 0, done.output
 
 

@@ -6,18 +6,38 @@ from dataclasses import replace
 from scipy.special import stdtrit
 
 from queuecheck.model.figures import Interval
+from queuecheck.model.forms import tail_index_of
 from queuecheck.model.metrics import Metric
 from queuecheck.model.scenario import Claim
+from queuecheck.model.system import Station
 from queuecheck.validation.figures.passes import passed, relative
 from queuecheck.validation.results import Check
 from queuecheck.validation.verdicts import Expectation
 
 ASSUMED_REPLICATIONS = 5  # when none are stated: about the fewest that people build an interval on
-_SKEW = 3.0  # a queue's average is skewed by about 3 * this * its coefficient of variation
+_SKEW = 3.0  # with exponential service, a queue's average is skewed by up to 3 * this * its coefficient of variation
+_MOST_SKEW = 30.0  # for a service whose sixth moment is infinite
+_EXPONENTIAL_RATIO = 2.5  # E[S^6] E[S^2] / E[S^4]^2
 _LARGEST_EXPONENT = 50  # an interval this much too wide says nothing anyway
 
 
-def compatible(claim: Claim, interval: Interval, metric: Metric, allowance: float, alpha: float) -> tuple[float, float]:
+def skew_of(station: Station) -> float:
+    """A mean wait follows the mean of S^2, whose skew for a given spread grows with E[S^6] E[S^2] / E[S^4]^2.
+
+    Few runs hold the services that make up a sixth moment, so the ratio counts by its logarithm.
+    """
+    found = _SKEW
+    for law in station.service_laws:
+        if tail_index_of(law) <= 6:
+            return _MOST_SKEW
+        ratio = law.moment(6) / law.moment(4) * law.moment(2) / law.moment(4)
+        found = max(found, _SKEW * (1 + math.log(ratio / _EXPONENTIAL_RATIO)))
+    return min(found, _MOST_SKEW)
+
+
+def compatible(
+    claim: Claim, interval: Interval, metric: Metric, allowance: float, skew: float, alpha: float
+) -> tuple[float, float]:
     """The true values that could have given the estimate: its interval, redrawn to miss with probability ``alpha``."""
     value, freedom = float(claim.value), (claim.replications or ASSUMED_REPLICATIONS) - 1
     stated = 1.0 if interval.is_std_error else -float(stdtrit(freedom, (1 - claim.confidence) / 2))
@@ -26,22 +46,22 @@ def compatible(claim: Claim, interval: Interval, metric: Metric, allowance: floa
     if metric.statistic == "lag":
         return max(value - below - allowance, -1.0), min(value + above + allowance, 1.0)
     if metric.is_probability and value > 0.5:
-        below = _stretched(below, 1 - value)
+        below = _stretched(below, 1 - value, skew)
     else:
-        above = _stretched(above, value)
+        above = _stretched(above, value, skew)
     most = 1.0 if metric.is_probability else math.inf
     low, high = value - below - allowance, value + above + allowance
     return min(max(low, 0.0), value), max(min(high, most), value)
 
 
-def _stretched(width: float, size: float) -> float:
+def _stretched(width: float, size: float, skew: float) -> float:
     """Runs that miss the long queues have both a low mean and a small spread, so the truth can lie far above them.
 
-    If the standard error grows as size^(1 + _SKEW), the reach is width (1 + _SKEW width / (2 size)) to first order.
+    If the standard error grows as size^(1 + skew), the reach is width (1 + skew width / (2 size)) to first order.
     """
     if size <= 0:
         return width
-    return size / _SKEW * math.expm1(min(_SKEW * width / size, _LARGEST_EXPONENT))
+    return size / skew * math.expm1(min(skew * width / size, _LARGEST_EXPONENT))
 
 
 def saw_nothing(claim: Claim, metric: Metric) -> bool:

@@ -71,7 +71,8 @@ class _Figures:
         claim = self._claims[i]
         assert claim.interval
         alpha = self._settings.alpha if claim.known_wrong else self._alpha  # refuting it raises no alarm
-        return estimates.compatible(claim, claim.interval, self._metrics[i], self._expected(i).allowance, alpha)
+        allowance, skew = self._expected(i).allowance, estimates.skew_of(self._station)
+        return estimates.compatible(claim, claim.interval, self._metrics[i], allowance, skew, alpha)
 
     def stand_in(self, i: int) -> Claim:
         claim = self._claims[i]
@@ -104,7 +105,7 @@ class _Figures:
         return judge_run(self._expected(i), claim.run, self._repeated[i], steady, scaling, margin, strict)
 
     def _noise_of_long_runs(self, run: Run, warm_up: int) -> dict[Metric, Scaling]:
-        """A run that is over before the queue has filled is quieter than its length suggests, so measure a longer one."""
+        """A run that ends before the queue has filled is quieter than its length suggests, so measure a longer."""
         long = min(_LONG * warm_up, repeating.LONGEST, self._settings.budget // _FOR_THE_NOISE)
         factor = long / customers_in(run, self._station)
         if factor <= 1:

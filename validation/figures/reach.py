@@ -1,4 +1,4 @@
-"""How far the figure of an experiment can reach, told from repetitions of it. docs/methods/figures.md has the method."""
+"""How far the figure of an experiment can reach, told from repetitions. docs/methods/figures.md has the method."""
 
 import math
 

@@ -16,7 +16,7 @@ from queuecheck.simulation.stated_runs import Repeater, customers_in
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.figures import reach
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.sample import tail_index
+from queuecheck.validation.statistics.unseen import tail_index
 from queuecheck.validation.verdicts import of_claim
 
 LONGEST = 1_000_000  # customers in a replication that we hold at once; a longer one is repeated at this length

@@ -23,7 +23,7 @@ from queuecheck.model.scenario import Scenario, last_digit
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation import simulated
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.sample import heavy_tailed
+from queuecheck.validation.statistics.unseen import heavy_tailed
 from queuecheck.validation.verdicts import Expectation, absolute_margin, of_claim, of_solver
 
 ExpectedValues = Mapping[str, float | str]

@@ -89,7 +89,7 @@ def _doubt(table: Array, seeds: Sequence[int]) -> str | None:
     for seed, row in zip(seeds, varying, strict=True):
         earlier = first_seen.setdefault(row.tobytes(), seed)
         if earlier != seed and not all(map(_is_simple, row)):
-            return f"the seeds {earlier} and {seed} gave the same figures to the last digit, so it ignores part of its seed"
+            return f"the seeds {earlier} and {seed} gave the very same figures, so it ignores part of its seed"
     return None
 
 

@@ -1,0 +1,108 @@
+"""How often right estimates, right figures from stated runs and right simulators fail.
+
+``python -m benchmarks.study_figures [estimates|runs|simulators] [SIZE]``. Each part draws a pool of real runs, and puts
+draws from it through the rule that ``validate`` uses, so that many thousands of verdicts are affordable.
+"""
+
+import sys
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import stdtrit
+
+import queuecheck as qc
+from benchmarks.harness import table
+from queuecheck.api import validate_simulator
+from queuecheck.model.figures import Run
+from queuecheck.model.metrics import parse
+from queuecheck.model.queue import station_of
+from queuecheck.simulation.stated_runs import Repeater
+from queuecheck.validation.figures import estimates, reach
+from tests.support.models import changed, mmc
+
+CASES = {
+    "M/M/1, load 0.5, mean wait": (mmc(1, 0.5), "wait.mean"),
+    "M/M/1, load 0.9, mean wait": (mmc(1, 0.9), "wait.mean"),
+    "M/lognormal/1, load 0.5, mean wait": (changed(mmc(1, 0.5), service=qc.Lognormal(mean=1, sd=2)), "wait.mean"),
+    "M/H2/1, load 0.5, mean wait": (
+        changed(mmc(1, 0.5), service=qc.Hyperexponential([0.9, 0.1], [2, 1 / 5.5])),
+        "wait.mean",
+    ),
+    "M/M/1/8, load 0.7, loss": (changed(mmc(1, 0.7), capacity=8), "loss"),
+}
+CUSTOMERS, WARM_UP = 200, 2000
+TRIALS = 10_000
+
+
+def pool(name: str, run: Run, size: int) -> np.ndarray:
+    queue, metric = CASES[name]
+    return Repeater(station_of(queue), 1, name, compiled=True).repeat(run, [parse(metric)], range(size))[:, 0]
+
+
+def of_estimates(size: int) -> Iterator[list[object]]:
+    """95% t intervals on replications of 200 customers after a warm-up, against the pool's own mean."""
+    random = np.random.default_rng(1)
+    for name, (queue, metric_name) in CASES.items():
+        figures, metric = pool(name, Run(customers=WARM_UP + CUSTOMERS, warm_up=WARM_UP), size), parse(metric_name)
+        truth, skew = figures.mean(), estimates.skew_of(station_of(queue))
+        for replications in (5, 10, 30):
+            drawn, failed = random.choice(figures, (TRIALS, replications)), Counter[float]()
+            widths = stdtrit(replications - 1, 0.975) * drawn.std(axis=1, ddof=1) / np.sqrt(replications)
+            for mean, width in zip(drawn.mean(axis=1).tolist(), widths.tolist(), strict=True):
+                if abs(mean - truth) <= width:  # inside its own interval, which is only ever widened
+                    continue
+                claim = qc.Claim(metric_name, {"value": mean, "half_width": width}, replications=replications)
+                for alpha in (0.01, 0.001):
+                    low, high = estimates.compatible(claim, claim.interval, metric, 0.0, skew, alpha / 2)
+                    failed[alpha] += not low <= truth <= high and not estimates.saw_nothing(claim, metric)
+            yield [name, replications, failed[0.01], failed[0.001]]
+
+
+def of_runs(size: int) -> Iterator[list[object]]:
+    """The share of right figures from 200 customers beyond the limits, with few repetitions and with enough."""
+    random, alpha = np.random.default_rng(2), 0.01 / 2
+    for name, (_, metric) in CASES.items():
+        figures, shares = pool(name, Run(customers=CUSTOMERS), size), []
+        for repetitions in (20, 100, reach.repetitions_for(alpha)):
+            beyond = []
+            for _ in range(1000):
+                drawn = random.permutation(figures)
+                ours, theirs = drawn[:repetitions], drawn[repetitions:]
+                is_enough = repetitions == reach.repetitions_for(alpha)
+                low, high = (ours.min(), ours.max()) if is_enough else reach.extrapolated(parse(metric), ours, alpha)
+                beyond.append(np.mean((theirs < low) | (theirs > high)))
+            shares.append(f"{np.mean(beyond):.4f}")
+        yield [name, *shares]
+
+
+def of_simulators(size: int) -> Iterator[list[object]]:
+    """Whole calls at alpha 0.05 and margin 0.2, on a simulator that gives the figure of one run of the pool."""
+    for name in CASES:
+        figures = pool(name, Run(customers=CUSTOMERS), size)
+
+        def simulator(seed: int, figures: np.ndarray = figures) -> dict[str, float]:
+            return {"figure": figures[seed % len(figures)] * (1 + seed * 1e-18)}  # a pool repeats; real runs do not
+
+        row: list[object] = [name]
+        for factor in (1.0, 1 / 1.4):
+            expected = {"figure": factor * figures.mean()}
+            found = Counter(
+                validate_simulator(simulator, expected, 0.2, alpha=0.05, seed=seed, jobs=1).verdict
+                for seed in range(size // 40)
+            )
+            row.append(f"{found['pass']} / {found['fail']} / {found['inconclusive']}")
+        yield row
+
+
+def main(part: str = "all", size: str = "4000") -> None:
+    if part in ("all", "estimates"):
+        table(("queue", "replications", f"of {TRIALS}, failed at 0.01", "at 0.001"), of_estimates(int(size)))
+    if part in ("all", "runs"):
+        table(("queue", "20 repetitions", "100", "399 (enough)"), of_runs(int(size)))
+    if part in ("all", "simulators"):
+        table(("queue", "right: pass / fail / inconclusive", "40% too high"), of_simulators(int(size)))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
