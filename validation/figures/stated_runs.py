@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from queuecheck.model.figures import Run
 from queuecheck.validation.figures import reach
 from queuecheck.validation.figures.passes import passed, relative
@@ -11,6 +13,7 @@ from queuecheck.validation.results import Check
 from queuecheck.validation.verdicts import Expectation
 
 _NINETEEN_IN_TWENTY = 1.96  # standard deviations
+_EDGE = 0.05  # a marked figure this far out among the repetitions is neither refuted nor cleared
 _DISTINCT = 2  # standard errors by which a bias must differ from 0 to count towards the length
 
 
@@ -67,7 +70,9 @@ def judge_run(
 
     if repeated.is_usual(value, allowance):
         if expected.known_wrong:
-            return replace(check, verdict="fail", note=f"{claimed}, marked as known to be wrong, but {seen}{account}")
+            least, most = np.quantile(figures, [_EDGE, 1 - _EDGE])
+            check = replace(check, note=f"{claimed}, marked as known to be wrong, but {seen}{account}")
+            return replace(check, verdict="fail") if least - allowance <= value <= most + allowance else check
         hidden = max(value - low, high - value) + allowance
         note = f"{claimed}, and {seen}. An error of up to {relative(hidden, truth)} could hide in it{account}"
         return passed(check, hidden, margin, strict, note)
