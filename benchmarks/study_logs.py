@@ -30,7 +30,7 @@ def random_station(seed: int) -> qc.Queue:
     return any_station(seed) if seed % 3 else anything(seed)
 
 
-def rules(seeds: int = 1500) -> None:
+def rules(seeds: int = 700) -> None:
     found: dict[str, Counter[str]] = {}
     for seed in range(seeds):
         if logs.starves(queue := random_station(seed)):

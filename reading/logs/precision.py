@@ -27,7 +27,7 @@ def rounding_unit(column: Array) -> float:
     if not len(values):
         return 0.0
     largest = float(np.nanmax(np.abs(column)))
-    printed = max(_last_decimal(values), _last_significant_digit(values, largest))
+    printed = max(last_decimal(values), _last_significant_digit(values, largest))
     tick = _tick(values, 0.0)
     if printed and tick < 1.5 * printed:  # there may still be a longer tick, which print has blurred
         tick = max(tick, _tick(values, printed))
@@ -38,7 +38,8 @@ def _are_whole(values: Array) -> bool:
     return bool((np.abs(values - np.rint(values)) <= _ULPS * np.spacing(values)).all())
 
 
-def _last_decimal(values: Array) -> float:
+def last_decimal(values: Array) -> float:
+    """Its size, or 0 if the values use all the digits that they can. They must be above 0."""
     most = _DOUBLE_DIGITS - math.floor(math.log10(values.max()))
     return next((10.0**-decimals for decimals in range(min(most, 30)) if _are_whole(values * 10.0**decimals)), 0.0)
 
@@ -48,7 +49,7 @@ def _last_significant_digit(values: Array, largest: float) -> float:
     mantissas = values / 10.0 ** np.floor(np.log10(values))
     for decimals in range(_DOUBLE_DIGITS):
         if _are_whole(mantissas * 10.0**decimals):
-            return 10.0 ** (math.floor(math.log10(largest)) - decimals)
+            return 10.0 ** (math.ceil(math.log10(largest)) - 1 - decimals)
     return 0.0
 
 

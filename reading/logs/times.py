@@ -12,7 +12,7 @@ from queuecheck.model.processes import Process, Renewal, Superposition
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.reading.logs.clocks import Clock
-from queuecheck.reading.logs.precision import float_noise, rounding_unit
+from queuecheck.reading.logs.precision import float_noise, last_decimal, rounding_unit
 
 _FEW_VALUES = 6  # a column with no more distinct durations than this shows a law's atoms, and not its rounding
 _LOOKED_AT = 1000  # rows
@@ -89,8 +89,9 @@ def _common_unit(units: dict[str, float], given: dict[str, Array], station: Stat
     """The coarsest column's. Arrivals on the minute, or services that all take 2, do not make a clock coarse."""
     first = {role: given[role][:_LOOKED_AT] for role in units}
     regular = set()
-    for role in {"arrival", "service_time", "wait"} & set(units):
-        values = np.diff(np.sort(first[role])) if role == "arrival" else first[role][~np.isnan(first[role])]
+    for role in units:
+        values = first[role][~np.isnan(first[role])]
+        values = values if role in ("service_time", "wait") else np.diff(np.sort(values))
         if len(np.unique(values.astype(np.float32))) <= _FEW_VALUES:
             regular.add(role)
     if "service_start" in units and np.count_nonzero(first["service_start"] == first["arrival"]) > _FEW_VALUES:
@@ -102,8 +103,9 @@ def _common_unit(units: dict[str, float], given: dict[str, Array], station: Stat
         for role in set(laws) & set(units):
             if all(isinstance(law, Finite) for law in laws[role]):  # then the laws tell whether they explain the unit
                 regular = regular | {role} if _are_in_steps(laws[role], units[role]) else regular - {role}
-    unit = max((unit for role, unit in units.items() if role not in regular), default=min(units.values()))
     values = np.nan_to_num(np.concatenate(list(first.values())))
+    printed = last_decimal(np.abs(values[values != 0])) if values.any() else 0.0
+    unit = max((unit for role, unit in units.items() if role not in regular), default=printed)
     unit = max([unit, *(units[role] for role in regular & set(units) if _are_multiples(values, units[role]))])
     return 0.0 if station is not None and _moves_in_steps_of(unit, station) else unit
 

@@ -176,3 +176,9 @@ def test_a_log_that_lists_one_server_after_another_is_one_run():
 def test_the_rounding_of_a_clock_is_recognised(write_down, unit):
     times = np.cumsum(np.random.default_rng(0).exponential(size=3000))
     assert rounding_unit(write_down(times)) == pytest.approx(unit, rel=1e-3, abs=1e-10)
+
+
+def test_a_regular_log_is_not_taken_for_a_coarse_one():
+    arrival = 2.0 * np.arange(1, 501)
+    table = pd.DataFrame({"arrival": arrival, "start": arrival, "departure": arrival + 1.5})
+    assert read_log(qc.Trace(table)).unit < 1

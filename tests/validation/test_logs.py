@@ -148,7 +148,7 @@ BAULKING = changed(MM3, baulking=[0, 0, 0, 0.3])
         (changed(MM3, discipline="random"), {"discipline": "fcfs"}, "share of the line"),
         (changed(MM3, discipline="ps"), {"servers": 4}, "service.mean"),
         (changed(MM3, speeds=[2, 1, 0.5]), {"speeds": [1.5, 1.5, 0.5]}, "service"),
-        (changed(MM3, speed_by_busy=[1, 0.9, 0.8]), {"speed_by_busy": None}, "service.mean"),
+        (changed(MM3, capacity=8, speed_by_busy=[1, 0.9, 0.8]), {"speed_by_busy": None}, "service.mean"),
     ],
 )
 def test_a_log_of_another_model_keeps_the_rules_but_its_inputs_fail(queue, change, culprit):
