@@ -13,7 +13,6 @@ from scipy.special import stdtrit
 
 import queuecheck as qc
 from benchmarks.harness import table
-from queuecheck.api import validate_simulator
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import parse
 from queuecheck.model.queue import station_of
@@ -88,7 +87,7 @@ def of_simulators(size: int) -> Iterator[list[object]]:
         for factor in (1.0, 1 / 1.4):
             expected = {"figure": factor * figures.mean()}
             found = Counter(
-                validate_simulator(simulator, expected, 0.2, alpha=0.05, seed=seed, jobs=1).verdict
+                qc.validate_simulator(simulator, expected, 0.2, alpha=0.05, seed=seed, jobs=1).verdict
                 for seed in range(size // 40)
             )
             row.append(f"{found['pass']} / {found['fail']} / {found['inconclusive']}")

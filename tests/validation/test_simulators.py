@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 
 import queuecheck as qc
-from queuecheck.api import validate_simulator
 from tests.support.commands import MM1, run, write
 from tests.support.models import mmc
 
@@ -33,7 +32,7 @@ def figures(seed, **options):
 
 
 def check(simulator, expected=QUEUE, **options):
-    return validate_simulator(simulator, expected, **({"jobs": 1} | options))
+    return qc.validate_simulator(simulator, expected, **({"jobs": 1} | options))
 
 
 def test_a_right_simulator_passes_and_one_that_is_slightly_slow_fails():
