@@ -18,7 +18,6 @@ HARD = {
     "M/M/1 at 0.95": mmc(1, 0.95),
     "lognormal service, sigma 2": changed(mmc(2, 0.5), service=qc.Lognormal(-2, 2)),
     "Pareto service, shape 2.2": changed(mmc(2, 0.5), service=qc.Pareto(2.2, 0.5)),
-    "Pareto service, shape 1.5": changed(mmc(2, 0.5), service=qc.Pareto(1.5, 0.3)),
     "Pareto gaps, shape 2.2": changed(mmc(2, 0.5), arrivals=qc.Renewal(qc.Pareto(2.2, 0.5))),
     "bursty MAP": changed(MM3, arrivals=qc.MAP([[-3.1, 0.1], [0.05, -0.55]], [[3, 0], [0, 0.5]])),
     "abandonment": changed(MM3, arrivals=qc.Poisson(3), patience=qc.Patience(qc.Weibull(2, 2), "waiting")),
