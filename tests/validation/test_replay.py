@@ -18,7 +18,7 @@ ONE_SERVER = changed(mmc(1, 0.7), arrivals=TWO_TYPES)
 
 @pytest.mark.parametrize("discipline", DISCIPLINES)
 def test_right_logs_never_break_the_rules_however_they_are_rounded_or_cut(discipline):
-    stations = {seed: any_station(seed, discipline) for seed in range(7)}
+    stations = {seed: any_station(seed, discipline) for seed in range(12)}
     found = [
         logs.replayed(queue, logs.handed_over(queue, 600, seed))
         for seed, queue in stations.items()
