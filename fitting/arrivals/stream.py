@@ -14,7 +14,7 @@ from queuecheck.model.values import Array
 
 FEWEST_GAPS = 10
 
-_VERY_COARSE = 1 / 3  # of the mean gap; from such a tick on, the recorded gaps say little about the true ones
+VERY_COARSE = 1 / 3  # of the mean gap; from such a tick on, the recorded gaps say little about the true ones
 _INSTANT = 1e-3  # of the mean gap: what stands for the gap between simultaneous arrivals
 _RARE_TIES = 0.005  # a smaller share of ties is not worth modelling as batches
 _DRIFT = 3  # ticks
@@ -67,7 +67,7 @@ def stream_of(gaps: Array, tick: float, types: Indices | None = None, batches: b
     if tick and not _are_batches(gaps, tick):
         spread = spread_within_ticks(gaps, tick, generator)
         coarse = f"{tied}, as the clock ticks only every {tick:.4g}; arrivals were spread at random within their ticks"
-        if tick > _VERY_COARSE * mean and ties.any():
+        if tick > VERY_COARSE * mean and ties.any():
             notes = [f"{coarse}, and nothing is known of bursts shorter than a tick"]
             return Stream(spread, marks, kinds, Sample(spread), notes)
         notes = [coarse] if ties.mean() > _RARE_TIES else []

@@ -19,6 +19,7 @@ LOADS = np.array([0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 0.75, 0.85, 0.9])
 SEED = 0  # of every random number in a fit, so that the same data give the same model
 
 _SERVICES = 2_000_000  # a shorter trace is run again with other service times, until it has had so many
+_MOST_RUNS = 40  # by then the services' noise is small beside that of the gaps
 _IMITATIONS, _LONGEST_IMITATION = 16, 100_000
 _LEAST_WAIT = 0.02  # in mean gaps; at low loads hardly anyone waits, and a ratio of such waits matters to nobody
 _DOUBLINGS = 60
@@ -39,7 +40,7 @@ def log_ratio(model: Array, data: Array) -> Array:
 def trace_waits(gaps: Array, loads: Array = LOADS, services: int = _SERVICES) -> Waits:
     """The waits of the gaps themselves, in their own order and from an empty queue."""
     generator, scaled = np.random.default_rng(SEED), gaps / gaps.mean()
-    runs = min(-(-services // len(gaps)), 1000)
+    runs = min(-(-services // len(gaps)), _MOST_RUNS)
     moments = np.mean([_lindley(scaled, generator.exponential(size=len(gaps)), loads) for _ in range(runs)], axis=0)
     return Waits(moments[0], np.sqrt(moments[1]))
 
@@ -117,7 +118,8 @@ def chance_of_shuffles(gaps: Array) -> Array:
     """How far the log of each mean wait strays by chance, in traces of this length whose gaps are independent."""
     generator, length = np.random.default_rng(SEED), min(len(gaps), _LONGEST_IMITATION)
     waits = np.array([_imitated_waits(generator.choice(gaps, length), generator) for _ in range(_IMITATIONS)])
-    return _spread(waits, trace_waits(generator.choice(gaps, _SERVICES // 2)).mean) * np.sqrt(length / len(gaps))
+    long_run = _imitated_waits(generator.choice(gaps, max(_IMITATIONS * length, _LONGEST_IMITATION)), generator)
+    return _spread(waits, long_run) * np.sqrt(length / len(gaps))
 
 
 def chance_of_chain(chain: Chain, count: int) -> Array:

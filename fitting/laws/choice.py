@@ -24,6 +24,7 @@ _NEGLIGIBLE_GAIN = 2e-4  # for each time; in a huge sample, smaller gains are re
 _RIVAL = 2.0  # a family whose score is so near to the best one's cannot be told from it
 _FEWEST_FOR_A_SHAPE = 10
 _MOST_POINTS = 12  # a sample with no more different values than this is a table of them
+_LONE_SHARE, _ORDINARY_LONGEST = 0.15, 40  # of the second moment; the longest of n ordinary times holds under 40 / n
 _TABLE_CELLS = 60
 _UNSEEN_TAIL = 1.25  # the second moment over its part within reach of the data, above which a note is due
 
@@ -74,8 +75,9 @@ def fit_law(sample: Sample) -> LawFit:
         return LawFit(sample, best, tuple(doubts), _tail_warnings(sample, best))
     flexible = _smallest_phase_type(sample)
     if sample.misfit(flexible).within(CLOSE):
-        return LawFit(sample, flexible)
-    return LawFit(sample, _table(sample), ("no standard or phase-type law is close, so this is a table of the data",))
+        return LawFit(sample, flexible, warnings=_outlier_warnings(sample))
+    doubt = "no standard or phase-type law is close, so this is a table of the data"
+    return LawFit(sample, _table(sample), (doubt,), _outlier_warnings(sample))
 
 
 def _constant(sample: Sample) -> Deterministic | None:
@@ -149,8 +151,19 @@ def _with_whole_tail(chain: Chain, sample: Sample) -> Chain:
 
 def _tail_warnings(sample: Sample, law: Distribution) -> tuple[str, ...]:
     if not sample.complete or law.moment(2) <= _UNSEEN_TAIL * sample.second_moment_seen(law):
-        return ()
+        return _outlier_warnings(sample)
     return (
         f"the tail is long ({law.kind}): much of its variance lies beyond {sample.values.max():.4g}, the longest time "
         "seen, so long-run mean waits may be far above the log's",
+    )
+
+
+def _outlier_warnings(sample: Sample) -> tuple[str, ...]:
+    squares = (sample.values / sample.mean) ** 2
+    share = squares.max() / squares.sum()
+    if not sample.complete or share < _LONE_SHARE + _ORDINARY_LONGEST / len(squares):
+        return ()
+    return (
+        f"the tail is long: the longest time alone, {sample.values.max():.4g}, holds {share:.0%} of the second moment, "
+        "so long-run mean waits may be far from the log's",
     )

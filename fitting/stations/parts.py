@@ -6,18 +6,18 @@ import numpy as np
 
 from queuecheck.fitting.arrivals import burstiness
 from queuecheck.fitting.arrivals.choice import Progress, fit_arrivals
-from queuecheck.fitting.arrivals.stream import FEWEST_GAPS, stream_of
+from queuecheck.fitting.arrivals.stream import FEWEST_GAPS, VERY_COARSE, stream_of
 from queuecheck.fitting.laws.choice import LawFit, fit_law
 from queuecheck.fitting.laws.sample import Misfit, Sample
 from queuecheck.fitting.stations.tables import Table, table_of
-from queuecheck.model.distributions import Distribution
+from queuecheck.model.distributions import Deterministic, Distribution
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.processes import MAP
 from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Records
-from queuecheck.model.values import Array
 
 _SAME_LAW = Misfit(distance=0.005, second_moment=0.02)
 _SIGMAS = 3.0
+_BLIND = 1.2  # mean services in a tick, from which on the clock shows little more than their mean
 _NOTABLE_CORRELATION = 0.05
 _ROUGH_MEAN = 0.03  # a relative standard error that is worth saying
 _UNSEEN_PATIENCE = 0.05  # the share of customers whose patience may outlast every wait in the log without a note
@@ -60,9 +60,12 @@ def fit_service(
     whole = Sample(begun.service, begun.fate == LEFT_SERVICE, tick)
     parts = _by_type("service", samples, whole, labels)
     warnings = []
-    if tick > whole.mean:
-        warnings.append(f"service: the clock's tick, {tick:.4g}, is longer than a mean service, so its law is a guess")
-    elif any(_correlated(sample) for sample in ([whole] if len(parts) == 1 else samples)):
+    if tick > whole.mean * _BLIND:
+        warnings.append(
+            f"the clock's tick, {tick:.4g}, is longer than a mean service, so the law of service is a guess, and there "
+            "may be more servers"
+        )
+    elif any(_correlated(part.fit) for part in parts if part.fit):
         if in_turn and len(parts) == 1:
             progress("fitting correlated service times")
             chain = fit_arrivals(stream_of(whole.values, tick), lambda line: None, markovian=True).chain
@@ -151,6 +154,9 @@ def _rough(sample: Sample) -> tuple[str, ...]:
     return (f"{len(sample.ended):,} times fix the mean only to about {2 * error:.0%}",)
 
 
-def _correlated(sample: Sample) -> bool:
-    values: Array = sample.values
-    return sample.complete and len(values) >= FEWEST_GAPS and stream_of(values, sample.tick).dependent()
+def _correlated(fit: LawFit) -> bool:
+    """Successive services share a time stamp, so under a coarse clock they seem correlated when they are not."""
+    sample = fit.sample
+    if not sample.complete or len(sample.values) < FEWEST_GAPS or isinstance(fit.law, Deterministic):
+        return False
+    return sample.tick <= VERY_COARSE * sample.mean and stream_of(sample.values, sample.tick).dependent()

@@ -20,8 +20,9 @@ from queuecheck.validation.logs.work import work_of
 _SIGMAS = 4.0
 _FEWEST_TO_BAULK = 30  # arrivals who found so many present or more, for the chance of baulking there to be its own
 _FEW_WAITS = 30
-_FAIR_SHARE = 0.5  # a log is used whole if cutting its biased edges would leave less than this
-_EXACT = 1e-7  # of a mean service; a finer tick is floating point's
+_FAIR_SHARE, _FAIR_ROWS = 0.5, 100  # a log is used whole if cutting its biased edges would leave less than this
+_FEW_SLOTS = 20  # in a mean stay; with more, slotted and continuous time hardly differ
+_EXACT = 1e-7  # of a mean stay; a finer tick is floating point's
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def visits_of(log: Log, day: float | None) -> Visits:
         warnings.append("the log does not show when customers gave up, so patience is missing or too short")
 
     runs, finished = [], []
-    fair = sum(len(records.arrival) for records in log.fair_records()) >= _FAIR_SHARE * log.rows
+    fair = sum(len(records.arrival) for records in log.fair_records()) >= max(_FAIR_SHARE * log.rows, _FAIR_ROWS)
     for history in histories:
         part = log.fair_part(history.run) if fair else slice(None)
         records = history.run.records._replace(service=work_of(history, rules).done).part(part)
@@ -73,7 +74,12 @@ def visits_of(log: Log, day: float | None) -> Visits:
             runs.append(records)
             finished.append(records.part(~history.run.unfinished[part]))
     customers = joined(finished)
-    tick = log.unit if log.unit > _EXACT * customers.service.mean() else 0.0
+    tick, stays = log.unit, customers.leave - customers.arrival
+    # Round numbers can look like a coarse clock, which stays of less than a tick disprove.
+    if tick < _EXACT * stays.mean() or np.mean((stays > 0) & (stays < tick / 2)) > 0.5:
+        tick = 0.0
+    if tick == 1 and customers.service[customers.fate == SERVED].min(initial=1) >= 1 and stays.mean() < _FEW_SLOTS:
+        doubts.append("all times are whole and no service is 0, so time may be slotted; a fit is in continuous time")
     stamps, types = [run.arrival for run in runs], [run.type for run in runs]
     arrivals = Arrivals(stamps, types, list(log.type_names or "1"), list(log.notes), tick, day)
     return Visits(arrivals, customers, tick, rules, doubts, warnings)

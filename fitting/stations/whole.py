@@ -14,13 +14,15 @@ from queuecheck.fitting.stations.parts import Part
 from queuecheck.fitting.stations.rules import Visits
 from queuecheck.fitting.stations.tables import queue_of, table_of
 from queuecheck.model.distributions import Exponential
-from queuecheck.model.errors import UnstableError
+from queuecheck.model.errors import InvalidInputError, UnstableError
 from queuecheck.model.queue import Queue
-from queuecheck.model.records import LEFT_SERVICE
+from queuecheck.model.records import LEFT_SERVICE, SERVED
 from queuecheck.reading.samples import Arrivals
 from queuecheck.validation.logs.rules import Rules
 
 PLACEHOLDER_LOAD = 0.7  # of the server that stands in a scenario fitted to arrivals alone
+
+_COARSEST_TICK = 2  # in mean services
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ def fit_arrivals_alone(arrivals: Arrivals, progress: Progress) -> Fit:
 
 def fit_station(visits: Visits, progress: Progress) -> Fit:
     arrivals, rules, customers = visits.arrivals, visits.rules, visits.customers
+    _require_finer_clock(visits, _COARSEST_TICK)
     found = fit_log_arrivals(arrivals, progress)
     uncut = not np.any(customers.fate == LEFT_SERVICE)
     in_turn = rules.servers == 1 and rules.discipline == "fcfs" and uncut
@@ -94,12 +97,22 @@ def fit_station(visits: Visits, progress: Progress) -> Fit:
     try:
         return _solvable(fit, visits, progress)
     except UnstableError as error:
+        _require_finer_clock(visits, 1)
         means = ", ".join(f"{part.fit.sample.mean:.4g}" for part in service if part.fit)
         raise UnstableError(
             f"the log is of an overloaded queue, which has no steady state to describe: {found.fit.process().rate:.4g} "
             f"arrivals in a unit of time, a mean service of {means} and {rules.servers} server(s) make a load of "
             f"{error.load:.4g}. Fit a calmer part of it, or its column of arrivals alone",
             error.load,
+        ) from None
+
+
+def _require_finer_clock(visits: Visits, services: float) -> None:
+    served = visits.customers.service[visits.customers.fate == SERVED]
+    if len(served) and visits.tick > services * served.mean():
+        raise InvalidInputError(
+            f"the clock's tick, {visits.tick:.4g}, is longer than a mean service, which is too coarse to count the "
+            "servers; record the times more finely, or fit the column of arrivals alone"
         ) from None
 
 

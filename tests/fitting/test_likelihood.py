@@ -37,7 +37,7 @@ def test_a_censored_time_adds_exposure_and_no_end():
 
 @pytest.mark.parametrize("truth", [BURSTY, SWITCHING])
 def test_a_map_is_at_least_as_likely_as_the_truth(truth):
-    gaps = drawn(truth, 15_000, np.random.default_rng(2))
+    gaps = drawn(truth, 6000, np.random.default_rng(2))
     fitted = fit_map(gaps, 2)
     assert traces.log_likelihood(fitted, gaps) > traces.log_likelihood(truth.process(), gaps) - 1e-4
     assert fitted.rate == pytest.approx(1 / gaps.mean())
@@ -46,7 +46,7 @@ def test_a_map_is_at_least_as_likely_as_the_truth(truth):
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_a_law_that_is_no_mixture_of_erlangs_is_found_in_any_unit(unit):
     truth = qc.PH([1, 0, 0], np.array([[-9, 9, 0], [0, -2, 1], [0, 0, -0.3]]) / unit)
-    times = drawn(as_chain(truth), 10_000, np.random.default_rng(3))
+    times = drawn(as_chain(truth), 3000, np.random.default_rng(3))
     assert traces.log_likelihood(fit_ph(times, 3), times) > traces.log_likelihood(truth, times) - 1e-4
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import queuecheck as qc
 from queuecheck.fit_api import fit
+from queuecheck.fitting.logs import fit_trace
 from tests.support import traces
 from tests.support.commands import write
 
@@ -46,7 +47,7 @@ STATIONS = {
 @pytest.mark.parametrize("name", STATIONS)
 def test_a_station_comes_back(name):
     truth = STATIONS[name]
-    fitted, _ = fit_and_warnings(traces.log_of(truth, 12_000))
+    fitted, _ = fit_and_warnings(traces.log_of(truth, 8000))
     assert (fitted.servers, fitted.capacity, fitted.discipline) == (truth.servers, truth.capacity, truth.discipline)
     assert fitted.arrivals.kind == truth.arrivals.kind
     assert fitted.arrivals.rate == pytest.approx(truth.arrivals.rate, rel=0.04)
@@ -117,9 +118,21 @@ def test_nights_are_left_out_and_the_rates_by_hour_are_given():
 
 
 def test_fifty_rounded_rows_give_the_plainest_model_and_say_how_rough_it_is():
-    queue, _ = fit_and_warnings(traces.log_of(station(servers=2), 50).round(1), out="short.toml")
+    fitted = fit_trace(qc.Trace(traces.log_of(station(servers=2), 50).round(1)), lambda step: None)
+    queue = fitted.queue()
     assert (queue.servers, queue.arrivals.kind, queue.service.kind) == (2, "poisson", "exponential")
-    assert "fix the mean only to about" in Path("short.toml").read_text()
+    assert "50 times fix the mean only to about" in " ".join(fitted.doubts)
+
+
+def test_a_rounded_constant_service_is_not_taken_for_a_correlated_one():
+    queue, _ = fit_and_warnings(traces.log_of(station(service=qc.Deterministic(0.63)), 3000).round(1))
+    assert (queue.service.kind, queue.service.mean) == ("deterministic", pytest.approx(0.63, rel=0.01))
+
+
+def test_a_clock_that_hides_the_servers_is_not_called_an_overload():
+    log = traces.log_of(station(servers=2, arrivals=qc.Poisson(6), service=qc.Exponential(5)), 3000).round()
+    with pytest.raises(qc.InvalidInputError, match="too coarse to count the servers"):
+        fit(log)
 
 
 def test_an_overloaded_log_has_no_steady_state():
