@@ -1,6 +1,6 @@
 """Coverage, false failures and wrong passes on hard queues, with the solvers off so that the simulation alone decides.
 
-Arguments: the number of seeds, then any words that a queue's name must hold.
+Arguments: the number of seeds, the budget, then any words that a queue's name must hold.
 """
 
 import sys
@@ -15,7 +15,8 @@ from queuecheck.model.queue import station_of
 from queuecheck.validation.verdicts import absolute_margin
 from tests.support.hard_queues import HARD, without_solvers
 
-ALPHA, MARGIN, BUDGET, SIMULATED = 0.05, 0.1, 3_000_000, 500_000
+ALPHA, MARGIN = 0.05, 0.1
+SIMULATED = 0.1  # the share of the budget that `simulate` measures, for the coverage
 
 
 def off_by_twice_the_margin(queue: qc.Queue, name: str, true: float) -> list[float]:
@@ -24,15 +25,15 @@ def off_by_twice_the_margin(queue: qc.Queue, name: str, true: float) -> list[flo
     return [true / (1 - 2 * margin / true), true / (1 + 2 * margin / true)] if true else [2 * margin]
 
 
-def outcomes(queue: qc.Queue, answers: dict[str, float], seed: int) -> Counter[str]:
+def outcomes(queue: qc.Queue, answers: dict[str, float], budget: int, seed: int) -> Counter[str]:
     claims = [qc.Claim(name, true, "right", tolerance=1e-6) for name, true in answers.items()]
     for name, true in answers.items():
         claims += [qc.Claim(name, wrong, "wrong") for wrong in off_by_twice_the_margin(queue, name, true)]
     options = {"seed": seed, "engine": "compiled", "jobs": 1}
     with without_solvers(), warnings.catch_warnings():
         warnings.simplefilter("ignore", qc.QueueCheckWarning)
-        report = qc.validate(queue, claims, alpha=ALPHA, margin=MARGIN, max_customers=BUDGET, **options)
-        simulation = qc.simulate(queue, metrics=answers, customers=SIMULATED, **options)
+        report = qc.validate(queue, claims, alpha=ALPHA, margin=MARGIN, max_customers=budget, **options)
+        simulation = qc.simulate(queue, metrics=answers, customers=round(SIMULATED * budget), **options)
     if error := report.scenarios[0].error:
         raise RuntimeError(error)
     found = Counter(f"{check.source} {check.verdict}" for check in report.checks)
@@ -50,14 +51,17 @@ def row(name: str, found: Counter[str]) -> tuple[object, ...]:
     return name, coverage, found["failed runs"], f"{found['right inconclusive'] / right:.0%}", found["wrong pass"]
 
 
-def main(seeds: str = "60", *words: str) -> None:
+def main(seeds: str = "40", budget: str = "6e6", *words: str) -> None:
     total: Counter[str] = Counter()
 
     def rows():
         for name, make in HARD.items():
             if not words or any(word in name for word in words):
                 hard = make()
-                found = sum(over_seeds(partial(outcomes, hard.queue, hard.answers()), range(int(seeds))), Counter())
+                found = sum(
+                    over_seeds(partial(outcomes, hard.queue, hard.answers(), int(float(budget))), range(int(seeds))),
+                    Counter(),
+                )
                 total.update(found)
                 yield row(name, found)
         yield row("all", total)

@@ -18,9 +18,11 @@ from queuecheck.simulation.measuring import conservation
 from queuecheck.simulation.measuring.pace import Pace, Presence, Series
 
 SHORTEST = 2 * CHUNK
-_LONGEST = 2**26
+_LONGEST, _LONGEST_FROM_EQUILIBRIUM = 2**26, 2**17
+_SETTLING = 100  # customers of warm-up after an exact start, which fill the history that gaps and lags need
 _CROSS_CHECKED = (1000, 3000)  # customers, in two chunks so that what an engine carries between chunks is checked too
 _AUDITED = (4096, 4096)  # the same, for the conservation laws
+_CHECKS = 2 * sum(_CROSS_CHECKED) + sum(_AUDITED)
 _SEEN = 50  # times that the pilot must span the interval between the rarest events of the inputs
 _TRAP_RUNS = 8  # congested starts where congestion feeds on itself, since how long it then lasts is a matter of luck
 _FAMILIAR = 10  # visits to the trap; after so many in the pilot, the replications will see their share of them
@@ -59,14 +61,17 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
         lengths = runs.and_on([]) if start.burst else itertools.repeat(CHUNK)
         return (records for _, records in runs.run(streams, seed.child(number), lengths, compiled, start))
 
-    series = _until_mixed(chunks(1, calm), min(0.8 * budget, _LONGEST), _SEEN * streams.slowness)
+    longest_pilot = _LONGEST_FROM_EQUILIBRIUM if busy.exact else _LONGEST
+    series = _until_mixed(
+        chunks(1, calm), min(0.8 * budget, longest_pilot), 0 if busy.exact else _SEEN * streams.slowness
+    )
     audited = [records for _, records in runs.run(streams, seed.child(0, 0), _AUDITED, compiled)]
-    pace, laws, spent = series.pace(), conservation.audit(station, audited), series.customers
+    pace, laws, spent = series.pace(), conservation.audit(station, audited), series.customers + _CHECKS
+    if busy.exact:  # there is nothing to forget, so replications are unbiased however long the queue remembers
+        return Pilot(Pace(pace.memory, busy.warm_up + _SETTLING, mixed=True), 0, None, None, laws, spent)
     warm_up = pace.warm_up + busy.warm_up
-    if not pace.mixed or spent < _SEEN * streams.slowness:
+    if not pace.mixed or series.customers < _SEEN * streams.slowness:
         return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, UNMIXED, None, laws, spent)
-    if busy.exact:
-        return Pilot(pace._replace(warm_up=warm_up), 0, None, None, laws, spent)
 
     present, trap = series.present(), trap_level(station)
     usual, high = np.quantile(present, [0.5, 0.99])
@@ -81,7 +86,7 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
         if episode is None:
             return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, REGIMES, None, laws, spent + limit)
         episodes.append(episode)
-        spent += episode.customers
+        spent += episode.customers + CHUNK  # the rest of its last chunk
     longest = max(episode.customers for episode in episodes)
     unfamiliar = None
     if trap and _visits(present, usual, trap) < _FAMILIAR:

@@ -17,7 +17,8 @@ from queuecheck.simulation.drawing.clock import leaves
 _SPARE = 6  # standard deviations; with so many servers beyond the mean number busy, nobody waits
 _MOST_BUSY = 10_000_000
 # The share of the services under way at a run's start that may outlast its warm-up, by how good that start is.
-_OUTLASTING = {"exact": 0.05, "near": 1e-3, "empty": 1e-4}
+_OUTLASTING = {"near": 1e-3, "empty": 1e-4}
+_TURNOVERS = 10  # mean services of warm-up after an exact start, which is exact but for the grid of its table
 
 
 class Start(NamedTuple):
@@ -65,7 +66,9 @@ class BusyServers:
         """Customers until the services that were under way at the start, or should have been, no longer matter."""
         if self.holds is None:
             return 0
-        quality = "exact" if self.exact else "near" if self.usable else "empty"
+        if self.exact:
+            return math.ceil(_TURNOVERS * self._offered)
+        quality = "near" if self.usable else "empty"
         slowest = min(self._station.speeds, default=1.0) * min(self._station.speed_by_busy, default=1.0)
         return math.ceil(self._station.arrivals.rate * self.holds.outlasted(_OUTLASTING[quality]) / slowest)
 

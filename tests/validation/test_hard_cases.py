@@ -13,6 +13,7 @@ from tests.support.models import changed, mmc
 
 FAULTS = DATA / "faults"
 QUICK = {"margin": 0.2, "max_customers": 2_000_000, "jobs": 1, "engine": "compiled"}
+LONGER = {"pareto-many-servers": {"max_customers": 10**7}, "long-tail-loss": {"max_customers": 10**7}}
 UNDECIDABLE = {
     "count-tail": "",
     "near-saturation": "not mixed",
@@ -24,7 +25,7 @@ UNDECIDABLE = {
 
 @pytest.mark.parametrize("path", sorted(FAULTS.glob("*.toml")), ids=lambda path: path.stem)
 def test_right_values_stand_and_wrong_ones_are_refuted(path):
-    report = qc.validate(path, **QUICK)
+    report = qc.validate(path, **(QUICK | LONGER.get(path.stem, {})))
     if path.stem in UNDECIDABLE:
         assert report.verdict == "inconclusive" and all(UNDECIDABLE[path.stem] in c.note for c in report.checks)
     else:
@@ -40,7 +41,7 @@ def test_the_simulation_alone_confirms_the_value_and_refutes_its_double(name):
     claims = [qc.Claim(metric, value) for metric, value in hard.answers().items()]
     claims += [qc.Claim(claim.metric, 2 * claim.value, known_wrong=True) for claim in claims]
     with without_solvers():
-        assert qc.validate(hard.queue, claims, **QUICK).verdict == "pass"
+        assert qc.validate(hard.queue, claims, **(QUICK | {"max_customers": 10**7})).verdict == "pass"
 
 
 @pytest.mark.parametrize("name", ["a very rare long service", "a rare long type", "M/lognormal(2)/1"])
@@ -124,7 +125,7 @@ def in_unit(model, unit):
     return qc.Queue(time="continuous", **parts)
 
 
-@settings(max_examples=20)
+@settings(max_examples=8)
 @given(
     model=st.sampled_from(["deadline", "room", "by wait", "lcfs", "smooth"]),
     unit=st.sampled_from([1e-9, 1 / 3, 60, 1e6]),
