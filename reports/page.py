@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jinja2
 
 from queuecheck.reports import figures, wording
+from queuecheck.reports.model_figures import model_drawings
 from queuecheck.reports.text import printable
 from queuecheck.reports.timeline import timeline_drawing
 from queuecheck.simulation.workers import Workers
@@ -39,7 +40,8 @@ def page(report: Report, workers: Workers) -> str:
     scenarios = report.scenarios
     gravest = sorted(range(len(scenarios)), key=lambda i: wording.SEVERITY[scenarios[i].verdict])[:_MOST_SCENARIOS]
     sweeps = _sweeps(scenarios)[:_MOST_SWEEPS]
-    groups = [figures.scenario_drawings(scenarios[i]) for i in gravest] + list(map(figures.sweep_drawings, sweeps))
+    groups = [model_drawings(scenarios[i]) + figures.scenario_drawings(scenarios[i]) for i in gravest]
+    groups += map(figures.sweep_drawings, sweeps)
     seconds = _SECONDS_FOR_A_FIGURE * sum(map(len, groups))
     galleries = list(workers.map([partial(pictures, group) for group in groups], seconds))
     return (

@@ -1,0 +1,14 @@
+"""The figures that only some kinds of model have. They stand before a scenario's distributions."""
+
+from typing import TYPE_CHECKING
+
+from queuecheck.validation.results import ScenarioResult
+
+if TYPE_CHECKING:
+    from queuecheck.reports.figures import Drawing
+
+
+def model_drawings(scenario: ScenarioResult) -> list["Drawing"]:
+    """Each kind imports its module only once it applies: a page without these figures need not load matplotlib."""
+    found: list[Drawing] = []
+    return found
