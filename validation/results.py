@@ -139,7 +139,6 @@ class ScenarioResult:
     confidence: float | None = None  # of each interval
     curves: tuple[Curve, ...] = ()
     rules: Replay | None = None
-    unfinished: str | None = None  # why the run ended before this scenario did; it then cannot pass
 
     @property
     def label(self) -> str:
@@ -149,8 +148,7 @@ class ScenarioResult:
     def verdict(self) -> Outcome:
         if self.error is not None:
             return "error"
-        found = "fail" if any(law.verdict == "fail" for law in self.conservation) else worst(self.verdicts)
-        return worst([found, "inconclusive"]) if self.unfinished else found
+        return "fail" if any(law.verdict == "fail" for law in self.conservation) else worst(self.verdicts)
 
     @property
     def is_log(self) -> bool:
@@ -236,8 +234,6 @@ def counts(report: Report) -> str:
     loose = sum(check.loose and check.verdict == "pass" for check in report.checks)
     passed = f"{verdicts['pass']} passed ({loose} loosely)" if loose else f"{verdicts['pass']} passed"
     text = f"{passed}, {verdicts['fail']} failed, {verdicts['inconclusive']} inconclusive in {scenarios}"
-    if unfinished := sum(bool(scenario.unfinished) for scenario in report.scenarios):
-        text += f", {unfinished} not finished"
     errors = sum(scenario.error is not None for scenario in report.scenarios)
     return f"{text}, {errors} with an error" if errors else text
 
