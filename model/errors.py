@@ -39,6 +39,10 @@ class SimulationError(QueueCheckError):
     """The simulator contradicts itself: its engines differ, or it breaks a conservation law."""
 
 
+class WorkersError(QueueCheckError):
+    """The worker processes or the cluster were lost. No scenario is at fault, and the run cannot go on."""
+
+
 class QueueCheckWarning(UserWarning):
     """An input was repaired, or a result needs care."""
 

@@ -1,18 +1,21 @@
 """How kernels are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
+
+from queuecheck.simulation.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    try:
-        return numba.njit(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return numba.njit(error_model="numpy", **options)(function)
+    compiled = numba.njit(error_model="numpy", **options)(function)
+    with suppress(RuntimeError, OSError):  # neither the package's folder nor the user's cache is writable
+        compiled._cache = KernelCache(function)  # what cache=True does, but with our cache
+    return compiled
 
 
 def kernel(function: Function) -> Function:

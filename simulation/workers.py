@@ -1,63 +1,95 @@
-"""Run tasks through joblib: in this process, on local worker processes, or on a Dask cluster."""
+"""Run tasks in this process, on local worker processes, or on a Dask cluster.
 
-import os
-import signal
-import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any, Literal, TypeVar
+A task's own exception reaches the caller as it is. Trouble with the workers themselves is a ``WorkersError``.
+"""
+
+import itertools
+import multiprocessing
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent import futures
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from typing import Literal, Protocol, TypeVar
 
 import joblib
-from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from queuecheck.model import limits, values
-from queuecheck.model.errors import InvalidInputError, SimulationError, unknown
+from queuecheck.model.errors import InvalidInputError, unknown
+from queuecheck.simulation.pools.cluster import Cluster, connected
+from queuecheck.simulation.pools.interrupts import insistent_interrupts
+from queuecheck.simulation.pools.processes import borrowed
 
 Backend = Literal["local", "dask"]
 Result = TypeVar("Result")
 
+_MOST_JOBS = 1024
+_SECONDS_TO_START = 2  # what starting local workers costs; less work than this stays in this process
+_TASKS_IN_FLIGHT = 2  # for each worker, so that the next task is there when one ends
+_SECONDS_BETWEEN_LOOKS = 0.5  # at the pool's health, while no task ends
+
+
+class Pool(Protocol):
+    def submit(self, task: Callable[[], Result]) -> futures.Future[Result]: ...
+
+    def result(self, future: futures.Future[Result]) -> Result: ...
+
+    def require_alive(self) -> None: ...
+
 
 class Workers:
-    """With ``jobs`` left open, small work stays in this process, because starting workers takes a second or two."""
+    """``automatic`` means that ``jobs`` was left open, so that workers are started only for work that is worth it."""
 
-    def __init__(self, jobs: int | None, backend: Backend = "local") -> None:
-        self._automatic = jobs is None and backend == "local"
-        self._backend = backend
-        self.count = joblib.effective_n_jobs(-1) if backend == "dask" else jobs or joblib.cpu_count()
+    def __init__(self, jobs: int | None, cluster: Cluster | None = None) -> None:
+        self.automatic = jobs is None and cluster is None
+        self.count: int = cluster.threads if cluster else jobs or joblib.cpu_count()
+        if cluster is None and multiprocessing.current_process().daemon:  # which may not start processes
+            self.count = 1
+        self._cluster = cluster
         self._seconds = 0.0
 
     def map(self, tasks: Sequence[Callable[[], Result]], seconds: float) -> Iterator[Result]:
         """The results in order. ``seconds`` is a rough guess of the work on one core."""
         self._seconds += seconds
-        if self._backend == "dask":
-            yield from joblib.Parallel(n_jobs=-1, batch_size=1, pre_dispatch="all")((task, (), {}) for task in tasks)
-        elif self.count == 1 or (self._automatic and self._seconds < 2):
+        if self.automatic and self._seconds < _SECONDS_TO_START:
             yield from (task() for task in tasks)
-        else:
-            try:
-                with joblib.parallel_config(
-                    "loky", inner_max_num_threads=1, initializer=_obey, initargs=(os.getpid(),)
-                ):
-                    parallel = joblib.Parallel(n_jobs=self.count, batch_size=1, return_as="generator")
-                yield from parallel((task, (), {}) for task in tasks)
-            except TerminatedWorkerError:
-                raise SimulationError(
-                    "a worker process was killed, perhaps for lack of memory; try fewer jobs"
-                ) from None
+            return
+        ahead: dict[int, Result] = {}
+        due = 0
+        with closing(self._numbered(tasks, len(tasks))) as finished:
+            for number, result in finished:
+                ahead[number] = result
+                while due in ahead:
+                    yield ahead.pop(due)
+                    due += 1
 
+    def stream(self, tasks: Iterable[Callable[[], Result]]) -> Generator[Result, None, None]:
+        """The results as they finish. Tasks are taken only as they are needed, and closing this cancels the rest."""
+        with closing(self._numbered(tasks, _TASKS_IN_FLIGHT * self.count)) as finished:
+            yield from (result for _, result in finished)
 
-def _obey(parent: int) -> None:
-    """Leave Ctrl-C to the parent, which stops its workers itself, and do not outlive a parent that was killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    def _numbered(
+        self, tasks: Iterable[Callable[[], Result]], in_flight: int
+    ) -> Generator[tuple[int, Result], None, None]:
+        """Each result as it finishes, with the number of its task."""
+        waiting = enumerate(tasks)
+        if self._cluster is None and self.count == 1:
+            yield from ((number, task()) for number, task in waiting)
+            return
+        running: dict[futures.Future[Result], int] = {}
+        with self._pool(running) as pool:
+            while True:
+                for number, task in itertools.islice(waiting, in_flight - len(running)):
+                    running[pool.submit(task)] = number
+                if not running:
+                    return
+                done = futures.wait(running, _SECONDS_BETWEEN_LOOKS, futures.FIRST_COMPLETED).done
+                if not done:
+                    pool.require_alive()
+                for future in sorted(done, key=running.__getitem__):
+                    yield running.pop(future), pool.result(future)
 
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    def _pool(self, running: Iterable[futures.Future[Result]]) -> AbstractContextManager[Pool]:
+        """On leaving it, the tasks that are still ``running`` are stopped."""
+        return self._cluster.cancelling(running) if self._cluster else borrowed(self.count, running)
 
 
 @contextmanager
@@ -67,26 +99,6 @@ def workers(jobs: int | None, backend: Backend, scheduler: str | None) -> Iterat
     if (backend == "dask") != (scheduler is not None):
         raise InvalidInputError("the dask backend and a scheduler's address go together; give both or neither")
     jobs = None if jobs is None else joblib.cpu_count() if jobs == -1 else values.whole("jobs", jobs)
-    limits.require("jobs", jobs or 1, 1024)
-    with ExitStack() as stack:
-        if backend == "dask":
-            stack.enter_context(_client(scheduler))
-            stack.enter_context(joblib.parallel_config(backend="dask", wait_for_workers_timeout=30))
-        yield Workers(jobs, backend)
-
-
-def _client(scheduler: str | None) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InvalidInputError("the dask backend needs the optional extra: pip install '.[dask]'") from None
-    try:
-        client = Client(scheduler, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InvalidInputError(f"scheduler: cannot reach {scheduler}: {error}") from None
-    try:
-        client.wait_for_workers(1, timeout=30)
-    except TimeoutError:
-        client.close()
-        raise InvalidInputError(f"scheduler: {scheduler} has no workers; start one with 'dask worker'") from None
-    return client
+    limits.require("jobs", jobs or 1, _MOST_JOBS)
+    with insistent_interrupts(), nullcontext() if scheduler is None else connected(scheduler) as cluster:
+        yield Workers(jobs, cluster)

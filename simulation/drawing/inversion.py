@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm, matrix_balance
 
-from queuecheck.model.errors import SimulationError
+from queuecheck.model.errors import NotConvergedError
 from queuecheck.model.markov import stationary
 from queuecheck.model.values import Array
 from queuecheck.simulation.jit import kernel
@@ -34,7 +34,7 @@ def ladder(D0: Array, D1: Array) -> Ladder:
     powers = [expm(D0 * step)]
     while np.abs(powers[-1]).max() > 0.05:
         if len(powers) > 200:
-            raise SimulationError("the survival function does not decay")
+            raise NotConvergedError("the survival function does not decay")
         powers.append(expm(D0 * step * 2.0 ** len(powers)))
     series = [np.eye(len(D0))]
     for n in range(1, _TERMS):
