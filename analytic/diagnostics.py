@@ -41,6 +41,7 @@ def condition_numbers(queue: Queue) -> dict[str, float]:
     The two matrices are equal in exact arithmetic, so a difference shows an inaccurate R or G.
     """
     station = station_of(queue)
+    station.require_steady("the boundary system")
     covered = queue.time == "continuous" and not station.can_lose()
     reason = stationary.refusal(station) if covered else "they need continuous time and no losses"
     if reason:

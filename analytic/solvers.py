@@ -50,6 +50,7 @@ SOLVERS = {
 
 def solve(queue: Queue, method: str | None = None, algorithm: str | None = None) -> Solution:
     station = system_of(queue).lone_station
+    station.require_steady("the exact solver")
     if algorithm is not None and algorithm not in METHODS:
         raise unknown("algorithm", algorithm, METHODS)
     if method is not None and method not in SOLVERS:

@@ -55,11 +55,14 @@ def _with_servers(station: Station) -> str | None:
 
 def check_stability(station: Station) -> None:
     """Refuse if those who join a long line and never give up bring more work than the servers can do."""
+    if station.day and station.day.horizon:  # arrivals stop, so any load is worked off
+        return
     patient = sum(load for load, patience in zip(station.loads, station.patience, strict=True) if patience is None)
     load = patient * (1 - station.baulks(len(station.baulking)))
     if station.capacity is None and load >= _SATURATED:
         whose = "the load of the patient types" if station.impatient else "the load"
         after = " after baulking" if station.baulking else ""
+        after += " over a cycle" if station.day else ""
         raise UnstableError(
             f"the queue is unstable: {whose}{after} is {load:.6g}, and must be below 1; "
             "add servers, speed up service, or give the queue a capacity or patience",

@@ -3,10 +3,13 @@
 These are functions rather than methods, so that they stay out of the public interface of the model's classes.
 """
 
+import numpy as np
+
 from queuecheck.model.distributions import Distribution, Finite, Phases
 from queuecheck.model.frozen import Time
 from queuecheck.model.general_laws import Normal
-from queuecheck.model.processes import Marked, Process, Superposition
+from queuecheck.model.periods import Periods
+from queuecheck.model.processes import Marked, Poisson, Process, Superposition, merged_streams
 from queuecheck.model.values import Array
 
 
@@ -43,3 +46,25 @@ def rates_of(process: Process) -> Array:
 def streams_of(process: Superposition) -> list[tuple[int, Process]]:
     """Each stream, after the number to add to its types."""
     return process._offsets()
+
+
+def periods_of(process: Process) -> Periods | None:
+    """The rates of a Poisson stream that go by period."""
+    return process._periods if isinstance(process, Poisson) else None
+
+
+def single_streams_of(process: Process) -> list[tuple[int, Process]]:
+    """Like ``streams_of``, for any process, and with superpositions within it taken apart too."""
+    if not isinstance(process, Superposition):
+        return [(0, process)]
+    return [(outer + inner, part) for outer, stream in streams_of(process) for inner, part in single_streams_of(stream)]
+
+
+def marked_at(process: Process, time: Time, instant: float) -> Marked | None:
+    """The matrix form that holds at an instant of the day. Its phases are the same at every instant."""
+    if periods := periods_of(process):
+        rate = np.array([[periods.at(instant)]])
+        return Marked(-rate, {(0,): rate})
+    if isinstance(process, Superposition):
+        return merged_streams([(offset, marked_at(part, time, instant)) for offset, part in streams_of(process)], time)
+    return marked_of(process, time)

@@ -15,6 +15,7 @@ TYPES = 100
 SERVERS = 1_000_000
 MOMENT = 12
 LAG = 1_000
+PERIODS = 20_000  # in a day or a cycle: a year of half-hours
 BLOCK_ORDER = 4_000
 STATES = 2_000_000
 SOLVER_ENTRIES = 200_000_000  # float64 values held at once: 1.6 GB

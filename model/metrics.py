@@ -1,11 +1,12 @@
-"""Metric names: ``quantity[type].statistic``."""
+"""Metric names: ``quantity[type].statistic``, and in a day perhaps ``@instant`` or ``@start..end``."""
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
-from queuecheck.model import limits, values
+from queuecheck.model import day_rules, limits, values
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
+from queuecheck.model.periods import Window
 from queuecheck.model.system import Station
 
 TIMES = ("wait", "sojourn", "wait_all", "wait_lost", "interdeparture")
@@ -24,8 +25,11 @@ class Metric:
     type: int | None = None
     statistic: str | None = None
     argument: float = 0.0
+    window: Window | None = field(default=None, kw_only=True)  # None for the whole day, or the steady state
 
     def __str__(self) -> str:
+        if self.window:
+            return f"{self.during(None)}@{self.window}"
         name = self.quantity + (f"[{self.type}]" if self.type else "")
         if self.statistic in _WITH_ARGUMENT:
             return f"{name}.{self.statistic}({self.argument:.15g})"
@@ -34,10 +38,13 @@ class Metric:
     @property
     def subject(self) -> "Metric":
         """The distribution or plain number that this is a statistic of."""
-        return Metric(self.quantity, self.type)
+        return replace(self, statistic=None, argument=0.0)
 
     def of(self, statistic: str, argument: float = 0.0) -> "Metric":
-        return Metric(self.quantity, self.type, statistic, float(argument))
+        return replace(self, statistic=statistic, argument=float(argument))
+
+    def during(self, window: Window | None) -> "Metric":
+        return replace(self, window=window)
 
     @property
     def is_probability(self) -> bool:
@@ -73,13 +80,16 @@ def parse(name: str | Metric, station: Station | None = None, distribution: bool
         if distribution and (metric.statistic or metric.quantity in NUMBERS):
             raise InvalidInputError(f"is not a distribution; choose from {', '.join(TIMES + COUNTS)}")
         if distribution is False and not metric.statistic and metric.quantity not in NUMBERS:
-            raise InvalidInputError(f"needs a statistic, as in '{metric}.mean'")
+            raise InvalidInputError(f"needs a statistic, as in '{metric.of('mean')}'")
         if station is not None:
             _check(metric, station)
         return metric
 
 
 def _read(name: str) -> Metric:
+    if "@" in name[:200]:
+        name, _, when = name.partition("@")
+        return _read(name).during(day_rules.read_window(when))
     parts = _FORM.fullmatch(re.sub(r"\s*([.\[\]()])\s*", r"\1", name[:200].strip().lower()))
     if not parts or len(name) > 200:
         raise InvalidInputError("is not of the form quantity[type].statistic, as in 'sojourn[2].pmf(5)'")
@@ -118,6 +128,7 @@ def checked_argument(statistic: str, given: object) -> float:
 def _check(metric: Metric, station: Station) -> None:
     if metric.type and metric.type > station.types:
         raise InvalidInputError(f"the queue has only {station.types} type(s)")
+    day_rules.check_window(metric.quantity, metric.type, metric.window, station)
     if metric.quantity in _PER_SERVER and station.infinite:
         raise InvalidInputError("is a share of the servers, which are infinite; those busy are 'in_system.mean'")
     if metric.statistic == "pmf" and not metric.is_whole(station):
@@ -143,7 +154,7 @@ def standard(station: Station) -> list[Metric]:
     for k in range(1, station.types + 1) if station.types > 1 else ():
         found += [Metric(quantity, k, "mean") for quantity in ("wait", "sojourn", "in_system")]
         found += [Metric("loss", k)] if station.can_lose(k) else []
-    return found
+    return [metric for metric in found if not (station.day and metric.quantity == "interdeparture")]
 
 
 def unit(metric: Metric, time: str) -> str:

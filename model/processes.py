@@ -1,6 +1,6 @@
 """Point processes. All describe arrivals; MAP, RAP and SemiMarkov can also describe correlated service."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from queuecheck.model.distributions import Distribution, Exponential, Geometric
 from queuecheck.model.errors import InvalidInputError, located, shown
 from queuecheck.model.frozen import Frozen, Time
 from queuecheck.model.markov import off_diagonal, stationary
+from queuecheck.model.periods import Periods, rates_by_period
 from queuecheck.model.rational import check_density
 from queuecheck.model.values import Array, Number, Numbers
 
@@ -76,13 +77,32 @@ class Renewal(Process):
 
 
 class Poisson(Renewal):
-    """Poisson arrivals in continuous time."""
+    """Poisson arrivals in continuous time.
+
+    With ``every``, ``rate`` lists the rate in each period of that length, repeating. The attribute is then their mean.
+    """
 
     kind = "poisson"
+    every: float | None
+    _periods: Periods | None
 
-    def __init__(self, rate: Number) -> None:
-        gap = Exponential(rate)
+    def __init__(self, rate: Number | Numbers, every: Number | None = None) -> None:
+        periods = None if every is None else rates_by_period(rate, every)
+        with located("rate"):
+            if periods is None and values.array(rate).size > 1:
+                raise InvalidInputError(
+                    f"expected one number, found {shown(rate)}; for rates by period add every, the length of a period; "
+                    "to sweep, list it under [parameters]"
+                )
+        gap = Exponential(periods.mean if periods else values.number("rate", rate))
         self._set(gap=gap, _time="continuous", _rates=np.array([gap.rate]))
+        self._set(every=periods.every if periods else None, _periods=periods)
+
+    def _arguments(self) -> dict[str, object]:
+        return {"rate": self._periods.values, "every": self.every} if self._periods else {"rate": self.rate}
+
+    def _marked(self, time: Time) -> Marked | None:
+        return None if self._periods else super()._marked(time)
 
 
 class Bernoulli(Renewal):
@@ -280,12 +300,17 @@ class Superposition(Process):
         return list(zip(starts.tolist(), self.streams, strict=False))
 
     def _marked(self, time: Time) -> Marked | None:
-        parts = []
-        for offset, stream in self._offsets():
-            if (part := stream._marked(time)) is None:
-                return None
-            parts.append(Marked(part.D0, {tuple(k + offset for k in key): D for key, D in part.batches.items()}))
-        return reduce(lambda first, second: _merged(first, second, time), parts)
+        return merged_streams(((offset, stream._marked(time)) for offset, stream in self._offsets()), time)
+
+
+def merged_streams(streams: Iterable[tuple[int, Marked | None]], time: Time) -> Marked | None:
+    """The superposition of streams, each given after the number to add to its types. None if one has no such form."""
+    parts = []
+    for offset, part in streams:
+        if part is None:
+            return None
+        parts.append(Marked(part.D0, {tuple(k + offset for k in key): D for key, D in part.batches.items()}))
+    return reduce(lambda first, second: _merged(first, second, time), parts)
 
 
 def as_arrivals(process: object) -> Process:

@@ -1,26 +1,30 @@
 """The queue: arrivals, service, servers, room and patience."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from queuecheck.model import limits, values
 from queuecheck.model.combinations import check_rules, check_stability
+from queuecheck.model.day_rules import check_day
 from queuecheck.model.distributions import Distribution, Finite
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
 from queuecheck.model.frozen import Frozen, Time
+from queuecheck.model.periods import Staffing, as_staffing, day_of
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov, Superposition, as_arrivals
 from queuecheck.model.rules import DISCIPLINES, Breakdowns, ByWait, Discipline, Patience
 from queuecheck.model.system import INFINITE, Station, Step, System
-from queuecheck.model.values import Numbers
+from queuecheck.model.values import Number, Numbers
 
 Independent = Distribution | ByWait
 Correlated = RAP | SemiMarkov
 
 # The keys that are left out of a queue's data while they have these values, so that stored queues compare as equal.
 _RULE_DEFAULTS = {"discipline": "fcfs", "speeds": None, "speed_by_busy": None, "baulking": None, "breakdowns": None}
+_RULE_DEFAULTS |= {"horizon": None}
 
 
 class Queue(Frozen):
@@ -30,12 +34,14 @@ class Queue(Frozen):
     ``capacity`` is the room for customers in all, those in service included.
     ``speeds`` has one entry for each server, ``speed_by_busy`` for 1, 2, ... busy, and ``baulking`` for 0, 1, ...
     present. The last entry of those two holds from there on.
+    ``servers`` may go by period, as ``{"counts": [6, 12], "every": 60}``. With a ``horizon`` the queue starts empty,
+    and arrivals stop at that time.
     """
 
     time: Time
     arrivals: Process
     service: Independent | Correlated | tuple[Independent, ...]
-    servers: int | Literal["infinite"]
+    servers: int | Literal["infinite"] | Staffing
     capacity: int | None
     patience: Patience | tuple[Patience | None, ...] | None
     discipline: Discipline
@@ -43,6 +49,7 @@ class Queue(Frozen):
     speed_by_busy: tuple[float, ...] | None
     baulking: tuple[float, ...] | None
     breakdowns: Breakdowns | None
+    horizon: float | None
     _station: Station
 
     def __init__(
@@ -51,7 +58,7 @@ class Queue(Frozen):
         time: Time,
         arrivals: Process,
         service: Independent | Correlated | Sequence[Independent],
-        servers: int | Literal["infinite"] = 1,
+        servers: int | Literal["infinite"] | Mapping[str, object] | Staffing = 1,
         capacity: int | None = None,
         patience: Patience | Sequence[Patience | None] | None = None,
         discipline: Discipline = "fcfs",
@@ -59,6 +66,7 @@ class Queue(Frozen):
         speed_by_busy: Numbers | None = None,
         baulking: Numbers | None = None,
         breakdowns: Breakdowns | None = None,
+        horizon: Number | None = None,
     ) -> None:
         if time not in ("discrete", "continuous"):
             raise unknown("time", time, ["discrete", "continuous"])
@@ -67,6 +75,7 @@ class Queue(Frozen):
         self._set(time=time, discipline=discipline, breakdowns=breakdowns, baulking=_baulking(baulking))
         self._set(speeds=_speeds("speeds", speeds), speed_by_busy=_speeds("speed_by_busy", speed_by_busy))
         self._set_sizes(servers, capacity)
+        self._set(horizon=None if horizon is None else values.positive("horizon", horizon))
         self._set(service=_one_or_tuple(service), patience=_one_or_tuple(patience))
         with located("arrivals"):
             self._set(arrivals=self._with_types_to_match(as_arrivals(arrivals)))
@@ -78,7 +87,7 @@ class Queue(Frozen):
         station = Station(
             time,
             self.arrivals,
-            INFINITE if self.servers == "infinite" else self.servers,
+            self._most_servers,
             self.capacity,
             steps,
             correlated,
@@ -88,26 +97,39 @@ class Queue(Frozen):
             _unless_all(1, self.speed_by_busy),
             _unless_all(0, self.baulking),
             breakdowns,
+            self.servers.periods if isinstance(self.servers, Staffing) else None,
         )
+        station = replace(station, day=day_of(self.horizon, station.schedules))
+        check_day(station)
         with located("breakdowns"):
             self._check_breakdowns()
         check_rules(station)
         check_stability(station)
         self._set(_station=station)
 
-    def _set_sizes(self, servers: int | str, capacity: int | None) -> None:
+    @property
+    def _most_servers(self) -> int:
+        if isinstance(self.servers, Staffing):
+            return max(self.servers.counts)
+        return INFINITE if self.servers == "infinite" else self.servers
+
+    def _set_sizes(self, servers: int | str | Mapping[str, object] | Staffing, capacity: int | None) -> None:
         self._set(capacity=None if capacity is None else values.whole("capacity", capacity))
         if isinstance(servers, str | float) and servers in ("infinite", math.inf):
             self._set(servers="infinite")
         else:
-            count = values.whole("servers", servers)
+            if isinstance(servers, Mapping | Staffing):
+                with located("servers"):
+                    self._set(servers=as_staffing(servers))
+            else:
+                self._set(servers=values.whole("servers", servers))
+            count = self._most_servers
             limits.require("servers", count, limits.SERVERS)
-            self._set(servers=count)
             if self.capacity is not None and self.capacity < count:
                 raise InvalidInputError(
                     f"capacity: {self.capacity} is below the {count} servers; it counts customers in service too"
                 )
-        if self.speeds is not None and len(self.speeds) != self.servers:
+        if self.speeds is not None and not isinstance(self.servers, Staffing) and len(self.speeds) != self.servers:
             raise InvalidInputError(
                 f"speeds: has {len(self.speeds)} entries, and servers is {self.servers}; give one for each"
             )
@@ -164,7 +186,7 @@ class Queue(Frozen):
             if len(service.D) > 1:
                 self._require_one_for_each_type(len(service.D))
         _check_time(service, self.time)
-        if self.servers != 1 or any(patience and patience.scope == "system" for patience in patience_by_type):
+        if self._most_servers != 1 or any(patience and patience.scope == "system" for patience in patience_by_type):
             raise InvalidInputError("a correlated service process needs one server, and no patience of scope system")
         return service
 

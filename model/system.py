@@ -11,7 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.distributions import Distribution
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.forms import periods_of, rates_of, single_streams_of
 from queuecheck.model.frozen import Time
+from queuecheck.model.periods import Day, Periods, Window
 from queuecheck.model.processes import RAP, Process, SemiMarkov
 from queuecheck.model.rules import Breakdowns, Discipline, Patience
 from queuecheck.model.values import Array
@@ -42,6 +45,8 @@ class Station:
     speed_by_busy: tuple[float, ...] = ()  # see ``busy_speed``; empty if all are 1
     baulking: tuple[float, ...] = ()  # see ``baulks``; empty if all are 0
     breakdowns: Breakdowns | None = None
+    staffing: Periods | None = None  # the servers on duty; ``servers`` is then the most there ever are
+    day: Day | None = None  # None for a plain steady state
 
     @property
     def infinite(self) -> bool:
@@ -71,6 +76,9 @@ class Station:
     @property
     def full_speed(self) -> float:
         """The work done in a unit of time while all servers are taken, repairs allowed for."""
+        if self.staffing and self.day:  # on average over the day, without what is finished after the end of a shift
+            speeds = tuple(count and count * self.busy_speed(int(count)) for count in self.staffing.values)
+            return Periods(speeds, self.staffing.every).total(self.day.whole) / self.day.length
         speed = (sum(self.speeds) or self.servers) * self.busy_speed(self.servers)
         return speed / (1 + self.breakdowns.repair.mean / self.breakdowns.up.mean) if self.breakdowns else speed
 
@@ -80,8 +88,8 @@ class Station:
 
     @property
     def rates(self) -> Array:
-        """Customers per unit of time, by type."""
-        return self.arrivals._rates
+        """Customers per unit of time, by type. Rates by period are averaged over the day."""
+        return self.mean_rates(self.day.whole) if self.day and self.arrival_periods else self.arrivals._rates
 
     @cached_property
     def mean_services(self) -> Array:
@@ -143,6 +151,41 @@ class Station:
         """Whether a customer of this type (from 1; None for any) can leave without completing service."""
         gives_up = self.impatient if number is None else self.patience[number - 1] is not None
         return self.capacity is not None or bool(self.baulking) or gives_up
+
+    @cached_property
+    def arrival_periods(self) -> tuple[Periods, ...]:
+        """Those of each stream from outside whose rate goes by period."""
+        return tuple(periods for _, stream in single_streams_of(self.arrivals) if (periods := periods_of(stream)))
+
+    @property
+    def schedules(self) -> tuple[Periods, ...]:
+        """Everything of this station's that goes by period."""
+        return (*self.arrival_periods, self.staffing) if self.staffing else self.arrival_periods
+
+    def mean_rates(self, window: Window) -> Array:
+        """Customers from outside per unit of time in a window of the day, by type."""
+        rates = np.zeros(self.types)
+        for offset, stream in single_streams_of(self.arrivals):
+            periods = periods_of(stream)
+            own = periods.total(window) / window.length if periods else rates_of(stream)
+            rates[offset : offset + stream.types] += own
+        return rates
+
+    def servers_at(self, time: float) -> int:
+        """The number on duty. At a change it is the new count, but from the horizon on the last one stays."""
+        if self.staffing is None:
+            return self.servers
+        horizon = self.day.horizon if self.day else None
+        return int(self.staffing.before(horizon) if horizon and time >= horizon else self.staffing.at(time))
+
+    def mean_servers(self, window: Window) -> float:
+        return self.staffing.total(window) / window.length if self.staffing else self.servers
+
+    def require_steady(self, subject: str) -> None:
+        """For what knows only the plain steady state, so that it never answers for a day."""
+        if self.day:
+            what = "a horizon" if self.day.horizon else "rates or staffing by period"
+            raise UnsupportedError(f"{subject} does not cover {what}")
 
 
 @dataclass(frozen=True)

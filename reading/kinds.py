@@ -13,9 +13,11 @@ from queuecheck.model import general_laws, limits, processes, values
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
 from queuecheck.model.expressions import Parameters
 from queuecheck.model.frozen import Frozen, fields_of
+from queuecheck.model.periods import Staffing
 from queuecheck.model.rules import Breakdowns, ByWait, Patience
 from queuecheck.reading import files
 from queuecheck.reading.matrices import read_matrix
+from queuecheck.reading.periods import read_periods
 from queuecheck.reading.unsupported import refuse_unsupported
 
 Kinds = Mapping[str, type[Frozen]]
@@ -93,6 +95,10 @@ class Builder:
         with located("breakdowns"):
             return self._construct(Breakdowns, given, 0)
 
+    def staffing(self, given: object) -> Staffing:
+        with located("servers"):
+            return self._construct(Staffing, given, 0)
+
     def build(self, given: object, kinds: Kinds, depth: int = 0) -> Any:
         limits.require("the nesting of tables", depth, limits.NESTING)
         table = keyed(given, ["kind"], others=True)
@@ -110,7 +116,19 @@ class Builder:
         for name, field in fields.items():
             if name not in table and field.default is inspect.Parameter.empty:
                 raise InvalidInputError(f"{name} is missing; {cls.kind or 'this table'} takes {', '.join(fields)}")
+        for name in ("rate", "counts") if "every" in table else ():
+            if isinstance(table.get(name), Mapping):
+                with located(name):
+                    table[name] = self._by_period(table[name])
         return cls(**{name: self._field(name, value, depth + 1) for name, value in table.items()})
+
+    def _by_period(self, given: object) -> values.Array:
+        """A column of a file. ``per`` divides it, which turns the calls in each half-hour into calls a minute."""
+        table = keyed(given, ["file", "column", "variable", "sheet", "per"])
+        name = str(_required(table, "file", 'write { file = "calls.csv", column = "calls" }')).replace("\\", "/")
+        column, variable, sheet = (str(table[key]) if key in table else None for key in ("column", "variable", "sheet"))
+        per = values.positive("per", values.number("per", table.get("per", 1), self.parameters))
+        return read_periods(self.folder / name, column, variable, sheet, self.parameters) / per
 
     def _field(self, name: str, value: object, depth: int) -> Any:
         if name in ("streams", "steps", "batches"):
@@ -147,6 +165,8 @@ class Builder:
         if isinstance(value, list):
             return [entry if type(entry) is float else self.numbers(entry, depth + 1) for entry in value]
         if isinstance(value, Mapping):
+            if "column" in keyed(value, ["column"], others=True):
+                raise InvalidInputError("a column is read as rates or counts by period; add every, a period's length")
             table = keyed(value, ["file", "variable", "sheet"])
             name = str(_required(table, "file", 'write { file = "d0.csv" }')).replace("\\", "/")
             variable, sheet = (str(table[key]) if key in table else None for key in ("variable", "sheet"))

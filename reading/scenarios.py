@@ -35,6 +35,7 @@ class _File(pydantic.BaseModel, strict=True):
     speed_by_busy: object = None
     baulking: object = None
     breakdowns: object = None
+    horizon: object = None
     parameters: dict[str, object] = {}
     claims: object = []
 
@@ -116,14 +117,22 @@ def _sweep(parameters: dict[str, object]) -> tuple[list[dict[str, float]], list[
         return points, [name for name, axis in axes.items() if len(axis) > 1]
 
 
+def _servers(given: object, builder: kinds.Builder) -> object:
+    if isinstance(given, dict):
+        return builder.staffing(given)
+    if files.key(given) in ("infinite", "infinity", "inf"):
+        return "infinite"
+    return values.number("servers", given, builder.parameters)
+
+
 def _queue(content: _File, builder: kinds.Builder) -> Queue:
     unlimited = content.capacity is None or content.capacity == math.inf
-    infinite = files.key(content.servers) in ("infinite", "infinity", "inf")
     discipline = files.key(content.discipline)
     refuse_unsupported(discipline)
     sizes: dict[str, Any] = {
         "time": files.key(content.time),
-        "servers": "infinite" if infinite else values.number("servers", content.servers, builder.parameters),
+        "servers": _servers(content.servers, builder),
+        "horizon": None if content.horizon is None else values.number("horizon", content.horizon, builder.parameters),
         "discipline": _SYNONYMS.get(discipline, discipline),
         "capacity": None if unlimited else values.number("capacity", content.capacity, builder.parameters),
     }

@@ -25,6 +25,7 @@ _FOR_INPUTS, _FOR_RESULTS = 0.6, 0.05
 
 def check_trace(scenario: Scenario, trace: Trace, settings: Settings) -> ScenarioResult:
     station, path = station_of(scenario.queue), str(trace.log) if isinstance(trace.log, str | os.PathLike) else None
+    station.require_steady("the check of a log")
     with located(path or "trace"):
         log = read_log(trace, station)
     rules = rules_of(station, log)

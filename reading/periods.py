@@ -1,0 +1,98 @@
+"""Rates or staffing by period, from a column of a CSV file or workbook such as a call centre's half-hours."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from queuecheck.model import values
+from queuecheck.model.errors import InvalidInputError, located, shown, unknown, warn
+from queuecheck.model.expressions import Parameters
+from queuecheck.model.values import Array
+from queuecheck.reading import files
+from queuecheck.reading.matrices import read_matrix
+
+_NUMBER = re.compile(r"[-+]?[\d.,][\d.,' ]*([eE][-+]?\d+)?")
+_CLOCK = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d)(?::\d\d)?\s*([ap]m)?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|average:?|mean:?", re.IGNORECASE)
+_MINUTES_A_DAY = 24 * 60
+
+
+def read_periods(
+    path: Path, column: str | None, variable: str | None, sheet: str | None, parameters: Parameters
+) -> Array:
+    """One value for each period. ``column`` is a heading, or a place from 1; it is needed if several hold numbers."""
+    if path.suffix.lower() in (".npy", ".mat"):
+        return read_matrix(path, variable, parameters)
+    with located(path):
+        table = files.read_table(path, sheet=sheet)
+        header, rows = _body(list(table.rows))
+        if len(rows) == 1 and column is None and all(map(_CLOCK.match, header[1:])):  # the periods run across
+            rows = [(rows[0][0], [cell]) for cell in rows[0][1] if _NUMBER.fullmatch(cell)]
+        place = _place(column, header, rows)
+        _require_even_steps(rows)
+        cells = [_cell(row, place) for row in rows]
+        for (line, _), cell in zip(rows, cells, strict=True):
+            if not _NUMBER.fullmatch(cell):
+                found = f"holds {shown(cell)}" if cell else "is empty"
+                raise InvalidInputError(f"line {line}, column {place + 1} {found}; expected a number, or 0 for none")
+        mark = files.decimal_mark(cells, table.delimiter)
+        return values.array([files.plain_number(cell, mark) for cell in cells])
+
+
+def _cell(row: files.Row, place: int) -> str:
+    return row[1][place] if place < len(row[1]) else ""
+
+
+def _body(rows: list[files.Row]) -> tuple[list[str], list[files.Row]]:
+    """The headings, if any, and the rows of periods: without titles above them, or totals below."""
+    header: list[str] = []
+    while rows and not any(map(_NUMBER.fullmatch, rows[0][1])) and not (header and _has_only_a_time(rows[0])):
+        header = rows.pop(0)[1]
+    while rows and any(map(_SUMMARY.fullmatch, rows[-1][1])):
+        warn(f"line {rows.pop()[0]} sums up the others, and is not read as a period")
+    if not rows:
+        raise InvalidInputError("holds no numbers")
+    return header, rows
+
+
+def _has_only_a_time(row: files.Row) -> bool:
+    """Such a row is a period whose numbers are missing, and no title."""
+    return bool(_CLOCK.match(row[1][0]))
+
+
+def _place(column: str | None, header: list[str], rows: list[files.Row]) -> int:
+    width = max(len(cells) for _, cells in rows)
+    if column is None:
+        numeric = [j for j in range(width) if any(_NUMBER.fullmatch(_cell(row, j)) for row in rows)]
+        if len(numeric) == 1:
+            return numeric[0]
+        names = [header[j] if j < len(header) and header[j] else str(j + 1) for j in numeric]
+        raise InvalidInputError(f'has numbers in the columns {shown(names)}; choose one with column = "..."')
+    matches = [j for j, name in enumerate(header) if files.key(name) == files.key(column)]
+    if len(matches) > 1:
+        raise InvalidInputError(f"the column {shown(column)} appears twice; keep one")
+    if matches:
+        return matches[0]
+    if column.isdecimal() and 1 <= int(column) <= width:
+        return int(column) - 1
+    raise unknown("column", column, [name for name in header if name] or map(str, range(1, width + 1)))
+
+
+def _require_even_steps(rows: list[files.Row]) -> None:
+    """Where rows carry the time of day, a period that is missing or doubled would shift all later ones unseen."""
+    for place in range(len(rows[0][1])):
+        clocks = [found for row in rows if (found := _CLOCK.search(_cell(row, place)))]
+        if len(clocks) < len(rows) or len(rows) < 3:
+            continue
+        # Modulo half a day, so that it does not matter whether 1:00 follows 12:30 with a "pm" or without.
+        steps = np.diff([60 * int(clock[1]) + int(clock[2]) for clock in clocks]) % (_MINUTES_A_DAY // 2)
+        usual = np.bincount(steps).argmax()
+        if usual == 0:
+            continue  # a date at midnight, or a duration
+        for i in np.flatnonzero(steps != usual)[:1]:
+            raise InvalidInputError(
+                f"line {rows[i + 1][0]}: {clocks[i + 1][0]} follows {clocks[i][0]}, but the other periods are "
+                f"{usual} minutes apart; give every period one row, with 0 where there is nothing"
+            )
+        return
