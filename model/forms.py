@@ -3,13 +3,16 @@
 These are functions rather than methods, so that they stay out of the public interface of the model's classes.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from queuecheck.model.distributions import Distribution, Finite, Phases
 from queuecheck.model.frozen import Time
 from queuecheck.model.general_laws import Normal
+from queuecheck.model.markov import stationary
 from queuecheck.model.periods import Periods
-from queuecheck.model.processes import Marked, Poisson, Process, Superposition, merged_streams
+from queuecheck.model.processes import Marked, Poisson, Process, Renewal, SemiMarkov, Superposition, merged_streams
 from queuecheck.model.values import Array
 
 
@@ -68,3 +71,19 @@ def marked_at(process: Process, time: Time, instant: float) -> Marked | None:
     if isinstance(process, Superposition):
         return merged_streams([(offset, marked_at(part, time, instant)) for offset, part in streams_of(process)], time)
     return marked_of(process, time)
+
+
+def opening_phase(process: Process, time: Time) -> Array:
+    """The distribution of the phase of ``marked_at`` when a day opens, which in discrete time is just before slot 0.
+
+    A stream that is described by its gaps begins a gap then. One described by D0 and D1 is in its stationary phase.
+    """
+    if isinstance(process, Superposition):
+        return reduce(np.kron, [opening_phase(stream, time) for stream in process.streams])
+    if isinstance(process, Poisson):
+        return np.ones(1)
+    marked = marked_of(process, time)
+    assert marked is not None
+    theta = stationary(marked.D0 + marked.arriving)
+    after_arrival = theta @ marked.arriving
+    return after_arrival / after_arrival.sum() if isinstance(process, Renewal | SemiMarkov) else theta
