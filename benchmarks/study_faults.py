@@ -1,8 +1,21 @@
-"""Which planted faults the bundled suite notices, and where."""
+"""Which planted faults the bundled suites notice, and where. Arguments: any words that a fault's name must hold."""
+
+import sys
 
 from benchmarks.harness import table
 from tests.support.planted_faults import FAULTS
+from tests.support.planted_rule_faults import RULE_FAULTS
 from tests.support.planting import caught
 
+
+def main(*words: str) -> None:
+    chosen = {
+        name: fault
+        for name, fault in (FAULTS | RULE_FAULTS).items()
+        if not words or any(word in name for word in words)
+    }
+    table(("fault", "verdict", "scenario", "noticed in"), ((name, *caught(fault)) for name, fault in chosen.items()))
+
+
 if __name__ == "__main__":
-    table(("fault", "verdict", "scenario", "noticed in"), ((name, *caught(fault)) for name, fault in FAULTS.items()))
+    main(*sys.argv[1:])

@@ -5,7 +5,7 @@ from collections import Counter
 
 from benchmarks.harness import table
 from queuecheck.reports.wording import complaints
-from tests.support.random_models import FAMILIES, sweep
+from tests.support.families import FAMILIES, sweep
 
 
 def main(models: int = 20) -> None:

@@ -91,12 +91,13 @@ def test_the_reference_is_complete():
 
 def test_the_table_of_queues_is_what_the_solvers_give():
     rows = [line.split(" | ") for line in text(DOCS / "reference/queues.md").splitlines()]
-    for scenario in qc.load("default"):
-        ((_, _, method, lengths, departures),) = [row for row in rows if f"`{scenario.name}`" in "".join(row[1:2])]
-        solution = qc.solve(scenario)
-        assert method == f"`{solution.method}`"
-        assert lengths.startswith("yes") == ("in_system.pmf(1)" in solution)
-        assert departures.startswith("yes") == ("interdeparture.lag(1)" in solution)
+    for scenario in (*qc.load("default"), *qc.load("stations")):
+        for _, _, method, *columns in [row for row in rows if f"`{scenario.name}`" in "".join(row[1:2])]:
+            solution = qc.solve(scenario)
+            assert method == f"`{solution.method}`"
+            known = [name in solution for name in ("in_system.pmf(1)", "sojourn.sf(1)", "interdeparture.lag(1)")]
+            assert [column.startswith("yes") for column in columns] == known, scenario.name
+        assert f"`{scenario.name}`" in text(DOCS / "reference/queues.md")
 
 
 def test_the_github_workflow_posts_the_files_of_a_failing_run():

@@ -9,6 +9,7 @@ from queuecheck.analytic.by_formula.panels import NO_ATOMS, Atoms, Panels
 from queuecheck.model import distributions as laws
 from queuecheck.model import general_laws, limits
 from queuecheck.model.distributions import Distribution
+from queuecheck.model.forms import centre_of, phases_of, points_of
 from queuecheck.model.survival import distribution_function, survival
 from queuecheck.model.values import Array
 
@@ -27,7 +28,7 @@ def as_gamma(law: Distribution) -> Distribution:
 
 
 def atoms(law: Distribution) -> Atoms:
-    return Atoms(*law._points()) if isinstance(law, laws.Finite) else NO_ATOMS
+    return Atoms(*points_of(law)) if isinstance(law, laws.Finite) else NO_ATOMS
 
 
 def corners(law: Distribution) -> Array:
@@ -67,8 +68,8 @@ def _landmarks(law: Distribution) -> Array:
         case general_laws.Pareto():
             return law.scale * np.exp(np.append(0, -np.log(_LEVELS)) / law.shape)
         case general_laws.Normal():
-            return law._centre + law.sd * both_sides
-    phases = law._phases("continuous")
+            return centre_of(law) + law.sd * both_sides
+    phases = phases_of(law, "continuous")
     assert phases is not None
     if isinstance(law, laws.ME):
         limits.require_solvable("the number of phases of a law in a formula", len(phases.T), _MOST_PHASES)
@@ -105,8 +106,8 @@ def _density(law: Distribution, x: Array) -> Array:
         case general_laws.Pareto():
             return (x > law.scale) * law.shape / x * survival(law, x)
         case general_laws.Normal():
-            kept = special.ndtr(law._centre / law.sd)
-            return np.exp(-(((x - law._centre) / law.sd) ** 2) / 2) / (kept * law.sd * math.sqrt(2 * math.pi))
+            kept = special.ndtr(centre_of(law) / law.sd)
+            return np.exp(-(((x - centre_of(law)) / law.sd) ** 2) / 2) / (kept * law.sd * math.sqrt(2 * math.pi))
         case general_laws.Uniform():
             return ((law.low < x) & (x < law.high)) / (law.high - law.low)
         case general_laws.Triangular():
@@ -116,7 +117,7 @@ def _density(law: Distribution, x: Array) -> Array:
             return np.where((law.low < x) & (x < law.high), 2 * height / (law.high - law.low), 0)
         case laws.Hyperexponential():
             return np.exp(-x[..., None] * law.rates) @ (law.probabilities * law.rates)
-    phases = law._phases("continuous")
+    phases = phases_of(law, "continuous")
     assert phases is not None
     return linalg.expm(x[..., None, None] * phases.T) @ phases.exits @ phases.alpha
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.forms import tail_index_of
 from queuecheck.model.values import Array
 
 
@@ -15,7 +16,7 @@ class InfiniteMomentError(UnsupportedError):
 
 def of_law(law: Distribution, order: int) -> Array:
     """Every formula asks only for the moments that it needs, so an infinite one here makes its answer infinite."""
-    if order >= law._tail_index:
+    if order >= tail_index_of(law):
         raise InfiniteMomentError(f"moment {order} of the {law.kind} law is infinite")
     found = np.array([1.0, *(law.moment(n) / math.factorial(n) for n in range(1, order + 1))])
     if not np.isfinite(found).all():

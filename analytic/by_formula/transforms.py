@@ -13,6 +13,7 @@ from queuecheck.analytic.by_formula import densities
 from queuecheck.analytic.by_formula.panels import Panels
 from queuecheck.model import distributions as laws
 from queuecheck.model import general_laws, limits
+from queuecheck.model.forms import centre_of, phases_of, points_of
 
 Complex = NDArray[np.complexfloating]
 Pair = tuple[Complex, Complex]
@@ -38,12 +39,12 @@ def transform(given: laws.Distribution) -> Transform:
             reach = -math.expm1(-min(_LARGEST_EXPONENT / law.shape, 25))
             return Transform(partial(_gamma, law), reach / law.scale)
         case laws.Finite():
-            points, masses = law._points()
+            points, masses = points_of(law)
             return Transform(partial(weighted_sum, points, masses), _LARGEST_EXPONENT / points.max(), len(points))
         case general_laws.Uniform() | general_laws.Triangular():
             return Transform(partial(_piecewise_linear, law), _LARGEST_EXPONENT / law.high, cost=2)
         case general_laws.Normal():
-            reach = min(_LARGEST_EXPONENT / 2 / law._centre, math.sqrt(_LARGEST_EXPONENT) / law.sd)
+            reach = min(_LARGEST_EXPONENT / 2 / centre_of(law), math.sqrt(_LARGEST_EXPONENT) / law.sd)
             return Transform(partial(_normal, law), reach, cost=4, relative=False)
         case general_laws.Lognormal() | general_laws.Weibull() | general_laws.Pareto():
             return _along_a_ray(law)
@@ -57,7 +58,7 @@ def _gamma(law: general_laws.Gamma, s: Complex) -> Pair:
 
 def _rational(law: laws.Distribution) -> Transform:
     """B = alpha (sI - T)^-1 t and T = alpha (sI - T)^-1 e, by substitution in the Schur form of T."""
-    phases = law._phases("continuous")
+    phases = phases_of(law, "continuous")
     assert phases is not None
     order = len(phases.T)
     limits.require_solvable("the number of phases of a law in a formula", order, _MOST_PHASES)
@@ -188,11 +189,11 @@ _UNIT = Panels(np.array([0.0, 1.0]))
 
 def _normal(law: general_laws.Normal, s: Complex) -> Pair:
     """By Faddeeva's function w, reflected where its argument would make it overflow."""
-    z = law._centre / law.sd
+    z = centre_of(law) / law.sd
     shifted = s * law.sd - z
     reflected = shifted.real < 0
     at_cut = math.exp(-z * z / 2) / 2 * special.wofz(1j * np.where(reflected, -shifted, shifted) / math.sqrt(2))
-    uncut = np.exp(np.where(reflected, -s * law._centre + (s * law.sd) ** 2 / 2, 0))
+    uncut = np.exp(np.where(reflected, -s * centre_of(law) + (s * law.sd) ** 2 / 2, 0))
     whole = np.where(reflected, uncut - at_cut, at_cut) / special.ndtr(z)
     return whole, _tail(law, whole, s)
 

@@ -9,9 +9,9 @@ import queuecheck as qc
 from queuecheck.analytic.solution import with_error
 from queuecheck.model import metrics
 from queuecheck.model.errors import TooLargeError
-from tests.support import random_models
+from tests.support.families import solvable
 from tests.support.models import changed
-from tests.support.random_chain_models import FAMILIES, solvable
+from tests.support.random_chain_models import FAMILIES
 
 DATA = Path(__file__).parents[1] / "data" / "stations"
 KNOWN = [
@@ -72,7 +72,7 @@ def test_orders_of_service_meet_the_textbook(name):
 
 @pytest.mark.parametrize("family", ["MAP/PH/c", "MAP/MAP/1", "abandonment", "slotted MAP/MAP/1", "slotted MAP/Geo/c"])
 def test_the_chain_agrees_with_the_other_solvers(family):
-    queue = random_models.solvable(family, 1)
+    queue = solvable(family, 1)
     other = qc.solve(queue, method="block-lu" if queue.time == "continuous" else "qbd-reduction")
     assert_same(by_chain(queue), other, SINGLE_TYPE + DEPARTURES * (queue.time == "continuous"))
 

@@ -10,8 +10,9 @@ import queuecheck as qc
 from queuecheck.analytic.equations import METHODS
 from queuecheck.model.queue import station_of
 from queuecheck.validation.claims.agenda import default_metrics
+from tests.support.families import solvable
 from tests.support.models import changed, large
-from tests.support.random_models import CONTINUOUS, FAMILIES, SLOTTED, Dice, solvable
+from tests.support.random_models import CONTINUOUS, FAMILIES, SLOTTED, Dice
 
 seeds = given(seed=st.integers(0, 2**32))
 few = settings(max_examples=8)

@@ -8,9 +8,9 @@ import pytest
 import queuecheck as qc
 from queuecheck.analytic.solution import with_error
 from queuecheck.model.metrics import parse
+from tests.support.families import solvable
 from tests.support.models import changed, large
 from tests.support.poisson_priorities import PoissonPriorities
-from tests.support.random_priority_models import solvable
 
 RULES = Path(__file__).parents[1] / "data" / "stations" / "rules"
 PRIORITIES = ("priority", "preemptive")

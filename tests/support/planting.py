@@ -1,4 +1,4 @@
-"""Plant each fault in a copy of the package, and run the bundled suite on it until a scenario does not pass.
+"""Plant each fault in a copy of the package, and run a bundled suite on it until a scenario does not pass.
 
 The engines' cross-check is off, since it would catch a fault in one engine before the statistics had their turn.
 """
@@ -44,7 +44,9 @@ def caught(fault: Fault) -> list[str]:
 def first_to_notice(suspect: str) -> tuple[str, str, str]:
     """Each scenario gets the same result here as within the whole suite, so the order is free."""
     suite = qc.load("default")
-    for scenario in sorted(suite, key=lambda one: one.name != suspect):
+    if suspect not in [scenario.name for scenario in suite]:
+        suite = qc.load("stations")
+    for scenario in sorted(suite, key=lambda scenario: scenario.name != suspect):
         try:
             result = check_scenario(scenario, Settings(engine="compiled"), len(suite), Workers(None), lambda _: None)
         except qc.QueueCheckError as error:

@@ -131,8 +131,3 @@ FAMILIES: dict[str, tuple[str, Callable[[Dice], qc.Queue]]] = {
     "slotted lcfs and random": (SLOTTED, _orders),
     "slotted infinite servers": (SLOTTED, _infinite_servers),
 }
-
-
-def solvable(family: str, seed: int) -> qc.Queue:
-    time, build = FAMILIES[family]
-    return build(Dice(seed, time))

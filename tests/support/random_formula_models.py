@@ -116,8 +116,3 @@ FAMILIES: dict[str, tuple[str, Callable[[Dice], qc.Queue]]] = {
     "M/M/n+G": (CONTINUOUS, _any_patience),
     "M/M/c in any order": (CONTINUOUS, _any_order),
 }
-
-
-def solvable(family: str, seed: int) -> qc.Queue:
-    time, build = FAMILIES[family]
-    return build(Dice(seed, time))

@@ -148,16 +148,6 @@ FAMILIES: dict[str, tuple[str, Callable[[Dice], qc.Queue]]] = {
 }
 
 
-def solvable(family: str, seed: int) -> qc.Queue:
-    time, build = FAMILIES[family]
-    return build(Dice(seed, time))
-
-
-def sweep(families: list[str], seeds: range, **options: object) -> qc.Report:
-    scenarios = [qc.Scenario(solvable(name, i), name, parameters={"model": i}) for name in families for i in seeds]
-    return qc.validate(scenarios, **options)
-
-
 def anything(seed: int) -> qc.Queue:
     """Any mix of features, overload and ties included. Most of these have no solver."""
     d = Dice(seed, (SLOTTED, CONTINUOUS)[seed % 2])

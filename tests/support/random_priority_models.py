@@ -19,8 +19,3 @@ FAMILIES: dict[str, tuple[str, Callable[[Dice], qc.Queue]]] = {
     "MMAP/PH/1 preemptive": (CONTINUOUS, _typed("preemptive")),
     "MMAP/PH/1 departures": (CONTINUOUS, _typed("fcfs")),
 }
-
-
-def solvable(family: str, seed: int) -> qc.Queue:
-    time, build = FAMILIES[family]
-    return build(Dice(seed, time))

@@ -1,7 +1,5 @@
 """Verdicts on logs: those of other programs, and their inputs and results."""
 
-import lzma
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,7 +93,7 @@ def test_the_second_station_of_ciws_tandem_has_two_servers():
 
 
 def test_an_offset_of_the_clock_changes_nothing():
-    table = (pd.read_csv(lzma.open(LOGS / "unix-time.csv.xz")) - 1_770_000_000).round(6)
+    table = (pd.read_csv(LOGS / "unix-time.csv.xz") - 1_770_000_000).round(6)
     offset, plain = stored("unix-time", "fast"), judged(LOGS / "fast.toml", table, margin=0.3)
     for with_offset, without in zip((*offset.fit, *offset.checks), (*plain.fit, *plain.checks), strict=True):
         assert with_offset.verdict == without.verdict

@@ -10,7 +10,7 @@ import queuecheck as qc
 from queuecheck.analytic.by_formula import densities, transforms
 from queuecheck.model.survival import distribution_function, survival
 from tests.analytic.by_formula.queues import assert_agree, bounded, laws, poisson, queue, solved
-from tests.support import precise_waits, random_formula_models
+from tests.support import families, precise_waits, random_formula_models
 
 LAWS = laws()
 
@@ -143,7 +143,7 @@ def test_no_result_depends_on_the_unit_of_time(name):
 @pytest.mark.parametrize("family", random_formula_models.FAMILIES)
 def test_littles_law_holds_in_every_family(family):
     for seed in range(3):
-        solution = qc.solve(random_formula_models.solvable(family, seed))
+        solution = qc.solve(families.solvable(family, seed))
         lost = solution["loss"] * solution["arrival_rate"] * solution["wait_lost.mean"] if "+G" in family else 0
         present = solution["throughput"] * solution["sojourn.mean"] + lost
         assert solution["in_system.mean"] == pytest.approx(present, rel=1e-9)

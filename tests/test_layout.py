@@ -1,0 +1,43 @@
+"""Rules of the layout that import-linter cannot see."""
+
+import ast
+import tomllib
+
+import pytest
+
+from tests.support.commands import ROOT
+
+BUILD = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+FOLDERS = BUILD["package-dir"]
+STANDARD = {"_asdict", "_exit", "_fields", "_make", "_replace"}
+
+
+def is_private(name):
+    return name.startswith("_") and not name.startswith("__") and name not in STANDARD
+
+
+@pytest.mark.parametrize("folder", FOLDERS.values())
+def test_no_package_uses_the_underscored_names_of_another(folder):
+    defined, used = set(), set()
+    for path in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined.add(node.id)
+            elif isinstance(node, ast.keyword):
+                defined.add(node.arg)
+            elif isinstance(node, ast.Attribute):
+                (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+            elif isinstance(node, ast.ImportFrom):
+                used.update(alias.name for alias in node.names)
+    assert sorted(filter(is_private, used - defined)) == []
+
+
+def test_every_package_is_built():
+    found = {
+        ".".join((name, *path.parent.relative_to(ROOT / folder).parts))
+        for name, folder in FOLDERS.items()
+        for path in (ROOT / folder).rglob("__init__.py")
+    }
+    assert found == set(BUILD["packages"])
