@@ -1,6 +1,8 @@
 """solve, simulate and validate. Each imports what it needs when it is called, to keep start-up short."""
 
+import math
 import os
+import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -53,6 +55,7 @@ def simulate(
     jobs: int | None = None,
     backend: Backend = "local",
     scheduler: str | None = None,
+    progress: Callable[[str, bool], None] | None = None,
 ) -> "Simulation":
     """Estimates of the steady state, each with its own confidence interval.
 
@@ -61,13 +64,17 @@ def simulate(
     """
     from queuecheck.simulation.workers import workers
     from queuecheck.validation import simulated
+    from queuecheck.validation.running.progress import Progress
+    from queuecheck.validation.running.watching import WatchedWorkers
 
     default = _CUSTOMERS_ON_SIMPY if engine == "simpy" else _CUSTOMERS
     total = default if customers is None else values.whole("customers", customers)
     settings, confidence = Settings(max_customers=total, seed=seed, engine=engine), share("confidence", confidence)
     scenario, names = targets.single(queue), [metrics] if isinstance(metrics, str) else metrics
+    bar = Progress(1, progress)
+    bar.working(f"{scenario.label}: simulating")
     with workers(jobs, backend, scheduler) as pool:
-        return simulated.simulate(scenario, names, confidence, settings, pool)
+        return simulated.simulate(scenario, names, confidence, settings, WatchedWorkers(pool, advanced=bar.advanced))
 
 
 def validate(
@@ -96,14 +103,21 @@ def validate(
     simulator: Simulator | None = None,
     max_runs: int = MAX_RUNS,
     timeout: float = TIMEOUT,
+    max_seconds: float | None = None,
 ) -> "Report":
     """Verdicts on queues, scenarios, files or folders; by default on the bundled suite.
 
     ``claims`` adds to the scenarios' own: a mapping from metric to value, a function from a ``Queue`` to such a
     mapping, ``Claim`` objects, or a CSV file. With ``trace``, a log stands in for our simulator. With ``out``, the
     five report files are written there. ``progress`` is called with a line of text, and whether a scenario is done.
-    With ``strict``, a loose pass is inconclusive. For ``simulator``, see ``validate_simulator``.
+    With ``strict``, a loose pass is inconclusive. For ``simulator``, see ``validate_simulator``. After
+    ``max_seconds`` the run ends, and the scenarios that it has not finished are inconclusive.
     """
+    deadline = math.inf if max_seconds is None else time.time() + values.positive("max_seconds", max_seconds)
+    if max_seconds is not None and (trace is not None or simulator is not None):
+        raise InvalidInputError(
+            "max_seconds limits our own simulation: a log is judged whole, and a simulator has max_runs and timeout"
+        )
     from queuecheck.reports.folder import Folder, load_baseline
     from queuecheck.simulation.workers import workers
     from queuecheck.validation import baselines, suite
@@ -142,7 +156,7 @@ def validate(
         else:
             if folder:
                 folder.begin()
-            results = suite.check_all(chosen, settings, pool, folder, progress)
+            results = suite.check_all(chosen, settings, pool, folder, progress, deadline)
         report = Report(tuple(_repeatable(result, claims, sheet) for result in results), settings, suite.version())
         if earlier is not None:
             if only:

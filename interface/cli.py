@@ -69,7 +69,7 @@ def simulate(
     scheduler: Scheduler = None,
 ) -> None:
     """Estimate a queue's metrics, with confidence intervals."""
-    from queuecheck import api, tabulating
+    from queuecheck import api, commands, tabulating
 
     simulator = partial(
         api.simulate,
@@ -80,6 +80,7 @@ def simulate(
         jobs=jobs,
         backend=cast("api.Backend", backend),
         scheduler=scheduler,
+        progress=commands.show_progress,
     )
     tabulating.simulate(file, metric, tabulating.Outputs(as_json, csv, plot, records), simulator)
 
@@ -98,6 +99,9 @@ def validate(
     alpha: Annotated[float, option("The most that a correct run may fail.", metavar="A")] = 0.001,
     max_customers: Annotated[
         float | None, option("For each scenario. By default 5e8, or 5e6 on SimPy.", metavar="N")
+    ] = None,
+    max_seconds: Annotated[
+        float | None, option("End the whole run after so long, as inconclusive, with its report.", metavar="SECONDS")
     ] = None,
     seed: Seed = 0,
     engine: Engine = "auto",
@@ -148,6 +152,7 @@ def validate(
         alpha=alpha,
         strict=strict,
         max_customers=cast("int | None", max_customers),
+        max_seconds=max_seconds,
         seed=seed,
         engine=cast("api.Engine", engine),
         jobs=jobs,

@@ -151,7 +151,6 @@ def simulate(file: str, metrics: list[str] | None, outputs: Outputs, simulator: 
     drawn = [str(parse(name).subject) for name in metrics or () if parse(name).statistic and outputs.plot]
 
     def compute(scenario: Scenario) -> Point:
-        terminal.progress(f"{scenario.label}: simulating")
         simulation = simulator(scenario, metrics=[*metrics, *drawn] if metrics else None)
         table = {name: vars(estimate) for name, estimate in simulation.to_dict().items()}
         terminal.progress("")

@@ -25,10 +25,14 @@ def compared(report: Report, baseline: Report, fail_on: tuple[str, ...]) -> Repo
     upgraded = _same_question_in_another_release(report, baseline)
     claimed_before = {(label, metric) for label, metric, source, _ in then if source != "analytic"}
     had_claims = {label for label, _ in claimed_before}
+    # What a time limit left undone, now or then, is no change.
+    unfinished = {scenario.label for scenario in (*report.scenarios, *baseline.scenarios) if scenario.unfinished}
     changes = []
     for key in {**then, **now}:
         where, old, new = key[:3], then.get(key), now.get(key)
         label, metric, source = where
+        if label in unfinished:
+            continue
         if old is None:
             asked_before = label not in had_claims or (label, metric) in claimed_before
             solved = source == "analytic" and label in upgraded and asked_before

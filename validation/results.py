@@ -139,6 +139,7 @@ class ScenarioResult:
     confidence: float | None = None  # of each interval
     curves: tuple[Curve, ...] = ()
     rules: Replay | None = None
+    unfinished: str | None = None  # why the run ended before this scenario did; it then cannot pass
 
     @property
     def label(self) -> str:
@@ -148,7 +149,8 @@ class ScenarioResult:
     def verdict(self) -> Outcome:
         if self.error is not None:
             return "error"
-        return "fail" if any(law.verdict == "fail" for law in self.conservation) else worst(self.verdicts)
+        found = "fail" if any(law.verdict == "fail" for law in self.conservation) else worst(self.verdicts)
+        return worst([found, "inconclusive"]) if self.unfinished else found
 
     @property
     def is_log(self) -> bool:
@@ -234,6 +236,8 @@ def counts(report: Report) -> str:
     loose = sum(check.loose and check.verdict == "pass" for check in report.checks)
     passed = f"{verdicts['pass']} passed ({loose} loosely)" if loose else f"{verdicts['pass']} passed"
     text = f"{passed}, {verdicts['fail']} failed, {verdicts['inconclusive']} inconclusive in {scenarios}"
+    if unfinished := sum(bool(scenario.unfinished) for scenario in report.scenarios):
+        text += f", {unfinished} not finished"
     errors = sum(scenario.error is not None for scenario in report.scenarios)
     return f"{text}, {errors} with an error" if errors else text
 

@@ -2,18 +2,23 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import cache, partial
 from importlib import metadata
 from typing import Protocol
 
-from queuecheck.model.errors import QueueCheckError
+from queuecheck.model.errors import QueueCheckError, WorkersError
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading.scenarios import Broken
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.claims.stopping import check_scenario
 from queuecheck.validation.figures.judging import check_with_figures
 from queuecheck.validation.results import ScenarioResult
+from queuecheck.validation.running import spreading
+from queuecheck.validation.running.progress import Listener, Progress
+from queuecheck.validation.running.watching import OUT_OF_TIME, StoppedError
 from queuecheck.validation.settings import Settings
 
 
@@ -25,6 +30,7 @@ class Journal(Protocol):
     def keep(self, key: str, result: ScenarioResult) -> None: ...
 
 
+@cache
 def version() -> str:
     try:
         return metadata.version("queuecheck")
@@ -37,37 +43,50 @@ def check_all(
     settings: Settings,
     workers: Workers,
     journal: Journal | None = None,
-    progress: Callable[[str, bool], None] | None = None,
+    listener: Listener | None = None,
+    deadline: float = math.inf,
 ) -> list[ScenarioResult]:
-    results = []
-    for i, scenario in enumerate(scenarios, 1):
-
-        def tell(news: str, done: bool = False, start: str = f"[{i}/{len(scenarios)}] {scenario.label}") -> None:
-            if progress:
-                progress(f"{start}: {news}", done)
-
+    """The results in the order of the scenarios. Those not decided when ``time.time`` passes ``deadline`` are
+    ``unfinished``.
+    """
+    count, progress = len(scenarios), Progress(len(scenarios), listener, deadline)
+    found: dict[int, ScenarioResult] = {}
+    to_run: dict[int, Scenario] = {}
+    for place, scenario in enumerate(scenarios):
         if isinstance(scenario, Broken):
-            result, recalled = _failed(scenario, str(scenario.error)), None
+            found[place] = _failed(scenario, str(scenario.error))
+            progress.finished(f"{scenario.label}: error", took_time=False)
+        elif journal and (recalled := journal.recall(_fingerprint(scenario, settings, count))):
+            found[place] = recalled
+            progress.finished(f"{scenario.label}: {recalled.verdict} (resumed)", took_time=False)
         else:
-            key = _fingerprint(scenario, settings, len(scenarios))
-            recalled = journal.recall(key) if journal else None
-            result = recalled or _guarded(scenario, settings, len(scenarios), workers, tell)
-            if journal and not recalled and result.error is None:
-                journal.keep(key, result)
-        tell(f"{result.verdict} (resumed)" if recalled else result.verdict, True)
-        results.append(result)
-    return results
+            to_run[place] = scenario
+    for place, result in spreading.results(to_run, partial(_guarded, settings, count), workers, progress, deadline):
+        found[place] = result
+        if journal and result.error is None and not result.unfinished:
+            journal.keep(_fingerprint(to_run[place], settings, count), result)
+        progress.finished(f"{result.label}: {result.verdict}")
+    return [found[place] if place in found else _out_of_time(to_run[place]) for place in range(count)]
 
 
 def _guarded(
-    scenario: Scenario, settings: Settings, scenarios: int, workers: Workers, tell: Callable[[str], None]
+    settings: Settings, scenarios: int, scenario: Scenario, workers: Workers, tell: Callable[[str], None]
 ) -> ScenarioResult:
+    """This may run on a worker, so it and all that it calls can rely on nothing but their arguments."""
     check = check_with_figures if any(claim.is_simulated for claim in scenario.claims) else check_scenario
     try:
         return check(scenario, settings, scenarios, workers, tell)
+    except (WorkersError, StoppedError):
+        raise
     except Exception as error:  # whatever went wrong here, the other scenarios are still owed their verdicts
         cause = str(error) if isinstance(error, QueueCheckError) else f"unexpected {error!r}; please report it"
         return _failed(scenario, f"{scenario.label}: {cause}")
+
+
+def _out_of_time(scenario: Scenario) -> ScenarioResult:
+    return ScenarioResult(
+        scenario.name, dict(scenario.parameters), file=scenario.file, time=scenario.queue.time, unfinished=OUT_OF_TIME
+    )
 
 
 def _failed(scenario: Scenario | Broken, error: str) -> ScenarioResult:

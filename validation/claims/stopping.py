@@ -11,6 +11,7 @@ from queuecheck.simulation.workers import Workers
 from queuecheck.validation.claims.agenda import Agenda, agenda
 from queuecheck.validation.curves import simulated_curves
 from queuecheck.validation.results import Check, Conservation, ScenarioResult
+from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import GRACE, Experiment
 from queuecheck.validation.statistics.sample import HEAVY, Sample
@@ -45,9 +46,16 @@ def check_scenario(
     size = min(looks[0], _GLIMPSE) if hopeless else looks[0]
     if hopeless:
         run.left = min(run.left, 4 * _GLIMPSE)
+    sample, unfinished = None, None
     while True:
         tell(f"simulating up to {size:,} customers")
-        sample = run.grow(size)
+        try:
+            sample = run.grow(size)
+        except OutOfTimeError:
+            if sample is None or not run.tallies:
+                raise
+            unfinished = OUT_OF_TIME  # the last look stands: its verdicts do not depend on there being another
+            break
         doubt = run.doubt(MEMORIES)
         checks = judge_all(todo, sample, alpha / max(scenarios, _COMPANY), doubt, settings.strict)
         needed = [wish for check in checks if (wish := _worth_running_to(check, size, settings.budget))]
@@ -69,6 +77,7 @@ def check_scenario(
         warm_up=run.warm_up,
         confidence=1 - alpha / scenarios,
         curves=simulated_curves(sample, drawn, todo.solution),
+        unfinished=unfinished,
     )
 
 

@@ -25,6 +25,7 @@ _SHORTEST_PIECE = 256  # customers
 _MOST_RESTARTS = 3
 _STAGGER = 61  # different lengths of warm-up: a prime, so that it shares no period with the queue
 _SECONDS_FOR_A_CUSTOMER = {"simpy": 1.5e-5, "compiled": 7e-8, "auto": 7e-8}  # rough; only for the size of tasks
+_SECONDS_FOR_A_TASK = 0.15  # long beside the cost of sending it, and short for the progress bar and the time limit
 _CUSTOMERS_FOR_A_RUN = 6000  # what opening a run costs, in compiled customers
 _APART = 5  # standard errors; further apart than this, two means do not differ by chance
 _ALIKE = 1e-3  # relative; closer than this, it does not matter whether they do
@@ -70,12 +71,11 @@ class Experiment:
         work = sum(run.customers + run.pieces * run.warm_up for run in batch)
         opening = sum(run.pieces for run in batch) * _CUSTOMERS_FOR_A_RUN * _SECONDS_FOR_A_CUSTOMER["compiled"]
         seconds = work * _SECONDS_FOR_A_CUSTOMER[self.simulator.engine] + opening
-        # Tasks of about a tenth of a second, but at least one and at most eight for each worker.
-        task_count = min(max(self._workers.count, 10 * seconds), 8 * self._workers.count)
+        task_count = max(self._workers.count, seconds / _SECONDS_FOR_A_TASK)
         step = max(math.ceil(len(batch) / task_count), 1)
         tasks = [partial(self.simulator.replicate, self._plan, batch[i : i + step]) for i in range(0, len(batch), step)]
-        for tallies in self._workers.map(tasks, seconds):
-            self.tallies += tallies
+        # A round that the time limit cuts short leaves nothing behind.
+        self.tallies = self.tallies + [tally for tallies in self._workers.map(tasks, seconds) for tally in tallies]
         self._replications += batch
         self.customers += sum(run.customers for run in batch)
         self._started, self.left = self._started + len(batch), self.left - work
