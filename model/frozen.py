@@ -39,7 +39,7 @@ class Frozen:
         return isinstance(other, Frozen) and type(other) is type(self) and other.to_dict() == self.to_dict()
 
     def __hash__(self) -> int:
-        return hash(json.dumps(self.to_dict()))
+        return hash(json.dumps(self.to_dict(), sort_keys=True))
 
     def __repr__(self) -> str:
         values = self._arguments().items()
@@ -56,4 +56,6 @@ def _plain(value: object) -> object:
         return value.to_dict()
     if isinstance(value, np.ndarray):
         return (value + 0.0).tolist()  # adding zero turns -0.0 into 0.0, so equal objects hash alike
-    return [_plain(entry) for entry in value] if isinstance(value, tuple) else value
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    return [_plain(entry) for entry in value] if isinstance(value, tuple | list) else value
