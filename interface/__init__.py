@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         UnsupportedError,
     )
     from queuecheck.model.general_laws import Gamma, Lognormal, Normal, Pareto, Triangular, Uniform, Weibull
+    from queuecheck.model.network import Network, Station
     from queuecheck.model.processes import MAP, MMAP, RAP, Batch, Bernoulli, Poisson, Renewal, SemiMarkov, Superposition
     from queuecheck.model.queue import Queue
     from queuecheck.model.rules import Breakdowns, ByWait, Patience
@@ -66,6 +67,7 @@ __all__ = [
     "Hyperexponential",
     "InvalidInputError",
     "Lognormal",
+    "Network",
     "Normal",
     "NotConvergedError",
     "Pareto",
@@ -82,6 +84,7 @@ __all__ = [
     "Simulation",
     "SimulationError",
     "Solution",
+    "Station",
     "Superposition",
     "TooLargeError",
     "Trace",
@@ -109,6 +112,7 @@ _HOMES = (
     "model.general_laws",
     "model.processes",
     "model.rules",
+    "model.network",
     "model.queue",
     "model.scenario",
     "targets",

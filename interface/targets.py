@@ -8,15 +8,16 @@ from typing import Protocol, TypeVar
 
 from queuecheck import bundled
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
+from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue
 from queuecheck.model.scenario import Claim, Scenario
 from queuecheck.reading.claims import Terms, read_claims
 from queuecheck.reading.scenarios import Broken, read_points
 
 FilePath = str | os.PathLike[str]
-Target = Queue | Scenario | FilePath
+Target = Queue | Network | Scenario | FilePath
 Figures = Mapping[str, float | str | Mapping[str, object]]
-Claims = Figures | Callable[[Queue], Figures] | Sequence[Claim] | FilePath
+Claims = Figures | Callable[[Queue], Figures] | Callable[[Network], Figures] | Sequence[Claim] | FilePath
 
 
 def load(path: FilePath) -> list[Scenario]:
@@ -41,12 +42,12 @@ def gather(targets: Target | Iterable[Target]) -> list[Scenario | Broken]:
     listed = list(targets) if isinstance(targets, Iterable) and not isinstance(targets, str) else [targets]
     found: list[Scenario | Broken] = []
     for target in listed:
-        if isinstance(target, Queue | Scenario):
+        if isinstance(target, Queue | Network | Scenario):
             found.append(target if isinstance(target, Scenario) else Scenario(target))
         elif isinstance(target, str | os.PathLike):
             found.extend(_read(Path(target)))
         else:
-            raise InvalidInputError(f"expected a Queue, a Scenario or a path, found {shown(target)}")
+            raise InvalidInputError(f"expected a Queue, a Network, a Scenario or a path, found {shown(target)}")
     if not found:
         raise InvalidInputError("there is nothing to check: no scenarios were given")
     return found
@@ -113,8 +114,8 @@ def with_claims(
     return found
 
 
-def _claims(claims: Claims, queue: Queue, source: str | None, tolerance: float) -> Sequence[Claim]:
-    given = claims(queue) if callable(claims) else claims
+def _claims(claims: Claims, queue: Queue | Network, source: str | None, tolerance: float) -> Sequence[Claim]:
+    given = claims(queue) if callable(claims) else claims  # type: ignore[arg-type]
     if hasattr(given, "items"):
         name = source or str(getattr(claims, "__name__", "claim"))
         terms = Terms(name if name != "analytic" else "claim", tolerance)

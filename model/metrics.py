@@ -1,4 +1,4 @@
-"""Metric names: ``quantity[type].statistic``, and in a day perhaps ``@instant`` or ``@start..end``."""
+"""Metric names: ``quantity[type].statistic``, perhaps after ``station.``, and before ``@instant`` or ``@from..to``."""
 
 import math
 import re
@@ -7,13 +7,15 @@ from dataclasses import dataclass, field, replace
 from queuecheck.model import day_rules, limits, values
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
 from queuecheck.model.periods import Window
-from queuecheck.model.system import Station
+from queuecheck.model.system import STATION_NAME, Station
 
 TIMES = ("wait", "sojourn", "wait_all", "wait_lost", "interdeparture")
 COUNTS = ("in_system", "in_queue")
 NUMBERS = ("arrival_rate", "throughput", "load", "utilization", "queue_empty", "loss")
 _PER_SERVER = ("load", "utilization")
 _WITH_ARGUMENT = ("moment", "pmf", "cdf", "sf", "quantile", "lag")
+END_TO_END = ("sojourn", "in_system", "throughput", "loss", "interdeparture", "arrival_rate")
+_PREFIXED = re.compile(rf"\s*({STATION_NAME})\s*\.\s*(([A-Za-z]\w*).*)")
 _FORM = re.compile(r"(\w+)(?:\[([0-9]{1,9})\])?(?:\.(\w+)(?:\((.*)\))?)?")
 
 
@@ -26,10 +28,13 @@ class Metric:
     statistic: str | None = None
     argument: float = 0.0
     window: Window | None = field(default=None, kw_only=True)  # None for the whole day, or the steady state
+    station: str | None = field(default=None, kw_only=True)  # None for a queue, or for a whole network
 
     def __str__(self) -> str:
         if self.window:
             return f"{self.during(None)}@{self.window}"
+        if self.station:
+            return f"{self.station}.{self.at(None)}"
         name = self.quantity + (f"[{self.type}]" if self.type else "")
         if self.statistic in _WITH_ARGUMENT:
             return f"{name}.{self.statistic}({self.argument:.15g})"
@@ -46,6 +51,9 @@ class Metric:
     def during(self, window: Window | None) -> "Metric":
         return replace(self, window=window)
 
+    def at(self, station: str | None) -> "Metric":
+        return replace(self, station=station)
+
     @property
     def is_probability(self) -> bool:
         return self.statistic in ("pmf", "cdf", "sf") or self.quantity in ("queue_empty", "loss")
@@ -61,6 +69,7 @@ class Metric:
 
     def scale(self, station: Station) -> float:
         """The size that is natural for this metric in this queue, from the inputs alone."""
+        station = station.part(self.station) if station.parts else station
         if self.quantity in TIMES:
             gap = 1 / station.arrivals.rate
             # The mean service for each server, and under overload the mean gap.
@@ -86,10 +95,12 @@ def parse(name: str | Metric, station: Station | None = None, distribution: bool
         return metric
 
 
-def _read(name: str) -> Metric:
+def _read(name: str, may_name_station: bool = True) -> Metric:
     if "@" in name[:200]:
         name, _, when = name.partition("@")
         return _read(name).during(day_rules.read_window(when))
+    if may_name_station and (prefixed := _station_and_rest(name)):
+        return _read(prefixed[1], may_name_station=False).at(prefixed[0])
     parts = _FORM.fullmatch(re.sub(r"\s*([.\[\]()])\s*", r"\1", name[:200].strip().lower()))
     if not parts or len(name) > 200:
         raise InvalidInputError("is not of the form quantity[type].statistic, as in 'sojourn[2].pmf(5)'")
@@ -114,6 +125,17 @@ def _read(name: str) -> Metric:
     return subject.of(statistic, checked_argument(statistic, argument) if argument else 0)
 
 
+def _station_and_rest(name: str) -> tuple[str, str] | None:
+    """A station may be called "load", so it is the second word that tells whether the first names one."""
+    parts = _PREFIXED.fullmatch(name) if len(name) <= 200 else None
+    if not parts:
+        return None
+    first, rest, second = parts.groups()
+    quantities = (*TIMES, *COUNTS, *NUMBERS, "delay")
+    is_plain = second.lower() in ("mean", "var", *_WITH_ARGUMENT) or first.lower() in quantities
+    return (first, rest) if second.lower() in quantities or not is_plain else None
+
+
 def checked_argument(statistic: str, given: object) -> float:
     if statistic in ("moment", "lag", "pmf"):
         n = values.whole(f"the argument of {statistic}", given, least=0 if statistic == "pmf" else 1)
@@ -126,6 +148,12 @@ def checked_argument(statistic: str, given: object) -> float:
 
 
 def _check(metric: Metric, station: Station) -> None:
+    station = station.part(metric.station)
+    if station.parts and (station.closed or metric.quantity not in END_TO_END):
+        why = "nobody enters or leaves a closed network" if station.closed else f"{metric.quantity} is one station's"
+        raise InvalidInputError(f"{why}; name a station, as in '{metric.at(station.parts[0].name)}'")
+    if station.name and metric.type and metric.type <= station.types and not station.rates[metric.type - 1]:
+        raise InvalidInputError(f"type {metric.type} never comes to this station")
     if metric.type and metric.type > station.types:
         raise InvalidInputError(f"the queue has only {station.types} type(s)")
     day_rules.check_window(metric.quantity, metric.type, metric.window, station)
@@ -139,6 +167,8 @@ def _check(metric: Metric, station: Station) -> None:
 
 def standard(station: Station) -> list[Metric]:
     """The plain numbers, means, variances and first lags that describe a queue."""
+    if station.parts:
+        return _standard_of_network(station)
     found = [Metric(name) for name in NUMBERS if name != "loss" or station.can_lose()]
     if station.infinite:
         found = [metric for metric in found if metric.quantity not in _PER_SERVER]
@@ -155,6 +185,19 @@ def standard(station: Station) -> list[Metric]:
         found += [Metric(quantity, k, "mean") for quantity in ("wait", "sojourn", "in_system")]
         found += [Metric("loss", k)] if station.can_lose(k) else []
     return [metric for metric in found if not (station.day and metric.quantity == "interdeparture")]
+
+
+def _standard_of_network(outline: Station) -> list[Metric]:
+    """Those from entering to leaving, and each station's plain numbers and means."""
+    found = [] if outline.closed else standard(replace(outline, parts=()))
+    found = [metric for metric in found if metric.quantity in END_TO_END]
+    for station in outline.parts:
+        for metric in standard(station):
+            comes = metric.type is None or station.rates[metric.type - 1] > 0
+            is_plain = metric.statistic in (None, "mean") and metric.quantity != "interdeparture"
+            if comes and is_plain and not (outline.closed and metric.quantity == "loss"):
+                found.append(metric.at(station.name))
+    return found
 
 
 def unit(metric: Metric, time: str) -> str:

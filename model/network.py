@@ -10,11 +10,14 @@ import numpy as np
 
 from queuecheck.model import limits, routing, traffic, values
 from queuecheck.model import system as internal
+from queuecheck.model.day_rules import check_day
 from queuecheck.model.errors import InvalidInputError, UnsupportedError, located, shown, unknown
+from queuecheck.model.forms import periods_of, single_streams_of
 from queuecheck.model.frozen import Frozen, Time, fields_of
 from queuecheck.model.network_rules import check_routes
+from queuecheck.model.periods import Staffing, day_of
 from queuecheck.model.processes import Process, Superposition, as_arrivals
-from queuecheck.model.queue import Correlated, Independent, Queue, check_time, station_of
+from queuecheck.model.queue import Correlated, Independent, Model, Queue, check_time, station_of
 from queuecheck.model.routing import GivenRoute, Route
 from queuecheck.model.rules import Breakdowns, Discipline, Patience
 from queuecheck.model.system import STATION_NAME, Entrance, System
@@ -34,7 +37,7 @@ class Station(Frozen):
     service: Independent | Correlated | tuple[Independent, ...]
     arrivals: Process | None
     next: Route | tuple[Route, ...]
-    servers: int | Literal["infinite"]
+    servers: int | Literal["infinite"] | Staffing
     capacity: int | None
     when_full: Literal["lose", "block"]
     patience: Patience | tuple[Patience | None, ...] | None
@@ -50,7 +53,7 @@ class Station(Frozen):
         service: Independent | Correlated | Sequence[Independent],
         arrivals: Process | None = None,
         next: GivenRoute | Sequence[GivenRoute] | None = None,
-        servers: int | Literal["infinite"] | Mapping[str, object] = 1,
+        servers: int | Literal["infinite"] | Mapping[str, object] | Staffing = 1,
         capacity: int | None = None,
         when_full: Literal["lose", "block"] = "lose",
         patience: Patience | Sequence[Patience | None] | None = None,
@@ -76,16 +79,21 @@ class _Rules(Queue):
         return None
 
 
-class Network(Frozen):
+class Network(Model):
     """Stations by name. ``population``, one number or one for each type, closes the network."""
 
     time: Time
+    horizon: float | None
     population: int | tuple[int, ...] | None
     _stations: dict[str, Station]
-    _system: System
 
     def __init__(
-        self, *, time: Time, stations: Mapping[str, Station], population: Number | Numbers | None = None
+        self,
+        *,
+        time: Time,
+        stations: Mapping[str, Station],
+        population: Number | Numbers | None = None,
+        horizon: Number | None = None,
     ) -> None:
         if time not in ("discrete", "continuous"):
             raise unknown("time", time, ["discrete", "continuous"])
@@ -95,19 +103,22 @@ class Network(Frozen):
         types = len(sizes) or max(entrance.first_type + entrance.arrivals.types for entrance in entrances)
         limits.require("the number of types", types, limits.TYPES)
         limits.require("the number of types times stations squared", types * len(stations) ** 2, limits.ROUTES)
+        self._set(time=time, population=sizes[0] if len(sizes) == 1 else sizes or None)
+        self._set(horizon=None if horizon is None else values.positive("horizon", horizon))
         checked, parts = {}, []
         for name, station in stations.items():
             with located(f"stations.{name}"):
-                checked[name], part = _checked(time, station, types)
+                checked[name], part = _checked(self, station, types)
             parts.append(replace(part, name=name, blocks=station.when_full == "block"))
-        system = System(tuple(parts), *_routes(stations, types), entrances, sizes)
+        system = _with_day(System(tuple(parts), *_routes(stations, types), entrances, sizes), self.horizon)
         check_routes(system)
-        if not sizes:
+        if not (sizes or self.horizon):
             traffic.check_loads(system)
-        self._set(time=time, population=sizes[0] if len(sizes) == 1 else sizes or None)
-        self._set(_stations=checked, _system=_with_flows(system))
-        if any(part.day for part in parts) or any(replace(parts[0], arrivals=e.arrivals).schedules for e in entrances):
-            raise UnsupportedError("rates and staffing by period are not supported in a network")
+        system = _with_flows(system)
+        for part in system.stations:
+            with located(f"stations.{part.name}"):
+                check_day(part)
+        self._set(_stations=checked, _system=system)
 
     @property
     def stations(self) -> Mapping[str, Station]:
@@ -120,10 +131,8 @@ class Network(Frozen):
         return len(self._system.routes)
 
     def _arguments(self) -> dict[str, object]:
-        return {"time": self.time, "stations": self._stations, "population": self.population}
-
-
-Model = Queue | Network
+        given = {"time": self.time, "stations": self._stations, "population": self.population}
+        return given | {"horizon": self.horizon} if self.horizon else given
 
 
 def _check_names(stations: object) -> None:
@@ -166,11 +175,11 @@ def _entrances(time: Time, stations: list[Station], names: list[str], closed: bo
     return tuple(Entrance(i, stream, 0) for i, stream in streams.items())
 
 
-def _checked(time: Time, station: Station, types: int) -> tuple[Station, internal.Station]:
+def _checked(network: Network, station: Station, types: int) -> tuple[Station, internal.Station]:
     """The station with its keys in their plain forms, and its internal form."""
     keys: dict[str, Any] = {key: getattr(station, key) for key in fields_of(Station)}
     own = {key: value for key, value in keys.items() if key not in _OF_THE_NETWORK}
-    rules = _Rules(time=time, arrivals=traffic.Flow(np.ones(types)), **own)
+    rules = _Rules(time=network.time, horizon=network.horizon, arrivals=traffic.Flow(np.ones(types)), **own)
     return Station(**keys | {key: getattr(rules, key) for key in own}), station_of(rules)
 
 
@@ -190,6 +199,16 @@ def _routes(stations: Mapping[str, Station], types: int) -> tuple[values.Array, 
                     shortest.add((k, i))
     routes.flags.writeable = False
     return routes, frozenset(shortest)
+
+
+def _with_day(system: System, horizon: float | None) -> System:
+    """All stations share one day."""
+    streams = (stream for entrance in system.entrances for _, stream in single_streams_of(entrance.arrivals))
+    schedules = [*map(periods_of, streams), *(station.staffing for station in system.stations)]
+    day = day_of(horizon, tuple(periods for periods in schedules if periods))
+    if day and not system.is_lone:
+        raise UnsupportedError("a horizon, and rates or staffing by period, are not supported in a network")
+    return replace(system, stations=tuple(replace(station, day=day) for station in system.stations))
 
 
 def _with_flows(system: System) -> System:

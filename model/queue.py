@@ -27,7 +27,14 @@ _RULE_DEFAULTS = {"discipline": "fcfs", "speeds": None, "speed_by_busy": None, "
 _RULE_DEFAULTS |= {"horizon": None}
 
 
-class Queue(Frozen):
+class Model(Frozen):
+    """What a queue and a network have in common."""
+
+    time: Time
+    _system: System
+
+
+class Queue(Model):
     """One station: a waiting room and its servers.
 
     ``service`` and ``patience`` are one object for all types, or a list with one for each type.
@@ -79,7 +86,7 @@ class Queue(Frozen):
         self._set(service=_one_or_tuple(service), patience=_one_or_tuple(patience))
         with located("arrivals"):
             self._set(arrivals=self._with_types_to_match(as_arrivals(arrivals)))
-            _check_time(self.arrivals, time)
+            check_time(self.arrivals, time)
         with located("patience"):
             by_type = self._patience_by_type()
         with located("service"):
@@ -104,8 +111,11 @@ class Queue(Frozen):
         with located("breakdowns"):
             self._check_breakdowns()
         check_rules(station)
+        self._check_load(station)
+        self._set(_station=station, _system=System((station,), routes=np.zeros((self.types, 1, 1))))
+
+    def _check_load(self, station: Station) -> None:
         check_stability(station)
-        self._set(_station=station)
 
     @property
     def _most_servers(self) -> int:
@@ -138,8 +148,8 @@ class Queue(Frozen):
         if self.breakdowns is not None:
             if not isinstance(self.breakdowns, Breakdowns):
                 raise InvalidInputError(f"expected Breakdowns(up, repair), found {shown(self.breakdowns)}")
-            _check_time(self.breakdowns.up, "continuous")
-            _check_time(self.breakdowns.repair, "continuous")
+            check_time(self.breakdowns.up, "continuous")
+            check_time(self.breakdowns.repair, "continuous")
 
     def _arguments(self) -> dict[str, object]:
         given = super()._arguments()
@@ -173,7 +183,7 @@ class Queue(Frozen):
             if patience is not None:
                 if not isinstance(patience, Patience):
                     raise InvalidInputError(f"expected Patience(distribution, scope) or None, found {shown(patience)}")
-                _check_time(patience.distribution, self.time)
+                check_time(patience.distribution, self.time)
         return each
 
     def _correlated_service(self, patience_by_type: tuple[Patience | None, ...]) -> Correlated | None:
@@ -185,7 +195,7 @@ class Queue(Frozen):
             self._set(service=service)
             if len(service.D) > 1:
                 self._require_one_for_each_type(len(service.D))
-        _check_time(service, self.time)
+        check_time(service, self.time)
         if self._most_servers != 1 or any(patience and patience.scope == "system" for patience in patience_by_type):
             raise InvalidInputError("a correlated service process needs one server, and no patience of scope system")
         return service
@@ -198,13 +208,19 @@ class Queue(Frozen):
         return tuple(_steps(service, self.time) for service in each)
 
 
-def system_of(queue: Queue) -> System:
-    """The internal form: one station, which everybody leaves after one visit."""
-    return System((queue._station,), routes=np.zeros((queue.types, 1, 1)))
+def system_of(model: Model) -> System:
+    """The internal form. A queue is one station, which everybody leaves after one visit."""
+    return model._system
 
 
-def station_of(queue: Queue) -> Station:
-    return queue._station
+def station_of(model: Model) -> Station:
+    """For what knows only one station. A network of several is refused."""
+    return model._system.lone_station
+
+
+def outline_of(model: Model) -> Station:
+    """What metrics are read against: a queue's station, or a network seen from outside, with its ``parts``."""
+    return model._system.outline or model._system.lone_station
 
 
 def _steps(service: Independent, time: Time) -> tuple[Step, ...]:
@@ -214,7 +230,7 @@ def _steps(service: Independent, time: Time) -> tuple[Step, ...]:
             raise InvalidInputError(
                 f"expected a distribution or by_wait, or one map, rap or semi_markov for all types; found {shown(law)}"
             )
-        _check_time(law, time)
+        check_time(law, time)
         values.positive("the mean", law.mean)
         if time == "discrete":
             values.whole("from_wait", from_wait, least=0)
@@ -247,7 +263,7 @@ def _one_or_tuple(value: object) -> object:
     return value
 
 
-def _check_time(part: Process | Distribution, time: Time) -> None:
+def check_time(part: Process | Distribution, time: Time) -> None:
     if part._time not in (None, time):
         holds = "probabilities per slot" if part._time == "discrete" else "rates or continuous times"
         raise InvalidInputError(
@@ -255,9 +271,9 @@ def _check_time(part: Process | Distribution, time: Time) -> None:
         )
     if isinstance(part, Superposition):
         for stream in part.streams:
-            _check_time(stream, time)
+            check_time(stream, time)
     elif isinstance(part, Renewal):
-        _check_time(part.gap, time)
+        check_time(part.gap, time)
     elif isinstance(part, Finite) and time == "discrete":
         points = part._points()[0]
         if len(bad := points[(points < 1) | (np.abs(points - np.rint(points)) > 1e-9)]):

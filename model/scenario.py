@@ -10,7 +10,8 @@ from queuecheck.model import metrics, values
 from queuecheck.model.errors import InvalidInputError, located, shown
 from queuecheck.model.expressions import DECIMAL, TYPOGRAPHY
 from queuecheck.model.figures import Interval, Run, run_of, with_interval
-from queuecheck.model.queue import Queue, station_of
+from queuecheck.model.network import Network
+from queuecheck.model.queue import Queue, outline_of
 
 DEFAULT_TOLERANCE = 1e-9
 DEFAULT_CONFIDENCE = 0.95
@@ -117,23 +118,23 @@ def absolute_allowance(value: float, scale: float) -> float:
 
 @dataclass(frozen=True)
 class Scenario:
-    """One queue to check. A file with a sweep gives one scenario for each point."""
+    """One queue or network to check. A file with a sweep gives one scenario for each point."""
 
-    queue: Queue
+    queue: Queue | Network
     name: str = "queue"
     claims: tuple[Claim, ...] = ()
     parameters: Mapping[str, float] = field(default_factory=dict, hash=False)
     file: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.queue, Queue):
-            raise InvalidInputError(f"expected a Queue, found {shown(self.queue)}")
+        if not isinstance(self.queue, Queue | Network):
+            raise InvalidInputError(f"expected a Queue or a Network, found {shown(self.queue)}")
         object.__setattr__(self, "claims", tuple(self.claims))
         object.__setattr__(self, "parameters", {k: plain(values.number(k, v)) for k, v in self.parameters.items()})
         for claim in self.claims:
             if not isinstance(claim, Claim):
                 raise InvalidInputError(f"claims: expected a Claim, found {shown(claim)}")
-            metrics.parse(claim.metric, station_of(self.queue))
+            metrics.parse(claim.metric, outline_of(self.queue))
 
     @property
     def label(self) -> str:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.distributions import Distribution
-from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.errors import InvalidInputError, UnsupportedError, unknown
 from queuecheck.model.forms import periods_of, rates_of, single_streams_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.periods import Day, Periods, Window
@@ -20,6 +20,7 @@ from queuecheck.model.rules import Breakdowns, Discipline, Patience
 from queuecheck.model.values import Array
 
 INFINITE = 2**40  # servers: more than can ever be busy, so that formulas and loops need no special case
+STATION_NAME = r"\w[\w-]{0,59}"
 
 
 class Step(NamedTuple):
@@ -34,7 +35,7 @@ class Station:
     """One waiting room with its servers."""
 
     time: Time
-    arrivals: Process  # from outside
+    arrivals: Process  # in a network perhaps a ``Flow``, which only has rates; see ``System.entrances``
     servers: int  # may be INFINITE, so never make an array of this length unchecked
     capacity: int | None  # customers in all, those in service included
     steps: tuple[tuple[Step, ...], ...]  # by type; empty if the service is correlated
@@ -47,6 +48,24 @@ class Station:
     breakdowns: Breakdowns | None = None
     staffing: Periods | None = None  # the servers on duty; ``servers`` is then the most there ever are
     day: Day | None = None  # None for a plain steady state
+    name: str = ""  # empty for a queue, and for a network's outline
+    blocks: bool = False  # whether a customer from another station waits there while this one is full
+    parts: tuple["Station", ...] = ()  # in a network's outline, its stations
+    closed: bool = False  # whether this is the outline of a network that nobody enters or leaves
+
+    def part(self, name: str | None) -> "Station":
+        """The station that a metric with this prefix is about."""
+        if name is None or name == self.name:
+            return self
+        if not (self.parts or self.name):
+            raise InvalidInputError(f"{name!r} would name a station, and this is a single queue")
+        if name not in self._parts_by_name:
+            raise unknown("station", name, self._parts_by_name or [self.name])
+        return self._parts_by_name[name]
+
+    @cached_property
+    def _parts_by_name(self) -> dict[str, "Station"]:
+        return {part.name: part for part in self.parts}
 
     @property
     def infinite(self) -> bool:
@@ -188,16 +207,39 @@ class Station:
             raise UnsupportedError(f"{subject} does not cover {what}")
 
 
+class Entrance(NamedTuple):
+    """A stream from outside. Its type k is the network's type ``first_type + k``."""
+
+    station: int
+    arrivals: Process
+    first_type: int
+
+
 @dataclass(frozen=True)
 class System:
-    """``routes[k, i, j]`` is the chance that type k goes on from station i to j. What a row lacks of 1 leaves."""
+    """``routes[k, i, j]`` is the chance that type k goes on from station i to j. What a row lacks of 1 leaves.
+
+    If (k, i) is in ``shortest``, the entries of that row above 0 only mark the stations to choose from.
+    """
 
     stations: tuple[Station, ...]
     routes: Array
+    shortest: frozenset[tuple[int, int]] = frozenset()
+    entrances: tuple[Entrance, ...] = ()  # of a network, by station
+    population: tuple[int, ...] = ()  # by type; empty if the network is open
+    outline: Station | None = None  # the network seen from outside; None if ``is_lone``
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(station.name for station in self.stations)
+
+    @property
+    def is_lone(self) -> bool:
+        """Whether there is just one station, which every customer visits once."""
+        return len(self.stations) == 1 and not self.routes.any()
 
     @property
     def lone_station(self) -> Station:
-        """The station of a system that has just one, which every customer visits once."""
-        (station,) = self.stations
-        assert not self.routes.any()
-        return station
+        if not self.is_lone:
+            raise UnsupportedError("this is for a single queue, and does not cover networks")
+        return self.stations[0]

@@ -74,7 +74,7 @@ def _flat(table: Mapping[str, object]) -> Iterator[tuple[str, object]]:
         elif not value:
             raise InvalidInputError(f"{shown(name)} has no value")
         else:
-            yield from ((f"{name}.{statistic}", inner) for statistic, inner in value.items())
+            yield from ((f"{name}.{rest}", inner) for rest, inner in _flat(value))
 
 
 def _along(metric: str, given: object, count: int) -> list[object]:

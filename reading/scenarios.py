@@ -14,33 +14,34 @@ import pydantic
 from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, shown
 from queuecheck.model.expressions import NAME
+from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue
 from queuecheck.model.scenario import Scenario, label, plain
 from queuecheck.reading import files, kinds
 from queuecheck.reading.claim_blocks import read_blocks
-from queuecheck.reading.unsupported import refuse_unsupported
+from queuecheck.reading.stations import StationKeys, arguments_of, read_stations
 
 
 class _File(pydantic.BaseModel, strict=True):
     format: int = 1
     name: str | None = None
     time: str
-    servers: object = 1
-    capacity: object = None
-    arrivals: dict[str, object]
-    service: object
-    patience: object = None
-    discipline: str = "fcfs"
-    speeds: object = None
-    speed_by_busy: object = None
-    baulking: object = None
-    breakdowns: object = None
     horizon: object = None
     parameters: dict[str, object] = {}
     claims: object = []
 
 
-_SYNONYMS = {"fifo": "fcfs", "lifo": "lcfs", "siro": "random", "processor_sharing": "ps"}
+class _Arrivals(pydantic.BaseModel, strict=True):
+    arrivals: dict[str, object]
+
+
+class _QueueFile(StationKeys, _Arrivals, _File):
+    """The last base's keys are checked first."""
+
+
+class _NetworkFile(_File):
+    stations: dict[str, object]
+    population: object = None
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def read_points(path: Path) -> Iterator[Scenario | Broken]:
     """One scenario for each point of the file's sweep. An error at one point does not cost the others."""
     try:
         with located(path):
-            content = kinds.shaped(_File, _toml(path))
+            content = _shaped(_toml(path))
             if content.format != 1:
                 raise InvalidInputError(f"format {content.format} is newer than this queuecheck reads; upgrade it")
             points, swept = _sweep(content.parameters)
@@ -75,7 +76,7 @@ def read_points(path: Path) -> Iterator[Scenario | Broken]:
         try:
             with located(label(str(path), {key: point[key] for key in swept})):
                 result = Scenario(
-                    _queue(content, kinds.Builder(point, path.parent)), name, tuple(claimed), point, str(path)
+                    _model(content, kinds.Builder(point, path.parent)), name, tuple(claimed), point, str(path)
                 )
         except QueueCheckError as error:
             result = Broken(name, point, str(path), error)
@@ -117,32 +118,23 @@ def _sweep(parameters: dict[str, object]) -> tuple[list[dict[str, float]], list[
         return points, [name for name, axis in axes.items() if len(axis) > 1]
 
 
-def _servers(given: object, builder: kinds.Builder) -> object:
-    if isinstance(given, dict):
-        return builder.staffing(given)
-    if files.key(given) in ("infinite", "infinity", "inf"):
-        return "infinite"
-    return values.number("servers", given, builder.parameters)
+def _shaped(table: dict[str, object]) -> _QueueFile | _NetworkFile:
+    keys = [files.key(key) for key in table]
+    if "stations" not in keys:
+        for key in (key for key in keys if key in ("population", "next", "when_full", "station")):
+            raise InvalidInputError(f"{key} is for a network; give each station a table, such as [stations.cut]")
+        return kinds.shaped(_QueueFile, table)
+    for key in (key for key in keys if key in _QueueFile.model_fields and key not in _File.model_fields):
+        raise InvalidInputError(f"{key} belongs to a station; in a network, put it in a [stations.NAME] table")
+    return kinds.shaped(_NetworkFile, table)
 
 
-def _queue(content: _File, builder: kinds.Builder) -> Queue:
-    unlimited = content.capacity is None or content.capacity == math.inf
-    discipline = files.key(content.discipline)
-    refuse_unsupported(discipline)
-    sizes: dict[str, Any] = {
-        "time": files.key(content.time),
-        "servers": _servers(content.servers, builder),
-        "horizon": None if content.horizon is None else values.number("horizon", content.horizon, builder.parameters),
-        "discipline": _SYNONYMS.get(discipline, discipline),
-        "capacity": None if unlimited else values.number("capacity", content.capacity, builder.parameters),
-    }
-    for key in ("speeds", "speed_by_busy", "baulking"):
-        with located(key):
-            sizes[key] = None if getattr(content, key) is None else builder.numbers(getattr(content, key))
-    return Queue(
-        arrivals=builder.each("arrivals", content.arrivals, kinds.ARRIVALS),
-        service=builder.each("service", content.service, kinds.SERVICES),
-        patience=None if content.patience is None else builder.each("patience", content.patience, None),
-        breakdowns=None if content.breakdowns is None else builder.breakdowns(content.breakdowns),
-        **sizes,
-    )
+def _model(content: _QueueFile | _NetworkFile, builder: kinds.Builder) -> Queue | Network:
+    horizon = None if content.horizon is None else values.number("horizon", content.horizon, builder.parameters)
+    timing: dict[str, Any] = {"time": files.key(content.time), "horizon": horizon}
+    if isinstance(content, _QueueFile):
+        arrivals = builder.each("arrivals", content.arrivals, kinds.ARRIVALS)
+        return Queue(arrivals=arrivals, **timing, **arguments_of(content, builder))
+    with located("population"):
+        population = None if content.population is None else builder.numbers(content.population)
+    return Network(stations=read_stations(content.stations, builder), population=population, **timing)
