@@ -41,7 +41,7 @@ def test_the_rates_of_a_lossless_network_solve_the_traffic_equations():
 def test_a_file_and_python_give_equal_networks_that_survive_pickling():
     built = network(first=station(1, 0.6, next={"second": 1}), second=station(0.85))
     loaded = qc.load(REFERENCE / "tandem.toml")[0].queue
-    assert built == loaded == pickle.loads(pickle.dumps(built))
+    assert built == loaded == pickle.loads(pickle.dumps(built))  # noqa: S301
     assert hash(built) == hash(loaded)
     assert json.loads(json.dumps(built.to_dict()))["stations"]["first"]["next"] == {"second": 1}
 
@@ -50,7 +50,8 @@ def test_shares_and_populations_may_be_swept_and_claims_need_no_quotes(tmp_path)
     service = 'service = { kind = "exponential", rate = 1 }\n'
     points = read(
         tmp_path,
-        f'population = "n"\n[parameters]\nn = [2, 3]\np = 0.25\n[stations.load]\n{service}next = {{ load = "p", B-2 = "1-p" }}\n'
+        'population = "n"\n[parameters]\nn = [2, 3]\np = 0.25\n'
+        f'[stations.load]\n{service}next = {{ load = "p", B-2 = "1-p" }}\n'
         f"[stations.B-2]\n{service}next = {{ load = 1 }}\n[[claims]]\nvalues = {{ load.wait.mean = 1, B-2.load = 1 }}",
     )
     assert [point.queue.population for point in points] == [2, 3]
