@@ -75,8 +75,9 @@ def test_the_warm_up_follows_the_load():
 def test_tails_too_heavy_for_an_interval_are_inconclusive():
     queue = changed(QUEUE, service=qc.Pareto(2.5, 0.6))
     exact = 0.5 * queue.service.moment(2)
-    (check,) = qc.validate(queue, {"wait.mean": exact}, margin=0.5, max_customers=10**6).checks
-    assert check.verdict == "inconclusive" and "too heavy" in check.note
+    checks = qc.validate(queue, {"wait.mean": exact}, margin=0.5, max_customers=10**6).checks
+    assert [check.source for check in checks] == ["analytic", "claim"]
+    assert all(check.verdict == "inconclusive" and "too heavy" in check.note for check in checks)
 
 
 def test_a_band_holds_the_whole_pmf():
