@@ -1,0 +1,141 @@
+"""The customers who arrive in a window, each followed to the end through every change of shift.
+
+With p the station's vector, E the rates of entry into the tagged chain and S that chain's generator, the expected
+numbers of the window's customers in each tagged state obey y' = y S + p E. That is linear, so p and y make one chain.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+from scipy.special import roots_legendre
+
+from queuecheck.analytic.by_time.chains import FATES, NOBODY, Place, Spread, TaggedChain, is_in
+from queuecheck.analytic.by_time.course import Course, legs, moved_on, opened, within_reach
+from queuecheck.analytic.by_time.layers import Layers
+from queuecheck.analytic.by_time.settling import Settled
+from queuecheck.analytic.by_time.timetable import Stretch, Timetable, is_before
+from queuecheck.analytic.by_time.uniformisation import Effort, Uniformised
+from queuecheck.model.periods import Window
+from queuecheck.model.values import Array
+
+_USUAL_ORDER = 2  # a mean is seldom asked for without a variance, so one pass gives both
+_QUADRATURE = 1e-17  # the error of a sum over times of arrival, as a share of those who arrive
+
+Batch = tuple[float, Spread]  # a time, and some of the customers as they stand then
+
+
+class Cohorts:
+    """For one tagged chain, and the time that its customers spend in one place."""
+
+    def __init__(self, day: Settled, timetable: Timetable, tagged: TaggedChain, place: Place, unit: float) -> None:
+        self._day, self._timetable, self._tagged, self._place = day, timetable, tagged, place
+        self._layers = cache(lambda order: Layers(day.chain, tagged, place, order, unit, timetable.slotted))
+        self._course, self._sums, self.beyond = cache(self._new_course), cache(self._new_sums), cache(self._beyond)
+
+    def sums(self, window: Window, order: int) -> Array:
+        """By fate: the expected sum over the window's customers of their time to this power."""
+        return self._sums(window, max(order, _USUAL_ORDER))[order]
+
+    def _new_course(self, start: float, order: int) -> Course:
+        """The station together with those who arrive from this time on."""
+        layers = self._layers(order)
+        return Course(layers, self._timetable, layers.with_station(self._day.course.before(start)), start)
+
+    def _new_sums(self, window: Window, order: int) -> Array:
+        layers, stretches = self._layers(order), self._timetable.between(*window)
+        batches = [(end, layers.customers(self._course(start, order).before(end))) for start, end, _ in stretches]
+        return layers.power_sums(self._to_the_end(layers, batches, Effort()))
+
+    def _beyond(self, window: Window, x: float) -> Array:
+        """By fate: the expected number of the window's customers who are still in the place at age x."""
+        batches, effort = [], Effort()
+        for start, end, shift in self._timetable.between(*window):
+            change = self._timetable.holding(start).end
+            for first, last, later in self._timetable.between(start + x, end + x):
+                arrivals = Stretch(max(first - x, start), min(last - x, end), shift)
+                if is_before(first, change):
+                    batches.append((last, self._within_a_shift(arrivals._replace(start=start), x, effort)))
+                else:
+                    batches.append((last, self._across_shifts(arrivals, Stretch(first, last, later), effort)))
+            if not batches:  # x is so long that the stretch is lost in its rounding
+                return np.zeros(FATES)
+        layers = self._layers(0)
+        batches = [(time, layers.with_customers(spread)) for time, spread in batches]
+        return layers.power_sums(self._to_the_end(layers, batches, effort))[0]
+
+    def _within_a_shift(self, arrivals: Stretch, x: float, effort: Effort) -> Spread:
+        """Those who reach age x in the shift of their arrival, as they stand when the last of them does.
+
+        Ageing by x commutes with the rest of the shift. So y exp(Sx) are still in the place, and the flow out of it
+        of (the integral of y) exp(Sx) have left since they reached that age. Their fate does not depend on when.
+        """
+        (start, end, shift), layers = arrivals, self._layers(_USUAL_ORDER)
+        course, occupancy = self._course(start, _USUAL_ORDER), NOBODY
+        for leg in course.between(start, end):
+            occupancy = occupancy.plus(self._in_place(layers.plain(leg.occupancy)))
+        staying, aged = (
+            self._in_place(moved_on(self._tagged, self._timetable, spread, end, end + x, effort))
+            for spread in (self._in_place(layers.plain(course.before(end))), occupancy)
+        )
+        flow = aged.times(self._tagged.moves(shift, aged.states))
+        return staying.plus(flow.where(~is_in(self._place, self._tagged.stages(flow.states))))
+
+    def _across_shifts(self, arrivals: Stretch, of_age: Stretch, effort: Effort) -> Spread:
+        """The same for those who reach the age in a later shift: one vector for each time of arrival of a sum."""
+        tagged, timetable, slotted = self._tagged, self._timetable, self._timetable.slotted
+        found = opened(self._day.chain, arrivals.shift, self._day.course.before(arrivals.start))
+        station = Uniformised(self._day.chain, arrivals.shift, found.states, slotted, effort)
+        entries = tagged.entries(arrivals.shift, station.states)
+        if not entries.weight.any():
+            return NOBODY
+        early = Uniformised(tagged, arrivals.shift, np.unique(entries.target), slotted, effort)
+        reached = within_reach(tagged, timetable, early.states, arrivals.end, of_age.end)
+        rate = max(station.rate, early.rate, Uniformised(tagged, of_age.shift, reached, slotted, effort).rate)
+        length = arrivals.end - arrivals.start
+        effort.foresee(early.work(length, math.ceil(length if slotted else math.sqrt(rate * length))))
+        offsets, weights = (np.arange(length), np.ones(int(length))) if slotted else _gauss_legendre(length, rate)
+
+        entered = offsets + slotted  # in slotted time, entering is the step into the slot
+        customers = Spread(station.states, station.after(found, offsets).over(station.states) * weights).times(entries)
+        customers = early.after(self._in_place(customers), length - entered)
+        customers = moved_on(tagged, timetable, self._in_place(customers), arrivals.end, of_age.start, effort)
+        customers = self._in_place(opened(tagged, of_age.shift, customers))
+        if not len(customers.states):
+            return NOBODY
+        late = Uniformised(tagged, of_age.shift, customers.states, slotted, effort)
+        customers = late.after(self._in_place(late.after(customers, entered)), length - entered)
+        return Spread(customers.states, customers.weights.sum(axis=1))
+
+    def _in_place(self, spread: Spread) -> Spread:
+        return spread.where(is_in(self._place, self._tagged.stages(spread.states)))
+
+    def _to_the_end(self, layers: Layers, batches: list[Batch], effort: Effort) -> Spread:
+        """All of them together, once each has met its fate. The batches come in order of time."""
+        time, everybody = batches[0][0], NOBODY
+        for later, batch in [*batches, (math.inf, NOBODY)]:
+            for spread in self._while_any_is_left(layers, everybody, time, later, effort):
+                everybody = spread
+            time, everybody = later, everybody.plus(batch)
+        return everybody
+
+    def _while_any_is_left(
+        self, layers: Layers, spread: Spread, start: float, end: float, effort: Effort
+    ) -> Iterator[Spread]:
+        way = legs(layers, self._timetable, spread, start, end, effort)
+        while (layers.stages(spread.states) >= FATES).any() and (leg := next(way, None)):
+            spread = leg.after
+            yield spread
+
+
+def _gauss_legendre(length: float, rate: float) -> tuple[Array, Array]:
+    """Nodes and weights that integrate a product of two pairs exp(Au) exp(B(length - u)) of uniformised chains.
+
+    On the Bernstein ellipse with parameter exp(d), such a product is at most M = exp(2 rate length (cosh d - 1)).
+    With n + 1 nodes the error is at most (32/15) length M exp(-2nd) / (exp(2d) - 1) (Trefethen).
+    """
+    d = np.geomspace(1e-3, 10, 200)
+    log_error = math.log(32 / 15 / _QUADRATURE) + 2 * rate * length * (np.cosh(d) - 1) - np.log(np.expm1(2 * d))
+    nodes, weights = roots_legendre(math.ceil((log_error / (2 * d)).min()) + 1)
+    return (nodes + 1) * length / 2, weights * length / 2

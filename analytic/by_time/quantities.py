@@ -1,0 +1,135 @@
+"""The metrics of a day, at an instant or over a window, read from the station's course and its cohorts."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from queuecheck.analytic.by_time.chains import NOBODY, Place, Spread, Stage
+from queuecheck.analytic.by_time.cohorts import Cohorts
+from queuecheck.analytic.by_time.course import opened
+from queuecheck.analytic.by_time.inputs import input_quantities
+from queuecheck.analytic.by_time.laws import Count, Duration
+from queuecheck.analytic.by_time.settling import Settled
+from queuecheck.analytic.by_time.timetable import Timetable
+from queuecheck.analytic.findings import Findings
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.periods import Window
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+ACCURACY = 1e-9  # relative: the limit on work allows 1e7 steps, and each rounds an entry by about 1e-16 of itself
+
+_SERVED, _GAVE_UP, _ADMITTED = [Stage.SERVED], [Stage.GAVE_UP], [Stage.SERVED, Stage.GAVE_UP]
+
+
+class DayMetrics:
+    """The methods that give a quantity take a window, and a type or None for all."""
+
+    def __init__(self, station: Station, timetable: Timetable, day: Settled) -> None:
+        self._station, self._timetable, self._day, self._chain = station, timetable, day, day.chain
+        self._unit = float(station.mean_services.max())
+        self._cohorts, self._shares = cache(self._new_cohorts), cache(self._new_shares)
+
+    def findings(self, window: Window | None = None) -> Findings:
+        when = window or Window(0.0, self._timetable.length)
+        quantities = {
+            "in_system": partial(self.count, when, "present"),
+            "in_queue": partial(self.count, when, "waiting"),
+            "wait": partial(self.time, when, "waiting", _SERVED),
+            "sojourn": partial(self.time, when, "present", _SERVED),
+            "wait_all": partial(self.time, when, "waiting", _ADMITTED),
+            "wait_lost": partial(self.time, when, "waiting", _GAVE_UP),
+            "loss": partial(self.loss, when),
+            "throughput": partial(self.throughput, when),
+            "utilization": partial(self.utilization, when),
+            "queue_empty": lambda k: self.count(when, "waiting", k).pmf(0),
+        }
+        day = self._day
+        return Findings(
+            input_quantities(self._station, when) | quantities,
+            day.residual,
+            day.cut_off,
+            accuracy=ACCURACY,
+            noise=day.doubt,
+            during=self.findings,
+        )
+
+    def count(self, window: Window, place: Place, k: int | None) -> Count:
+        states, shares = self._shares(window)
+        pmf = np.bincount(self._chain.counts(place, self._own(k), states), shares)
+        return Count(pmf, self._day.doubt, self._chain.most_customers)
+
+    def time(self, window: Window, place: Place, fates: Sequence[Stage], k: int | None) -> Duration:
+        cohorts, station = self._cohorts(place, k), self._station
+
+        def total(by_fate: Callable[[Cohorts], Array]) -> float:
+            return float(sum(by_fate(each)[list(fates)].sum() for each in cohorts))
+
+        def beyond(x: float) -> float:
+            if place == "waiting" and station.discipline == "preemptive":
+                raise UnsupportedError("in a day, the solver has only moments of a wait that preemption can resume")
+            if place == "waiting" and station.speed_by_busy and any(p and p.scope == "system" for p in station.patience):
+                raise UnsupportedError("in a day, the solver has only moments of this wait")
+            return total(lambda each: each.beyond(window, x))
+
+        customers = total(lambda each: each.sums(window, 0))
+        doubt = self._day.doubt * max(self._arrivals(window, k), 1.0)
+        if customers <= doubt:
+            raise UnsupportedError("hardly anybody who arrives then ends that way, so it has no law to speak of")
+        # About the longest that the fullest station can keep a customer: what a rare error adds to a moment.
+        on_duty = min(station.mean_servers(Window(0.0, self._timetable.length)), self._chain.most_customers)
+        reach = self._unit * (1 + self._chain.most_customers / on_duty)
+        return Duration(
+            lambda order: total(lambda each: each.sums(window, order)) / customers,
+            lambda x: beyond(x) / customers,
+            doubt / customers,
+            reach,
+            ACCURACY if self._timetable.slotted else None,
+        )
+
+    def loss(self, window: Window, k: int | None) -> float:
+        if not self._station.can_lose(None if k is None else k + 1):
+            return 0.0
+        by_fate = np.sum([each.sums(window, 0) for each in self._cohorts("waiting", k)], axis=0)
+        return float((by_fate[Stage.GAVE_UP] + by_fate[Stage.TURNED_AWAY]) / by_fate.sum())
+
+    def throughput(self, window: Window, k: int | None) -> float:
+        legs = self._day.course.between(*window)
+        return sum(self._chain.completions(leg.shift, self._own(k), leg.occupancy) for leg in legs) / window.length
+
+    def utilization(self, window: Window, k: int | None) -> float:
+        states, shares = self._shares(window)
+
+        def serving(kind: int | None) -> Array:
+            return self._chain.counts("present", kind, states) - self._chain.counts("waiting", kind, states)
+
+        servers = self._station.servers
+        share_of_a_server = servers / np.maximum(serving(None), servers)  # below 1 under processor sharing
+        return float(shares @ (share_of_a_server * serving(self._own(k)))) / self._station.mean_servers(window)
+
+    def _new_shares(self, window: Window) -> Spread:
+        """Of the window's time in each state. In slotted time, a slot's state is the one after the step into it."""
+        course, chain, slotted = self._day.course, self._chain, self._timetable.slotted
+        if window.is_instant and slotted:
+            return course.before(window.start + 1)
+        if window.is_instant:
+            return opened(chain, self._timetable.holding(window.start).shift, course.before(window.start))
+        total = NOBODY
+        for *_, shift, _, occupancy in course.between(*window):
+            total = total.plus(occupancy.times(chain.moves(shift, occupancy.states)) if slotted else occupancy)
+        if not math.isclose(total.weights.sum(), window.length, rel_tol=1e-3):
+            raise UnsupportedError("the window is too short to be told from an instant")
+        return Spread(total.states, total.weights / total.weights.sum())
+
+    def _new_cohorts(self, place: Place, k: int | None) -> list[Cohorts]:
+        return [Cohorts(self._day, self._timetable, tagged, place, self._unit) for tagged in self._chain.tagged(k)]
+
+    def _arrivals(self, window: Window, k: int | None) -> float:
+        return float(self._station.mean_rates(window)[slice(None) if k is None else k].sum()) * window.length
+
+    def _own(self, k: int | None) -> int | None:
+        if k is not None and not self._chain.tells_types_apart:
+            raise UnsupportedError("the solver does not count the types apart in this day")
+        return k

@@ -1,0 +1,113 @@
+"""A chain through one shift, by uniformisation (Jensen).
+
+With a rate L no lower than any in the n x n generator Q, and P = I + Q / L:
+
+    x exp(Qt) = sum over k of Poisson(k; Lt) x P^k
+    the integral of x exp(Qu) from 0 to t = sum over k of P(Poisson(Lt) > k) x P^k / L
+
+No term is negative, so small probabilities keep their relative accuracy. In slotted time P is given, and the weights
+are those of a number of steps that is known for sure.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse, special
+
+from queuecheck.analytic.by_time.chains import NEGLIGIBLE, Chain, Spread
+from queuecheck.analytic.by_time.timetable import Shift
+from queuecheck.model.errors import TooLargeError
+from queuecheck.model.values import Array
+
+MOST_WORK = 3e10  # multiplications for one answer: about a minute
+
+_STEP_WORK = 3_000  # Python's overhead for one step, in multiplications
+_SETUP_WORK = 300_000  # and that of building a matrix
+_DENSE_UP_TO = 80  # states; so small a product is faster dense
+_AT_ONCE = 64  # powers that are weighted in one product
+_DEPTH = -math.log(NEGLIGIBLE)
+
+
+class Effort:
+    """Counts the work for one answer, and refuses what would pass the limit before it is done."""
+
+    def __init__(self) -> None:
+        self._spent = 0.0
+
+    def spend(self, work: float) -> None:
+        self.foresee(work)
+        self._spent += work
+
+    def foresee(self, work: float) -> None:
+        if self._spent + work > MOST_WORK:
+            raise TooLargeError(
+                f"too large to solve: following the chain through the day would take over {MOST_WORK:.0e} "
+                "multiplications; use a shorter day or fewer servers or phases, or simulate it"
+            )
+
+
+class Uniformised:
+    """The part of a chain that can be reached, in one shift, from the given states."""
+
+    def __init__(self, chain: Chain, shift: Shift, states: Array, slotted: bool, effort: Effort) -> None:
+        self.states = chain.closure(shift, states)
+        self._slotted, self._effort, n = slotted, effort, len(self.states)
+        row, target, weight = chain.moves(shift, self.states)
+        transposed = sparse.csr_matrix((weight, (np.searchsorted(self.states, target), row)), shape=(n, n))
+        self.rate = 1.0 if slotted else float(np.abs(transposed.data).max(initial=0))
+        if not slotted:
+            transposed = sparse.identity(n, format="csr") + transposed / (self.rate or 1)
+        self._entries = transposed.nnz + 2 * n
+        self._step = transposed.toarray() if n <= _DENSE_UP_TO else transposed
+        effort.spend(_SETUP_WORK + 100 * self._entries)
+
+    def work(self, duration: float, vectors: int = 1) -> float:
+        return self.rate * duration * (_STEP_WORK + self._entries * vectors)
+
+    def through(self, start: Spread, duration: float) -> tuple[Spread, Spread]:
+        """For one vector: where it is after the duration, and the time that it spends in each state until then."""
+        if not self.rate:
+            return start, Spread(start.states, start.weights * duration)
+        (weights,) = self._weights(np.array([duration]))
+        more_steps = np.append(np.cumsum(weights[:0:-1])[::-1], 0)
+        end, occupancy = self._weighted_powers(start, np.array([weights, more_steps / self.rate]))
+        return Spread(self.states, end).pruned(), Spread(self.states, occupancy)
+
+    def after(self, start: Spread, durations: Array) -> Spread:
+        """One vector after each duration, several after one duration, or each of several after its own."""
+        weights = self._weights(durations)
+        if start.weights.ndim == 1:
+            return Spread(self.states, self._weighted_powers(start, weights).T).pruned()
+        power = start.over(self.states)
+        self._effort.spend(weights.shape[1] * (_STEP_WORK + self._entries * power.shape[1]))
+        total = power * weights[:, 0]
+        for by_vector in weights.T[1:]:
+            power = self._step @ power
+            total += power * by_vector
+        return Spread(self.states, total).pruned()
+
+    def _weighted_powers(self, start: Spread, weights: Array) -> Array:
+        """For each row of weights, the sum of weights[k] x P^k."""
+        self._effort.spend(weights.shape[1] * (_STEP_WORK + self._entries))
+        power, step = start.over(self.states), self._step
+        total, powers = np.zeros((len(weights), len(power))), np.empty((_AT_ONCE, len(power)))
+        for first in range(0, weights.shape[1], _AT_ONCE):
+            part = weights[:, first : first + _AT_ONCE]
+            for i in range(part.shape[1]):
+                powers[i] = power
+                power = step @ power
+            total += part @ powers[: part.shape[1]]
+        return total
+
+    def _weights(self, durations: Array) -> Array:
+        """By duration, the chance of each number of steps."""
+        means = self.rate * durations[:, None]
+        longest = float(means.max())
+        self._effort.foresee(self.work(float(durations.max()), len(durations)))
+        if self._slotted:
+            return (np.arange(round(longest) + 1) == np.rint(means)).astype(float)
+        # By Bernstein's inequality, a Poisson count has a negligible tail beyond this.
+        steps = np.arange(math.ceil(longest + _DEPTH / 3 + math.sqrt(_DEPTH**2 / 9 + 2 * _DEPTH * longest)))
+        weights = np.exp(special.xlogy(steps, means) - means - special.gammaln(steps + 1))
+        weights = weights[:, : np.flatnonzero(weights.max(axis=0) > NEGLIGIBLE**1.5)[-1] + 1]
+        return weights / weights.sum(axis=1, keepdims=True)
