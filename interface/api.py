@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -118,9 +119,9 @@ def validate(
         raise InvalidInputError(
             "max_seconds limits our own simulation: a log is judged whole, and a simulator has max_runs and timeout"
         )
-    from queuecheck.reports.folder import Folder, load_baseline
+    from queuecheck.reports.folder import claimed, load_baseline
     from queuecheck.simulation.workers import workers
-    from queuecheck.validation import baselines, suite
+    from queuecheck.validation import baselines, naming, suite
     from queuecheck.validation.results import Report
 
     settings, gates = Settings(margin, alpha, max_customers, seed, engine, strict), baselines.gates(fail_on)
@@ -139,8 +140,8 @@ def validate(
         raise InvalidInputError("a simulator needs the scenario that it simulates; name its file")
     else:
         chosen = _chosen(scenarios, claims, source, tolerance, sheet, only)
-    folder = None if out is None else Folder(Path(out), resume)
-    with workers(jobs, backend, scheduler) as pool:
+    output = nullcontext() if out is None else claimed(Path(out), resume)
+    with output as folder, workers(jobs, backend, scheduler) as pool:
         if simulator is not None:
             from queuecheck.validation.simulators.judging import Given, check_simulator, described
 
@@ -158,12 +159,9 @@ def validate(
                 folder.begin()
             results = suite.check_all(chosen, settings, pool, folder, progress, deadline)
         report = Report(tuple(_repeatable(result, claims, sheet) for result in results), settings, suite.version())
+        report = replace(report, scenarios=naming.told_apart(report.scenarios))
         if earlier is not None:
-            if only:
-                labels = {scenario.label for scenario in chosen}
-                kept = tuple(result for result in earlier.scenarios if result.label in labels)
-                earlier = replace(earlier, scenarios=kept)
-            report = baselines.compared(report, earlier, gates)
+            report = baselines.compared(report, earlier, gates, is_part=bool(only))
         if folder:
             folder.write(report, pool)
             folder.end()

@@ -1,14 +1,13 @@
 """The commands and their options. The modules that do the work load only once a command runs."""
 
-import os
 import signal
-import sys
 from functools import partial
 from pathlib import Path
 from typing import Annotated, cast
 
 import typer
 
+from queuecheck import streams
 from queuecheck.console import (
     Backend,
     Columns,
@@ -25,9 +24,9 @@ from queuecheck.console import (
     Seed,
     TimeUnit,
     Where,
-    app,
     command,
     option,
+    run_app,
 )
 
 
@@ -219,7 +218,6 @@ def list_bundled() -> None:
 
 
 def main() -> None:
-    # `python -m` puts the working folder on the path, where a user's own files could shadow the libraries we load.
-    sys.path[:] = [entry for entry in sys.path if entry not in ("", os.getcwd())]
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a cancelled CI job ends as cleanly as Ctrl-C
-    app(prog_name="queuecheck")
+    streams.guard()
+    run_app()

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from queuecheck import bundled, targets
 from queuecheck.model.errors import InvalidInputError
-from queuecheck.reports import atomic, terminal
+from queuecheck.reports import atomic, repeating, terminal
+from queuecheck.validation.naming import told_apart
 
 if TYPE_CHECKING:
     from queuecheck.reading.logs.columns import Trace
@@ -64,15 +65,16 @@ def show_verdicts(report: "Report", out: Path) -> None:
 
 
 def redraw(results: Path, out: Path | None, only: list[str]) -> None:
-    from queuecheck.reports.folder import Folder
+    from queuecheck.reports.folder import claimed
     from queuecheck.simulation.workers import Workers
     from queuecheck.validation.results import load_results
 
-    report, folder = load_results(results), Folder(out or results.parent)
-    if only and folder.path.resolve() == results.parent.resolve():
+    report, out = load_results(results), out or results.parent
+    if only and out.resolve() == results.parent.resolve():
         raise InvalidInputError("--only would replace the whole report with a part; name another folder with --out")
-    report = replace(report, scenarios=tuple(targets.selected(report.scenarios, only)))
-    folder.write(report, Workers(None), keep=results)
+    report = replace(report, scenarios=tuple(targets.selected(told_apart(report.scenarios), only)))
+    with claimed(out) as folder:
+        folder.write(report, Workers(None), keep=results)
     terminal.show_report(report)
     terminal.say(f"Report: {folder.path / 'report.html'}")
 
@@ -83,7 +85,8 @@ def init(family: str, out: Path | None) -> None:
         raise InvalidInputError(f"{path} exists already; name another file with --out")
     atomic.require_writable(path.parent)
     atomic.replace({path: text})
-    terminal.show(f"Wrote {path}. Edit it, then run: queuecheck validate {path}")
+    next_step = repeating.command_line(["queuecheck", "validate", repeating.file_argument(str(path))])
+    terminal.show(f"Wrote {path}. Edit it, then run: {next_step}")
 
 
 def list_bundled() -> None:

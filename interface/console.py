@@ -1,5 +1,7 @@
 """What all commands share: the application, its common options, and the way from an error to an exit status."""
 
+import sys
+import traceback
 import warnings
 from collections.abc import Callable
 from functools import wraps
@@ -8,7 +10,9 @@ from typing import Annotated
 
 import typer
 
-from queuecheck.model.errors import QueueCheckError, QueueCheckWarning, SimulationError
+from queuecheck.model.errors import QueueCheckError, QueueCheckWarning, SimulationError, WorkersError
+from queuecheck.reports.repeating import decoded
+from queuecheck.simulation.pools.interrupts import insistent_interrupts
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130  # exit statuses
 
@@ -66,19 +70,24 @@ def command(name: str) -> Callable[[_Command], _Command]:
         def run(**options: object) -> None:
             from queuecheck.reports.terminal import say
 
+            cure = "; repeat the command with --resume to continue" if name == "validate" else ""
             try:
-                with warnings.catch_warnings():
+                with insistent_interrupts(), warnings.catch_warnings():
                     warnings.simplefilter("default", QueueCheckWarning)
                     warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-                    code = function(**options) or 0
+                    code = function(**{key: _decoded(value) for key, value in options.items()}) or 0
+            except WorkersError as error:
+                say(f"error: {error}{cure}")
+                code = _BAD_INPUT
             except QueueCheckError as error:
                 say(f"error: {error}")
                 code = _FAILED if isinstance(error, SimulationError) else _BAD_INPUT
+            except (EOFError, BrokenPipeError) as error:  # Typer would end these with the status of a failed check
+                raise RuntimeError(f"a file or a pipe ended early: {error}") from error
             except MemoryError:
                 say("error: out of memory; use a smaller model or fewer jobs")
                 code = _BAD_INPUT
             except KeyboardInterrupt:
-                cure = "; repeat the command with --resume to continue" if name == "validate" else ""
                 say(f"interrupted{cure}")
                 code = _INTERRUPTED
             raise typer.Exit(code)
@@ -86,6 +95,28 @@ def command(name: str) -> Callable[[_Command], _Command]:
         return app.command(name)(run)
 
     return register
+
+
+def _decoded(value: object) -> object:
+    """An argument with the characters put back that a report's command writes as <U+200C>."""
+    if isinstance(value, list | tuple):
+        return list(map(_decoded, value))
+    if isinstance(value, Path):
+        return Path(decoded(str(value)))
+    return decoded(value) if isinstance(value, str) else value
+
+
+def run_app() -> None:
+    """Python ends with status 1 on an exception that nobody catches, and that status is kept for a failed check."""
+    try:
+        app(prog_name="queuecheck")
+    except OSError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(_BAD_INPUT)
+    except Exception as error:
+        traceback.print_exc()
+        print(f"error: unexpected {error!r}; please report it", file=sys.stderr)
+        sys.exit(_BAD_INPUT)
 
 
 def _print_version(wanted: bool) -> None:

@@ -4,15 +4,16 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 from queuecheck import bundled
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
 from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue
-from queuecheck.model.scenario import Claim, Scenario
+from queuecheck.model.scenario import Claim, Scenario, label
 from queuecheck.reading.claims import Terms, read_claims
 from queuecheck.reading.scenarios import Broken, read_points
+from queuecheck.validation import naming
 
 FilePath = str | os.PathLike[str]
 Target = Queue | Network | Scenario | FilePath
@@ -76,25 +77,23 @@ def read_bundled(name: str) -> list[Scenario | Broken]:
     return [replace(point, file=file.stem) for file in bundled.files(name) for point in read_points(file)]
 
 
-class _Named(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def label(self) -> str: ...
-
-
-Named = TypeVar("Named", bound=_Named)
+Named = TypeVar("Named", bound=naming.Named)
 
 
 def selected(scenarios: Sequence[Named], only: str | Iterable[str]) -> list[Named]:
-    """Those with one of these names or labels; all of them if none is given."""
-    wanted = [only] if isinstance(only, str) else list(only)
-    known = dict.fromkeys(name for scenario in scenarios for name in (scenario.name, scenario.label))
+    """Those with one of these names or labels, their own or as a report shows them; all of them if none is given."""
+    wanted = dict.fromkeys([only] if isinstance(only, str) else only)
+    if not wanted:
+        return list(scenarios)
+    aliases = [
+        [alias for name in (scenario.name, distinct) for alias in (name, label(name, scenario.parameters))]
+        for scenario, distinct in zip(scenarios, naming.distinct_names(scenarios), strict=True)
+    ]
+    known = dict.fromkeys(alias for names in aliases for alias in names)
     for name in wanted:
         if name not in known:
             raise unknown("scenario", name, known)
-    return [scenario for scenario in scenarios if not wanted or scenario.name in wanted or scenario.label in wanted]
+    return [scenario for scenario, names in zip(scenarios, aliases, strict=True) if wanted.keys() & names]
 
 
 def with_claims(

@@ -10,12 +10,14 @@ import numpy as np
 
 from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, QueueCheckError, located
-from queuecheck.model.expressions import NAME, Parameters
+from queuecheck.model.expressions import DECIMAL, NAME, Parameters
 from queuecheck.model.values import Array
 from queuecheck.reading import files, matlab
 
 _WORD = re.compile(rf"(?<![\w.]){NAME}")
 _ONLY_NUMBERS = re.compile(r"[-+\d.eE ]*")
+_DECIMAL = re.compile(f"[-+]?{DECIMAL}")
+_SURELY_DECIMAL_COMMA = re.compile(r",(?!\d{3}\b)|\b0,")  # since it cannot be grouping thousands
 
 
 def read_matrix(path: Path, variable: str | None, parameters: Parameters, sheet: str | None = None) -> Array:
@@ -52,14 +54,33 @@ def _from_table(table: files.Table, parameters: Parameters) -> Array:
     rows, columns = _block(list(table.rows), parameters)
     limits.require("the order of the matrix", min(len(rows), len(columns)), limits.MATRIX_ORDER)
     grid = [[cells[j] for j in columns] for _, cells in rows]
-    if all(_ONLY_NUMBERS.fullmatch("".join(row)) for row in grid):
-        with suppress(ValueError):  # plain numbers need no parser of expressions, which is a hundred times slower
-            return values.array(np.array([list(map(float, row)) for row in grid]))
+    with suppress(ValueError):
+        return values.array(_plain_numbers(grid, table.delimiter))
+    distinct = dict.fromkeys(cell for row in grid for cell in row)  # a large matrix repeats a few entries
+    unchecked = {cell for cell in distinct if not _DECIMAL.fullmatch(cell)}
     for line, cells in rows:
         for j in columns:
-            _check_cell(cells[j], f"line {line}, column {j + 1}", parameters)
-    mark = files.decimal_mark((cell for row in grid for cell in row), table.delimiter)
-    return values.array([[files.plain_number(cell, mark) for cell in row] for row in grid], parameters)
+            if cells[j] in unchecked:
+                _check_cell(cells[j], f"line {line}, column {j + 1}", parameters)
+                unchecked.remove(cells[j])
+    mark = files.decimal_mark(distinct, table.delimiter)
+    numbers = {cell: _number(files.plain_number(cell, mark), parameters) for cell in distinct}
+    return values.array([[numbers[cell] for cell in row] for row in grid])
+
+
+def _plain_numbers(grid: list[list[str]], delimiter: str) -> Array:
+    """The fast way, for cells that need no parser of expressions. Raises ``ValueError`` if any does."""
+    text = "\n".join(map(";".join, grid)).replace("\u2212", "-")
+    if "." not in text and (delimiter == ";" or _SURELY_DECIMAL_COMMA.search(text)):
+        text = text.replace(",", ".")
+    lines = text.split("\n")
+    if len(lines) != len(grid) or not _ONLY_NUMBERS.fullmatch("".join(lines).replace(";", "")):
+        raise ValueError("not plain numbers")
+    return np.array([list(map(float, line.split(";"))) for line in lines]).reshape(len(grid), len(grid[0]))
+
+
+def _number(cell: str, parameters: Parameters) -> float:
+    return float(cell) if _DECIMAL.fullmatch(cell) else values.array(cell, parameters).tolist()
 
 
 def _is_text(cell: str, parameters: Parameters) -> bool:

@@ -1,12 +1,16 @@
 """Write files so that a reader sees the old content or the new, and never a part."""
 
+import errno
 import os
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from queuecheck.model.errors import InvalidInputError
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -14,9 +18,8 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InvalidInputError(
-            f"cannot write to {path}: {error.strerror}; free some space or choose another place"
-        ) from None
+        cure = "free some space or choose another place" if error.errno in _NO_ROOM else "choose another place"
+        raise InvalidInputError(f"cannot write to {path}: {error.strerror}; {cure}") from None
 
 
 def require_writable(folder: Path) -> None:
@@ -29,7 +32,7 @@ def require_writable(folder: Path) -> None:
 
 def replace(contents: Mapping[Path, bytes | str | Iterable[str]]) -> None:
     """All are written beside their places before any is moved in, so a full disk leaves the old set whole."""
-    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.tmp") for path in contents}
+    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.{threading.get_ident()}.tmp") for path in contents}
     try:
         for path, content in contents.items():
             with writing(path), drafts[path].open("wb") as stream:

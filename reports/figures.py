@@ -2,19 +2,17 @@
 
 import io
 import itertools
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from queuecheck.model import metrics
+from queuecheck.reports.drawing_lock import styled
 from queuecheck.reports.text import printable
 from queuecheck.reports.wording import SEVERITY
 from queuecheck.validation.results import Check, Curve, ScenarioResult
@@ -219,17 +217,10 @@ def _short(text: str, most: int = 36) -> str:
     return text if len(text) <= most else text[: most - 1] + "\u2026"
 
 
-@contextmanager
-def _styled() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # in SVG the browser supplies the font
-        yield
-
-
 def rendered(drawings: Sequence[Drawing], file_type: str = "svg") -> bytes:
     """The drawings on one sheet, two to a row."""
     columns, rows = min(len(drawings), 2), (len(drawings) + 1) // 2
-    with _styled():
+    with styled(_STYLE):
         figure = Figure(figsize=(WIDTH * columns, HEIGHT * rows), dpi=130)
         for i, (title, draw, left) in enumerate(drawings):
             row, column = divmod(i, columns)

@@ -1,10 +1,15 @@
 """The output folder: the five report files, and the state of a run that has not finished."""
 
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.reports import atomic, formats
+from queuecheck.reports.journal import Journal
+from queuecheck.reports.junit import junit
+from queuecheck.reports.lock import locked
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.results import Report, ScenarioResult, load_results
 
@@ -17,6 +22,7 @@ class Folder:
 
     def __init__(self, path: Path, resume: bool = False) -> None:
         self.path, self._state, self._resume = path, path / _UNFINISHED, resume
+        self._journal = Journal(self._state / "journal")
         atomic.require_writable(path)
         if taken := [name for name in FILES if (path / name).is_dir()]:
             raise InvalidInputError(f"cannot write to {path / taken[0]}: it is a folder; choose another place")
@@ -30,13 +36,10 @@ class Folder:
                     (self.path / name).replace(self._state / name)
 
     def recall(self, key: str) -> ScenarioResult | None:
-        try:
-            return load_results(self._state / f"{key}.json").scenarios[0] if self._resume else None
-        except InvalidInputError:  # missing or damaged, so the scenario runs again
-            return None
+        return self._journal.recall(key) if self._resume else None
 
     def keep(self, key: str, result: ScenarioResult) -> None:
-        atomic.replace({self._state / f"{key}.json": Report((result,)).to_json()})
+        self._journal.keep(key, result)
 
     def write(self, report: Report, workers: Workers, keep: Path | None = None) -> None:
         """``keep`` is the stored file that the report came from, which is never written over."""
@@ -45,7 +48,7 @@ class Folder:
         texts = (
             page(report, workers),
             formats.markdown(report),
-            formats.junit(report),
+            junit(report),
             formats.checks_csv(report),
             report.to_json(),
         )
@@ -54,6 +57,14 @@ class Folder:
 
     def end(self) -> None:
         shutil.rmtree(self._state, ignore_errors=True)
+
+
+@contextmanager
+def claimed(path: Path, resume: bool = False) -> Iterator[Folder]:
+    """The folder, for this run alone."""
+    folder = Folder(path, resume)
+    with locked(path):
+        yield folder
 
 
 def load_baseline(path: Path) -> Report:

@@ -1,11 +1,9 @@
-"""summary.md, junit.xml and CSV. In all of them, names and sources stay text."""
+"""summary.md and CSV. In both, names and sources stay text."""
 
 import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
-from xml.etree import ElementTree
 
 from queuecheck.reports import wording
 from queuecheck.reports.text import printable
@@ -61,47 +59,6 @@ def markdown(report: Report) -> str:
         for s in report.scenarios
     ]
     return "\n".join(lines + _limited(rows))
-
-
-class _Case(NamedTuple):
-    name: str
-    verdict: str
-    message: str
-
-
-def _cases(scenario: ScenarioResult) -> list[_Case]:
-    if scenario.error is not None:
-        return [_Case("scenario", "error", scenario.error)]
-    cases = [_Case("rules", scenario.rules.verdict, scenario.rules.text)] if scenario.rules else []
-    for check in scenario.deciding:
-        cases.append(
-            _Case(f"{check.metric} [{check.source}]", check.verdict, wording.explanation(check, scenario.is_log))
-        )
-    return cases + [_Case(law.law, law.verdict, f"broken by {law.violation:.3g}") for law in scenario.conservation]
-
-
-def junit(report: Report) -> str:
-    """An inconclusive check is an error here: as a skipped test it would leave the run looking green."""
-    suites = [(scenario.label, _cases(scenario)) for scenario in report.scenarios]
-    if report.fail_on:
-        changes = (change for change in report.changes or () if change.kind in report.fail_on)
-        gated = [_Case(wording.change(change), "fail", change.kind) for change in changes]
-        suites.append(("baseline", gated or [_Case("no gated change", "pass", "")]))
-    root = ElementTree.Element("testsuites", name="queuecheck")
-    for name, cases in suites:
-        suite = ElementTree.SubElement(root, "testsuite", name=printable(name))
-        for case, verdict, message in cases:
-            element = ElementTree.SubElement(suite, "testcase", classname=printable(name), name=printable(case))
-            if verdict == "pass" and "(loose: " in message:
-                ElementTree.SubElement(element, "system-out").text = printable(message)
-            if verdict != "pass":
-                tag = "failure" if verdict == "fail" else "error"
-                ElementTree.SubElement(element, tag, type=verdict, message=printable(message)).text = printable(message)
-    for element in (root, *root):
-        for attribute, tag in (("tests", "testcase"), ("failures", "failure"), ("errors", "error")):
-            element.set(attribute, str(len(list(element.iter(tag)))))
-    ElementTree.indent(root)
-    return '<?xml version="1.0" encoding="utf-8"?>\n' + ElementTree.tostring(root, encoding="unicode") + "\n"
 
 
 def checks_csv(report: Report) -> str:

@@ -1,9 +1,9 @@
 """The sentences and numbers that all report formats share. Each format escapes them in its own way."""
 
-import shlex
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from queuecheck.reports import repeating
 from queuecheck.reports.text import printable
 from queuecheck.validation.results import Change, Check, Outcome, Report, ScenarioResult
 from queuecheck.validation.settings import Settings
@@ -89,12 +89,12 @@ def command(scenario: ScenarioResult, settings: Settings) -> str | None:
     """The command line that repeats one scenario with the same estimates."""
     if scenario.file is None:
         return None
-    words = ["queuecheck", "validate", scenario.file, *scenario.options]
-    words += ["--only", scenario.label] if scenario.parameters else []
+    words = ["queuecheck", "validate", repeating.file_argument(scenario.file), *scenario.options]
+    words += ["--only", scenario.own_label] if scenario.parameters else []
     for name, value in vars(settings).items():
         if value != getattr(Settings, name):
             words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
-    return shlex.join(words)
+    return repeating.command_line(words)
 
 
 def diagnosis(scenario: ScenarioResult) -> str | None:

@@ -1,12 +1,13 @@
 """Compare a run with an earlier one."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import replace
 
 from queuecheck.model.errors import unknown
-from queuecheck.validation.results import Change, Check, Report
+from queuecheck.validation import naming
+from queuecheck.validation.results import Change, Check, Report, ScenarioResult
 
 KINDS = ("moved", "verdict", "appeared", "vanished")
 
@@ -20,7 +21,9 @@ def gates(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(kind for kind in KINDS if kind in given or "any" in given)
 
 
-def compared(report: Report, baseline: Report, fail_on: tuple[str, ...]) -> Report:
+def compared(report: Report, baseline: Report, fail_on: tuple[str, ...], is_part: bool = False) -> Report:
+    """If the run ``is_part`` of what was given, the baseline's other scenarios have not vanished."""
+    baseline = _under_todays_names(baseline, report, is_part)
     now, then = _by_identity(report), _by_identity(baseline)
     upgraded = _same_question_in_another_release(report, baseline)
     claimed_before = {(label, metric) for label, metric, source, _ in then if source != "analytic"}
@@ -46,6 +49,51 @@ def compared(report: Report, baseline: Report, fail_on: tuple[str, ...]) -> Repo
             if old.verdict != new.verdict:
                 changes.append(Change("verdict", *where, old.verdict, new.verdict))
     return replace(report, changes=tuple(changes), fail_on=fail_on)
+
+
+def _under_todays_names(baseline: Report, report: Report, is_part: bool) -> Report:
+    """A scenario's name in a report depends on which namesakes ran with it, and release 0.1 told none apart."""
+    now, then = defaultdict(list), defaultdict(list)
+    for scenarios, by_label in ((report.scenarios, now), (naming.told_apart(baseline.scenarios), then)):
+        for scenario in scenarios:
+            by_label[scenario.own_label].append(scenario)
+    matched, vanished = [], []
+    for label, earlier in then.items():
+        pairs, left = _paired(earlier, now[label])
+        matched += [replace(old, name=new.name) for old, new in pairs]
+        vanished += [] if is_part else left
+    kept = naming.told_apart([replace(scenario, file=None) for scenario in (*report.scenarios, *vanished)])
+    return replace(baseline, scenarios=(*matched, *kept[len(report.scenarios) :]))
+
+
+def _paired(
+    earlier: list[ScenarioResult], later: list[ScenarioResult]
+) -> tuple[list[tuple[ScenarioResult, ScenarioResult]], list[ScenarioResult]]:
+    """Pairs among namesakes, and the earlier ones that are left over.
+
+    Files whose paths end alike the furthest go first, since the baseline may have been made in another folder.
+    """
+    if len(earlier) == len(later) == 1:
+        return [(earlier[0], later[0])], []
+    deepest = max(len(naming.path_parts(scenario.file)) for scenario in (*earlier, *later))
+    pairs = []
+    for depth in (*range(max(deepest, 2), 1, -1), None):
+        free: defaultdict[object, deque[ScenarioResult]] = defaultdict(deque)
+        for new in later:
+            free[_likeness(new, depth)].append(new)
+        left = []
+        for old in earlier:
+            if alike := free[_likeness(old, depth)]:
+                pairs.append((old, alike.popleft()))
+            else:
+                left.append(old)
+        earlier, later = left, [new for alike in free.values() for new in alike]
+    return pairs, earlier
+
+
+def _likeness(scenario: ScenarioResult, depth: int | None) -> object:
+    """The last ``depth`` parts of its file's path, or as a last resort its name in its report."""
+    return scenario.name if depth is None else naming.path_parts(scenario.file)[-depth:]
 
 
 def _same_question_in_another_release(report: Report, baseline: Report) -> set[str]:

@@ -140,10 +140,16 @@ class ScenarioResult:
     curves: tuple[Curve, ...] = ()
     rules: Replay | None = None
     unfinished: str | None = None  # why the run ended before this scenario did; it then cannot pass
+    own_name: str | None = None  # the scenario's, if ``name`` had to be extended to tell it from another
 
     @property
     def label(self) -> str:
         return label(self.name, self.parameters)
+
+    @property
+    def own_label(self) -> str:
+        """The label that it has when its file is run alone."""
+        return label(self.own_name or self.name, self.parameters)
 
     @property
     def verdict(self) -> Outcome:
