@@ -24,6 +24,7 @@ from queuecheck.console import (
     Seed,
     TimeUnit,
     Where,
+    app,
     command,
     option,
     run_app,
@@ -220,4 +221,4 @@ def list_bundled() -> None:
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a cancelled CI job ends as cleanly as Ctrl-C
     streams.guard()
-    run_app()
+    run_app(app)

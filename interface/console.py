@@ -106,10 +106,10 @@ def _decoded(value: object) -> object:
     return decoded(value) if isinstance(value, str) else value
 
 
-def run_app() -> None:
+def run_app(commands: typer.Typer) -> None:
     """Python ends with status 1 on an exception that nobody catches, and that status is kept for a failed check."""
     try:
-        app(prog_name="queuecheck")
+        commands(prog_name="queuecheck")
     except OSError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(_BAD_INPUT)

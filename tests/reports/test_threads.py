@@ -1,0 +1,23 @@
+"""Figures drawn from several threads at once."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import matplotlib
+
+from queuecheck.reports.drawing_lock import styled
+
+
+def test_the_users_settings_survive_drawings_that_overlap():
+    def draw(size):
+        time.sleep(size / 100)  # so that each would begin during the one before, and end after it
+        with styled({"font.size": size}):
+            time.sleep(0.05)
+            return matplotlib.rcParams["font.size"]
+
+    with matplotlib.rc_context({"font.size": 17}), ThreadPoolExecutor(3) as threads:
+        sizes = threads.map(draw, (1, 2, 3))
+        time.sleep(0.03)
+        matplotlib.rcParams["lines.linewidth"] = 5  # as the user might, while a report is drawn
+        assert list(sizes) == [1, 2, 3]
+        assert (matplotlib.rcParams["font.size"], matplotlib.rcParams["lines.linewidth"]) == (17, 5)
