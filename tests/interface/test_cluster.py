@@ -69,7 +69,7 @@ def test_a_run_that_loses_its_scheduler_ends_with_status_2_and_can_be_resumed():
     for name in "cdef":
         write(claiming('"load" = 0.5'), f"suite/{name}.toml")
     journal = Path("queuecheck-report/.queuecheck-unfinished/journal")
-    with local_cluster(processes=False) as cluster:
+    with dask.config.set({"distributed.comm.timeouts.connect": "1s"}), local_cluster(processes=False) as cluster:
 
         def stop_the_scheduler():
             deadline = time.monotonic() + 60

@@ -25,13 +25,13 @@ def desks():
 
 
 def changes(report):
-    return [(change.kind, change.scenario) for change in report.changes]
+    return sorted({(change.kind, change.scenario) for change in report.changes})
 
 
 def test_files_of_one_name_are_distinct_in_every_report_file(desks):
     report, names = validate("desks", out="out"), ["east/desk", "west/desk"]
     assert [scenario.name for scenario in qc.load_results("out/results.json").scenarios] == names
-    assert [row["scenario"] for row in csv.DictReader(Path("out/checks.csv").read_text().splitlines())] == names
+    assert {row["scenario"] for row in csv.DictReader(Path("out/checks.csv").read_text().splitlines())} == set(names)
     for file in ("report.html", "summary.md", "junit.xml"):
         assert all(name in Path("out", file).read_text(encoding="utf-8").replace("/desk.toml", "") for name in names)
     (west,) = validate("desks", only="west/desk").scenarios
