@@ -164,7 +164,8 @@ def validate(
             report = baselines.compared(report, earlier, gates, is_part=bool(only))
         if folder:
             folder.write(report, pool)
-            folder.end()
+            if not any(result.unfinished for result in results):  # otherwise --resume needs the journal
+                folder.end()
     return report
 
 

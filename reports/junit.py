@@ -24,6 +24,8 @@ def _cases(scenario: ScenarioResult) -> list[_Case]:
     if scenario.error is not None:
         return [_Case("scenario", "error", scenario.error)]
     cases = [_Case("rules", scenario.rules.verdict, scenario.rules.text)] if scenario.rules else []
+    if scenario.unfinished:
+        cases.append(_Case("scenario", "inconclusive", scenario.unfinished))
     for check in scenario.deciding:
         cases.append(
             _Case(f"{check.metric} [{check.source}]", check.verdict, wording.explanation(check, scenario.is_log))

@@ -48,6 +48,8 @@ def compared(report: Report, baseline: Report, fail_on: tuple[str, ...], is_part
                 changes.append(Change("moved", *where, old.expected, new.expected))
             if old.verdict != new.verdict:
                 changes.append(Change("verdict", *where, old.verdict, new.verdict))
+    unfinished = {scenario.label for scenario in report.scenarios if scenario.unfinished}
+    changes = [change for change in changes if change.kind == "moved" or change.scenario not in unfinished]
     return replace(report, changes=tuple(changes), fail_on=fail_on)
 
 

@@ -74,3 +74,9 @@ def test_junit_has_distinct_cases_and_the_attributes_that_its_readers_need():
     assert [suite.get("name") for suite in root] == ["baseline", "baseline #2"]
     assert all(re.fullmatch(r"\d+\.\d{3}", element.get("time")) for element in (root, *root, *cases))
     assert root[0].attrib.keys() == {"name", "file", "time", "tests", "failures", "errors", "skipped"}
+
+
+def test_a_run_that_is_out_of_time_is_neither_green_nor_failed_and_keeps_its_journal(desks):
+    report = validate("desks", max_seconds=1e-6, baseline=validate("desks"), fail_on="any", out="out")
+    assert report.verdict == "inconclusive" and Path("out/.queuecheck-unfinished").exists()
+    assert ElementTree.parse("out/junit.xml").getroot().get("errors") == "2"
