@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 FRESH = -1  # the phase of a service that has not started
+HELD = -2  # the phase of a service that has ended, while the next station has no room
 WORKING = -1  # the repair phase of a server that is not under repair
 
 

@@ -7,7 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 from queuecheck.analytic.by_chain.explore import Event, Events
-from queuecheck.analytic.by_chain.lines import WORKING, Job, Line, State, joined, length, without
+from queuecheck.analytic.by_chain.lines import HELD, WORKING, Job, Line, State, joined, length, without
 from queuecheck.analytic.by_chain.rules import Rules
 
 DONE, QUIT = "completes", "gives up"  # events, each with the customer's kind
@@ -39,6 +39,8 @@ class ContinuousMoves:
         in_service = length(serving)
         busy = min(in_service, station.servers)
         for i, (job, count) in enumerate(serving):
+            if job.phase == HELD:
+                continue
             if station.breakdowns:
                 yield from self._of_breakdowns(state, i)
             if job.repair != WORKING:

@@ -11,7 +11,7 @@ from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.forms import marked_of, phases_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.markov import off_diagonal
-from queuecheck.model.processes import RAP, Marked, SemiMarkov
+from queuecheck.model.processes import RAP, Marked, Process, SemiMarkov
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
@@ -42,7 +42,11 @@ class Kind(NamedTuple):
 
 
 def arrivals_of(station: Station) -> Marked:
-    marked = marked_of(station.arrivals, station.time)
+    return markovian(station.arrivals, station.time)
+
+
+def markovian(arrivals: Process, time: Time) -> Marked:
+    marked = marked_of(arrivals, time)
     if marked is None:
         raise UnsupportedError("its arrivals are not Markovian")
     _require_chances("arrivals", off_diagonal(marked.D0), *marked.batches.values())

@@ -42,7 +42,7 @@ class StationChains:
         station = self._station
         self.share = 1.0 if station.rules or station.capacity else GAP_SHARE
         self.rates = np.bincount(model.kind_of, station.rates)
-        self._room = min(station.capacity or math.inf, _first_certain(station.baulking))
+        self._room = min(station.capacity or math.inf, first_certain(station.baulking))
         self.last_cuts = (self._room,) * len(self._kinds)
         self.first_cuts = self._first_cuts()
         self.require(self._least_cuts())
@@ -100,47 +100,47 @@ class StationChains:
         phases = [kind.work.phases for kind in kinds]
         steps = 2 if self.model.slotted else 1
         if self._nobody_waits:
-            each = math.prod(_multisets(cut, m + 1) for cut, m in zip(cuts, phases, strict=True))
-            return steps * min(each, _multisets(present, sum(phases) + 1))
+            each = math.prod(multisets(cut, m + 1) for cut, m in zip(cuts, phases, strict=True))
+            return steps * min(each, multisets(present, sum(phases) + 1))
         busy = min(station.servers, present)
-        counts = min(math.prod(cut + 1.0 for cut in cuts), _multisets(present, len(cuts) + 1))
+        counts = min(math.prod(cut + 1.0 for cut in cuts), multisets(present, len(cuts) + 1))
         if station.discipline == "preemptive":
             # The counts say who is in service. All but the first kind keep their order, displaced or not.
-            started = math.prod(_power(m, min(busy, cut)) for m, cut in zip(phases[1:], cuts[1:], strict=True))
+            started = math.prod(power(m, min(busy, cut)) for m, cut in zip(phases[1:], cuts[1:], strict=True))
             impatient = math.prod(1 + busy / 2 for kind in kinds[1:] if kind.gives_up)
-            return steps * min(counts * _multisets(busy, phases[0]) * started * impatient, _HUGE)
+            return steps * min(counts * multisets(busy, phases[0]) * started * impatient, _HUGE)
         if station.discipline in ("fcfs", "lcfs") and len(kinds) > 1:
-            lines = 2 * _power(len(kinds), present - busy)
+            lines = 2 * power(len(kinds), present - busy)
         else:
             waiting = [min(cut, present - busy) + 1.0 for cut in cuts]
-            lines = min(math.prod(waiting), _multisets(present - busy, len(cuts) + 1))
+            lines = min(math.prod(waiting), multisets(present - busy, len(cuts) + 1))
         rules = self.model.rules
         jobs = sum(phases) * (1 + rules.repair.phases if rules.repair else 1)
         seats = [min(count, present) for _, count in rules.seats]
-        full = math.prod(_multisets(count, jobs) for count in seats)
-        some_free = math.prod(_multisets(count, jobs + 1) for count in seats) - full
-        wear = _power(rules.up.phases, len(seats)) if rules.up else 1
+        full = math.prod(multisets(count, jobs) for count in seats)
+        some_free = math.prod(multisets(count, jobs + 1) for count in seats) - full
+        wear = power(rules.up.phases, len(seats)) if rules.up else 1
         return steps * min((lines * full + some_free) * wear, _HUGE)
 
     def _ways(self, cuts: Cuts) -> float:
         """In a slot any number of customers may move at once: how much more a node costs than a plain one."""
         busy = min(self._station.servers, sum(cuts), self._room)
-        served = _multisets(busy, sum(min(kind.work.phases, 3) for kind in self._kinds) + 1)
+        served = multisets(busy, sum(min(kind.work.phases, 3) for kind in self._kinds) + 1)
         quitting = math.prod(
             (1 + cut / 2) * (1 + cut / 100) for cut, kind in zip(cuts, self._kinds, strict=True) if kind.gives_up
         )
         return served * quitting / 24
 
 
-def _first_certain(baulking: Sequence[float]) -> float:
+def first_certain(baulking: Sequence[float]) -> float:
     return next((n for n, chance in enumerate(baulking) if chance == 1), math.inf)
 
 
-def _multisets(customers: float, boxes: int) -> float:
+def multisets(customers: float, boxes: int) -> float:
     """The ways to put equal customers into boxes."""
     log = math.lgamma(customers + boxes) - math.lgamma(customers + 1) - math.lgamma(boxes)
     return math.exp(min(log, math.log(_HUGE)))
 
 
-def _power(base: float, exponent: float) -> float:
+def power(base: float, exponent: float) -> float:
     return math.exp(min(exponent * math.log(base), math.log(_HUGE)))

@@ -72,6 +72,12 @@ class Listed(Count):
             return _with_error(self._up_to[int(x)])
         return _with_error(self._up_to[-1] + self._rest * (1 - self._decayed(x)))
 
+    def table(self, length: int) -> tuple[Array, Array]:
+        """P(N = n) and P(N > n), for n below ``length``."""
+        decayed = self._ratio ** np.arange(1.0, length - len(self.head) + 1)
+        exactly, more = np.append(self.head, self.head[-1] * decayed), np.append(self._beyond, self._rest * decayed)
+        return exactly[:length], more[:length]
+
     def waiting(self, servers: int) -> "Listed":
         """The number beyond so many servers, which the head must cover."""
         head = np.append(self.head, self.head[-1] * self._ratio)

@@ -1,0 +1,134 @@
+"""An open network in product form (Jackson; Baskett, Chandy, Muntz and Palacios).
+
+At any instant the stations are independent, and each holds what it would if its visits were a Poisson stream.
+"""
+
+import math
+from functools import cache, reduce
+
+import numpy as np
+
+from queuecheck.analytic.by_formula import coverage, series
+from queuecheck.analytic.by_formula.counts import Listed, Recursive
+from queuecheck.analytic.by_formula.densities import NEGLIGIBLE
+from queuecheck.analytic.by_formula.departures import PoissonGaps
+from queuecheck.analytic.by_network.journeys import journey
+from queuecheck.analytic.by_network.layout import Layout
+from queuecheck.analytic.by_network.reversible import Marginal, StationLaws
+from queuecheck.analytic.findings import Findings, Quantities
+from queuecheck.analytic.parts.distributions import ExactDistribution, MeanOnly
+from queuecheck.model import limits
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+_LEAST_SLACK = 1e-9  # of 1 - load; round-off in the load is divided by it
+_REACH, _EXTRA = 13, 200  # a Poisson count with the mean m passes (sqrt(m) + 13)^2 + 200 with a chance below 1e-130
+_MOST_WORK = 1e10  # multiplications in adding up the stations' counts: a few seconds
+
+
+class OpenForm:
+    """Of a layout whose stations all have a product form, or else of those that only such stations lead to."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._marginal = cache(self._marginal_of)
+
+    def of_station(self, i: int) -> Findings:
+        quantities = StationLaws(self._layout.stations[i], self._marginal(i)).quantities()
+        return Findings(quantities, residual=0.0, accuracy=self._accuracy(i), noise=NEGLIGIBLE)
+
+    def of_whole(self) -> Findings:
+        layout = self._layout
+        places = range(len(layout.stations))
+
+        def rate(k: int | None) -> float:
+            return float(layout.entering[layout.chosen(k)].sum())
+
+        def mean(k: int | None) -> float:
+            return sum(float((own.busy + own.beyond)[layout.chosen(k)].sum()) for own in map(self._marginal, places))
+
+        def in_system(k: int | None) -> ExactDistribution:
+            return _Sum([self._marginal(i).present for i in places]) if k is None else MeanOnly(mean(k))
+
+        def sojourn(k: int | None) -> ExactDistribution:
+            return journey(layout, self._marginal, k) or MeanOnly(mean(k) / rate(k))
+
+        quantities: Quantities = {
+            "arrival_rate": rate,
+            "throughput": rate,
+            "loss": lambda k: 0.0,
+            "in_system": in_system,
+            "sojourn": sojourn,
+            "interdeparture": lambda k: PoissonGaps(rate(k)),
+        }
+        return Findings(quantities, residual=0.0, accuracy=sum(map(self._accuracy, places)))
+
+    def _accuracy(self, i: int) -> float:
+        """The traffic equations round about once for each visit that a customer pays."""
+        layout, station = self._layout, self._layout.stations[i]
+        offered = float(layout.flows[:, i] @ station.mean_services)
+        load = 0.0 if station.infinite else offered / station.full_speed
+        if 1 - load < _LEAST_SLACK:
+            raise UnsupportedError(f"its load is within {_LEAST_SLACK:g} of 1, where round-off would spoil a formula")
+        return (coverage.accuracy(load) + 1e-15 * offered) * layout.mean_visits
+
+    def _marginal_of(self, i: int) -> Marginal:
+        station, rates = self._layout.stations[i], self._layout.flows[:, i]
+        work = rates * station.mean_services
+        shares, present = work / work.sum(), _present(station, float(work.sum()))
+        if station.infinite:
+            busy, beyond = present.mean, 0.0
+        else:
+            beyond = present.waiting(station.servers).mean
+            all_busy = present.above(station.servers - 1).value
+            busy = float(present.head[: station.servers] @ np.arange(station.servers)) + station.servers * all_busy
+
+        def own(k: int) -> ExactDistribution:
+            """Each customer there is of a type in proportion to its work."""
+            return present if shares[k] == 1 else MeanOnly(present.mean * shares[k])
+
+        def stages(k: int | None) -> tuple[float, Array, float]:
+            """An arrival finds the station as it is at any time. A geometric number of stages is one slower stage."""
+            at_once = present.below(station.servers - 1).value
+            return at_once, np.array([present.above(station.servers - 1).value]), float(rates.sum())
+
+        return Marginal(rates, present, own, busy * shares, beyond * shares, stages, not self._layout.on_loop(i))
+
+
+def _present(station: Station, offered: float) -> Listed:
+    """The weight of n present is the product over j <= n of offered / (the work done with j present)."""
+    last = station.servers
+    if station.infinite:
+        busiest = offered / min(station.speed_by_busy, default=1.0)
+        last = len(station.speed_by_busy) + math.ceil((math.sqrt(busiest) + _REACH) ** 2) + _EXTRA
+    limits.require_solvable("the number of busy servers", last, limits.STATES)
+    busy, speeds = np.arange(1, last + 1), np.array(station.speed_by_busy or (1.0,))
+    ratios = offered / (busy * speeds[np.minimum(busy, len(speeds)) - 1])
+    mode = int(np.append(0, np.cumsum(np.log(ratios))).argmax())  # outwards from it, nothing overflows
+    weights = np.concatenate([np.cumprod(1 / ratios[:mode][::-1])[::-1], [1], np.cumprod(ratios[mode:])])
+    return Listed(weights) if station.infinite else Listed(weights, 1 - ratios[-1], ratios[-1])
+
+
+class _Sum(Recursive):
+    """Of independent counts."""
+
+    def __init__(self, parts: list[Listed]) -> None:
+        self._parts = parts
+        super().__init__(self._series, cache(self._tabulated))
+
+    @property
+    def var(self) -> float:
+        return sum(part.var for part in self._parts)
+
+    def _series(self, order: int) -> Array:
+        return reduce(series.product, (part.series(order) for part in self._parts))
+
+    def _tabulated(self, length: int) -> tuple[Array, Array]:
+        """P(A + B > n) = P(A > n) + sum over j <= n of P(A = j) P(B > n - j), so a far tail is no difference."""
+        limits.require_solvable("the work of adding up the stations", len(self._parts) * length**2, _MOST_WORK)
+        exactly, more = np.eye(1, length)[0], np.zeros(length)
+        for part in self._parts:
+            own_exactly, own_more = part.table(length)
+            exactly, more = np.convolve(exactly, own_exactly)[:length], more + np.convolve(exactly, own_more)[:length]
+        return exactly, more

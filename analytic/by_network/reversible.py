@@ -1,0 +1,135 @@
+"""The stations that keep a network in product form (Baskett, Chandy, Muntz and Palacios; Kelly), and their metrics."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from queuecheck.analytic.by_formula import coverage
+from queuecheck.analytic.by_formula.counts import Listed
+from queuecheck.analytic.by_formula.departures import PoissonGaps
+from queuecheck.analytic.by_formula.service import Service
+from queuecheck.analytic.by_formula.times import Zero, service_alone
+from queuecheck.analytic.findings import Quantities
+from queuecheck.analytic.parts.distributions import ExactDistribution, MatrixExponential, MeanOnly
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+
+
+def obstacle(station: Station, types: Sequence[int]) -> str | None:
+    """What keeps a station that these types visit from having a product form."""
+    if station.time == "discrete":
+        return "slotted time"
+    features = {
+        "correlated service": station.correlated is not None,
+        "service that depends on the wait": station.depends_on_wait,
+        "patience": any(station.patience[k] for k in types),
+        "a capacity": station.capacity is not None,
+        "speeds": station.speeds,
+        "baulking": station.baulking,
+        "breakdowns": station.breakdowns,
+    }
+    if found := [name for name, present in features.items() if present]:
+        return " and ".join(found)
+    if station.infinite or station.discipline == "ps":
+        return None
+    if station.discipline not in coverage.BLIND_ORDERS and not is_in_order(station, types):
+        return f'discipline = "{station.discipline}"'
+    laws = [station.law(k) for k in types]
+    if not all(coverage.is_exponential(law) and law.mean == laws[0].mean for law in laws):
+        return "a waiting line, and service that is not exponential at one rate"
+    return None
+
+
+def is_in_order(station: Station, types: Sequence[int]) -> bool:
+    """Whether it serves these types first come, first served. Priorities do if there is only one."""
+    return station.discipline == "fcfs" or (station.discipline in ("priority", "preemptive") and len(types) == 1)
+
+
+class Marginal(NamedTuple):
+    """One station of a product-form network. Arrays are by type."""
+
+    rates: Array  # of visits
+    present: Listed
+    own: Callable[[int], ExactDistribution]  # the number present of one type
+    busy: Array  # the mean number of servers that the type takes up
+    beyond: Array  # the mean number of the type who are there beyond the servers
+    # For a type, or all: what an arrival finds. The chance of a free server; the chances of 1, 2, ... exponential
+    # stages of waiting; and the rate by which arrivals slow a stage, where one stage stands for a geometric number.
+    stages: Callable[[int | None], tuple[float, Array, float]]
+    leaves_poisson: bool
+
+
+class StationLaws:
+    """Each method takes a type, or None for all."""
+
+    def __init__(self, station: Station, marginal: Marginal) -> None:
+        self._station, self._marginal = station, marginal
+        self._visiting = np.flatnonzero(marginal.rates).tolist()
+        self._nobody_waits = station.infinite or station.discipline == "ps"
+        self._in_order = is_in_order(station, self._visiting) and not self._nobody_waits
+        self._waiting = cache(lambda: marginal.present.waiting(station.servers))
+
+    def quantities(self) -> Quantities:
+        station, marginal = self._station, self._marginal
+        return {
+            "arrival_rate": self._rate,
+            "throughput": self._rate,
+            "loss": lambda k: 0.0,
+            "load": lambda k: _total(marginal.rates * station.mean_services, k) / station.full_speed,
+            "utilization": lambda k: _total(marginal.busy, k) / station.servers,
+            "in_system": lambda k: marginal.present if k is None else marginal.own(k),
+            "in_queue": self._in_queue,
+            "queue_empty": lambda k: self._in_queue(k).pmf(0),
+            "wait": self._wait,
+            "wait_all": self._wait,
+            "sojourn": self._sojourn,
+            "interdeparture": self._gaps,
+        }
+
+    def _rate(self, k: int | None) -> float:
+        return _total(self._marginal.rates, k)
+
+    def _in_queue(self, k: int | None) -> ExactDistribution:
+        if self._nobody_waits:
+            return Zero()
+        return self._waiting() if k is None or self._visiting == [k] else MeanOnly(self._marginal.beyond[k])
+
+    def _wait(self, k: int | None) -> ExactDistribution:
+        if self._nobody_waits or not self._marginal.beyond.any():
+            return Zero()
+        if self._in_order:
+            return self._in_line(k, with_service=False)
+        return MeanOnly(_total(self._marginal.beyond, k) / self._rate(k))  # later arrivals matter: Little's law
+
+    def _sojourn(self, k: int | None) -> ExactDistribution:
+        station, marginal = self._station, self._marginal
+        if station.infinite and not station.speed_by_busy:
+            types = self._visiting if k is None else [k]
+            return service_alone(Service(marginal.rates[types], [station.law(i) for i in types]))
+        if self._in_order and not station.speed_by_busy:
+            return self._in_line(k, with_service=True)
+        return MeanOnly(_total(marginal.busy + marginal.beyond, k) / self._rate(k))
+
+    def _in_line(self, k: int | None, with_service: bool) -> MatrixExponential:
+        """Who finds n >= servers present waits for n - servers + 1 services to end, with all servers busy.
+
+        Phase m has m stages to go, and phase 0 is the customer's own service.
+        """
+        at_once, chances, slowed_by = self._marginal.stages(k)
+        service_rate = 1 / self._station.mean_services[self._visiting[0]]
+        start = np.append(at_once, chances if len(chances) else [0.0])
+        rates = np.append(service_rate, np.full(len(start) - 1, self._station.full_speed * service_rate - slowed_by))
+        if not with_service:
+            start, rates = start[1:], rates[1:]
+        K = sparse.csr_matrix(sparse.diags(-rates) + sparse.diags(rates) @ sparse.eye(len(rates), k=-1))
+        return MatrixExponential(0.0 if with_service else at_once, start, K, rates * (np.arange(len(rates)) == 0))
+
+    def _gaps(self, k: int | None) -> ExactDistribution:
+        return PoissonGaps(self._rate(k)) if self._marginal.leaves_poisson else MeanOnly(1 / self._rate(k))
+
+
+def _total(by_type: Array, k: int | None) -> float:
+    return float(by_type.sum() if k is None else by_type[k])
