@@ -46,6 +46,7 @@ class ClosedForm:
             by_type(total - busy),
             stages,
             leaves_poisson=False,
+            has_servers_for_all=sum(self._layout.population) <= station.servers,
         )
         quantities = StationLaws(station, marginal).quantities()
         return Findings(quantities, residual=0.0, accuracy=constants.accuracy, noise=NEGLIGIBLE)

@@ -16,6 +16,7 @@ from queuecheck.analytic.by_network.places import Place
 from queuecheck.model import limits
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.markov import off_diagonal
+from queuecheck.model.processes import Marked
 from queuecheck.model.values import Array
 
 # Events. With JOINS, LOST, QUIT and DONE, which here is leaving a station after service, ``who`` is a ``visit``.
@@ -130,11 +131,8 @@ class NetworkModel:
         _, at, job = node.blocked[first]
         freed = Node(node.states, node.blocked[:first] + node.blocked[first + 1 :])
         freed = freed.changed(at, self.places[at].release(node.states[at], job))
-        return [
-            found
-            for later, chance, more in self._leave(freed, at, job.kind, DONE, i, cuts)
-            for found in self._move_up((later, weight * chance, events + more), i, cuts)  # the first may have baulked
-        ]
+        moved = self._leave(freed, at, job.kind, DONE, i, cuts)
+        return [(later, weight * chance, events + more) for later, chance, more in moved]
 
     def _held(self, node: Node, blocked: Blocked) -> Node:
         node = node.changed(blocked.at, self.places[blocked.at].hold(node.states[blocked.at], blocked.job))
@@ -154,18 +152,16 @@ class NetworkModel:
     def _place(self, i: int) -> Place:
         station = self.layout.stations[i]
         with at_station(self.layout, i):
-            if self.layout.can_be_blocked(i) and (station.discipline in ("ps", "preemptive") or station.speed_by_busy):
-                raise UnsupportedError("it can be blocked, and its customers do not each have a steady server")
             kinds = parts.kinds_by_type(station)
             return Place(station, [kinds[k] for k in self.type_of])
 
     def _set_arrivals(self) -> None:
         """The phase is that of all the outside streams together. Each move of one leaves the others as they are."""
         layout, streams = self.layout, {}
-        for i, process in enumerate(layout.outside):
-            if process is not None:
-                with at_station(layout, i):
-                    streams[i] = parts.markovian(process, "continuous")
+        for i, process, first in layout.streams:
+            with at_station(layout, i):
+                marked = parts.markovian(process, "continuous")
+            streams[i] = Marked(marked.D0, {tuple(first + k for k in key): D for key, D in marked.batches.items()})
         phases = math.prod(len(marked.D0) for marked in streams.values())
         limits.require_solvable("the number of arrival phases", phases, limits.MATRIX_ORDER)
         self.drivers: list[Array] = [np.eye(phases)]

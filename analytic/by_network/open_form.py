@@ -93,7 +93,8 @@ class OpenForm:
             at_once = present.below(station.servers - 1).value
             return at_once, np.array([present.above(station.servers - 1).value]), float(rates.sum())
 
-        return Marginal(rates, present, own, busy * shares, beyond * shares, stages, not self._layout.on_loop(i))
+        leaves_poisson = not self._layout.on_loop(i)  # (Melamed)
+        return Marginal(rates, present, own, busy * shares, beyond * shares, stages, leaves_poisson, station.infinite)
 
 
 def _present(station: Station, offered: float) -> Listed:

@@ -18,8 +18,8 @@ from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
 
-def obstacle(station: Station, types: Sequence[int]) -> str | None:
-    """What keeps a station that these types visit from having a product form."""
+def obstacle(station: Station, types: Sequence[int], population: int) -> str | None:
+    """What keeps a station that these types visit from having a product form. ``population`` is 0 if it is open."""
     if station.time == "discrete":
         return "slotted time"
     features = {
@@ -33,7 +33,7 @@ def obstacle(station: Station, types: Sequence[int]) -> str | None:
     }
     if found := [name for name, present in features.items() if present]:
         return " and ".join(found)
-    if station.infinite or station.discipline == "ps":
+    if station.infinite or station.discipline == "ps" or 0 < population <= station.servers:
         return None
     if station.discipline not in coverage.BLIND_ORDERS and not is_in_order(station, types):
         return f'discipline = "{station.discipline}"'
@@ -60,6 +60,7 @@ class Marginal(NamedTuple):
     # stages of waiting; and the rate by which arrivals slow a stage, where one stage stands for a geometric number.
     stages: Callable[[int | None], tuple[float, Array, float]]
     leaves_poisson: bool
+    has_servers_for_all: bool
 
 
 class StationLaws:
@@ -68,7 +69,7 @@ class StationLaws:
     def __init__(self, station: Station, marginal: Marginal) -> None:
         self._station, self._marginal = station, marginal
         self._visiting = np.flatnonzero(marginal.rates).tolist()
-        self._nobody_waits = station.infinite or station.discipline == "ps"
+        self._nobody_waits = marginal.has_servers_for_all or station.discipline == "ps"
         self._in_order = is_in_order(station, self._visiting) and not self._nobody_waits
         self._waiting = cache(lambda: marginal.present.waiting(station.servers))
 
@@ -98,7 +99,7 @@ class StationLaws:
         return self._waiting() if k is None or self._visiting == [k] else MeanOnly(self._marginal.beyond[k])
 
     def _wait(self, k: int | None) -> ExactDistribution:
-        if self._nobody_waits or not self._marginal.beyond.any():
+        if self._nobody_waits:
             return Zero()
         if self._in_order:
             return self._in_line(k, with_service=False)
@@ -106,7 +107,7 @@ class StationLaws:
 
     def _sojourn(self, k: int | None) -> ExactDistribution:
         station, marginal = self._station, self._marginal
-        if station.infinite and not station.speed_by_busy:
+        if marginal.has_servers_for_all and not station.speed_by_busy:
             types = self._visiting if k is None else [k]
             return service_alone(Service(marginal.rates[types], [station.law(i) for i in types]))
         if self._in_order and not station.speed_by_busy:
