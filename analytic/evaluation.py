@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -20,6 +21,16 @@ _OVERSHOOT = 1e-9  # of the metric's scale: how far rounding may carry a value o
 _SLOPE_STEP = 1e-4  # relative, for the density at a quantile, of which one digit is enough
 _SHARP = 1e-9  # a tail known to this share decides a whole quantile, with ties counted as reached
 _LONGEST_GAP = 100  # mean gaps: what a cut leaves out of the gaps between departures lies below this
+
+
+class Answers(Protocol):
+    """What a ``Solution`` asks of one solver's evaluation, or of a network's, which has several behind it."""
+
+    def bounded(self, metric: Metric) -> Bounded: ...
+
+    def law(self, subject: Metric) -> ExactDistribution: ...
+
+    def level(self, n: int) -> Array: ...
 
 
 class Evaluation:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
-from queuecheck.analytic.evaluation import Evaluation
+from queuecheck.analytic.evaluation import Answers, Evaluation
 from queuecheck.analytic.findings import Bounded, Findings, Quantities, Solver
 from queuecheck.analytic.parts.exact import ExactDistribution, MeanOnly
 from queuecheck.model import metrics, values
 from queuecheck.model.errors import NotConvergedError, UnsupportedError, located, warn
 from queuecheck.model.metrics import Metric, standard
-from queuecheck.model.queue import Queue, station_of
+from queuecheck.model.network import Network
+from queuecheck.model.queue import Queue, outline_of
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
@@ -29,29 +30,30 @@ _AS_GOOD_AS_ZERO = 1e-100  # a 0 that is right to within this needs none
 
 @dataclass(frozen=True)
 class Solution:
-    """The steady state of a queue. ``solution["wait.mean"]`` is a metric's value.
+    """The steady state of a queue or a network. ``solution["wait.mean"]`` is a metric's value.
 
     ``residual`` is the relative error left in the equations, and ``truncated_mass`` the probability beyond any
     cut. ``exact`` is false only for a method that was asked for by name and is an approximation. A value that may be
     off by more than a millionth of itself comes with a ``QueueCheckWarning`` that gives its error.
     """
 
-    queue: Queue
+    queue: Queue | Network
     method: str
     residual: float
     truncated_mass: float
     exact: bool
-    _findings: Findings = field(repr=False, compare=False)
+    _findings: Findings | Answers = field(repr=False, compare=False)
     # The solvers of later rank, each run only once something is asked for that the earlier ones do not give.
     _later: tuple[Callable[[], "Solution | None"], ...] = field(default=(), repr=False, compare=False)
 
     @property
     def _station(self) -> Station:
-        return station_of(self.queue)
+        return outline_of(self.queue)
 
     @cached_property
-    def _evaluation(self) -> Evaluation:
-        return Evaluation(self._station, self.method, self._findings)
+    def _evaluation(self) -> Answers:
+        found = self._findings
+        return Evaluation(self._station, self.method, found) if isinstance(found, Findings) else found
 
     def __getitem__(self, name: str | Metric) -> float:
         metric = metrics.parse(name, self._station)
@@ -72,7 +74,7 @@ class Solution:
         """The law of a quantity such as ``"sojourn[2]"``."""
         subject = metrics.parse(name, self._station, distribution=True)
 
-        def beyond_the_mean(evaluation: Evaluation) -> ExactDistribution:
+        def beyond_the_mean(evaluation: Answers) -> ExactDistribution:
             if isinstance(evaluation.law(subject), MeanOnly):
                 raise UnsupportedError("the solver has only the mean of this quantity")
             return _Law(evaluation, subject)
@@ -103,7 +105,7 @@ class Solution:
     def _repr_html_(self) -> str:
         return f"<p>{summary(self)}</p>{self.table().to_html()}"
 
-    def _first(self, ask: Callable[[Evaluation], Answer]) -> Answer:
+    def _first(self, ask: Callable[[Answers], Answer]) -> Answer:
         """The answer of the first solver that has one. If none has, this one's refusal stands."""
         try:
             return ask(self._evaluation)
@@ -118,7 +120,7 @@ class Solution:
 class _Law(ExactDistribution):
     """A solver's distribution as users get it: each value is checked as a metric's is."""
 
-    def __init__(self, evaluation: Evaluation, subject: Metric) -> None:
+    def __init__(self, evaluation: Answers, subject: Metric) -> None:
         self._evaluation, self._subject, self._law = evaluation, subject, evaluation.law(subject)
         self._whole = self._law._whole
 

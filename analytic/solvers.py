@@ -9,12 +9,14 @@ from queuecheck.analytic.by_age import continuous, slotted
 from queuecheck.analytic.by_chain import registry as by_chain
 from queuecheck.analytic.by_formula import registry as by_formula
 from queuecheck.analytic.by_length import stationary
+from queuecheck.analytic.by_network import choice as by_network
 from queuecheck.analytic.by_snapshot import map_d_c
 from queuecheck.analytic.by_workload import registry as by_workload
 from queuecheck.analytic.equations import METHODS
 from queuecheck.analytic.solution import Findings, Solution, Solver
 from queuecheck.model.distributions import Exponential
 from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError, unknown
+from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue, system_of
 from queuecheck.model.system import Station
 
@@ -48,11 +50,13 @@ SOLVERS = {
 }
 
 
-def solve(queue: Queue, method: str | None = None, algorithm: str | None = None) -> Solution:
-    station = system_of(queue).lone_station
-    station.require_steady("the exact solver")
+def solve(queue: Queue | Network, method: str | None = None, algorithm: str | None = None) -> Solution:
     if algorithm is not None and algorithm not in METHODS:
         raise unknown("algorithm", algorithm, METHODS)
+    if not system_of(queue).is_lone:
+        return _solve_network(queue, method, algorithm)
+    station = system_of(queue).lone_station
+    station.require_steady("the exact solver")
     if method is not None and method not in SOLVERS:
         raise unknown("method", method, SOLVERS)
     names = [method] if method else _in_order_of_rank(station)
@@ -71,6 +75,25 @@ def solve(queue: Queue, method: str | None = None, algorithm: str | None = None)
     raise UnsupportedError(
         f"{subject} this queue: {'; '.join(dict.fromkeys(map(str, errors)))}. It can still be simulated"
     )
+
+
+def _solve_network(network: Queue | Network, method: str | None, algorithm: str | None) -> Solution:
+    def as_a_queue(station: Station) -> list[tuple[str, Callable[[], Findings]]]:
+        return [(name, partial(_run, name, station, algorithm)) for name in _in_order_of_rank(station)]
+
+    if method in SOLVERS:
+        raise UnsupportedError(f"the method {method} is for one queue; a network takes {' or '.join(by_network.METHODS)}")
+    if method is not None and method not in by_network.METHODS:
+        raise unknown("method", method, by_network.METHODS)
+    system = system_of(network)
+    for station in system.stations:
+        station.require_steady("the exact solver of networks")
+    evaluation = by_network.NetworkEvaluation(system, as_a_queue, method)
+    used = evaluation.solve()
+    residual = max(attempt.findings().residual for attempt in used)
+    truncated_mass = max(float(attempt.findings().truncated_mass) for attempt in used)
+    names = " + ".join(dict.fromkeys(attempt.method for attempt in used))
+    return Solution(network, names, residual, truncated_mass, True, evaluation)
 
 
 def _run(name: str, station: Station, algorithm: str | None) -> Findings:
@@ -92,7 +115,7 @@ def _in_order_of_rank(station: Station) -> list[str]:
     return [name for _, name in sorted((rank, name) for name, rank in ranks.items() if rank is not None)]
 
 
-def _attempt(name: str, queue: Queue, algorithm: str | None) -> Solution | None:
+def _attempt(name: str, queue: Queue | Network, algorithm: str | None) -> Solution | None:
     try:
         return _solution(queue, name, _run(name, system_of(queue).lone_station, algorithm), later=())
     except (UnsupportedError, NotConvergedError):
@@ -100,6 +123,6 @@ def _attempt(name: str, queue: Queue, algorithm: str | None) -> Solution | None:
 
 
 def _solution(
-    queue: Queue, name: str, findings: Findings, later: tuple[Callable[[], Solution | None], ...]
+    queue: Queue | Network, name: str, findings: Findings, later: tuple[Callable[[], Solution | None], ...]
 ) -> Solution:
     return Solution(queue, name, findings.residual, float(findings.truncated_mass), findings.exact, findings, later)
