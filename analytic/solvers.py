@@ -82,7 +82,9 @@ def _solve_network(network: Queue | Network, method: str | None, algorithm: str 
         return [(name, partial(_run, name, station, algorithm)) for name in _in_order_of_rank(station)]
 
     if method in SOLVERS:
-        raise UnsupportedError(f"the method {method} is for one queue; a network takes {' or '.join(by_network.METHODS)}")
+        raise UnsupportedError(
+            f"the method {method} is for one queue; a network takes {' or '.join(by_network.METHODS)}"
+        )
     if method is not None and method not in by_network.METHODS:
         raise unknown("method", method, by_network.METHODS)
     system = system_of(network)

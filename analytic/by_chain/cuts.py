@@ -70,8 +70,10 @@ class Reading(NamedTuple):
 
 
 class Ladder:
-    def __init__(self, family: Family) -> None:
-        self._family = family
+    """``inspect`` sees each cut that is solved, and may raise if it shows that none will do."""
+
+    def __init__(self, family: Family, inspect: Callable[[Steady], None] | None = None) -> None:
+        self._family, self._inspect = family, inspect
         self._rungs: list[Steady] = []
         self._refusal: UnsupportedError | None = None
 
@@ -139,7 +141,10 @@ class Ladder:
         pi /= pi[chain.lasts].sum()
         flows = chain.flows(pi)
         edges = np.array([flows.get(Event(CUT, j), 0.0) for j in range(len(cuts))]) / self._family.rates
-        return Steady(cuts, chain, pi, flows, np.where(edges > UNDERFLOW, edges, 0), 2 * rounding + 1e-14, busiest)
+        steady = Steady(cuts, chain, pi, flows, np.where(edges > UNDERFLOW, edges, 0), 2 * rounding + 1e-14, busiest)
+        if self._inspect:
+            self._inspect(steady)
+        return steady
 
 
 def _decay(pmf: Array, share: float) -> float:

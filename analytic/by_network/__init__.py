@@ -1,1 +1,1 @@
-"""Networks: by product form where there is one, else by their chain, and each station by its own solver if it can be."""
+"""Networks: by product form or by their chain, and a station by its own solver where that is exact."""

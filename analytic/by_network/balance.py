@@ -85,13 +85,13 @@ def of_whole(layout: Layout, ask: Ask) -> Findings:
 
 def check_load(layout: Layout, i: int, ask: Ask) -> None:
     """Refuse a station that is overloaded by those who get through to it, which the routes alone could not tell."""
-    station, feeders = layout.stations[i], np.flatnonzero(layout.links[:, i]).tolist()
+    station = layout.stations[i]
     is_chosen = any(i in choices for choices in layout.shortest.values())
     if station.capacity or station.infinite or layout.population or layout.on_loop(i) or is_chosen:
         return
     rates = layout.entering[:, i].copy()
     try:
-        for j, k in ((j, k) for j in feeders for k in layout.visitors(j) if layout.routes[k, j, i]):
+        for k, j in np.argwhere(layout.flows * layout.routes[:, :, i]).tolist():
             rates[k] += ask(j, Metric("throughput", k + 1)).value * layout.routes[k, j, i]
         check_stability(replace(station, arrivals=traffic.Flow(rates)))
     except UnsupportedError:

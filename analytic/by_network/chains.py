@@ -5,16 +5,19 @@ from functools import reduce
 
 import numpy as np
 
-from queuecheck.analytic.by_chain.explore import Chain, Cuts, Explorer
+from queuecheck.analytic.by_chain.cuts import Steady
+from queuecheck.analytic.by_chain.explore import CUT, Chain, Cuts, Event, Explorer
+from queuecheck.analytic.by_chain.lone import JOINS
 from queuecheck.analytic.by_chain.sizes import MOST_NODES, require_size
 from queuecheck.analytic.by_network.layout import Layout
 from queuecheck.analytic.by_network.moves import NetworkModel
-from queuecheck.model import limits
+from queuecheck.model import limits, traffic
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.values import Array
 
 _BEYOND = 8  # how far the first cut lies past the bulk of the customers and the end of every table of rules
 _NEAR_ROOM = 2  # a room up to this many times the first cut is not cut at all
+_NEVER = 1e-9  # a share of time: a line that is so seldom below half its cut drifts upwards
 _HUGE = 1e100  # estimates of size stop here, short of overflow
 
 
@@ -61,6 +64,21 @@ class NetworkChains:
         if self._layout.population:  # the last count follows from the others
             sides.pop()
         require_size(nodes, len(self.model.drivers[0]), sides, self.share)
+
+    def require_stable(self, steady: Steady) -> None:
+        """Refuse a station whose line stays at its cut, as it may when blocking or losses decide its load.
+
+        Such a station is never short of work, so the load is those who come over those whom it can take.
+        """
+        layout, shares = self._layout, steady.shares
+        for i, station in enumerate(layout.stations):
+            half = steady.cuts[i] / 2
+            has_no_end = math.isinf(self.last_cuts[i]) and self.tail_is_geometric(i, half)
+            is_chosen = any(i in choices for choices in layout.shortest.values())
+            if has_no_end and not is_chosen and shares[steady.chain.counts[:, i] <= half].sum() < _NEVER:
+                taken = sum(steady.flows.get(Event(JOINS, self.model.visit(i, k)), 0.0) for k in layout.visitors(i))
+                load = 1 + steady.flows[Event(CUT, i)] / taken
+                raise traffic.unstable([station.name], load, "with blocking and losses allowed for is")
 
     def _first_cut(self, i: int) -> int:
         station, last = self._layout.stations[i], self.last_cuts[i]

@@ -32,9 +32,8 @@ class ClosedForm:
             return np.array([(law * places * own / np.maximum(total, 1)).sum() for own in counts])
 
         def stages(k: int | None) -> tuple[float, Array, float]:
-            types = np.flatnonzero(rates) if k is None else [k]
-            found = sum(rates[j] * by_count(total, constants.marginal(i, without=j)) for j in types)
-            found = found / found.sum()
+            types = self._layout.visitors(i) if k is None else [k]
+            found = np.average([by_count(total, constants.marginal(i, j)) for j in types], 0, rates[types])
             return float(found[: station.servers].sum()), np.trim_zeros(found[station.servers :], "b"), 0.0
 
         busy = np.minimum(total, station.servers)

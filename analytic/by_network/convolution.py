@@ -141,7 +141,7 @@ def _convolved(first: Array, second: Array) -> Array:
     found = np.zeros(2 * len(rows[0]))
     if first.any() and second.any():
         start = sum(int(np.argmax(row > 0)) for row in rows)
-        terms = np.convolve(*(np.trim_zeros(row) for row in rows))
+        terms = np.convolve(np.trim_zeros(rows[0]), np.trim_zeros(rows[1]))
         found[start : start + len(terms)] = terms
     padded = found[: len(rows[0])].reshape(first.shape[0], *(2 * n - 1 for n in first.shape[1:]))
     return _floored(padded[tuple(slice(n) for n in first.shape)])

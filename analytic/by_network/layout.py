@@ -64,7 +64,7 @@ class Layout:
     @cached_property
     def links(self) -> Array:
         """From x to: whether anybody goes that way."""
-        return ((self.routes > 0) & (self.flows > 0)[:, :, None]).any(axis=0)
+        return np.asarray(((self.routes > 0) & (self.flows > 0)[:, :, None]).any(axis=0))
 
     @cached_property
     def blocks(self) -> list[bool]:

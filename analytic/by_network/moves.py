@@ -86,12 +86,9 @@ class NetworkModel:
                 if what is None:
                     yield changed, rate, STILL, ()
                     continue
-                for j, share in self._destinations(changed, i, job.kind) if what == DONE else ((OUTSIDE, 1.0),):
-                    if j != OUTSIDE and self.layout.blocks[j] and self._is_full(changed, j):
-                        yield self._held(changed, Blocked(j, i, job)), rate * share, STILL, ()
-                        continue
-                    for later, chance, events in self._leave(changed, i, job.kind, what, j, cuts):
-                        yield later, rate * share * chance, STILL, events
+                gone = self._finish(changed, i, job, cuts) if what == DONE else self._free(changed, i, job, QUIT, cuts)
+                for later, chance, events in gone:
+                    yield later, rate * chance, STILL, events
         for driver, weight, i, batch in self._arrivals:
             outcomes: list[Outcome] = [(node, weight, ())]
             for kind in batch:
@@ -113,26 +110,52 @@ class NetworkModel:
             for after, chance in place.join(state, kind):
                 yield node.changed(i, after), weight * (1 - away) * chance, events
 
-    def _leave(self, node: Node, i: int, kind: int, what: str, j: int, cuts: Cuts) -> list[Outcome]:
-        """Somebody has left i for j. The server takes the next, the mover joins, and the longest blocked moves up."""
-        events: Events = (Event(what, self.visit(i, kind)),)
-        if j == OUTSIDE and what != QUIT:
-            events += (Event(EXITS, kind),)
-        outcomes = [(node.changed(i, state), chance, events) for state, chance in self.places[i].refill(node.states[i])]
-        if j != OUTSIDE:
-            outcomes = [found for before in outcomes for found in self.offer(before, j, kind, False, cuts)]
-        return [found for before in outcomes for found in self._move_up(before, i, cuts)] if node.blocked else outcomes
+    def _finish(self, node: Node, i: int, job: Job, cuts: Cuts) -> Iterator[Outcome]:
+        """A service at i has ended. Whoever goes on to a station that does not block does so after all unblocking."""
+        choices = self.layout.shortest.get((self.type_of[job.kind], i), ())
+        if choices and not any(self.layout.blocks[j] for j in choices):  # then the choice comes last too
+            for later, weight, events in self._free(node, i, job, DONE, cuts):
+                for j, share in self._destinations(later, i, job.kind):
+                    yield from self.offer((later, weight * share, events), j, job.kind, False, cuts)
+            return
+        for j, share in self._destinations(node, i, job.kind):
+            if j != OUTSIDE and self.layout.blocks[j]:
+                if self._is_full(node, j):
+                    yield self._held(node, Blocked(j, i, job)), share, ()
+                else:
+                    handed_over = self._hand_over(node, i, job, j, cuts)
+                    yield from ((later, weight * share, events) for later, weight, events in handed_over)
+                continue
+            for later, weight, events in self._free(node, i, job, DONE, cuts):
+                if j == OUTSIDE:
+                    yield later, weight * share, (*events, Event(EXITS, job.kind))
+                else:
+                    yield from self.offer((later, weight * share, events), j, job.kind, False, cuts)
 
-    def _move_up(self, before: Outcome, i: int, cuts: Cuts) -> list[Outcome]:
-        node, weight, events = before
-        first = next((n for n, blocked in enumerate(node.blocked) if blocked.waits_for == i), None)
-        if first is None or self._is_full(node, i):
-            return [before]
-        _, at, job = node.blocked[first]
-        freed = Node(node.states, node.blocked[:first] + node.blocked[first + 1 :])
-        freed = freed.changed(at, self.places[at].release(node.states[at], job))
-        moved = self._leave(freed, at, job.kind, DONE, i, cuts)
-        return [(later, weight * chance, events + more) for later, chance, more in moved]
+    def _hand_over(self, node: Node, i: int, job: Job, j: int, cuts: Cuts) -> list[Outcome]:
+        """Station j, which blocks, takes the customer, and only that frees the server at i."""
+        return [
+            (later, weight * chance, events + more)
+            for taken, weight, events in self.offer((node, 1.0, ()), j, job.kind, False, cuts)
+            for later, chance, more in self._free(taken, i, job, DONE, cuts)
+        ]
+
+    def _free(self, node: Node, i: int, job: Job, why: str, cuts: Cuts) -> list[Outcome]:
+        """Somebody has left i. The server takes the next who waits, and then the longest blocked moves in."""
+        event = Event(why, self.visit(i, job.kind))
+        return [
+            (later, weight * chance, (event, *more))
+            for state, weight in self.places[i].refill(node.states[i])
+            for later, chance, more in self._move_up(node.changed(i, state), i, cuts)
+        ]
+
+    def _move_up(self, node: Node, i: int, cuts: Cuts) -> list[Outcome]:
+        for first, (waits_for, at, job) in enumerate(node.blocked):
+            if waits_for == i:
+                rest = Node(node.states, node.blocked[:first] + node.blocked[first + 1 :])
+                released = rest.changed(at, self.places[at].release(node.states[at], job))
+                return self._hand_over(released, at, job, i, cuts)
+        return [(node, 1.0, ())]
 
     def _held(self, node: Node, blocked: Blocked) -> Node:
         node = node.changed(blocked.at, self.places[blocked.at].hold(node.states[blocked.at], blocked.job))

@@ -65,7 +65,9 @@ class Place:
 
         def with_so_many(present: int) -> float:
             busy = min(present, rules.places)
-            lines = power(len(visitors), present - busy) if remembers_order else multisets(present - busy, len(visitors))
+            lines = (
+                power(len(visitors), present - busy) if remembers_order else multisets(present - busy, len(visitors))
+            )
             return multisets(busy, jobs) * lines * wear
 
         return np.array([with_so_many(present) for present in range(most + 1)])

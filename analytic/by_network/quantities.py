@@ -29,7 +29,7 @@ class ChainForm:
 
     def __init__(self, layout: Layout, share: float) -> None:
         self._chains = NetworkChains(layout, share)
-        self._ladder = Ladder(self._chains)
+        self._ladder = Ladder(self._chains, self._chains.require_stable)
 
     def of_station(self, i: int) -> Findings:
         return findings(self._ladder, lambda accuracy: _Metrics(self._chains, self._ladder, accuracy, i).of_station())

@@ -125,7 +125,7 @@ class StationLaws:
         rates = np.append(service_rate, np.full(len(start) - 1, self._station.full_speed * service_rate - slowed_by))
         if not with_service:
             start, rates = start[1:], rates[1:]
-        K = sparse.csr_matrix(sparse.diags(-rates) + sparse.diags(rates) @ sparse.eye(len(rates), k=-1))
+        K = sparse.csr_matrix(sparse.diags([-rates, rates[1:]], [0, -1], (len(rates), len(rates))))
         return MatrixExponential(0.0 if with_service else at_once, start, K, rates * (np.arange(len(rates)) == 0))
 
     def _gaps(self, k: int | None) -> ExactDistribution:

@@ -86,7 +86,9 @@ def _without_overtaking(d: Dice) -> qc.Network:
 
 def _small_room(d: Dice, types: int, mean: float) -> dict:
     servers = d.pick(1, 1, 2)
-    service = [_phased(d, mean * servers) if servers * types == 1 else qc.Exponential(d.random.uniform(0.7, 1.4) / mean)]
+    service = [
+        _phased(d, mean * servers) if servers * types == 1 else qc.Exponential(d.random.uniform(0.7, 1.4) / mean)
+    ]
     service += [qc.Exponential(d.random.uniform(0.7, 1.4) / mean) for _ in range(types - 1)]
     rules = d.pick(
         {},
@@ -121,8 +123,12 @@ def _shortest(d: Dice) -> qc.Network:
 
 def _passed_downstream(d: Dice) -> qc.Network:
     servers = d.whole(1, 3)
-    first = {"arrivals": _stream(d, 1), "servers": servers, "service": qc.Exponential(d.random.uniform(2.5, 4) / servers)}
-    return _network([first | {"next": {"b": d.pick(1, 0.8)}}, {"service": _phased(d, d.random.uniform(0.2, 0.4))}])
+    first = {
+        "arrivals": _stream(d, 1),
+        "servers": servers,
+        "service": qc.Exponential(d.random.uniform(3.5, 5) / servers),
+    }
+    return _network([first | {"next": {"b": d.pick(1, 0.8)}}, {"service": _phased(d, d.random.uniform(0.15, 0.25))}])
 
 
 def _closed_with_blocking(d: Dice) -> qc.Network:
