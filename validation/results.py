@@ -113,6 +113,7 @@ class Replay:
     other_line: int | None = None  # of a customer who was passed over
     right_with: tuple[str, ...] = ()  # each a change to the scenario under which the whole log keeps the rules
     timeline: tuple[Stay, ...] = ()
+    station: str | None = None  # in a network
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from queuecheck.analytic.by_chain import explore
 from queuecheck.analytic.by_chain.explore import CUT, Cuts, Event, Events, Explorer
-from queuecheck.analytic.by_chain.lines import State, count_of
 from queuecheck.analytic.by_chain.linear import row_sums
+from queuecheck.analytic.by_chain.lines import State, count_of
 from queuecheck.analytic.by_chain.lone import JOINS, LoneStation, Moment
 from queuecheck.analytic.by_chain.moves import DONE, QUIT
 from queuecheck.analytic.by_chain.parts import Kind

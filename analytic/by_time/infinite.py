@@ -153,6 +153,8 @@ def solve(station: Station, algorithm: str | None) -> Findings:
         own: Quantities = {name: lambda k: Zero() for name in ("wait", "wait_all", "in_queue")}
         own |= {"loss": lambda k: 0.0, "queue_empty": lambda k: 1.0, "sojourn": partial(sojourn, window)}
         own |= {"in_system": partial(in_system, window), "throughput": partial(throughput, window)}
-        return Findings(input_quantities(station, window) | own, 0.0, accuracy=2 * _THROUGHPUT_ACCURACY, during=findings)
+        return Findings(
+            input_quantities(station, window) | own, 0.0, accuracy=2 * _THROUGHPUT_ACCURACY, during=findings
+        )
 
     return findings(whole)

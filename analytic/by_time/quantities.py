@@ -70,7 +70,11 @@ class DayMetrics:
         def beyond(x: float) -> float:
             if place == "waiting" and station.discipline == "preemptive":
                 raise UnsupportedError("in a day, the solver has only moments of a wait that preemption can resume")
-            if place == "waiting" and station.speed_by_busy and any(p and p.scope == "system" for p in station.patience):
+            if (
+                place == "waiting"
+                and station.speed_by_busy
+                and any(p and p.scope == "system" for p in station.patience)
+            ):
                 raise UnsupportedError("in a day, the solver has only moments of this wait")
             return total(lambda each: each.beyond(window, x))
 

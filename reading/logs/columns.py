@@ -1,5 +1,6 @@
 """Find the columns of a per-customer log, and read their cells as numbers or words."""
 
+import copy
 import itertools
 import os
 import re
@@ -33,23 +34,25 @@ ROLES = {
     "type": ("type", "customer_class", "class", "customer_type"),
     "outcome": ("outcome", "record_type", "finished", "status"),
     "replication": ("replication", "run", "rep", "run_number", "run_id", "replication_number"),
+    "station": ("node", "resource", "station", "q_id"),
+    "customer": ("name", "id_number", "customer", "customer_id", "entity_id", "id"),
+    "destination": ("destination", "next_station"),
+    "time_blocked": ("time_blocked", "blocked_time"),
 }
 # Columns that are recognised, but that no option names: what they mean depends on the rest of the log.
 _OTHERS = {
     "service": ("service",),
-    "station": ("node", "resource", "station", "q_id"),
-    "name": ("name", "id_number"),
 }
-TIMED = ("arrival", "service_start", "departure", "service_time", "wait", "service")
+TIMED = ("arrival", "service_start", "departure", "service_time", "wait", "service", "time_blocked")
 
 
 @dataclass(frozen=True)
 class Trace:
-    """Another simulator's log, with one row for each customer: a CSV or xlsx file, or a DataFrame.
+    """Another simulator's log, with one row for each customer or visit: a CSV or xlsx file, or a DataFrame.
 
     ``columns`` maps a role, such as ``"arrival"``, to the log's name for it. ``where`` keeps only the rows with
     those values. ``time_unit`` is the scenario's unit of time, and is needed for clock times and dates.
-    ``labels`` maps the log's own words to outcomes, such as ``"served"``, or to the numbers of types.
+    ``labels`` maps the log's own words to outcomes, such as ``"served"``, to the numbers of types, or to stations.
     """
 
     log: "str | os.PathLike[str] | pd.DataFrame"
@@ -87,6 +90,11 @@ class Columns:
 
     def __contains__(self, role: str) -> bool:
         return role in self.cells
+
+    def part(self, rows: Array) -> "Columns":
+        part = copy.copy(self)
+        part.cells, part.lines = {role: cells.iloc[rows] for role, cells in self.cells.items()}, self.lines[rows]
+        return part
 
     @property
     def from_simmer(self) -> bool:

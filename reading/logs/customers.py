@@ -1,5 +1,8 @@
 """Turn the columns of a log into runs of customers, each with its times, type and fate."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import numpy as np
 
 from queuecheck.model.errors import InvalidInputError
@@ -22,21 +25,42 @@ _BY_CHANCE = 5  # times as many rows as are expected
 _STAYS = 3  # a row with no times, more than so many of the longest stay before the end, is not somebody still there
 
 
+class Rows(NamedTuple):
+    """What the cells say, row by row."""
+
+    times: Times
+    fate: Array
+    types: Array
+    numbers: Array  # of the runs
+    type_names: tuple[str, ...]
+    has_outcomes: bool
+    notes: tuple[str, ...]
+
+
 def read_log(trace: Trace, station: Station | None = None) -> Log:
     """The station, if there is one, only settles what the cells leave open. It never hides a breach of its rules."""
     own_words = labels.own_words(trace.labels)
     columns = Columns(trace)
     labels.require_one_station(columns)
+    return log_of(columns, read_rows(columns, own_words, trace.time_unit, station), station)
+
+
+def read_rows(columns: Columns, own_words: Mapping[str, str], time_unit: str | None, station: Station | None) -> Rows:
     fate = labels.stated_fates(columns, own_words)
     has_outcomes = bool((fate != UNSTATED).any()) or (columns.from_simmer and "outcome" in columns)
     unserved = (fate == LEFT_WAITING) | (fate == BLOCKED) | (fate == LOST)
-    times = read_times(Clock(columns, trace.time_unit), unserved, station)
+    times = read_times(Clock(columns, time_unit), unserved, station)
     types, type_names = labels.read_types(columns, own_words, station.types if station else None)
     numbers, notes = run_numbers(columns, times, types * (PIECE + 1) + fate, station)
     if type_names != tuple(str(k + 1) for k in range(len(type_names))):
         named = ", ".join(f"{name} = {k}" for k, name in enumerate(type_names, 1))
         notes.append(f"The log's types were read as {named}.")
+    return Rows(times, fate, types, numbers, type_names, has_outcomes, tuple(notes))
 
+
+def log_of(columns: Columns, rows: Rows, station: Station | None) -> Log:
+    """The rows of one station as its log. Their times and fates are settled in place."""
+    times, fate, types, numbers, type_names, has_outcomes, notes = rows
     is_customer = _join_pieces(columns, times, fate, types, numbers)
     vague = _settle_fates(times, fate, numbers, columns.from_simmer, station)
     _tidy_times(columns, times, fate, station)
@@ -44,7 +68,7 @@ def read_log(trace: Trace, station: Station | None = None) -> Log:
     if not runs:
         raise InvalidInputError("has no customer who has left")
     if vague:
-        notes.append("The log does not show clearly who gave up, or when, so what depends on that is not checked.")
+        notes += ("The log does not show clearly who gave up, or when, so what depends on that is not checked.",)
     return Log(
         runs,
         rows=int(is_customer.sum()),
@@ -55,7 +79,7 @@ def read_log(trace: Trace, station: Station | None = None) -> Log:
         rounded_durations=times.rounded_durations,
         shows_losses=has_outcomes or bool((fate == BLOCKED).any()),
         vague_losses=vague,
-        notes=tuple(notes),
+        notes=notes,
     )
 
 
@@ -67,7 +91,7 @@ def _join_pieces(columns: Columns, times: Times, fate: Array, types: Array, numb
     is_customer = np.ones(len(fate), dtype=bool)
     if not (fate == PIECE).any():
         return is_customer
-    names = columns.cells["name"].factorize()[0] if "name" in columns else types
+    names = columns.cells["customer"].factorize()[0] if "customer" in columns else types
     order = np.lexsort((times.leave, fate != PIECE, times.arrival, names, numbers))
     identity = np.column_stack([numbers, names, times.arrival])[order]
     goes_on = (identity[1:] == identity[:-1]).all(axis=1) & (fate[order[:-1]] == PIECE)

@@ -37,7 +37,7 @@ def require_one_station(columns: Columns) -> None:
         column = columns.names["station"]
         raise InvalidInputError(
             f"holds {len(stations.names)} stations, {shown(stations.names)}; "
-            f"choose one with --where {column}={stations.names[0]}"
+            f"choose one with --where {column}={stations.names[0]}, or describe them all as a network"
         )
 
 
@@ -84,6 +84,6 @@ def read_types(columns: Columns, labels: Mapping[str, str], count: int | None) -
 def _type_words(columns: Columns) -> Words | None:
     if "type" in columns:
         return columns.words("type")
-    if columns.from_simmer and "name" in columns:  # the name of the generator, and then a running number
-        return words_of(columns.cells["name"].astype(str).str.rstrip("0123456789"))
+    if columns.from_simmer and "customer" in columns:  # the name of the generator, and then a running number
+        return words_of(columns.cells["customer"].astype(str).str.rstrip("0123456789"))
     return None

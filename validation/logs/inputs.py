@@ -54,11 +54,11 @@ def check_inputs(
     findings = [probe(alpha / len(probes)) for probe in probes]
     unbounded = any(finding.doubt == NO_VARIANCE for finding in findings)
     complete = lists_all and not (hidden or log.vague_losses or unbounded)
-    checks = tuple(_judged(finding, margin, log.rows) for finding in findings)
+    checks = tuple(judged(finding, margin, log.rows) for finding in findings)
     return Inputs(checks, complete, (hidden,) if hidden else ())
 
 
-def _judged(finding: Finding, margin: float, rows: int) -> Check:
+def judged(finding: Finding, margin: float, rows: int) -> Check:
     value = float(finding.expected)
     expected = Expectation(finding.name, "model", value, _ROUND_OFF * value, margin * value)
     check = judge(expected, finding.found, rows, finding.doubt)

@@ -24,8 +24,8 @@ from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.verdicts import Expectation, absolute_margin, judge
 
 REFERENCE = "our simulation"
-_INPUTS = ("load", "arrival_rate")  # these are checked with the inputs
-_HIDDEN = "this log cannot show it"
+INPUTS = ("load", "arrival_rate")  # these are checked with the inputs
+HIDDEN = "this log cannot show it"
 _LONGER = 10  # times the log: the length of the reference run
 _SHORTEST_REFERENCE, _LONGEST_REFERENCE = 100_000, 20_000_000  # customers
 
@@ -51,7 +51,7 @@ def check_outputs(
     alpha: float,
 ) -> Outputs:
     """``hidden`` names the quantities that the log cannot show."""
-    station, without = station_of(scenario.queue), (*_INPUTS, *hidden)
+    station, without = station_of(scenario.queue), (*INPUTS, *hidden)
     try:
         todo = agenda(scenario, settings.margin, without)
         wanted = todo.metrics
@@ -62,7 +62,7 @@ def check_outputs(
     doubt, notes = None, []
     if todo.solution is None:
         alpha /= 2
-        items, doubt, note = _reference(scenario, wanted, log.rows, settings, alpha)
+        items, doubt, note = reference(scenario, wanted, log.rows, settings, alpha)
         todo, notes = replace(todo, items=[*items, *todo.items]), [note]
 
     drawn = [subject for subject in todo.drawn if subject.quantity not in hidden]
@@ -70,23 +70,23 @@ def check_outputs(
     if not isinstance(sample := batches.sample, RoundedSample):
         nothing = Estimate(math.nan, -math.inf, math.inf)
         checks = (judge(expected, nothing, log.rows, batches.doubt) for _, expected in todo.items)
-        return Outputs(todo, tuple(_needing(check, None) for check in checks), (), 0, 0, 0, alpha, tuple(notes))
+        return Outputs(todo, tuple(needing(check, None) for check in checks), (), 0, 0, 0, alpha, tuple(notes))
     shown = replace(todo, items=[item for item in todo.items if item[0].quantity not in hidden])
     unshown = replace(todo, items=[item for item in todo.items if item[0].quantity in hidden])
     found = judge_all(shown, sample, alpha, batches.doubt or doubt, settings.strict)
     if batches.doubt or doubt:
-        found = tuple(_needing(check, batches.needed) for check in found)
-    found += tuple(_needing(check, None) for check in judge_all(unshown, sample, alpha, _HIDDEN, settings.strict))
+        found = tuple(needing(check, batches.needed) for check in found)
+    found += tuple(needing(check, None) for check in judge_all(unshown, sample, alpha, HIDDEN, settings.strict))
     curves = simulated_curves(sample.as_logged, drawn, todo.solution)
     return Outputs(todo, found, curves, sample.customers, batches.number, batches.warm_up, alpha, tuple(notes))
 
 
-def _needing(check: Check, customers: int | None) -> Check:
+def needing(check: Check, customers: int | None) -> Check:
     """An interval in doubt says nothing about the length that would do."""
     return replace(check, customers_needed=customers if check.verdict == "inconclusive" else None)
 
 
-def _reference(
+def reference(
     scenario: Scenario, wanted: list[Metric], rows: int, settings: Settings, alpha: float
 ) -> tuple[list[tuple[Metric, Expectation]], str | None, str]:
     """What our own simulation expects, any doubt about that, and a note."""

@@ -38,7 +38,7 @@ def check_rules(log: Log, histories: Sequence[History], station: Station, rules:
     if breach := findings.breach:
         changes = _fitting_best(simple_changes(histories, rules), log, histories, station)
         kept = changes[0] if changes else None if rules.discipline in INTERRUPTING else rules
-        return _failure(breach, histories, rules, changes), kept
+        return _failure(breach, histories, rules, changes, station.name), kept
     if not is_proven(findings):
         text = (
             "No row breaks the rules, but the log cannot show that they are kept: too many of its waits or rejections "
@@ -65,19 +65,20 @@ def _fitting_best(changes: list[Rules], log: Log, histories: Sequence[History], 
     return [change for change, misfit in zip(changes, misfits, strict=True) if misfit <= best + math.log(_NEAR)]
 
 
-def _failure(breach: Breach, histories: Sequence[History], rules: Rules, changes: list[Rules]) -> Replay:
+def _failure(breach: Breach, histories: Sequence[History], rules: Rules, changes: list[Rules], name: str) -> Replay:
     history = histories[breach.run]
     if history.slotted:
         breach = breach._replace(time=math.ceil(breach.time - history.blur))
     lines, right_with = history.run.lines, tuple(" and ".join(changed_keys(rules, change)) for change in changes)
-    text = f"Line {lines[breach.row]} breaks the station's rules: {_described(breach, history, rules)}."
+    whose, whole = (f"the rules of {name!r}", "station's log") if name else ("the station's rules", "log")
+    text = f"Line {lines[breach.row]} breaks {whose}: {_described(breach, history, rules)}."
     if right_with:
-        text += f" The whole log is right with {', or with '.join(right_with)}."
+        text += f" The whole {whole} is right with {', or with '.join(right_with)}."
     else:
-        text += " No other number of servers, room or order of service explains the whole log."
+        text += f" No other number of servers, room or order of service explains the whole {whole}."
     found = Replay("fail", text, int(lines[breach.row]), float(breach.time), right_with=right_with)
     other_line = None if breach.other is None else int(lines[breach.other])
-    return replace(found, other_line=other_line, timeline=_timeline(breach, history))
+    return replace(found, other_line=other_line, station=name or None, timeline=_timeline(breach, history))
 
 
 def _described(breach: Breach, history: History, rules: Rules) -> str:
