@@ -112,3 +112,14 @@ def test_the_github_workflow_posts_the_files_of_a_failing_run():
     )
     assert "queuecheck: FAIL" in text(Path("posted"))
     assert "<failure" in text(Path(steps["Post the checks"]["with"]["report_paths"]))
+
+
+def test_the_github_workflow_needs_neither_node_20_nor_what_a_fork_is_denied():
+    source = text(DOCS / "guides/queuecheck.yml")
+    workflow = yaml.safe_load(source)
+    assert workflow["permissions"] == {"contents": "read"} and not re.search(r"\b(vars|secrets)\.", source)
+    steps = {step["uses"].partition("@")[0]: step for step in workflow["jobs"]["validate"]["steps"] if "uses" in step}
+    first_on_node_24 = {"checkout": 5, "setup-python": 6, "upload-artifact": 6, "action-junit-report": 6}
+    for action, step in steps.items():
+        assert int(step["uses"].partition("@v")[2]) >= first_on_node_24[action.partition("/")[2]]
+    assert steps["mikepenz/action-junit-report"]["with"]["annotate_only"]
