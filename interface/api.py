@@ -122,6 +122,7 @@ def validate(
     from queuecheck.reports.folder import claimed, load_baseline
     from queuecheck.simulation.workers import workers
     from queuecheck.validation import baselines, naming, suite
+    from queuecheck.validation.explaining.results import explained
     from queuecheck.validation.results import Report
 
     settings, gates = Settings(margin, alpha, max_customers, seed, engine, strict), baselines.gates(fail_on)
@@ -158,12 +159,13 @@ def validate(
             if folder:
                 folder.begin()
             results = suite.check_all(chosen, settings, pool, folder, progress, deadline)
+        results = explained(results, chosen, targets.queue_maker_of if folder else None, deadline)
         report = Report(tuple(_repeatable(result, claims, sheet) for result in results), settings, suite.version())
         report = replace(report, scenarios=naming.told_apart(report.scenarios))
         if earlier is not None:
             report = baselines.compared(report, earlier, gates, is_part=bool(only))
         if folder:
-            folder.write(report, pool)
+            folder.write(report)
             if not any(result.unfinished for result in results):  # otherwise --resume needs the journal
                 folder.end()
     return report

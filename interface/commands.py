@@ -66,7 +66,6 @@ def show_verdicts(report: "Report", out: Path) -> None:
 
 def redraw(results: Path, out: Path | None, only: list[str]) -> None:
     from queuecheck.reports.folder import claimed
-    from queuecheck.simulation.workers import Workers
     from queuecheck.validation.results import load_results
 
     report, out = load_results(results), out or results.parent
@@ -74,7 +73,7 @@ def redraw(results: Path, out: Path | None, only: list[str]) -> None:
         raise InvalidInputError("--only would replace the whole report with a part; name another folder with --out")
     report = replace(report, scenarios=tuple(targets.selected(told_apart(report.scenarios), only)))
     with claimed(out) as folder:
-        folder.write(report, Workers(None), keep=results)
+        folder.write(report, keep=results)
     terminal.show_report(report)
     terminal.say(f"Report: {folder.path / 'report.html'}")
 

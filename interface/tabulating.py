@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from queuecheck.validation.simulated import Simulation
 
 Cells = dict[str, float | str]  # a metric's value, or the fields of its estimate
+_INFINITY = "Infinity"  # JSON has no such number; this is the word that both Python and JavaScript read as one
 _UNSTABLE = "unstable"
 
 
@@ -87,7 +88,7 @@ def _for_json(point: Point | Broken) -> dict[str, object]:
     found = {}
     for metric, cells in point.table.items():
         numbers = {name: x if math.isfinite(x) else None for name, x in cells.items() if not isinstance(x, str)}
-        found[metric] = numbers.get("value", numbers)
+        found[metric] = _INFINITY if cells.get("value") == math.inf else numbers.get("value", numbers)
     return {"name": point.scenario.name, "parameters": point.scenario.parameters, "metrics": found}
 
 

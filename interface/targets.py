@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
 from queuecheck import bundled
-from queuecheck.model.errors import InvalidInputError, located, shown, unknown
+from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, shown, unknown
 from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue
 from queuecheck.model.scenario import Claim, Scenario, label
 from queuecheck.reading.claims import Terms, read_claims
-from queuecheck.reading.scenarios import Broken, read_points
+from queuecheck.reading.scenarios import Broken, queue_maker, read_points
 from queuecheck.validation import naming
 
 FilePath = str | os.PathLike[str]
@@ -75,6 +76,18 @@ def _is_scenario_file(path: Path) -> bool:
 
 def read_bundled(name: str) -> list[Scenario | Broken]:
     return [replace(point, file=file.stem) for file in bundled.files(name) for point in read_points(file)]
+
+
+def queue_maker_of(points: Sequence[Scenario]) -> Callable[[Mapping[str, float]], Queue | Network] | None:
+    """For points of one sweep. None unless their file still gives these very queues: Python may have changed them."""
+    if not (file := points[0].file):
+        return None
+    for path in (Path(file), *bundled.files(file)):
+        with suppress(QueueCheckError):
+            queue_at = queue_maker(path) if path.is_file() else None
+            if queue_at and all(queue_at(point.parameters) == point.queue for point in points):
+                return queue_at
+    return None
 
 
 Named = TypeVar("Named", bound=naming.Named)

@@ -48,6 +48,7 @@ class QueueCheckWarning(UserWarning):
 
 
 _place: ContextVar[str] = ContextVar("place", default="")
+_is_quiet: ContextVar[bool] = ContextVar("is_quiet", default=False)
 
 
 @contextmanager
@@ -63,8 +64,19 @@ def located(where: object) -> Iterator[None]:
         _place.reset(token)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """No warnings from inside the block, which works on models that the user did not give. Other threads still warn."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str) -> None:
-    warnings.warn(_place.get() + message, QueueCheckWarning, stacklevel=3)
+    if not _is_quiet.get():
+        warnings.warn(_place.get() + message, QueueCheckWarning, stacklevel=3)
 
 
 def shown(value: object) -> str:

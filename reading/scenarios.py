@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -81,6 +81,17 @@ def read_points(path: Path) -> Iterator[Scenario | Broken]:
         except QueueCheckError as error:
             result = Broken(name, point, str(path), error)
         yield result
+
+
+def queue_maker(path: Path) -> Callable[[Mapping[str, float]], Queue | Network]:
+    """The way to make the file's queue with other values, which must include one for each parameter that it sweeps."""
+    content = _shaped(_toml(path))
+
+    def queue_at(parameters: Mapping[str, float]) -> Queue | Network:
+        points, _ = _sweep({**content.parameters, **parameters})
+        return _model(content, kinds.Builder(points[0], path.parent))
+
+    return queue_at
 
 
 def _toml(path: Path) -> dict[str, object]:

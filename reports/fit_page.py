@@ -5,7 +5,8 @@ from typing import NamedTuple
 from queuecheck.fitting.arrivals.waits import LOADS
 from queuecheck.fitting.stations.whole import Fit
 from queuecheck.reports import fit_figures, fit_scenario
-from queuecheck.reports.page import environment, pictures
+from queuecheck.reports.markup import environment
+from queuecheck.reports.page import pictures
 
 
 class _WaitsAtLoad(NamedTuple):

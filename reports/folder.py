@@ -10,7 +10,6 @@ from queuecheck.reports import atomic, formats
 from queuecheck.reports.journal import Journal
 from queuecheck.reports.junit import junit
 from queuecheck.reports.lock import locked
-from queuecheck.simulation.workers import Workers
 from queuecheck.validation.results import Report, ScenarioResult, load_results
 
 FILES = ("report.html", "summary.md", "junit.xml", "checks.csv", "results.json")
@@ -41,12 +40,12 @@ class Folder:
     def keep(self, key: str, result: ScenarioResult) -> None:
         self._journal.keep(key, result)
 
-    def write(self, report: Report, workers: Workers, keep: Path | None = None) -> None:
+    def write(self, report: Report, keep: Path | None = None) -> None:
         """``keep`` is the stored file that the report came from, which is never written over."""
         from queuecheck.reports.page import page
 
         texts = (
-            page(report, workers),
+            page(report),
             formats.markdown(report),
             junit(report),
             formats.checks_csv(report),

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from queuecheck.reports import wording
+from queuecheck.reports import comparing, overview, wording
 from queuecheck.reports.text import printable
 from queuecheck.validation.results import Check, Report, ScenarioResult, counts
 
@@ -25,13 +25,29 @@ def _limited(lines: Sequence[str]) -> list[str]:
     return [*lines[:_MOST_LINES], *(["", f"And {rest} more, in report.html."] if rest > 0 else []), ""]
 
 
+def _problem(problem: wording.Problem) -> str:
+    head, *beneath = map(_text, comparing.lines(problem))
+    return "\n  - ".join([f"- **{problem.verdict}** {head}", *beneath])
+
+
+def _overview(report: Report) -> list[str]:
+    lines = []
+    for row in overview.rows(report.scenarios):
+        worst = f"{row.against_margin} in {row.worst.metric}" if row.worst else ""
+        cells = (row.scenario.label, row.scenario.verdict, row.notation, row.load, row.tally, worst)
+        lines.append(f"| {' | '.join(map(_text, cells))} |")
+    return [
+        "| scenario | verdict | model | load | checks | worst error |",
+        "|---|---|---|--:|---|---|",
+        *_limited(lines),
+    ]
+
+
 def markdown(report: Report) -> str:
     lines = [f"# queuecheck: {report.verdict.upper()}", "", f"{counts(report)}.", ""]
     if problems := wording.problems(report):
         lines += ["## What did not pass", ""]
-        lines += _limited(
-            [f"- **{p.verdict}** {_text(p.scenario.label)}, {_text(p.subject)}: {_text(p.text)}" for p in problems]
-        )
+        lines += _limited(list(map(_problem, problems)))
         lines += [f"{_text(text)}\n" for text in map(wording.diagnosis, report.scenarios) if text]
         commands = dict.fromkeys(wording.command(problem.scenario, report.settings) for problem in problems)
         if shown := [printable(command) for command in commands if command][:_MOST_COMMANDS]:
@@ -40,7 +56,7 @@ def markdown(report: Report) -> str:
     if report.changes is not None:
         marked = [
             ("- **fail** " if change.kind in report.fail_on else "- ") + _text(wording.change(change))
-            for change in report.changes
+            for change in wording.gated_first(report)
         ]
         lines += ["## Against the baseline", "", *_limited(marked or ["Nothing changed."])]
     if refuted := wording.refuted(report):
@@ -53,12 +69,7 @@ def markdown(report: Report) -> str:
         )
     if loose := wording.loose(report):
         lines += ["## Loose passes", "", *_limited([f"- {_text(line)}" for line in loose])]
-    lines += ["## Scenarios", "", "| scenario | verdict | checks | customers | method |", "|---|---|--:|--:|---|"]
-    rows = [
-        f"| {_text(s.label)} | {s.verdict} | {len(s.checks)} | {s.customers:,} | {_text(s.method or '-')} |"
-        for s in report.scenarios
-    ]
-    return "\n".join(lines + _limited(rows))
+    return "\n".join([*lines, "## Scenarios", "", *_overview(report)])
 
 
 def checks_csv(report: Report) -> str:

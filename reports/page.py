@@ -2,21 +2,26 @@
 
 import base64
 import itertools
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
-import jinja2
-
-from queuecheck.reports import figures, wording
+from queuecheck.reports import comparing, overview, wording
+from queuecheck.reports.charts.along import lag_charts, sweep_charts
+from queuecheck.reports.charts.chart import Chart
+from queuecheck.reports.charts.distributions import distribution_chart
+from queuecheck.reports.charts.svg import svg
+from queuecheck.reports.markup import environment
 from queuecheck.reports.model_figures import model_drawings
-from queuecheck.reports.text import printable
-from queuecheck.reports.timeline import timeline_drawing
-from queuecheck.simulation.workers import Workers
+from queuecheck.validation.explaining.sweeps import MOST_SWEEPS, sweeps_of
 from queuecheck.validation.results import Report, ScenarioResult, counts
 
-# Drawing takes about a quarter of a second a scenario, so a large run gets figures for its gravest scenarios only.
-_MOST_SCENARIOS, _MOST_SWEEPS = 40, 12
-_SECONDS_FOR_A_FIGURE = 0.06  # rough; only to decide whether workers are worth starting
+if TYPE_CHECKING:
+    from queuecheck.reports.figures import Drawing
+
+# The overview lists every scenario. The rest of the page is for the gravest, so that its size has a bound.
+_MOST_SCENARIOS = 100
+_MOST_WITH_DRAWINGS = 20  # matplotlib's figures, which take far longer than charts
+_MOST_LISTED = 500  # changes, loose passes and refuted claims
 
 
 class Picture(NamedTuple):
@@ -24,62 +29,65 @@ class Picture(NamedTuple):
     uri: str
 
 
-def environment() -> jinja2.Environment:
-    """For the templates of this package, in which all text is escaped."""
-    return jinja2.Environment(
-        loader=jinja2.PackageLoader("queuecheck.reports"),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(value) if type(value) is str else value,
+def page(report: Report) -> str:
+    rows, sweeps = overview.rows(report.scenarios), sweeps_of(report.scenarios)
+    detailed = {row.place: row.scenario for row in rows[:_MOST_SCENARIOS]}
+    drawn = itertools.islice(
+        ((place, found) for place, scenario in detailed.items() if (found := model_drawings(scenario))),
+        _MOST_WITH_DRAWINGS,
+    )
+    model_pictures = {place: pictures(drawings) for place, drawings in drawn}
+    problems: dict[int, list[wording.Problem]] = {place: [] for place in detailed}
+    for problem in wording.problems(report):
+        problems.get(problem.place, []).append(problem)
+    template = environment().get_template("report.html")
+    return template.render(
+        report=report,
+        counts=counts(report),
+        words=wording,
+        comparing=comparing,
+        overview=overview,
+        rows=rows,
+        detailed=detailed,
+        problems={place: found for place, found in problems.items() if found},
+        refuted=wording.refuted(report),
+        loose=wording.loose_passes(report),
+        most_listed=_MOST_LISTED,
+        timelines={place: _timeline(scenario) for place, scenario in detailed.items()},
+        pictures={
+            place: model_pictures.get(place, []) + _charted(_charts(scenario)) for place, scenario in detailed.items()
+        },
+        sweeps=[(sweep, _charted(sweep_charts(sweep))) for sweep in sweeps[:MOST_SWEEPS]],
+        sweeps_left_out=len(sweeps[MOST_SWEEPS:]),
     )
 
 
-def page(report: Report, workers: Workers) -> str:
-    scenarios = report.scenarios
-    gravest = sorted(range(len(scenarios)), key=lambda i: wording.SEVERITY[scenarios[i].verdict])[:_MOST_SCENARIOS]
-    sweeps = _sweeps(scenarios)[:_MOST_SWEEPS]
-    groups = [model_drawings(scenarios[i]) + figures.scenario_drawings(scenarios[i]) for i in gravest]
-    groups += map(figures.sweep_drawings, sweeps)
-    seconds = _SECONDS_FOR_A_FIGURE * sum(map(len, groups))
-    galleries = list(workers.map([partial(pictures, group) for group in groups], seconds))
-    return (
-        environment()
-        .get_template("report.html")
-        .render(
-            report=report,
-            counts=counts(report),
-            words=wording,
-            problems=wording.problems(report),
-            refuted=wording.refuted(report),
-            timelines={
-                place: pictures([timeline_drawing(scenario.rules)])
-                for place, scenario in enumerate(scenarios)
-                if scenario.rules and scenario.rules.timeline
-            },
-            pictures=dict(zip(gravest, galleries, strict=False)),
-            sweeps=[
-                (points[0].name, drawn)
-                for points, drawn in zip(sweeps, galleries[len(gravest) :], strict=True)
-                if drawn
-            ],
-        )
-    )
-
-
-def _sweeps(scenarios: tuple[ScenarioResult, ...]) -> list[list[ScenarioResult]]:
-    swept = (point for point in scenarios if point.parameters and point.checks)
-    groups = (
-        list(points)
-        for _, points in itertools.groupby(swept, key=lambda point: (point.name, point.file, list(point.parameters)))
-    )
-    return [points for points in groups if len(points) > 1]
-
-
-def pictures(drawings: list[figures.Drawing]) -> list[Picture]:
-    """Each SVG goes in an image, where its identifiers cannot clash with another's and no script can run."""
+def _charts(scenario: ScenarioResult) -> list[Chart]:
+    observed = comparing.observer(scenario)
     return [
-        Picture(drawing.title, "data:image/svg+xml;base64," + base64.b64encode(figures.rendered([drawing])).decode())
-        for drawing in drawings
+        *(distribution_chart(curve, scenario.time, observed) for curve in scenario.curves),
+        *lag_charts(scenario, observed),
     ]
+
+
+def _timeline(scenario: ScenarioResult) -> list[Picture]:
+    if not (scenario.rules and scenario.rules.timeline):
+        return []
+    from queuecheck.reports.timeline import timeline_drawing
+
+    return pictures([timeline_drawing(scenario.rules)])
+
+
+def pictures(drawings: Iterable["Drawing"]) -> list[Picture]:
+    from queuecheck.reports.figures import rendered
+
+    return [_picture(drawing.title, rendered([drawing])) for drawing in drawings]
+
+
+def _charted(charts: Iterable[Chart]) -> list[Picture]:
+    return [_picture(chart.title, svg(chart).encode()) for chart in charts]
+
+
+def _picture(title: str, content: bytes) -> Picture:
+    """Each SVG goes in an image, where its identifiers cannot clash with another's and no script can run."""
+    return Picture(title, "data:image/svg+xml;base64," + base64.b64encode(content).decode())

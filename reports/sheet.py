@@ -8,7 +8,11 @@ from queuecheck.model import metrics
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.scenario import Scenario
 from queuecheck.reports import figures
+from queuecheck.reports.charts.along import sweep_charts
+from queuecheck.reports.charts.distributions import distribution_chart
+from queuecheck.reports.charts.plotted import drawing_of
 from queuecheck.validation.curves import exact_curves
+from queuecheck.validation.explaining.sweeps import sweeps_of
 from queuecheck.validation.results import Check, ScenarioResult, finite
 
 if TYPE_CHECKING:
@@ -34,7 +38,7 @@ def sheet(
             )
             for point, table in zip(scenarios, found, strict=True)
         ]
-        drawings = figures.sweep_drawings(points, _MOST)
+        charts = [chart for sweep in sweeps_of(points) for chart in sweep_charts(sweep)]
     else:
         subjects = list(dict.fromkeys(metric.subject for metric in map(metrics.parse, found[0]) if metric.statistic))
         if isinstance(result, Solution):
@@ -43,10 +47,10 @@ def sheet(
             from queuecheck.validation.simulated import curves_of
 
             curves = curves_of(result, subjects)
-        drawings = [figures.curve_drawing(curve, time) for curve in curves[:_MOST]]
-    if not drawings:
+        charts = [distribution_chart(curve, time) for curve in curves[:_MOST]]
+    if not charts:
         raise InvalidInputError("--plot: none of these metrics has a distribution to draw; add one such as wait.mean")
-    return figures.rendered(drawings, file_type)
+    return figures.rendered(list(map(drawing_of, charts)), file_type)
 
 
 def _point(metric: str, cells: Mapping[str, object]) -> Check:

@@ -3,7 +3,7 @@
 import os
 import shutil
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from contextlib import suppress
 from typing import TYPE_CHECKING, TextIO
 
@@ -76,17 +76,13 @@ def show_report(report: "Report") -> None:
     if len(report.scenarios) == 1:
         _show_scenario(report.scenarios[0])
     else:
-        summary = [
-            (scenario.label, str(len(scenario.checks)), f"{scenario.customers:,}", scenario.verdict)
-            for scenario in report.scenarios
-        ]
-        show(table(("scenario", "checks", "customers", "verdict"), summary, ("checks", "customers")), "")
-    complaints = [line for line in wording.complaints(report) if not line.startswith("error")]
-    ungated = [change for change in report.changes or () if change.kind not in report.fail_on]
-    for lines in (complaints, [f"changed: {wording.change(change)}" for change in ungated]):
-        show(*lines[:_MOST_LINES])
-        if len(lines) > _MOST_LINES:
-            show(f"... and {len(lines) - _MOST_LINES} more")
+        _show_overview(report)
+    _show_problems(report)
+    changes = [
+        f"{'fail' if change.kind in report.fail_on else 'changed'}: {wording.change(change)}"
+        for change in wording.gated_first(report)
+    ]
+    show(*changes[:_MOST_LINES], *_rest(changes))
     if loose := wording.loose(report):
         few = len(report.scenarios) == 1 and len(loose) <= _MOST_LINES
         show(*(loose if few else [f"{len(loose)} passes are loose. The report says what error each rules out."]))
@@ -97,16 +93,40 @@ def show_report(report: "Report") -> None:
     show(Text(f"{report.verdict.upper()}: {counts(report)}", _STYLES[report.verdict]))
 
 
+def _rest(listed: Sized) -> list[str]:
+    return [f"... and {len(listed) - _MOST_LINES} more"] if len(listed) > _MOST_LINES else []
+
+
+def _show_overview(report: "Report") -> None:
+    from queuecheck.reports import overview
+
+    rows = [
+        (row.scenario.label, row.notation, row.tally, row.error, row.scenario.verdict)
+        for row in sorted(overview.rows(report.scenarios), key=lambda row: row.place)
+    ]
+    show(table(("scenario", "model", "checks", "worst error", "verdict"), rows, ("worst error",)), "")
+
+
+def _show_problems(report: "Report") -> None:
+    """Errors are left to standard error."""
+    from queuecheck.reports import comparing, wording
+
+    problems = [problem for problem in wording.problems(report) if problem.verdict != "error"]
+    lines = []
+    for problem in problems[:_MOST_LINES]:
+        head, *beneath = comparing.lines(problem)
+        lines += [f"{problem.verdict}: {head}", *(f"    {line}" for line in beneath)]
+    show(*lines, *_rest(problems))
+
+
 def _show_scenario(scenario: "ScenarioResult") -> None:
-    from queuecheck.reports import wording
+    from queuecheck.reports import comparing, wording
 
     rows = [("rules", "replay", "", "", str(scenario.rules.verdict))] if scenario.rules else []
     for check in (*scenario.fit, *scenario.checks):
         found = wording.interval(check.low, check.high)
         rows.append((check.metric, check.source, wording.number(check.expected), found, wording.status(check)))
     if rows:
-        header = ("metric", "source", "expected", "in the log" if scenario.is_log else "simulated", "verdict")
-        show(scenario.label, table(header, rows, ("expected",)), "")
-    is_repeated_below = scenario.is_log and wording.diagnosis(scenario) is None
-    notes = scenario.notes[1:] if is_repeated_below else scenario.notes
-    show(*notes, wording.account(scenario), *wording.explained_passes(scenario))
+        header = ("metric", "source", "expected", comparing.observer(scenario), "verdict")
+        show(wording.titled(scenario), table(header, rows, ("expected",)), "")
+    show(*wording.notes(scenario), wording.account(scenario), *wording.explained_passes(scenario))

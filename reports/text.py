@@ -9,3 +9,9 @@ def printable(text: object) -> str:
     if text.isprintable():
         return text
     return "".join(ascii(c)[1:-1] if unicodedata.category(c)[0] == "C" or c in "\u2028\u2029" else c for c in text)
+
+
+def shortened(text: str, most: int = 36) -> str:
+    """For a figure, where a long name has no room."""
+    text = printable(text)
+    return text if len(text) <= most else text[: most - 1] + "\u2026"

@@ -42,7 +42,7 @@ def _timeline(replay: Replay, axes: Axes) -> None:
         label.set_fontweight("bold" if stay.line in colours else "normal")
     axes.tick_params(axis="y", length=0)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    axes.set(xlim=(first - origin, last - origin), ylim=(len(stays) - 0.4, -0.7 - 0.22 * len(stays)))
+    axes.set(xlim=(first - origin, last - origin), ylim=(len(stays) - 0.4, -0.7))
     axes.set_xlabel(f"time after {origin:.15g}" if origin else "time")
     _legend(replay, axes)
 
@@ -71,5 +71,4 @@ def _legend(replay: Replay, axes: Axes) -> None:
         keys.append(Patch(color=ORANGE, label="passed over"))
     if any(stay.outcome != "served" for stay in replay.timeline):
         keys.append(Line2D([], [], ls="", marker="x", color="black", label="lost"))
-    style = {"columnspacing": 0.8, "handletextpad": 0.4, "handlelength": 1.4, "borderaxespad": 0.1, "fontsize": 7.5}
-    axes.legend(handles=keys, loc="upper left", ncols=3, frameon=True, edgecolor="none", framealpha=1, **style)
+    axes.legend(handles=keys)

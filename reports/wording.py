@@ -9,6 +9,7 @@ from queuecheck.validation.results import Change, Check, Outcome, Report, Scenar
 from queuecheck.validation.settings import Settings
 
 SEVERITY = {"error": 0, "fail": 1, "inconclusive": 2, "pass": 3}
+_WIDE_MARGIN = 0.05  # of a correlation; one so near 0 has an absolute margin, and so gets an absolute error
 
 
 def number(value: float | str | None) -> str:
@@ -21,20 +22,72 @@ def interval(low: float | None, high: float | None) -> str:
     )
 
 
+def load(value: float | None) -> str:
+    """With digits enough to tell it from 1."""
+    return "" if value is None else f"{value:.6g}" if 0.995 < value < 1.005 else f"{value:.3g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def exact(check: Check) -> str:
+    return "infinite" if check.infinite else number(check.analytic)
+
+
+def source(check: Check) -> str:
+    return {"analytic": "exact", "model": "the scenario"}.get(check.source, check.source)
+
+
 def truth(check: Check) -> float | None:
     """What the expected value is held against: the solver's value for a claim, and otherwise the estimate."""
     return check.analytic if check.source != "analytic" and check.analytic is not None else check.estimate
 
 
+def is_estimate_on_trial(check: Check, of_log: bool) -> bool:
+    """Whether the estimate is somebody else's: their log's, or their simulator's."""
+    is_theirs = of_log or check.kind == "simulator"
+    return is_theirs and "solver" not in check.contradicted_by and check.estimate is not None
+
+
+def sides(check: Check, of_log: bool) -> tuple[float, float | None]:
+    """The number on trial, and what it is held against."""
+    if check.estimate is not None and is_estimate_on_trial(check, of_log):
+        return check.estimate, check.expected
+    return check.expected, None if check.infinite else truth(check)
+
+
 def error(check: Check, of_log: bool = False) -> str:
-    """How far the expected value is off, or else the log, relatively where that makes sense."""
-    on_trial, true = check.expected, truth(check)
-    if of_log and "solver" not in check.contradicted_by and check.estimate is not None:
-        on_trial, true = check.estimate, check.expected
+    """How far the number on trial is off, relatively where that makes sense."""
+    on_trial, true = sides(check, of_log)
     if true is None:
-        return "-"
+        return "infinitely much" if check.infinite else "-"
     off = on_trial - true
-    return f"{100 * off / abs(true):+.2f}%" if abs(off) < 100 * abs(true) else f"{off:+.3g}"
+    is_small_correlation = ".lag(" in check.metric and check.margin > _WIDE_MARGIN * abs(true)
+    if is_small_correlation or not abs(off) < 100 * abs(true):
+        return f"{off:+.3g}"
+    percent = 100 * off / abs(true)
+    return f"{percent:+.1g}%" if check.contradicted_by and abs(percent) < 0.01 else f"{percent:+.2f}%"
+
+
+def tone(check: Check) -> str:
+    """The class that colours its verdict."""
+    if check.verdict != "pass":
+        return check.verdict if check.counts else "advisory"
+    return "loose" if check.loose else "refuted" if check.known_wrong else "pass"
+
+
+def remark(check: Check, of_log: bool) -> str:
+    """What stands beneath its numbers in a table."""
+    text = check.note
+    if check.contradicted_by and check.kind == "value" and not is_estimate_on_trial(check, of_log):
+        text = f"contradicted by the {' and the '.join(check.contradicted_by)}"
+        text += f"; the exact value is {exact(check)}" if "solver" in check.contradicted_by else ""
+    return text + _cause(check)
+
+
+def _cause(check: Check) -> str:
+    return f"; likely cause: {check.cause}" if check.cause else ""
 
 
 def status(check: Check) -> str:
@@ -45,16 +98,22 @@ def status(check: Check) -> str:
 
 def explanation(check: Check, of_log: bool = False) -> str:
     """One sentence on why the check has its verdict."""
+    return _reason(check, of_log) + _cause(check)
+
+
+def _reason(check: Check, of_log: bool) -> str:
     if check.kind != "value":
         return check.note
     if of_log and not check.known_wrong and "solver" not in check.contradicted_by:
         return _about_the_log(check)
     simulated = f"{number(check.estimate)} in {interval(check.low, check.high)}"
     claimed = f"{'the solver' if check.source == 'analytic' else check.source} gives {number(check.expected)}"
+    if check.infinite:
+        return f"{claimed}, but the exact value is infinite"
     if check.contradicted_by:
-        exact = f"exact {number(check.analytic)}, " if "solver" in check.contradicted_by else ""
+        solved = f"exact {exact(check)}, " if "solver" in check.contradicted_by else ""
         who = " and the ".join(check.contradicted_by)
-        return f"{claimed}, off by {error(check)}; contradicted by the {who} ({exact}simulated {simulated})"
+        return f"{claimed}, off by {error(check)}; contradicted by the {who} ({solved}simulated {simulated})"
     if check.verdict == "fail":
         return f"{claimed}, which is marked as known to be wrong but is no longer refuted (simulated {simulated})"
     return f"{claimed}; simulated {simulated}{_remarks(check)}"
@@ -62,11 +121,11 @@ def explanation(check: Check, of_log: bool = False) -> str:
 
 def _about_the_log(check: Check) -> str:
     """Here it is the log that is on trial, and not the expected value."""
-    source = {"analytic": "the solver", "model": "the scenario"}.get(check.source, check.source)
+    who = "the solver" if check.source == "analytic" else source(check)
     logged = f"the log gives {number(check.estimate)} in {interval(check.low, check.high)}"
     if check.verdict != "fail":
-        return f"{logged}, and {source} {number(check.expected)}{_remarks(check)}"
-    return f"{logged}, which is {error(check, of_log=True)} off what {source} gives, {number(check.expected)}"
+        return f"{logged}, and {who} {number(check.expected)}{_remarks(check)}"
+    return f"{logged}, which is {error(check, of_log=True)} off what {who} gives, {number(check.expected)}"
 
 
 def _remarks(check: Check) -> str:
@@ -103,6 +162,22 @@ def diagnosis(scenario: ScenarioResult) -> str | None:
     return scenario.notes[0] if scenario.is_log and scenario.notes and not is_repeat else None
 
 
+def titled(scenario: ScenarioResult) -> str:
+    """The label, with the model in short."""
+    if scenario.description is None:
+        return scenario.label
+    at_load = "" if scenario.description.load is None else f" at load {load(scenario.description.load)}"
+    return f"{scenario.label}: {scenario.description.notation}{at_load}"
+
+
+def notes(scenario: ScenarioResult) -> list[str]:
+    """Without a log's diagnosis, if that only repeats the verdict on its rules."""
+    found = list(scenario.notes[1:] if scenario.is_log and diagnosis(scenario) is None else scenario.notes)
+    if scenario.infinite:
+        found.append(f"These are infinite, so no simulation can confirm them: {', '.join(scenario.infinite)}.")
+    return found
+
+
 def account(scenario: ScenarioResult) -> str:
     """How the scenario was solved and simulated."""
     parts = []
@@ -125,29 +200,32 @@ class Problem(NamedTuple):
     scenario: ScenarioResult
     subject: str
     text: str
+    check: Check | None = None
 
 
 def problems(report: Report) -> list[Problem]:
     """Everything that keeps a scenario from passing, the gravest first."""
     found = (
-        Problem(verdict, place, scenario, subject, text)
+        Problem(verdict, place, scenario, subject, text, check)
         for place, scenario in enumerate(report.scenarios)
-        for verdict, subject, text in _problems(scenario)
+        for verdict, subject, text, check in _problems(scenario)
     )
     return sorted(found, key=lambda problem: SEVERITY[problem.verdict])
 
 
-def _problems(scenario: ScenarioResult) -> Iterator[tuple[Outcome, str, str]]:
+def _problems(scenario: ScenarioResult) -> Iterator[tuple[Outcome, str, str, Check | None]]:
     if scenario.error is not None:
-        yield "error", "not checked", scenario.error
+        yield "error", "not checked", scenario.error, None
+    if scenario.unfinished:
+        yield "inconclusive", "not finished", scenario.unfinished, None
     for law in scenario.conservation:
         if law.verdict == "fail":
-            yield "fail", law.law, f"the simulation breaks this law by {law.violation:.3g}"
+            yield "fail", law.law, f"the simulation breaks this law by {law.violation:.3g}", None
     if scenario.rules and scenario.rules.verdict != "pass":
-        yield scenario.rules.verdict, "rules", scenario.rules.text
+        yield scenario.rules.verdict, "rules", scenario.rules.text, None
     for check in scenario.deciding:
         if check.verdict != "pass":
-            yield check.verdict, check.metric, explanation(check, scenario.is_log)
+            yield check.verdict, check.metric, explanation(check, scenario.is_log), check
 
 
 def refuted(report: Report) -> list[tuple[ScenarioResult, Check]]:
@@ -160,14 +238,31 @@ def refuted(report: Report) -> list[tuple[ScenarioResult, Check]]:
     ]
 
 
-def loose(report: Report) -> list[str]:
-    """One line for each loose pass, with the error that it rules out."""
+def loose_passes(report: Report) -> list[tuple[ScenarioResult, Check]]:
     return [
-        f"{scenario.label}, {check.metric} ({check.source}) = {number(check.expected)}: {check.note}"
+        (scenario, check)
         for scenario in report.scenarios
         for check in scenario.checks
         if check.loose and check.verdict == "pass"
     ]
+
+
+def loose_remark(check: Check) -> str:
+    """The error that a loose pass rules out."""
+    return f"{number(check.expected)} ({source(check)}): {check.note}" if check.kind == "value" else check.note
+
+
+def loose(report: Report) -> list[str]:
+    """One line for each loose pass."""
+    return [
+        f"{scenario.label}, {check.metric} ({check.source}) = {number(check.expected)}: {check.note}"
+        for scenario, check in loose_passes(report)
+    ]
+
+
+def gated_first(report: Report) -> list[Change]:
+    """The changes against the baseline. Those that fail the run must not be the ones that a long list leaves out."""
+    return sorted(report.changes or (), key=lambda found: found.kind not in report.fail_on)
 
 
 def explained_passes(scenario: ScenarioResult) -> list[str]:

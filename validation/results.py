@@ -14,6 +14,7 @@ import pydantic
 from queuecheck.model.errors import InvalidInputError, located
 from queuecheck.model.scenario import label
 from queuecheck.reading import files
+from queuecheck.validation.explaining.stored import Description, SweepCurve
 from queuecheck.validation.settings import Settings
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ class Check:
     noise: float | None = None  # of a run: the standard deviation of the experiment's figure
     length_needed: float | None = None  # of a run: the length, or customers, that would have reached the margin
     advisory: bool = False  # it can fail a log, but cannot hold one back
+    infinite: bool = False  # whether the solver's value is; JSON has no such number, so ``analytic`` is then None
+    cause: str = ""  # of a failure: a simple mistake that gives this very number, if there is one
 
     @property
     def counts(self) -> bool:
@@ -142,6 +145,9 @@ class ScenarioResult:
     rules: Replay | None = None
     unfinished: str | None = None  # why the run ended before this scenario did; it then cannot pass
     own_name: str | None = None  # the scenario's, if ``name`` had to be extended to tell it from another
+    description: Description | None = None
+    infinite: tuple[str, ...] = ()  # the metrics of the agenda that the solver finds infinite
+    sweep_curves: tuple[SweepCurve, ...] = ()  # of the line of a sweep that starts here
 
     @property
     def label(self) -> str:
@@ -231,7 +237,7 @@ class Report:
         return json.dumps({"format": FORMAT, "verdict": self.verdict, **data}, allow_nan=False) + "\n"
 
     def _repr_html_(self) -> str:
-        columns = ["scenario", "metric", "source", "expected", "estimate", "low", "high", "verdict"]
+        columns = ["scenario", "metric", "source", "expected", "estimate", "low", "high", "verdict", "loose"]
         table = self.table()[columns].sort_values("verdict", kind="stable")  # fail, inconclusive, pass
         return f"<p><b>{self.verdict.upper()}</b>: {counts(self)}</p>{table.to_html(index=False, max_rows=60)}"
 

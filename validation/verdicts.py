@@ -129,6 +129,7 @@ def judge(
         customers_needed=_needed(expected, goal, found, customers) if unsettled else None,
         note=note,
         loose=bool(looseness),
+        infinite=exact is not None and math.isinf(exact.value),
     )
 
 

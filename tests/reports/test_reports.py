@@ -14,7 +14,9 @@ from markdown_it import MarkdownIt
 from playwright.sync_api import sync_playwright
 
 import queuecheck as qc
+from queuecheck.reports.figures import Drawing, rendered
 from queuecheck.reports.folder import FILES
+from queuecheck.reports.page import page as report_page
 from tests.support.commands import DATA, MM1, claiming, run, write
 from tests.support.models import mmc
 
@@ -57,31 +59,80 @@ def many(report, count):
     )
 
 
-def test_the_page_in_a_browser(hostile):
+@pytest.fixture(scope="module")
+def chromium():
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if not browser and not os.environ.get("QUEUECHECK_REQUIRE_BROWSER"):
         pytest.skip("needs Chromium or Chrome on the PATH")
-    assert (
-        run("report", write(many(qc.load_results(hostile / "results.json"), 8).to_json(), "results.json")).exit_code
-        == 0
-    )
     with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=browser)
-        for width in (1280, 375):
-            page, surprises = chromium.new_page(viewport={"width": width, "height": 800}), []
-            page.on("pageerror", lambda one, into=surprises: into.append(one))
-            page.on("dialog", lambda one, into=surprises: into.append(one))
-            page.on("request", lambda one, into=surprises: one.url.startswith(("file:", "data:")) or into.append(one))
-            page.goto(Path("report.html").absolute().as_uri())
-            assert page.inner_text("h1") == "queuecheck: FAIL"
-            assert page.locator(".problem li").first.bounding_box()["y"] < 800
-            page.locator(".problem a").first.click()
-            page.locator("#s6 img").first.wait_for()
-            assert page.locator("#s6 img").first.evaluate("image => image.decode().then(() => image.naturalWidth)") > 0
-            assert page.evaluate("document.documentElement.scrollWidth") <= width
-            page.fill("#filter", "queue 3")
-            assert page.locator(".scenario:visible").count() == 1
-            assert surprises == []
+        yield playwright.chromium.launch(executable_path=browser)
+
+
+def opened(chromium, report, width):
+    """The page, and a list that gathers its errors, its dialogs, and its requests for anything outside it."""
+    path = write(report_page(report), "report.html")
+    page, surprises = chromium.new_page(viewport={"width": width, "height": 800}), []
+    page.on("pageerror", lambda error: surprises.append(error))
+    page.on("dialog", lambda dialog: surprises.append(dialog))
+    page.on("request", lambda request: request.url.startswith(("file:", "data:")) or surprises.append(request))
+    page.goto(path.absolute().as_uri())
+    return page, surprises
+
+
+# What reaches beyond the window, or has more in it than it shows.
+OVERFLOWING = """[...document.querySelectorAll("main :is(td, p, li, dd, pre, img, table)")].filter((part) =>
+    part.getBoundingClientRect().right > innerWidth || part.scrollWidth > part.clientWidth + 1
+).map((part) => part.outerHTML.slice(0, 200))"""
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_page_in_a_browser(chromium, hostile, width):
+    page, surprises = opened(chromium, many(qc.load_results(hostile / "results.json"), 8), width)
+    assert page.inner_text("h1") == "queuecheck: FAIL"
+    first = page.locator(".overview tbody").first
+    assert first.bounding_box()["y"] < 800 and "M/M/1" in first.inner_text() and "3 failed" in first.inner_text()
+    first.locator("a").click()
+    page.locator("#s6 img").first.wait_for()
+    assert page.locator("#s6 img").first.evaluate("image => image.decode().then(() => image.naturalWidth)") > 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= width and page.evaluate(OVERFLOWING) == []
+    page.fill("#filter", "queue 3")
+    assert page.locator(".scenario:visible").count() == page.locator(".overview tbody:visible").count() == 1
+    assert surprises == []
+
+
+def test_a_thousand_scenarios_on_screen_and_on_paper(chromium, hostile):
+    page, surprises = opened(chromium, many(qc.load_results(hostile / "results.json"), 1000), 720)
+    assert page.locator(".overview tbody").count() == 1000 and Path("report.html").stat().st_size < 5e6
+    assert page.locator("#problems").bounding_box()["y"] < 1600
+    page.emulate_media(media="print")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert page.evaluate("(window => window.scrollHeight <= window.clientHeight)(document.querySelector('.window'))")
+    assert page.locator(".problem .sides:visible").count() == 6 and not page.locator("nav").is_visible()
+    assert page.evaluate(OVERFLOWING) == [] and surprises == []
+
+
+def test_no_legend_reaches_into_its_axes_or_off_its_chart(chromium, hostile):
+    page = chromium.new_page()
+    for encoded in re.findall(r'base64,([^"]+)', (hostile / "report.html").read_text(encoding="utf-8")):
+        page.set_content(base64.b64decode(encoded).decode())
+        legend, axes = (page.evaluate(f"(({{x, y, width, height}}) => [x + width, y, y + height])({name}.getBBox())") for name in ("legend", "axes"))
+        assert legend[0] <= 460 and legend[2] <= axes[1]
+
+
+def test_a_legend_from_matplotlib_is_moved_out_of_its_axes():
+    drawn = []
+
+    def draw(axes):
+        for i in range(7):
+            axes.plot([0, 1], [i, i], label=f"a line with the number {i}")
+        axes.legend(loc="center")
+        drawn.append(axes)
+
+    rendered([Drawing("title", draw)], "png")
+    (legend,) = drawn[0].figure.legends
+    box = legend.get_window_extent()
+    assert drawn[0].get_legend() is None and len(legend.texts) == 7
+    assert box.y0 >= drawn[0].get_window_extent().y1 and box.x1 <= drawn[0].figure.bbox.x1
 
 
 def test_results_of_format_1_redraw():

@@ -20,6 +20,7 @@ class Agenda:
     solution: Solution | None
     refusal: str | None  # why there is no solution
     items: list[tuple[Metric, Expectation]]
+    infinite: tuple[str, ...] = ()  # the metrics whose exact value is
 
     @property
     def metrics(self) -> list[Metric]:
@@ -53,7 +54,8 @@ def agenda(scenario: Scenario, margin: float, without: tuple[str, ...] = ()) -> 
     ]
     for metric, claim in zip(claimed, scenario.claims, strict=True):
         items.append((metric, of_claim(claim, metric, exact[metric], station, margin)))
-    return Agenda(solution, refusal, items)
+    infinite = tuple(str(metric) for metric, value in exact.items() if value and math.isinf(value.value))
+    return Agenda(solution, refusal, items, infinite)
 
 
 def _is_finite(exact: Bounded | None) -> TypeGuard[Bounded]:

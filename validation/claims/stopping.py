@@ -129,6 +129,7 @@ def described(scenario: Scenario, todo: Agenda) -> ScenarioResult:
         notes=(todo.refusal,) if todo.refusal else (),
         file=scenario.file,
         time=scenario.queue.time,
+        infinite=todo.infinite,
         queue=queue if len(json.dumps(queue)) < 100_000 else None,
         method=solution.method if solution else None,
         residual=solution.residual if solution else None,

@@ -72,6 +72,8 @@ def of_queue(
     expected: dict[Metric, list[Expectation]] = {}
     for metric in named.values():
         exact = with_error(solution, metric) if solution else None
+        if exact and math.isinf(exact.value):
+            raise InvalidInputError(f"{metric} is infinite in this queue, so no runs can confirm it; leave it out")
         expected[metric] = [of_solver(metric, exact, station, settings.margin)] if exact else []
         for claim in plain:
             if claim.metric == str(metric):

@@ -1,0 +1,123 @@
+"""Charts of checks along something: a sweep's parameter, or the lag."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model import metrics
+from queuecheck.reports.charts.chart import Chart, Intervals, Line, Marker, Points, Series, axis_for, numbers
+from queuecheck.reports.charts.distributions import axes_of, positive
+from queuecheck.reports.colours import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION
+from queuecheck.reports.text import shortened
+from queuecheck.validation.explaining.stored import SweepCurve
+from queuecheck.validation.explaining.sweeps import MOST_LINES, Sweep, drawn_lines, evenly, is_wide
+from queuecheck.validation.results import Check, ScenarioResult
+
+_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, BLACK)
+_DASHES = ((), (6, 3), (2, 2), (8, 3, 2, 3), (12, 3), (2, 5))  # so that lines also differ in grey print
+_SOURCES: tuple[tuple[str, Marker], ...] = ((VERMILION, "x"), (GREEN, "+"), (PURPLE, "^"), (ORANGE, "D"), (BLACK, "s"))
+_MOST_DISTRIBUTIONS = 2
+_WIDEST_INTERVAL = 0.5  # of the values' range: an interval that reaches further does not stretch the axis
+
+
+class _Track(NamedTuple):
+    """The checks that make up one line, each at its place."""
+
+    name: str
+    checks: Sequence[tuple[float, Check]]
+    curve: SweepCurve | None = None
+    observed: str = "simulated"
+
+
+def sweep_charts(sweep: Sweep) -> list[Chart]:
+    """One for each metric. For a sweep of a single line, also the exact distributions at its points."""
+    time, names, charts = sweep.first.time, drawn_lines(sweep), []
+    for metric in sweep.metrics:
+        tracks = [_track(name, sweep.lines[name], sweep.parameter, metric) for name in names]
+        title = metric if len(names) == len(sweep.lines) else f"{metric}, {len(names)} of {len(sweep.lines)} lines"
+        charts.append(_chart(title, sweep.parameter, metrics.unit(metrics.parse(metric), time), tracks))
+    if len(names) == 1:
+        charts += itertools.islice(_distributions(sweep.lines[names[0]], sweep.parameter), _MOST_DISTRIBUTIONS)
+    return charts
+
+
+def lag_charts(scenario: ScenarioResult, observed: str) -> list[Chart]:
+    checks = [check for check in scenario.checks if check.metric.startswith("interdeparture.lag(")]
+    if len({check.metric for check in checks}) < 2 or not (scenario.description or scenario.queue):
+        return []
+    track = _Track("", [(metrics.parse(check.metric).argument, check) for check in checks], observed=observed)
+    return [_chart("Correlation of departure gaps", "lag (departures)", "correlation", [track])]
+
+
+def _track(name: str, line: Sequence[ScenarioResult], parameter: str, metric: str) -> _Track:
+    checks = [(point.parameters[parameter], check) for point in line for check in point.checks]
+    curves = (curve for curve in line[0].sweep_curves if (curve.metric, curve.parameter) == (metric, parameter))
+    return _Track(name, [(x, check) for x, check in checks if check.metric == metric], next(curves, None))
+
+
+def _chart(title: str, x_label: str, y_label: str, tracks: Sequence[_Track]) -> Chart:
+    series = [found for i, track in enumerate(tracks) for found in _of_track(track, i if len(tracks) > 1 else None)]
+    series += _claims(tracks)
+    x = np.concatenate([found.x for found in series] or [[]])
+    y = np.concatenate([found.y for found in series if not isinstance(found, Intervals)] or [[]])
+    own = [at for track in tracks for at, _ in track.checks] or [0.0]
+    across = axis_for(shortened(x_label), x, is_wide(own), is_whole=all(at == int(at) for at in own))
+    exact = np.concatenate([found.y for found in series if isinstance(found, Line)] or [y])
+    exact, y = exact[np.isfinite(exact)], y[np.isfinite(y)]
+    if len(exact) and is_wide(exact.tolist()) and y_label != "correlation":
+        return Chart(title, across, axis_for(y_label, y, is_logarithmic=True), series)
+    ends = np.concatenate([[*found.low, *found.high] for found in series if isinstance(found, Intervals)] or [[]])
+    if len(y):
+        reach = _WIDEST_INTERVAL * (np.ptp(y) if y_label != "correlation" else 1.0)
+        y = np.append(y, ends.clip(y.min() - reach, y.max() + reach))
+    return Chart(title, across, axis_for(y_label, y), series)
+
+
+def _of_track(track: _Track, number: int | None) -> Iterator[Series]:
+    """Exact values as a line, and simulated ones with their intervals. ``number`` is None for a chart's only track."""
+    first: dict[float, Check] = {}
+    for at, check in sorted(track.checks, key=lambda pair: (pair[0], pair[1].kind == "run")):
+        first.setdefault(at, check)
+    x, checks, colour = numbers(first), first.values(), _COLOURS[number or 0]
+    places, exact = x, numbers(check.analytic for check in checks)
+    if track.curve:
+        places, exact = numbers(track.curve.x), numbers(track.curve.exact)
+    is_solved = np.isfinite(exact).any()
+    if is_solved:
+        label = f"exact, {track.name}" if track.name else "exact"
+        yield Line(label, BLACK if number is None else colour, places, exact, _DASHES[number or 0])
+    if np.isfinite(estimate := numbers(check.estimate for check in checks)).any():
+        low, high = numbers((c.low for c in checks), -np.inf), numbers((c.high for c in checks), np.inf)
+        yield Intervals("", colour, np.where(np.isfinite(estimate), x, np.nan), low, high)
+        label = f"simulated, {track.name}" if track.name and not is_solved else "" if number else track.observed
+        yield Points(label, colour, x, estimate)
+
+
+def _claims(tracks: Sequence[_Track]) -> Iterator[Series]:
+    """Each source's claims as marks of their own. Sources beyond the kinds of mark share the last."""
+    by_source: dict[str, list[tuple[float, float]]] = {}
+    for at, check in (pair for track in tracks for pair in track.checks):
+        if check.source != "analytic":
+            has_a_mark = check.source in by_source or len(by_source) < len(_SOURCES) - 1
+            by_source.setdefault(check.source if has_a_mark else "other sources", []).append((at, check.expected))
+    for (source, points), (colour, marker) in zip(by_source.items(), _SOURCES, strict=False):
+        yield Points(source, colour, numbers(at for at, _ in points), numbers(y for _, y in points), marker, size=9)
+
+
+def _distributions(line: Sequence[ScenarioResult], parameter: str) -> Iterator[Chart]:
+    for model in line[0].curves:
+        found = [
+            (point.parameters[parameter], curve)
+            for point in line
+            for curve in point.curves
+            if (curve.quantity, curve.statistic) == (model.quantity, model.statistic) and curve.analytic
+        ]
+        lines = [
+            Line(f"{parameter}={at:g}", colour, numbers(curve.x), positive(numbers(curve.analytic)), dashes)
+            for (at, curve), colour, dashes in zip(evenly(found, MOST_LINES), _COLOURS, _DASHES, strict=False)
+        ]
+        if len(lines) > 1:
+            x, y = np.concatenate([drawn.x for drawn in lines]), np.concatenate([drawn.y for drawn in lines])
+            yield Chart(f"Exact distribution of {model.quantity}", *axes_of(model, line[0].time, x, y), lines)

@@ -1,0 +1,101 @@
+"""What a chart shows, and where its axes end and have their ticks."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from queuecheck.model.values import Array
+
+Marker = Literal["o", "x", "+", "^", "D", "s"]  # matplotlib's names
+
+_MOST_TICKS = 6
+_PADDING = 0.05  # of the range, beyond the data at either end
+_FLAT = 1e-9  # values that differ by less than this share are drawn as one
+
+
+class Axis(NamedTuple):
+    label: str
+    low: float
+    high: float
+    is_logarithmic: bool = False
+    is_whole: bool = False
+
+    def share(self, values: ArrayLike) -> Array:
+        """How far along the axis each value lies, from 0 to 1. On a logarithmic one, 0 lies far below the start."""
+        found = np.array([self.low, self.high, *np.ravel(values)], dtype=float)
+        if self.is_logarithmic:
+            found = np.log(np.maximum(found, np.finfo(float).tiny))
+        return (found[2:] - found[0]) / (found[1] - found[0])
+
+    def ticks(self) -> dict[float, str]:
+        """Round values, each with its label."""
+        if self.is_logarithmic:
+            first, last = math.ceil(math.log10(self.low)), math.floor(math.log10(self.high))
+            powers = range(last, first - 1, -1 - (last - first) // (_MOST_TICKS + 2))
+            return {10.0**power: f"{10.0**power:g}" if abs(power) <= 3 else f"1e{power}" for power in powers}
+        least = max((self.high - self.low) / _MOST_TICKS, 1.0 if self.is_whole else 0.0)
+        decade = 10.0 ** math.floor(math.log10(least))
+        step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= least)
+        multiples = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        return {step * i: f"{step * i:.12g}" if step < 1e5 else f"{step * i:.4g}" for i in multiples}
+
+
+class Line(NamedTuple):
+    """In every series, NaN stands for a missing value, and one without a label is left out of the legend."""
+
+    label: str
+    colour: str
+    x: Array
+    y: Array
+    dashes: tuple[float, ...] = ()
+
+
+class Points(NamedTuple):
+    label: str
+    colour: str
+    x: Array
+    y: Array
+    marker: Marker = "o"
+    size: float = 6  # pixels
+
+
+class Intervals(NamedTuple):
+    """Upright bars or, as a band, the whole area between their ends."""
+
+    label: str
+    colour: str
+    x: Array
+    low: Array
+    high: Array
+    is_band: bool = False
+
+
+Series = Line | Points | Intervals
+
+
+class Chart(NamedTuple):
+    title: str
+    x: Axis
+    y: Axis
+    series: Sequence[Series]
+
+
+def numbers(values: Iterable[float | None], missing: float = math.nan) -> Array:
+    return np.array([missing if value is None else value for value in values], dtype=float)
+
+
+def axis_for(label: str, values: ArrayLike, is_logarithmic: bool = False, is_whole: bool = False) -> Axis:
+    """The axis that holds these values, with a little room at both ends."""
+    shown = np.array(values, dtype=float)
+    shown = shown[np.isfinite(shown) & ((shown > 0) | (not is_logarithmic))]
+    if not len(shown):
+        return Axis(label, 0.0, 1.0)
+    low, high = float(shown.min()), float(shown.max())
+    if is_logarithmic:
+        factor = max(math.exp(_PADDING * (math.log(high) - math.log(low))), 1.5)
+        return Axis(label, max(low / factor, np.finfo(float).tiny), high * factor, is_logarithmic=True)
+    room = _PADDING * (high - low if high - low > _FLAT * abs(high) else abs(high) or 1.0)
+    return Axis(label, low - room, high + room, is_whole=is_whole)

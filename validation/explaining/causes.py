@@ -1,0 +1,135 @@
+"""The likely cause of a wrong number: a simple mistake that gives that very number. It never changes a verdict."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+from queuecheck.analytic import solvers
+from queuecheck.analytic.solution import Solution
+from queuecheck.model import metrics
+from queuecheck.model.errors import QueueCheckError
+from queuecheck.model.metrics import Metric
+from queuecheck.model.network import Network
+from queuecheck.model.queue import Queue, station_of
+from queuecheck.model.scenario import last_digit
+from queuecheck.validation.claims.agenda import value_of
+from queuecheck.validation.explaining import mistakes
+from queuecheck.validation.results import Check
+
+# A mistake must account for all but this share of the error, and come as near to the figure itself. This is what
+# keeps a chance match rare, however few digits the figure has.
+_UNEXPLAINED = 0.02
+_UNEXPLAINED_WITH_NOISE = 0.05  # a simulated figure is never that near
+_ROUND_OFF = 1e-6  # relative: how far somebody's own solver may be from ours
+_LIKELY = 0.6  # of a half-width; our intervals reach 4 to 5 standard errors, and most estimates lie within 2.5
+_MOST_NAMED = 2
+
+
+class _Number(NamedTuple):
+    value: float
+    noise: float = 0.0  # how far a simulation is likely to have moved it
+    rounding: float = 0.0
+
+
+class Causes:
+    """For the checks of one queue, or of values without a queue. No solver is started after the ``deadline``."""
+
+    def __init__(self, queue: Queue | Network | None, deadline: float = math.inf) -> None:
+        self._queue, self._deadline = queue, deadline
+        self._slotted = queue is not None and queue.time == "discrete"
+
+    def of(self, check: Check) -> str:
+        """In words that follow "Likely cause:", or nothing if no simple mistake fits."""
+        if (sides := _sides(check)) is None:
+            return ""
+        figure, truth = sides
+        metric = metrics.parse(check.metric) if self._queue else None
+        fitting = [words for words, made in self._in_this_queue(metric, truth) if _fits(made, figure, truth)]
+        if fitting or metric is None:
+            return "; or ".join(list(dict.fromkeys(fitting))[:_MOST_NAMED])
+        for words, solved in self._other_solutions:
+            value = _value(solved(), metric)
+            if value is not None and _fits(_Number(value), figure, truth):
+                return f"{words}, which gives {value:.6g}"
+        return ""
+
+    def _in_this_queue(self, metric: Metric | None, truth: _Number) -> Iterator[tuple[str, _Number]]:
+        for words, other in mistakes.other_metrics(metric, self._slotted) if metric else ():
+            if metric and (made := self._other_metric(metric, other, truth)):
+                yield f"{words} ({other} is {made.value:.6g})", made
+        at_the_truth = mistakes.slips(metric, truth.value, self._slotted)
+        a_little_off = mistakes.slips(metric, truth.value + truth.noise, self._slotted)
+        for (words, value), (_, moved) in zip(at_the_truth, a_little_off, strict=False):
+            yield words, _Number(value, abs(moved - value))
+
+    def _other_metric(self, metric: Metric, other: Metric, truth: _Number) -> _Number | None:
+        """The solver's value. Without one, means differ by the mean service, or the mean number in service."""
+        if (value := _value(self._solution, other)) is not None:
+            return _Number(value)
+        if not isinstance(self._queue, Queue):
+            return None
+        station = station_of(self._queue)
+        is_plain = not (station.can_lose() or station.depends_on_wait or station.rules or station.day)
+        if metric.statistic != "mean" or metric.type or not is_plain:
+            return None
+        in_service = float(station.rates @ station.mean_services)
+        gap = in_service if metric.quantity in metrics.COUNTS else in_service / station.arrivals.rate
+        return _Number(truth.value + (gap if other.quantity in ("sojourn", "in_system") else -gap), truth.noise)
+
+    @cached_property
+    def _solution(self) -> Solution | None:
+        queue = self._queue
+        return self._solved(lambda: queue) if queue else None
+
+    @cached_property
+    def _other_solutions(self) -> list[tuple[str, Callable[[], Solution | None]]]:
+        """Each is solved when it is first needed."""
+        assert self._queue
+        with suppress(QueueCheckError):
+            return [(words, cache(partial(self._solved, made))) for words, made in mistakes.other_queues(self._queue)]
+        return []
+
+    def _solved(self, queue: Callable[[], Queue | Network]) -> Solution | None:
+        with suppress(QueueCheckError):
+            return solvers.solve(queue()) if time.time() < self._deadline else None
+        return None
+
+
+def with_cause(check: Check, causes: Causes) -> Check:
+    return replace(check, cause=causes.of(check)) if check.verdict == "fail" and not check.known_wrong else check
+
+
+def _value(solution: Solution | None, metric: Metric) -> float | None:
+    with suppress(QueueCheckError):
+        return value_of(solution, metric) if solution else None
+    return None
+
+
+def _sides(check: Check) -> tuple[_Number, _Number] | None:
+    """The wrong figure and the truth. None if the figure is not somebody else's, or the truth is not known."""
+    simulated = None
+    if check.estimate is not None and check.low is not None and check.high is not None:
+        simulated = _Number(check.estimate, _LIKELY * (check.high - check.low) / 2)
+    if check.kind == "simulator" and "solver" not in check.contradicted_by:
+        return simulated and (simulated, _Number(check.expected))
+    truth = simulated if check.analytic is None else _Number(check.analytic)
+    if check.source == "analytic" or check.infinite or truth is None:
+        return None
+    # A figure that was typed as a number has been rounded too, though its verdict makes no allowance for that.
+    rounding = max(last_digit(repr(check.expected)), _ROUND_OFF * abs(check.expected))
+    if check.kind == "estimate":
+        return _Number(check.expected, _LIKELY * check.allowance, rounding), truth
+    if check.kind == "run":
+        return _Number(check.expected, simulated.noise if simulated else 0.0, rounding), truth
+    return _Number(check.expected, 0.0, max(rounding, check.allowance)), truth
+
+
+def _fits(made: _Number, figure: _Number, truth: _Number) -> bool:
+    """Whether a mistake that would have ``made`` this number accounts for the figure."""
+    miss, noise = abs(figure.value - made.value), figure.noise + made.noise
+    size = min(abs(made.value - truth.value), abs(made.value))
+    return miss <= noise + figure.rounding and miss < (_UNEXPLAINED_WITH_NOISE if noise else _UNEXPLAINED) * size

@@ -1,0 +1,67 @@
+"""Add the explanations to a run's results. Here a solver's refusal or warning costs an explanation, and no more."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from queuecheck.model.errors import quietly
+from queuecheck.model.scenario import Scenario
+from queuecheck.reading.scenarios import Broken
+from queuecheck.validation.explaining import sweeps
+from queuecheck.validation.explaining.causes import Causes, with_cause
+from queuecheck.validation.explaining.models import description_of
+from queuecheck.validation.explaining.sweeps import QueueAt
+from queuecheck.validation.results import Check, ScenarioResult
+
+Source = Callable[[Sequence[Scenario]], QueueAt | None]
+
+_SECONDS = 10  # for the causes, and again for the curves; ordinary queues need a small part of that
+
+
+def explained(
+    results: Sequence[ScenarioResult],
+    scenarios: Sequence[Scenario | Broken],
+    source_of: Source | None,
+    deadline: float = math.inf,
+) -> list[ScenarioResult]:
+    """``scenarios`` has one entry for each result, or none for values without a queue.
+
+    ``source_of`` gives the way to make a sweep's queue at further points. Without it, there are no exact curves.
+    No solver starts after the ``deadline``, which is on the clock of ``time.time``.
+    """
+    models = [scenario if isinstance(scenario, Scenario) else None for scenario in scenarios] or [None] * len(results)
+    with quietly():
+        until = min(time.time() + _SECONDS, deadline)
+        found = [_explained(result, model, until) for result, model in zip(results, models, strict=True)]
+        return (
+            _with_curves(found, models, source_of, min(time.time() + _SECONDS, deadline)) if source_of else found
+        )
+
+
+def _explained(result: ScenarioResult, scenario: Scenario | None, deadline: float) -> ScenarioResult:
+    causes = Causes(scenario.queue if scenario else None, deadline)
+
+    def is_a_figure(check: Check) -> bool:
+        """A log's own mistakes are found by its replay and its inputs."""
+        return not result.is_log or "solver" in check.contradicted_by
+
+    checks = tuple(with_cause(check, causes) if is_a_figure(check) else check for check in result.checks)
+    return replace(result, checks=checks, description=description_of(scenario.queue) if scenario else None)
+
+
+def _with_curves(
+    results: list[ScenarioResult],
+    scenarios: Sequence[Scenario | None],
+    source_of: Source,
+    deadline: float,
+) -> list[ScenarioResult]:
+    """The curves of a line are kept with its first point."""
+    places = {id(result): place for place, result in enumerate(results)}
+    found = list(results)
+    for sweep in sweeps.sweeps_of(results)[: sweeps.MOST_SWEEPS]:
+        for line in (sweep.lines[name] for name in sweeps.drawn_lines(sweep)):
+            if at := source_of([scenario for point in line if (scenario := scenarios[places[id(point)]])]):
+                curves = sweeps.exact_curves(sweep, line, at, deadline)
+                found[places[id(line[0])]] = replace(line[0], sweep_curves=curves)
+    return found
