@@ -40,8 +40,6 @@ class Drawing(NamedTuple):
     left: float = 0.16  # room for the labels of the vertical axis, as a share of the width
 
 
-
-
 def rendered(drawings: Sequence[Drawing], file_type: str = "svg") -> bytes:
     """The drawings on one sheet, two to a row."""
     columns, rows = min(len(drawings), 2), (len(drawings) + 1) // 2

@@ -124,6 +124,8 @@ def test_an_infinite_moment_shows_as_such():
     assert "exact infinite" in text_of((REPORT / "report.html").read_text(encoding="utf-8"))
     (stored,) = json.loads((REPORT / "results.json").read_text(), parse_constant=pytest.fail)["scenarios"]
     assert stored["infinite"] == ["wait.mean"] and stored["checks"][0]["infinite"]
-    assert json.loads(run("solve", "queue.toml", "--json").stdout, parse_constant=pytest.fail)["wait.mean"] == "Infinity"
+    assert (
+        json.loads(run("solve", "queue.toml", "--json").stdout, parse_constant=pytest.fail)["wait.mean"] == "Infinity"
+    )
     with pytest.raises(qc.InvalidInputError, match=r"wait\.mean is infinite"):
         qc.validate_simulator(lambda seed: {"wait.mean": seed}, "queue.toml", jobs=1)

@@ -115,7 +115,10 @@ def test_no_legend_reaches_into_its_axes_or_off_its_chart(chromium, hostile):
     page = chromium.new_page()
     for encoded in re.findall(r'base64,([^"]+)', (hostile / "report.html").read_text(encoding="utf-8")):
         page.set_content(base64.b64decode(encoded).decode())
-        legend, axes = (page.evaluate(f"(({{x, y, width, height}}) => [x + width, y, y + height])({name}.getBBox())") for name in ("legend", "axes"))
+        legend, axes = (
+            page.evaluate(f"(({{x, y, width, height}}) => [x + width, y, y + height])({name}.getBBox())")
+            for name in ("legend", "axes")
+        )
         assert legend[0] <= 460 and legend[2] <= axes[1]
 
 

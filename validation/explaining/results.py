@@ -34,9 +34,7 @@ def explained(
     with quietly():
         until = min(time.time() + _SECONDS, deadline)
         found = [_explained(result, model, until) for result, model in zip(results, models, strict=True)]
-        return (
-            _with_curves(found, models, source_of, min(time.time() + _SECONDS, deadline)) if source_of else found
-        )
+        return _with_curves(found, models, source_of, min(time.time() + _SECONDS, deadline)) if source_of else found
 
 
 def _explained(result: ScenarioResult, scenario: Scenario | None, deadline: float) -> ScenarioResult:
