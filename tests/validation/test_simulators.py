@@ -126,7 +126,7 @@ def command(script):
 def test_a_command_that_prints_json_and_the_line_that_repeats_it():
     script = "import sys\nprint('starting')\nprint('{\"wait.mean\": %r}' % (1.5 + int(sys.argv[1]) / 3e10 ** 1.01))"
     done = run("validate", write(MM1), "--simulator", command(script), "--jobs", 1, "--max-runs", 50)
-    assert done.exit_code == 1 and "the simulator gives 1.5" in done.stdout
+    assert done.exit_code == 1 and "The simulator gives 1.5" in done.stdout
     (scenario,) = qc.load_results("queuecheck-report/results.json").scenarios
     assert scenario.options == ("--simulator", command(script), "--max-runs", "50")
 
