@@ -11,6 +11,7 @@ from queuecheck.analytic.parts.exact import ROOT_TOLERANCE, TIE, ExactDistributi
 from queuecheck.model import metrics
 from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError
 from queuecheck.model.metrics import Metric
+from queuecheck.model.periods import Window
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
@@ -37,8 +38,11 @@ class Evaluation:
     def __init__(self, station: Station, method: str, findings: Findings) -> None:
         self._station, self._method, self._findings = station, method, findings
         self._subjects: dict[Metric, ExactDistribution | float] = {}
+        self._windows: dict[Window, Evaluation] = {}
 
     def bounded(self, metric: Metric) -> Bounded:
+        if metric.window:
+            return self._during(metric.window).bounded(metric.during(None))
         value = self._value(metric)
         if value == math.inf and metric.order:
             return Bounded(value, 0.0)  # a moment that does not exist
@@ -55,7 +59,8 @@ class Evaluation:
             error = abs(value - measure.value) + measure.error
         # Outside its range by less than its error, a value is brought back. By more, the solver has failed.
         least, most = -1.0 if metric.statistic == "lag" else 0.0, math.inf
-        if metric.is_probability or metric.statistic == "lag" or metric.quantity == "utilization":
+        is_share_of_servers = metric.quantity == "utilization" and not self._station.staffing  # or overtime may pass 1
+        if metric.is_probability or metric.statistic == "lag" or is_share_of_servers:
             most = 1.0
         possible = min(max(value, least), most)
         if possible != value and abs(possible - value) > error + _OVERSHOOT * metric.scale(self._station):
@@ -72,9 +77,17 @@ class Evaluation:
         return vector
 
     def law(self, subject: Metric) -> ExactDistribution:
+        if subject.window:
+            return self._during(subject.window).law(subject.during(None))
         found = self._subject(subject)
         assert isinstance(found, ExactDistribution)
         return found
+
+    def _during(self, window: Window) -> "Evaluation":
+        if window not in self._windows:
+            assert self._findings.during
+            self._windows[window] = Evaluation(self._station, self._method, self._findings.during(window))
+        return self._windows[window]
 
     @cached_property
     def _deeper(self) -> "Evaluation | None":
@@ -163,14 +176,17 @@ class Evaluation:
         raise UnsupportedError(f"the method {self._method} does not give this, or it is undefined for this queue")
 
     def _is_input(self, metric: Metric) -> bool:
-        if metric.quantity in ("loss", "throughput"):
+        if metric.quantity == "loss" or (metric.quantity == "throughput" and not self._station.day):
             return not self._station.can_lose(metric.type)
         return metric.quantity in ("arrival_rate", "load")
 
     def _rounding_error(self, metric: Metric, value: float) -> float:
         findings = self._findings
         noise = findings.noise + (_UNDERFLOW if metric.quantity == "wait_lost" else 0.0)
-        noise = noise and noise / self._share(metric)
+        if self._station.day:  # its distributions carry their own
+            noise = 0.0 if metric.statistic else findings.noise
+        else:
+            noise = noise and noise / self._share(metric)
         if metric.statistic == "quantile":
             return self._quantile_error(metric, value, noise)
         absolute = noise and noise * metric.scale(self._station)

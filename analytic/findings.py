@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from queuecheck.analytic.parts.exact import ExactDistribution
 from queuecheck.model.frozen import Time
+from queuecheck.model.periods import Window
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
@@ -43,6 +44,7 @@ class Findings:
     cut: Cut | None = None
     # For a method or algorithm that has no error bound of its own: the findings by one that has, to measure it by.
     yardstick: "Callable[[], Findings] | None" = None
+    during: "Callable[[Window], Findings] | None" = None  # of a day: the findings for one of its windows or instants
 
 
 @dataclass(frozen=True)
@@ -53,3 +55,4 @@ class Solver:
     # The lowest rank is tried first. Without a rank, the solver is tried only when it is asked for by name.
     rank: Callable[[Station], int | None] = lambda station: None
     knows_rules: bool = False  # whether its refusal looks at ``Station.rules``; if not, it is kept from any
+    for_days: bool = False  # such a solver gets only stations with a day, and no other solver gets those

@@ -30,7 +30,7 @@ _AS_GOOD_AS_ZERO = 1e-100  # a 0 that is right to within this needs none
 
 @dataclass(frozen=True)
 class Solution:
-    """The steady state of a queue or a network. ``solution["wait.mean"]`` is a metric's value.
+    """The steady state of a queue or a network, or a day. ``solution["wait.mean"]`` is a metric's value.
 
     ``residual`` is the relative error left in the equations, and ``truncated_mass`` the probability beyond any
     cut. ``exact`` is false only for a method that was asked for by name and is an approximation. A value that may be

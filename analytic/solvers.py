@@ -11,6 +11,7 @@ from queuecheck.analytic.by_formula import registry as by_formula
 from queuecheck.analytic.by_length import stationary
 from queuecheck.analytic.by_network import choice as by_network
 from queuecheck.analytic.by_snapshot import map_d_c
+from queuecheck.analytic.by_time import registry as by_time
 from queuecheck.analytic.by_workload import registry as by_workload
 from queuecheck.analytic.equations import METHODS
 from queuecheck.analytic.solution import Findings, Solution, Solver
@@ -47,6 +48,7 @@ SOLVERS = {
     **by_workload.SOLVERS,
     **by_formula.SOLVERS,
     **by_chain.SOLVERS,
+    **by_time.SOLVERS,
 }
 
 
@@ -56,7 +58,6 @@ def solve(queue: Queue | Network, method: str | None = None, algorithm: str | No
     if not system_of(queue).is_lone:
         return _solve_network(queue, method, algorithm)
     station = system_of(queue).lone_station
-    station.require_steady("the exact solver")
     if method is not None and method not in SOLVERS:
         raise unknown("method", method, SOLVERS)
     names = [method] if method else _in_order_of_rank(station)
@@ -100,6 +101,10 @@ def _solve_network(network: Queue | Network, method: str | None, algorithm: str 
 
 def _run(name: str, station: Station, algorithm: str | None) -> Findings:
     solver = SOLVERS[name]
+    if not solver.for_days:
+        station.require_steady("it")
+    elif not station.day:
+        raise UnsupportedError("it is for a horizon, or for rates or staffing by period")
     if station.rules and not solver.knows_rules:
         raise UnsupportedError(f"it has {' and '.join(station.rules)}")
     reason = solver.refusal(station) if solver.time == station.time else f"it is for {solver.time} time"
@@ -113,7 +118,8 @@ def _run(name: str, station: Station, algorithm: str | None) -> Findings:
 
 
 def _in_order_of_rank(station: Station) -> list[str]:
-    ranks = {name: solver.rank(station) for name, solver in SOLVERS.items() if solver.time == station.time}
+    kind = station.time, station.day is not None
+    ranks = {name: solver.rank(station) for name, solver in SOLVERS.items() if (solver.time, solver.for_days) == kind}
     return [name for _, name in sorted((rank, name) for name, rank in ranks.items() if rank is not None)]
 
 

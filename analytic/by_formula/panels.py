@@ -64,6 +64,12 @@ class Panels:
         """The number of the panel that holds each point."""
         return np.clip(np.searchsorted(self.edges, x, side="right") - 1, 0, len(self.nodes) - 1)
 
+    def at(self, values: Array, x: Array) -> Array:
+        """The function at points between the first edge and the last."""
+        own = self.holding(x)
+        places = (x - self.edges[own]) / self.half_widths[own, 0] - 1
+        return legendre.legval(places, (values @ _TO_COEFFICIENTS.T)[own].T, tensor=False)
+
     def interpolated(self, values: Array, finer: "Panels") -> Array:
         """The function at the nodes of panels that each lie within one of these."""
         own = self.holding(finer.edges[:-1])

@@ -21,6 +21,7 @@ from queuecheck.model.periods import Window
 from queuecheck.model.values import Array
 
 _USUAL_ORDER = 2  # a mean is seldom asked for without a variance, so one pass gives both
+_FIRST_STEPS = 250  # of a leg without arrivals: the line is soon gone, and the chain is then far smaller
 _QUADRATURE = 1e-17  # the error of a sum over times of arrival, as a share of those who arrive
 
 Batch = tuple[float, Spread]  # a time, and some of the customers as they stand then
@@ -58,7 +59,8 @@ class Cohorts:
                 if is_before(first, change):
                     batches.append((last, self._within_a_shift(arrivals._replace(start=start), x, effort)))
                 else:
-                    batches.append((last, self._across_shifts(arrivals, Stretch(first, last, later), effort)))
+                    found = self._layers(_USUAL_ORDER).station(self._course(start, _USUAL_ORDER).before(arrivals.start))
+                    batches.append((last, self._across_shifts(found, arrivals, Stretch(first, last, later), effort)))
             if not batches:  # x is so long that the stretch is lost in its rounding
                 return np.zeros(FATES)
         layers = self._layers(0)
@@ -82,10 +84,10 @@ class Cohorts:
         flow = aged.times(self._tagged.moves(shift, aged.states))
         return staying.plus(flow.where(~is_in(self._place, self._tagged.stages(flow.states))))
 
-    def _across_shifts(self, arrivals: Stretch, of_age: Stretch, effort: Effort) -> Spread:
+    def _across_shifts(self, found: Spread, arrivals: Stretch, of_age: Stretch, effort: Effort) -> Spread:
         """The same for those who reach the age in a later shift: one vector for each time of arrival of a sum."""
         tagged, timetable, slotted = self._tagged, self._timetable, self._timetable.slotted
-        found = opened(self._day.chain, arrivals.shift, self._day.course.before(arrivals.start))
+        found = opened(self._day.chain, arrivals.shift, found)
         station = Uniformised(self._day.chain, arrivals.shift, found.states, slotted, effort)
         entries = tagged.entries(arrivals.shift, station.states)
         if not entries.weight.any():
@@ -123,7 +125,7 @@ class Cohorts:
     def _while_any_is_left(
         self, layers: Layers, spread: Spread, start: float, end: float, effort: Effort
     ) -> Iterator[Spread]:
-        way = legs(layers, self._timetable, spread, start, end, effort)
+        way = legs(layers, self._timetable, spread, start, end, effort, _FIRST_STEPS)
         while (layers.stages(spread.states) >= FATES).any() and (leg := next(way, None)):
             spread = leg.after
             yield spread

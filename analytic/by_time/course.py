@@ -29,15 +29,23 @@ def opened(chain: Chain, shift: Shift, spread: Spread) -> Spread:
     return spread.times(chain.opening(shift, spread.states))
 
 
-def legs(chain: Chain, timetable: Timetable, spread: Spread, start: float, end: float, effort: Effort) -> Iterator[Leg]:
-    """For several vectors side by side, the occupancy is left out."""
+def legs(
+    chain: Chain,
+    timetable: Timetable,
+    spread: Spread,
+    start: float,
+    end: float,
+    effort: Effort,
+    steps: float = STEPS_IN_A_LEG,
+) -> Iterator[Leg]:
+    """The first leg has so many ``steps``, and they double up to the usual. Several vectors get no occupancy."""
     for time, change, shift in timetable.between(start, end):
         spread = opened(chain, shift, spread)
         while time < change and len(spread.states):
             part = Uniformised(chain, shift, spread.states, timetable.slotted, effort)
-            if change < math.inf:  # a tenth, since states that lose their weight may make the later legs cheaper
+            if end < math.inf:  # a tenth, since states that lose their weight may make the later legs cheaper
                 effort.foresee(part.work(change - time) / 10)
-            longest = STEPS_IN_A_LEG / part.rate if part.rate else math.inf
+            longest, steps = steps / part.rate if part.rate else math.inf, min(2 * steps, STEPS_IN_A_LEG)
             until = change if change - time < 1.5 * longest else time + longest
             if spread.weights.ndim == 1:
                 spread, occupancy = part.through(spread, until - time)

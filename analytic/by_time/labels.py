@@ -4,8 +4,8 @@ import numpy as np
 
 from queuecheck.analytic.by_time.timetable import Shift, Timetable
 from queuecheck.model.errors import UnsupportedError
-from queuecheck.model.forms import marked_at
-from queuecheck.model.markov import off_diagonal, stationary
+from queuecheck.model.forms import marked_at, opening_phase
+from queuecheck.model.markov import off_diagonal
 from queuecheck.model.processes import Marked
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
@@ -22,7 +22,7 @@ class Labels:
         self.levels = sorted({shift.servers for shift in timetable.shifts})
         self.marked = self._marked(0.0)
         self.phases = len(self.marked.D0)
-        self.first_phase = stationary(self.marked.D0 + self.marked.arriving)
+        self.first_phase = opening_phase(station.arrivals, station.time)
         instants = {shift.arrivals_as_at for shift in timetable.shifts if shift.arrivals_as_at is not None}
         batches = {batch for at in instants for batch, D in self._marked(at).batches.items() if D.any()}
         nobody = [()] if self.slotted or self.phases > 1 else []  # the phase moves on without an arrival

@@ -36,7 +36,13 @@ class Layers:
 
     def plain(self, spread: Spread) -> Spread:
         """y_0, over the tagged chain's own states."""
-        states, weights = spread.where(spread.states % self._depth == 1)
+        return self._layer(spread, 1)
+
+    def station(self, spread: Spread) -> Spread:
+        return self._layer(spread, 0)
+
+    def _layer(self, spread: Spread, layer: int) -> Spread:
+        states, weights = spread.where(spread.states % self._depth == layer)
         return Spread(states // self._depth, weights)
 
     def stages(self, states: Array) -> Array:

@@ -30,6 +30,12 @@ class DayMetrics:
     def __init__(self, station: Station, timetable: Timetable, day: Settled) -> None:
         self._station, self._timetable, self._day, self._chain = station, timetable, day, day.chain
         self._unit = float(station.mean_services.max())
+        no_line = station.capacity == station.servers and not station.staffing and station.discipline != "preemptive"
+        self._nobody_waits = no_line or station.infinite or station.discipline == "ps"
+        self._leaves_service = any(patience and patience.scope == "system" for patience in station.patience)
+        changes_pace = station.speeds or station.speed_by_busy or station.breakdowns or station.discipline == "ps"
+        disturbed = changes_pace or self._leaves_service or station.discipline == "preemptive"
+        self._undisturbed_service = None if disturbed else station.sole_law  # the sojourn is then the wait plus this
         self._cohorts, self._shares = cache(self._new_cohorts), cache(self._new_shares)
 
     def findings(self, window: Window | None = None) -> Findings:
@@ -57,28 +63,36 @@ class DayMetrics:
         )
 
     def count(self, window: Window, place: Place, k: int | None) -> Count:
+        if window.end == 0 and not (self._timetable.repeats or self._timetable.slotted):
+            return Count(np.ones(1), 0.0, 0.0)
+        if place == "waiting" and self._nobody_waits:
+            return Count(np.ones(1), 0.0, 0.0)
         states, shares = self._shares(window)
         pmf = np.bincount(self._chain.counts(place, self._own(k), states), shares)
         return Count(pmf, self._day.doubt, self._chain.most_customers)
 
     def time(self, window: Window, place: Place, fates: Sequence[Stage], k: int | None) -> Duration:
-        cohorts, station = self._cohorts(place, k), self._station
+        station, slot_accuracy = self._station, ACCURACY if self._timetable.slotted else None
+        if place == "waiting" and self._nobody_waits and Stage.SERVED in fates:
+            return Duration(lambda order: 0.0, lambda x: 0.0, 0.0, 0.0, slot_accuracy)
 
-        def total(by_fate: Callable[[Cohorts], Array]) -> float:
-            return float(sum(by_fate(each)[list(fates)].sum() for each in cohorts))
+        def total(where: Place, by_fate: Callable[[Cohorts], Array]) -> float:
+            return float(sum(by_fate(each)[list(fates)].sum() for each in self._cohorts(where, k)))
+
+        def power_sum(order: int, where: Place = place) -> float:
+            if where == "present" and (service := self._undisturbed_service):  # which spares a pass through the day
+                waits = [math.comb(order, j) * power_sum(j, "waiting") for j in range(order + 1)]
+                return waits[order] + sum(waits[j] * service.moment(order - j) for j in range(order))
+            return total(where, lambda each: each.sums(window, order))
 
         def beyond(x: float) -> float:
             if place == "waiting" and station.discipline == "preemptive":
                 raise UnsupportedError("in a day, the solver has only moments of a wait that preemption can resume")
-            if (
-                place == "waiting"
-                and station.speed_by_busy
-                and any(p and p.scope == "system" for p in station.patience)
-            ):
+            if place == "waiting" and station.speed_by_busy and self._leaves_service:
                 raise UnsupportedError("in a day, the solver has only moments of this wait")
-            return total(lambda each: each.beyond(window, x))
+            return total(place, lambda each: each.beyond(window, x))
 
-        customers = total(lambda each: each.sums(window, 0))
+        customers = power_sum(0)
         doubt = self._day.doubt * max(self._arrivals(window, k), 1.0)
         if customers <= doubt:
             raise UnsupportedError("hardly anybody who arrives then ends that way, so it has no law to speak of")
@@ -86,11 +100,11 @@ class DayMetrics:
         on_duty = min(station.mean_servers(Window(0.0, self._timetable.length)), self._chain.most_customers)
         reach = self._unit * (1 + self._chain.most_customers / on_duty)
         return Duration(
-            lambda order: total(lambda each: each.sums(window, order)) / customers,
+            lambda order: power_sum(order) / customers,
             lambda x: beyond(x) / customers,
             doubt / customers,
             reach,
-            ACCURACY if self._timetable.slotted else None,
+            slot_accuracy,
         )
 
     def loss(self, window: Window, k: int | None) -> float:
