@@ -13,6 +13,7 @@ import numpy as np
 
 from queuecheck.model.distributions import Distribution, Finite
 from queuecheck.model.forms import points_of, streams_of
+from queuecheck.model.periods import Day
 from queuecheck.model.processes import MMAP, Process, Renewal, Superposition
 from queuecheck.model.system import Station, Step
 from queuecheck.model.values import Array
@@ -45,14 +46,20 @@ class Clock:
         return scaled if self.grain is None else np.rint(scaled / self.grain) * self.grain
 
     def station(self, station: Station) -> Station:
-        """The station for an engine, which reads no time from it but the waits at which service changes."""
+        """The station for an engine, which reads no time from it but those at which service or staffing changes."""
         if self.tick is None:
             return station
         steps = tuple(
             tuple(Step(float(self.ticks(np.array(step.from_wait))), step.law) for step in by_wait)
             for by_wait in station.steps
         )
-        return replace(station, steps=steps)
+        staffing, day = station.staffing, station.day
+        if staffing:
+            staffing = replace(staffing, every=float(self.ticks(np.array(staffing.every))))
+        if day:
+            edges = tuple(self.ticks(np.array(day.edges)).tolist())
+            day = Day(day.horizon and edges[-1], edges)
+        return replace(station, steps=steps, staffing=staffing, day=day)
 
 
 def clock_of(station: Station) -> Clock:
@@ -62,7 +69,8 @@ def clock_of(station: Station) -> Clock:
     others = [*station.service_laws, *(patience.distribution for patience in station.patience if patience)]
     if station.breakdowns:
         others += [station.breakdowns.up, station.breakdowns.repair]
-    fixed = np.unique(np.concatenate([station.thresholds, *map(atoms, gap_laws + others)]))
+    shifts = [station.staffing.every] if station.staffing else []
+    fixed = np.unique(np.concatenate([station.thresholds, shifts, *map(atoms, gap_laws + others)]))
     fixed = fixed[fixed > 0]
     has_batches = any(isinstance(leaf, MMAP) and leaf.batches for _, leaf in leaves(station.arrivals))
     arrivals_tie = has_batches or any(isinstance(law, Finite) for law in gap_laws)

@@ -1,7 +1,7 @@
 """All the randomness of one replication. Both engines consume exactly this."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -87,11 +87,7 @@ class Streams:
         The customers of a start other than the empty one take the places of the first ones.
         """
         arrive = self.arrivals.open(seed.child(_ARRIVALS), start.phases)
-        services = [_opened(row, seed.child(_SERVICE, step)) for step, row in enumerate(self._services)]
-        correlated = self._correlated and self._correlated.open(seed.child(_SERVICE))
-        patience = _opened(self._patience, seed.child(_PATIENCE))
-        baulking = seed.child(_BAULKING).generator() if self.station.baulking else None
-        nobody = np.zeros(0)
+        needs, nobody = self.needs(seed), np.zeros(0)
         busy_types, work_left = (
             self.busy_servers.draw(seed.child(_START).generator()) if start.busy else (nobody, nobody)
         )
@@ -106,6 +102,21 @@ class Streams:
                 gap[:placed] *= leads_the_burst
                 kind[:in_service] = busy_types[done : done + n]
             arrival = _running_sum(now, gap)
+            service, stays, resolve = needs(arrival, kind)
+            service[:, :in_service] = self.clock.ticks(work_left[done : done + n])
+            resolve[:placed] = _ALMOST_ONE
+            yield Demand(gap, arrival, kind, service, stays, surprise, resolve)
+            now, done = arrival[-1], done + n
+
+    def needs(self, seed: Seed) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
+        """From the next customers' arrival times and types to their ``Demand.service``, patience and resolve."""
+        services = [_opened(row, seed.child(_SERVICE, step)) for step, row in enumerate(self._services)]
+        correlated = self._correlated and self._correlated.open(seed.child(_SERVICE))
+        patience = _opened(self._patience, seed.child(_PATIENCE))
+        baulking = seed.child(_BAULKING).generator() if self.station.baulking else None
+
+        def draw(arrival: Array, kind: Array) -> tuple[Array, Array, Array]:
+            n, nobody = len(kind), np.zeros(0)
             members = [np.flatnonzero(kind == k) for k in range(self.station.types)] if self._splits else []
             if correlated:
                 drawn = correlated(n).reshape(n, -1)
@@ -113,14 +124,12 @@ class Streams:
             else:
                 rows = [_by_type(takes, members, n) for takes in services]
             service = rows[0][None] if len(rows) == 1 else np.array(rows)
-            service[:, :in_service] = work_left[done : done + n]
             stays = nobody
             if any(patience):  # one too short for the clock to show would end before a free server could be taken
                 stays = np.maximum(self.clock.ticks(_by_type(patience, members, n)), _EPSILON * arrival)
-            resolve = baulking.random(n) if baulking else nobody
-            resolve[:placed] = _ALMOST_ONE
-            yield Demand(gap, arrival, kind, self.clock.ticks(service), stays, surprise, resolve)
-            now, done = arrival[-1], done + n
+            return self.clock.ticks(service), stays, baulking.random(n) if baulking else nobody
+
+        return draw
 
     def supplies(self, seed: Seed) -> Supplies:
         def times(draws: Draws, purpose: int) -> Buffer:

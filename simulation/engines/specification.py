@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice, pairwise
 from math import inf
 from operator import attrgetter
 
@@ -14,6 +15,7 @@ from queuecheck.simulation.drawing.sources import Buffer
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.engines.ledger import Ledger
+from queuecheck.simulation.engines.shifts import rota_of
 
 MOST_HELD = 2**18  # customers behind one who stays; the sorted lists below grow slow beyond that
 Process = Generator[simpy.Event, object, None]
@@ -44,7 +46,8 @@ class Model:
         self.station, self.supplies, self.ledger = station, supplies, ledger
         self.env, self.now, self.blur = simpy.Environment(initial_time=0.0), 0.0, blur_of(station)
         self.thresholds = station.thresholds.tolist()
-        self.seats = inf if station.discipline == "ps" else station.servers  # how many can be in service
+        self.rota, self.shift = rota_of(station), 0
+        self.seats = int(self.rota.seats[0])  # how many can be in service
         self.waiting: list[Customer] = []  # BY_RANK, but in no order under "random"
         self.serving: list[Customer] = []  # BY_FINISH
         self.impatient: list[Customer] = []  # BY_DEADLINE
@@ -87,7 +90,11 @@ class Model:
 
     def next_event(self) -> float:
         end, deadline = self.next_end(), self.impatient[0].deadline if self.impatient else inf
-        return deadline if deadline <= end * (1 + self.blur) else end
+        due = deadline if deadline <= end * (1 + self.blur) else end
+        return min(due, self.next_shift()) if self.waiting else due
+
+    def next_shift(self) -> float:
+        return (self.shift + 1) * self.rota.every if self.shift < self.rota.last else inf
 
     def set_rate(self) -> None:
         if self.steady:
@@ -100,8 +107,15 @@ class Model:
 
     # The rules
 
+    def change_shifts(self) -> None:
+        """Nobody in service is disturbed, so for a while more may be in service than there are seats."""
+        while self.next_shift() <= self.now * (1 + self.blur):
+            self.shift += 1
+            self.seats = int(self.rota.seats[self.shift % len(self.rota.seats)])
+
     def settle(self) -> None:
-        """At one instant services end first, then patience runs out, and then free servers take those who wait."""
+        """At one instant shifts change, services end, patience runs out, and then free servers take those who wait."""
+        self.change_shifts()
         instant = self.now * (1 + self.blur)
         while True:
             if self.next_end() <= instant:
@@ -117,6 +131,7 @@ class Model:
                 return
 
     def arrive(self, customer: Customer) -> None:
+        self.change_shifts()
         present = len(self.waiting) + len(self.serving)
         if present == self.station.capacity or customer.resolve < self.station.baulks(present):
             self.write(customer, BLOCKED)
@@ -265,3 +280,16 @@ def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iter
         yield from ledger.completed()
     model.env.run(model.env.process(model.work_until(inf)))
     yield from ledger.completed()
+
+
+def run_days(station: Station, demand: Demand, ends: Iterable[int], supplies: Supplies) -> Records:
+    """Whole days, each from empty. ``ends`` counts the customers up to the end of each."""
+    ledger = Ledger(station, MOST_HELD)
+    ledger.enter(demand)
+    customers = _customers(demand, 0)
+    for begin, end in pairwise([0, *ends]):
+        model = Model(station, supplies, ledger)
+        model.env.run(model.env.process(model.source(islice(customers, end - begin))))
+        model.env.run(model.env.process(model.work_until(inf)))
+    ((_, records),) = ledger.completed()
+    return records

@@ -35,6 +35,16 @@ class Engine:
         nothing = np.zeros(0)
         self._advance(ledger, np.array([np.inf]), nothing, nothing, np.zeros((0, 0)), nothing, nothing)
 
+    def run_days(self, demand: Demand, ends: Array, ledger: Ledger) -> None:
+        """Run whole days, each from empty. ``ends`` counts the customers up to the end of each."""
+        ledger.enter(demand)
+        nights = np.unique(ends)
+        rows = np.insert(np.arange(len(demand.arrival)), nights, 0)  # a night borrows the first customer's columns
+        columns = demand.arrival, _TO_THE_FIRST, demand.type, demand.service, demand.patience, demand.resolve
+        time, *others = (column.take(rows, axis=-1) if column.size else column for column in columns)
+        time[nights + np.arange(len(nights))] = np.inf
+        self._advance(ledger, time, *others)
+
     def _advance(self, ledger: Ledger, *columns: Array) -> None:
         # Any other layout or type of a column would be compiled anew.
         dtypes = (float, np.int32, np.int32, float, float, float)

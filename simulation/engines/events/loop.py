@@ -12,14 +12,17 @@ import numpy as np
 
 from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED
 from queuecheck.model.values import Array
-from queuecheck.simulation.engines.events import calendar, heaps, lines, service
+from queuecheck.simulation.engines.events import calendar, heaps, lines, service, staffing
 from queuecheck.simulation.engines.events.compiling import sources_digest, step
 from queuecheck.simulation.engines.events.state import NOT_YET, PREEMPTIVE, SRPT, Run
 from queuecheck.simulation.jit import kernel
 
 
 class Arrivals(NamedTuple):
-    """Customers from outside, as in ``Demand``. One who arrives at infinity lets all others leave, and never comes."""
+    """Customers from outside, as in ``Demand``.
+
+    One who arrives at infinity lets all others leave, and never comes. Those after that one belong to a new day.
+    """
 
     time: Array
     station: Array  # empty if all come to the first
@@ -41,7 +44,9 @@ def _advance(run: Run, arrivals: Arrivals, coming: int) -> int:
             if not _settle(run, station):
                 break
         elif arrival == np.inf:
-            return coming + 1
+            staffing.begin_day(run)
+            coming += 1
+            continue
         else:
             station = state.stations[arrivals.station[coming] if len(arrivals.station) else 0]
             service.catch_up(station, arrival)
@@ -58,13 +63,16 @@ def _plan(run: Run, station: np.record) -> None:
     service.set_rate(run, station)
     end, deadline = service.next_end(state, station), heaps.least_key(state.heaps, station.deadlines)
     due = deadline if deadline <= end * (1 + state.shared[0].blur) else end
+    if station.next_shift < due and station.waiting > 0:
+        due = station.next_shift
     calendar.enter(state.calendar, station.index, due)
 
 
 @step
 def _settle(run: Run, station: np.record) -> bool:
-    """Services end, then patience runs out, and then free servers take those who wait. Gives whether all is done."""
+    """Shifts change, services end, patience runs out, and free servers take those who wait. True if all is done."""
     state = run.state
+    staffing.change_shifts(run, station)
     instant = station.now * (1 + state.shared[0].blur)
     while not state.shared[0].short:
         if service.next_end(state, station) <= instant:
@@ -114,6 +122,7 @@ def _arrive(run: Run, station: np.record, arrivals: Arrivals, i: int) -> None:
 
 @step
 def _admit(run: Run, station: np.record, slot: int) -> None:
+    staffing.change_shifts(run, station)
     displaces = (station.discipline == PREEMPTIVE) | (station.discipline == SRPT)
     if displaces and station.serving.length >= station.seats:
         lines.displace_for(run.state, station, run.state.customers[slot])

@@ -13,6 +13,7 @@ from queuecheck.simulation.engines.events.calendar import empty_calendar
 from queuecheck.simulation.engines.events.heaps import ENTRY, HEAP, Heaps
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.engines.ledger import Outcomes
+from queuecheck.simulation.engines.shifts import rota_of
 
 LCFS, RANDOM, PRIORITY, PREEMPTIVE, PS, SRPT = (
     DISCIPLINES.index(name) for name in ("lcfs", "random", "priority", "preemptive", "ps", "srpt")
@@ -32,7 +33,8 @@ STATION = np.dtype(
     [
         ("discipline", "i8"),
         ("servers", "i8"),
-        ("seats", "i8"),  # how many can be in service: the servers, but everybody under ps
+        ("seats", "i8"),  # how many can be in service: the servers on duty, but everybody under ps
+        ("next_shift", "f8"),  # when it begins; infinite if there is none
         ("capacity", "i8"),
         ("steady", "?"),  # whether ``rate`` is always 1
         ("named_servers", "?"),  # whether it matters which server a customer has
@@ -46,6 +48,10 @@ STATION = np.dtype(
         ("progress", "f8"),  # by then, the work done at speed 1 for a customer who was in service all along
         ("rate", "f8"),  # at which ``progress`` grows
         *((name, HEAP) for name in _HEAPS),
+        ("shift", "i8"),  # this and the rest are as in ``Rota``
+        ("shifts", "i8"),  # before they repeat
+        ("last_shift", "i8"),
+        ("every", "f8"),
     ],
     align=True,
 )
@@ -86,6 +92,7 @@ class Tables(NamedTuple):
     speed_by_busy: Array  # by the number busy, less 1
     thresholds: Array  # the waits at which service changes, filled up with infinity
     patient_in_service: Array  # by type, whether patience ends with the start of service
+    seats: Array  # by shift
 
 
 class State(NamedTuple):
@@ -125,6 +132,7 @@ def tables_of(stations: Sequence[Station]) -> Tables:
         speed_by_busy=table([station.speed_by_busy or (1.0,) for station in stations]),
         thresholds=table([(*station.thresholds, np.inf) for station in stations]),
         patient_in_service=np.array(scopes),
+        seats=table([rota_of(station).seats.tolist() for station in stations]).astype(np.int64),
     )
 
 
@@ -135,7 +143,9 @@ def empty_state(stations: Sequence[Station]) -> State:
     for index, (station, row) in enumerate(zip(stations, rows, strict=True)):
         row["index"], row["first_line"], row["first_server"], row["rate"] = index, index * types, len(speeds), 1.0
         row["discipline"], row["capacity"] = DISCIPLINES.index(station.discipline), station.capacity or INFINITE
-        row["servers"], row["seats"] = station.servers, INFINITE if station.discipline == "ps" else station.servers
+        rota = rota_of(station)
+        row["servers"], row["seats"], row["shifts"] = station.servers, rota.seats[0], len(rota.seats)
+        row["every"], row["last_shift"], row["next_shift"] = rota.every, rota.last, rota.every if rota.last else np.inf
         row["steady"] = station.discipline != "ps" and not station.speed_by_busy
         row["breaks_down"] = station.breakdowns is not None
         if station.speeds or station.breakdowns:
