@@ -18,6 +18,7 @@ ROUTES = 25_000_000  # entries of the routing matrices: 200 MB
 POPULATION = 1_000_000
 MOMENT = 12
 LAG = 1_000
+DAY_CUSTOMERS = 4_000_000  # a simulated day is held whole, at some 100 bytes a customer
 PERIODS = 20_000  # in a day or a cycle: a year of half-hours
 BLOCK_ORDER = 4_000
 STATES = 2_000_000

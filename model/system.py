@@ -95,9 +95,8 @@ class Station:
     @property
     def full_speed(self) -> float:
         """The work done in a unit of time while all servers are taken, repairs allowed for."""
-        if self.staffing and self.day:  # on average over the day, without what is finished after the end of a shift
-            speeds = tuple(count and count * self.busy_speed(int(count)) for count in self.staffing.values)
-            return Periods(speeds, self.staffing.every).total(self.day.whole) / self.day.length
+        if self.staffing and self.day:
+            return self.mean_speed(self.day.whole)
         speed = (sum(self.speeds) or self.servers) * self.busy_speed(self.servers)
         return speed / (1 + self.breakdowns.repair.mean / self.breakdowns.up.mean) if self.breakdowns else speed
 
@@ -199,6 +198,13 @@ class Station:
 
     def mean_servers(self, window: Window) -> float:
         return self.staffing.total(window) / window.length if self.staffing else self.servers
+
+    def mean_speed(self, window: Window) -> float:
+        """``full_speed`` on average over a window, without what is finished after the end of a shift."""
+        if self.staffing is None:
+            return self.full_speed
+        speeds = tuple(count and count * self.busy_speed(int(count)) for count in self.staffing.values)
+        return Periods(speeds, self.staffing.every).total(window) / window.length
 
     def require_steady(self, subject: str) -> None:
         """For what knows only the plain steady state, so that it never answers for a day."""

@@ -1,9 +1,9 @@
 """Days: runs that start empty, many to a compiled call, measured at instants and over windows.
 
 arrivals    when the customers of each day come
-drawing     whole days of customers, ready for an engine
 recursion   first come, first served with staffing, as a recursion over customers
-running     which engine runs them, and the checks on it
+running     whole days through an engine
+auditing    the laws that every day must keep
 timetable   the cells that a run is measured in
 sums        the kernels that measure
 measuring   from records to a tally for each window

@@ -26,6 +26,9 @@ class Comers(NamedTuple):
     type: Array
     ends: Array  # by day, the arrivals up to its end
 
+    def first(self, count: int | None) -> "Comers":
+        return self if count is None else Comers(self.time[:count], self.type[:count], self.ends.clip(max=count))
+
 
 TakeDays = Callable[[int], Comers]
 Source = Callable[[Seed, float], TakeDays]  # of a seed, and the time at which arrivals stop

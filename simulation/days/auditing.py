@@ -1,0 +1,53 @@
+"""The conservation laws of a day, with the rules of staffing in place of "no idle server"."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from queuecheck.model.records import LEFT_SERVICE, SERVED, Records
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.days.running import Visits
+from queuecheck.simulation.engines.instants import blur_of
+from queuecheck.simulation.measuring import conservation
+from queuecheck.simulation.measuring.conservation import Law
+
+_DAYS = 4  # the busiest, on which most can go wrong
+_IDLE = "no idle server while someone waits"
+
+
+def audit(station: Station, visits: Visits) -> list[Law]:
+    """The worst violation of each law. The station's times are in ticks, as those of the visits are."""
+    worst: dict[str, float] = {}
+    for day in np.argsort(np.diff(visits.ends, prepend=0))[-_DAYS:]:
+        records = visits.of_day(day)
+        if not records.leave.any():
+            continue
+        laws = dict(conservation.audit(replace(station, day=None), [records]))
+        if station.staffing and _IDLE in laws:
+            laws |= dict(staffing_laws(station, records))
+        for name, violation in laws.items():
+            worst[name] = max(worst.get(name, 0.0), violation)
+    return [Law(name, violation) for name, violation in worst.items()]
+
+
+def staffing_laws(station: Station, records: Records) -> list[Law]:
+    assert station.staffing
+    end = float(records.leave.max())
+    changes = station.staffing.every * np.arange(end // station.staffing.every + 2)
+    counts = np.array([station.servers_at(time) for time in changes.tolist()])
+
+    def so_far(events: Array, times: Array) -> Array:
+        return np.searchsorted(np.sort(events), times, side="right")
+
+    def spare(times: Array) -> Array:
+        """Servers on duty, less those busy."""
+        on_duty = counts[so_far(changes, times * (1 + blur_of(station))) - 1]
+        return on_duty - (so_far(records.start, times) - so_far(records.leave, times))
+
+    times = np.unique(np.concatenate([records.arrival, records.start, records.leave, changes]))
+    waiting = so_far(records.arrival, times) - so_far(records.start, times)
+    idle = np.diff(times) @ ((waiting > 0) & (spare(times) > 0))[:-1]
+    starts = records.start[np.isin(records.fate, (SERVED, LEFT_SERVICE))]
+    too_many = np.count_nonzero(spare(starts) < 0) / len(records.start)
+    return [Law(_IDLE, float(idle / end)), Law("no start while as many are busy as are on duty", float(too_many))]

@@ -1,0 +1,60 @@
+"""From the tallies of replications of many days to an estimate of each metric.
+
+Days are independent and alike, so every metric is a ratio of totals, and has the intervals of ``statistics``. A window
+is a sample of its own there, in which the cluster that may have gone unseen is one whole day.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.metrics import Metric
+from queuecheck.model.periods import Window
+from queuecheck.simulation.days.measuring import plain
+from queuecheck.simulation.days.simulator import DaySimulator, Place
+from queuecheck.simulation.measuring.tally import Tally
+from queuecheck.validation.days.unseen import Hazards
+from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.statistics.sample import Sample
+from queuecheck.validation.statistics.unseen import Unseen
+
+
+class DaySample:
+    """``memory`` is in days. It is 1 with a horizon."""
+
+    def __init__(
+        self,
+        simulator: DaySimulator,
+        tallies: Sequence[Mapping[Place, Tally]],
+        days: int,
+        memory: float,
+        hazards: Mapping[str | None, Hazards],
+    ) -> None:
+        self._simulator, self._tallies, self._hazards = simulator, tallies, hazards
+        self.days, self._memory = days, memory
+
+    def of(self, metric: Metric) -> Sample:
+        """The sample of the metric's station and window. It takes metrics that name neither."""
+        name, window = place = self._simulator.place_of(metric)
+        if place not in self._tallies[0]:
+            raise UnsupportedError("was not measured; name it in metrics=")
+        tallies = [tallies[place] for tallies in self._tallies]
+        # A sample counts in customers, of whom a window may have none. So it is told of one for each day.
+        unseen = _InWindow(self._hazards[name], window, self.days)
+        cluster = math.ceil(self._memory)
+        return Sample(self._simulator.outline.part(name), tallies, cluster, use_controls=False, unseen=unseen)
+
+    def estimate(self, metric: Metric, alpha: float) -> Estimate:
+        """An interval that misses the true value with probability ``alpha``."""
+        return self.of(metric).estimate(plain(metric), alpha)
+
+    def is_heavy(self, metric: Metric) -> bool:
+        return self._hazards[self._simulator.place_of(metric)[0]].is_heavy(plain(metric))
+
+
+class _InWindow(Unseen):
+    def __init__(self, hazards: Hazards, window: Window, days: int) -> None:
+        self._hazards, self._window, self._days = hazards, window, days
+
+    def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
+        return self._hazards.widening(metric, abs(estimate), self._window, self._days, alpha)

@@ -1,0 +1,81 @@
+"""What ``simulate`` returns for a day."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from queuecheck.model import metrics
+from queuecheck.model.errors import SimulationError, located, warn
+from queuecheck.model.metrics import Metric
+from queuecheck.model.queue import outline_of
+from queuecheck.model.records import Records
+from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.days.measuring import plain
+from queuecheck.simulation.days.simulator import DaySimulator
+from queuecheck.simulation.workers import Workers
+from queuecheck.validation.days.experiment import FEWEST, DayExperiment
+from queuecheck.validation.days.sample import DaySample
+from queuecheck.validation.settings import Settings
+from queuecheck.validation.simulated import Simulation
+from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.statistics.sample import HEAVY, Sample
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_OVERHEAD, _LEAST_OVERHEAD = 32, 2**24  # what pilot and warm-ups may add to the customers that are measured
+
+
+@dataclass(frozen=True)
+class DaySimulation(Simulation):
+    """Estimates for a horizon, or a periodic steady state, from so many ``days`` or cycles."""
+
+    _sample: DaySample = field(repr=False, compare=False)  # type: ignore[assignment]
+    _simulator: DaySimulator = field(repr=False, compare=False)  # type: ignore[assignment]
+    days: int = field(kw_only=True)
+
+    def __getitem__(self, name: str | Metric) -> Estimate:
+        metric = metrics.parse(name, self._simulator.outline)
+        with located(metric):
+            found = self._sample.estimate(metric, 1 - self.confidence)
+        return Estimate(found.estimate, 0.0, math.inf, HEAVY) if self._sample.is_heavy(metric) else found
+
+    def _sample_of(self, subject: Metric) -> tuple[Sample, Metric]:
+        return self._sample.of(subject), plain(subject)
+
+    def _tables(self, customers: int) -> "Iterator[pd.DataFrame]":
+        """Whole days, each a ``replication``."""
+        done, tick = 0, self._simulator.clock.tick or 1.0
+        for batch in self._simulator.exported(customers):
+            records, ends, _ = batch[None]
+            table = Records(*(column * tick if column.dtype.kind == "f" else column for column in records)).table()
+            table.insert(0, "replication", np.repeat(done + 1 + np.arange(len(ends)), np.diff(ends, prepend=0)))
+            done += len(ends)
+            yield table
+
+    def _size(self) -> str:
+        if self._simulator.day.horizon:
+            return f"{self.days:,} days from empty, with about {self.customers:,} customers"
+        return (
+            f"{self.days:,} cycles with about {self.customers:,} customers, in runs that each have a warm-up of "
+            f"{self.warm_up:,}"
+        )
+
+
+def simulate_days(
+    scenario: Scenario, named: dict[str, Metric], confidence: float, settings: Settings, workers: Workers
+) -> DaySimulation:
+    """About ``settings.budget`` customers are measured, in whole days."""
+    run = DayExperiment(scenario, named.values(), settings, workers, _OVERHEAD * settings.budget + _LEAST_OVERHEAD)
+    if broken := [law for law in run.laws if not law.holds]:
+        raise SimulationError(
+            f"the simulation breaks {broken[0].name} by {broken[0].violation:.3g}; this is a bug in queuecheck"
+        )
+    sample = run.grow(run.days_for(settings.budget))
+    if doubt := run.doubt(memories=FEWEST if run.simulator.day.horizon else 150):
+        warn(f"the intervals may be too narrow ({doubt}); simulate more customers")
+    sizes = run.customers_in(run.days), len(run.tallies), run.customers_in(run.settling.warm_up)
+    return DaySimulation(scenario.queue, *sizes, confidence, doubt, named, sample, run.simulator, days=run.days)
