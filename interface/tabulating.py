@@ -144,7 +144,7 @@ def solve(file: str, metrics: list[str] | None, outputs: Outputs, solver: Callab
 
 def simulate(file: str, metrics: list[str] | None, outputs: Outputs, simulator: Callable[..., "Simulation"]) -> None:
     """``simulator`` takes a scenario and ``metrics=``."""
-    from queuecheck.validation.simulated import record_chunks, summary
+    from queuecheck.validation.simulated import record_tables, summary
 
     sweep = _sweep(file)
     if outputs.records and len(sweep) > 1:
@@ -156,8 +156,8 @@ def simulate(file: str, metrics: list[str] | None, outputs: Outputs, simulator: 
         table = {name: vars(estimate) for name, estimate in simulation.to_dict().items()}
         terminal.progress("")
         if outputs.records:
-            chunks = enumerate(record_chunks(simulation, simulation.customers))
-            parts = (records.table().to_csv(index=False, header=i == 0, lineterminator="\n") for i, records in chunks)
+            tables = enumerate(record_tables(simulation, simulation.customers))
+            parts = (table.to_csv(index=False, header=i == 0, lineterminator="\n") for i, table in tables)
             atomic.replace({outputs.records: parts})
         return Point(scenario, simulation, summary(simulation), table)
 

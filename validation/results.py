@@ -94,6 +94,21 @@ class Curve:
 
 
 @dataclass(frozen=True)
+class ByPeriod:
+    """One metric through the day, with a simultaneous 95% band. Entry i is from ``edges[i]`` to ``edges[i + 1]``.
+
+    Either side may be missing, and an entry is None where the metric has no value.
+    """
+
+    metric: str
+    edges: tuple[float, ...]
+    analytic: tuple[float | None, ...] = ()
+    estimate: tuple[float | None, ...] = ()
+    low: tuple[float | None, ...] = ()
+    high: tuple[float | None, ...] = ()
+
+
+@dataclass(frozen=True)
 class Stay:
     """One row of a log, for the timeline. ``start`` is the departure of a customer who was never served."""
 
@@ -148,6 +163,7 @@ class ScenarioResult:
     description: Description | None = None
     infinite: tuple[str, ...] = ()  # the metrics of the agenda that the solver finds infinite
     sweep_curves: tuple[SweepCurve, ...] = ()  # of the line of a sweep that starts here
+    periods: tuple[ByPeriod, ...] = ()  # of a day
 
     @property
     def label(self) -> str:

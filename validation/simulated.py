@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from queuecheck.model import metrics, values
 from queuecheck.model.errors import SimulationError, located, warn
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import Queue, station_of
-from queuecheck.model.records import Records, joined
+from queuecheck.model.queue import Queue, outline_of, station_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.replications import Simulator
 from queuecheck.simulation.workers import Workers
@@ -55,7 +54,7 @@ class Simulation:
 
     def distribution(self, name: str | Metric) -> "SimulatedDistribution":
         """The law of a quantity such as ``"sojourn[2]"``."""
-        return SimulatedDistribution(self, metrics.parse(name, self._sample.station, distribution=True))
+        return SimulatedDistribution(self, metrics.parse(name, outline_of(self.queue), distribution=True))
 
     def to_dict(self) -> dict[str, Estimate]:
         """The metrics that were asked for."""
@@ -74,27 +73,43 @@ class Simulation:
 
     def records(self, customers: int) -> "pd.DataFrame":
         """One row for each customer of a further run that starts empty, in the form of a trace."""
-        return joined(list(record_chunks(self, customers))).table()
+        import pandas as pd
+
+        return pd.concat(record_tables(self, customers), ignore_index=True)
+
+    def _tables(self, customers: int) -> "Iterator[pd.DataFrame]":
+        return (records.table() for records in self._simulator.records(customers))
+
+    def _sample_of(self, subject: Metric) -> tuple[Sample, Metric]:
+        """The sample that has this distribution, and its name there."""
+        return self._sample, subject
+
+    def _size(self) -> str:
+        return (
+            f"{self.customers:,} customers in {self.replications} replications, each after a warm-up of "
+            f"{self.warm_up:,}"
+        )
 
     def _repr_html_(self) -> str:
         return f"<p>{summary(self)}{f' ({self.doubt})' if self.doubt else ''}</p>{self.table().to_html()}"
 
 
-def record_chunks(simulation: Simulation, customers: int) -> Iterator[Records]:
+def record_tables(simulation: Simulation, customers: int) -> "Iterator[pd.DataFrame]":
     """A further run that starts empty, a part at a time."""
-    return simulation._simulator.records(values.whole("customers", customers))
+    return simulation._tables(values.whole("customers", customers))
 
 
 def curves_of(simulation: Simulation, subjects: Iterable[Metric]) -> tuple[Curve, ...]:
-    return simulated_curves(simulation._sample, subjects, None)
+    found = []
+    for subject in subjects:
+        sample, name = simulation._sample_of(subject)
+        found += [replace(curve, quantity=str(subject)) for curve in simulated_curves(sample, [name], None)]
+    return tuple(found)
 
 
 def summary(simulation: Simulation) -> str:
     """The size of the run, in one line."""
-    return (
-        f"{simulation.customers:,} customers in {simulation.replications} replications, each after a warm-up of "
-        f"{simulation.warm_up:,}; {100 * simulation.confidence:.10g}% intervals"
-    )
+    return f"{simulation._size()}; {100 * simulation.confidence:.10g}% intervals"
 
 
 @dataclass(frozen=True)
@@ -135,7 +150,7 @@ class SimulatedDistribution:
         import pandas as pd
 
         with located(self._subject):
-            points = band(self._simulation._sample, self._subject, 1 - self._simulation.confidence)
+            points = band(*self._simulation._sample_of(self._subject), 1 - self._simulation.confidence)
         index = pd.Index([point.argument for point in points], name=next(iter(points)).statistic)
         return pd.DataFrame(map(vars, points.values()), index=index)
 
@@ -153,6 +168,10 @@ def simulate(
         named |= {str(metric.subject): metric.subject for metric in list(named.values())}
     else:
         named = {name: metrics.parse(name, station, distribution=None) for name in names}
+    if station.day:
+        from queuecheck.validation.days.simulated import simulate_days  # which builds on this module
+
+        return simulate_days(scenario, named, confidence, settings, workers)
     run = Experiment(scenario, named.values(), settings, workers, work=_OVERHEAD * settings.budget + _LEAST_OVERHEAD)
     if broken := [law for law in run.laws if not law.holds]:
         raise SimulationError(

@@ -54,7 +54,7 @@ class DayAccumulator:
 
     def __init__(self, plan: DayPlan, timetable: Timetable, tick: float) -> None:
         self._plan, self._timetable, self._tick = plan, timetable, tick
-        self._days = self._customers = 0
+        self._days = 0
         cells, subjects = timetable.cells, set().union(*plan.windows.values())
         self._numbers = {number: np.zeros(cells) for number in subjects if number.quantity in NUMBERS}
         self._numbers |= {_arrivals_of(number): np.zeros(cells) for number in subjects if number.quantity == "loss"}
@@ -75,7 +75,6 @@ class DayAccumulator:
         records, cuts, cells = visits.records, self._timetable.cuts, self._timetable.cells
         cell = sums.cells_of(records.arrival, cuts, cells)
         self._days += len(visits.ends) * self._timetable.cycles
-        self._customers += int(np.count_nonzero(cell != sums.OUTSIDE))
         for number, totals in self._numbers.items():
             if number.quantity != "utilization":
                 totals += self._by_cell(number, visits, cell)
@@ -118,9 +117,9 @@ class DayAccumulator:
         return counts[: histogram.add(counts, values, weights, slack, 1 / histogram.unit(subject, self._plan.station))]
 
     def tallies(self) -> Iterator[tuple[Window, Tally]]:
-        """``customers`` is that of the whole days. At an instant, ``time`` counts the days."""
+        """``customers`` counts the days, since a window may have no customer. At an instant, so does ``time``."""
         for window, subjects in self._plan.windows.items():
-            rows, tally = self._timetable.rows(window), Tally(self._customers, self._days * (window.length or 1.0))
+            rows, tally = self._timetable.rows(window), Tally(self._days, self._days * (window.length or 1.0))
             for subject in subjects:
                 if subject.quantity in NUMBERS:
                     tally.numerators[subject] = self._numerator(subject, window)

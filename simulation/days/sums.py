@@ -75,7 +75,10 @@ def sweep(weight: Array, ups: Array, downs: Array, cuts: Array, cells: int) -> b
         for passed, cut in enumerate(cuts):
             cell = (passed - 1) % cells
             time_at = weight[cell]
-            while (then := min(rises[i], falls[j])) <= cut:
+            while True:
+                then = min(rises[i], falls[j])
+                if then > cut:
+                    break
                 if then > now:  # within one instant the count may pass through values that it never has
                     if i - j >= len(time_at):
                         return False

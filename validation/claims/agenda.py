@@ -12,6 +12,7 @@ from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import station_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.system import Station
+from queuecheck.validation.days import agenda as days
 from queuecheck.validation.verdicts import Expectation, of_claim, of_solver
 
 
@@ -71,6 +72,8 @@ def value_of(solution: Solution, metric: Metric) -> float | None:
 
 def default_metrics(station: Station, solution: Solution | None) -> list[Metric]:
     """Means, plain numbers, departure moments and lags, and points in the body and tail of each distribution."""
+    if station.day:
+        return days.default_metrics(station, lambda metric: value_of(solution, metric) if solution else None)
     found = [one for one in metrics.standard(station) if one.statistic != "var" or one.quantity == "interdeparture"]
     found.append(Metric("interdeparture").of("moment", 3))
     found.append(Metric("wait").of("pmf" if station.time == "discrete" else "cdf", 0))

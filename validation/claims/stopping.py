@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from queuecheck.model.queue import outline_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.pilot import REGIMES
 from queuecheck.simulation.workers import Workers
@@ -19,12 +20,12 @@ from queuecheck.validation.statistics.unseen import heavy_tailed
 from queuecheck.validation.verdicts import judge
 
 MEMORIES = 1000  # the shortest run whose far tails are trusted
-_GROWTH = 1.3  # between the run lengths at which the data may be looked at
-_LARGEST_STEP = 30  # times the run so far: a need that is extrapolated further than this is not to be trusted
-_GLIMPSE = 500_000  # customers, for the estimates of a run that cannot decide anything
+GROWTH = 1.3  # between the run lengths at which the data may be looked at
+LARGEST_STEP = 30  # times the run so far: a need that is extrapolated further than this is not to be trusted
+GLIMPSE = 500_000  # customers, for the estimates of a run that cannot decide anything
 _FOR_A_LOOSE_PASS = 0.1  # the share of the budget that it is worth to turn a loose pass into a full one
 _OUT_OF_REACH = 30  # a check that needs this many budgets is given up, once one such part of the budget is spent
-_COMPANY = 100  # a scenario stops as if it were one of this many, so that its estimates do not depend on the others
+COMPANY = 100  # a scenario stops as if it were one of this many, so that its estimates do not depend on the others
 
 
 def check_scenario(
@@ -36,6 +37,10 @@ def check_scenario(
     curves: bool = True,
 ) -> ScenarioResult:
     """``settings.alpha`` is split evenly over the scenarios, then over this one's metrics and possible looks."""
+    if outline_of(scenario.queue).day:
+        from queuecheck.validation.days.checking import check_day  # which builds on this module
+
+        return check_day(scenario, settings, scenarios, workers, tell, curves)
     tell("solving")
     todo = agenda(scenario, settings.margin)
     drawn = todo.drawn if curves else []
@@ -43,9 +48,9 @@ def check_scenario(
     looks = look_sizes(min(run.least(MEMORIES), settings.budget), settings.budget)
     alpha = settings.alpha / (len(todo.metrics) * len(looks))
     hopeless = run.pilot.doubt or run.work_for(looks[0]) > settings.budget + GRACE
-    size = min(looks[0], _GLIMPSE) if hopeless else looks[0]
+    size = min(looks[0], GLIMPSE) if hopeless else looks[0]
     if hopeless:
-        run.left = min(run.left, 4 * _GLIMPSE)
+        run.left = min(run.left, 4 * GLIMPSE)
     sample, unfinished = None, None
     while True:
         tell(f"simulating up to {size:,} customers")
@@ -57,15 +62,15 @@ def check_scenario(
             unfinished = OUT_OF_TIME  # the last look stands: its verdicts do not depend on there being another
             break
         doubt = run.doubt(MEMORIES)
-        checks = judge_all(todo, sample, alpha / max(scenarios, _COMPANY), doubt, settings.strict)
-        needed = [wish for check in checks if (wish := _worth_running_to(check, size, settings.budget))]
+        checks = judge_all(todo, sample, alpha / max(scenarios, COMPANY), doubt, settings.strict)
+        needed = [wish for check in checks if (wish := worth_running_to(check, size, settings.budget))]
         spent = run.customers < size
         if not needed or hopeless or spent or size == looks[-1] or not all(law.holds for law in run.laws):
             break
         if doubt and not run.start_over():
             break
-        goal = min(max(needed), _LARGEST_STEP * size)
-        size = next((look for look in looks if look > size and look * math.sqrt(_GROWTH) >= goal), looks[-1])
+        goal = min(max(needed), LARGEST_STEP * size)
+        size = next((look for look in looks if look > size and look * math.sqrt(GROWTH) >= goal), looks[-1])
     checks = judge_all(todo, sample, alpha / scenarios, doubt, settings.strict)
     checks = tuple(_with_whole_cost(check, run, doubt) for check in checks)
     return replace(
@@ -81,7 +86,7 @@ def check_scenario(
     )
 
 
-def _worth_running_to(check: Check, size: int, budget: int) -> int | None:
+def worth_running_to(check: Check, size: int, budget: int) -> int | None:
     """The customers that would improve this check's verdict, unless they are out of all reach."""
     needed = check.customers_needed
     if needed is None:
@@ -90,7 +95,7 @@ def _worth_running_to(check: Check, size: int, budget: int) -> int | None:
         return needed if needed <= _FOR_A_LOOSE_PASS * budget else None
     if needed <= _OUT_OF_REACH * budget:
         return needed
-    return budget // _OUT_OF_REACH if _GROWTH * size * _OUT_OF_REACH < budget else None
+    return budget // _OUT_OF_REACH if GROWTH * size * _OUT_OF_REACH < budget else None
 
 
 def _with_whole_cost(check: Check, run: Experiment, doubt: str | None) -> Check:
@@ -104,8 +109,8 @@ def _with_whole_cost(check: Check, run: Experiment, doubt: str | None) -> Check:
 
 def look_sizes(first: int, budget: int) -> list[int]:
     """Fixed before any replication runs. Skipping some, for whatever reason, then costs nothing in error rate."""
-    count = max(math.ceil(math.log(budget / first, _GROWTH)), 0)
-    return sorted({min(round(first * _GROWTH**i), budget) for i in range(count)} | {budget})
+    count = max(math.ceil(math.log(budget / first, GROWTH)), 0)
+    return sorted({min(round(first * GROWTH**i), budget) for i in range(count)} | {budget})
 
 
 def judge_all(todo: Agenda, sample: Sample, alpha: float, doubt: str | None, strict: bool) -> tuple[Check, ...]:

@@ -75,7 +75,9 @@ class DayExperiment:
         work = sum(runs * cycles.total for _, runs, cycles in batch)
         seconds = work * (self.simulator.customers + 1) * _SECONDS_FOR_A_CUSTOMER[self.simulator.engine]
         step = max(math.ceil(len(batch) / max(self._workers.count, seconds / _SECONDS_FOR_A_TASK)), 1)
-        tasks = [partial(self.simulator.replicate, self._plans, batch[i : i + step]) for i in range(0, len(batch), step)]
+        tasks = [
+            partial(self.simulator.replicate, self._plans, batch[i : i + step]) for i in range(0, len(batch), step)
+        ]
         # A round that the time limit cuts short leaves nothing behind.
         self.tallies = self.tallies + [tally for tallies in self._workers.map(tasks, seconds) for tally in tallies]
         self.days += sum(runs * cycles.measured for _, runs, cycles in batch)

@@ -39,7 +39,6 @@ class DaySample:
         if place not in self._tallies[0]:
             raise UnsupportedError("was not measured; name it in metrics=")
         tallies = [tallies[place] for tallies in self._tallies]
-        # A sample counts in customers, of whom a window may have none. So it is told of one for each day.
         unseen = _InWindow(self._hazards[name], window, self.days)
         cluster = math.ceil(self._memory)
         return Sample(self._simulator.outline.part(name), tallies, cluster, use_controls=False, unseen=unseen)

@@ -1,7 +1,7 @@
 """What ``simulate`` returns for a day."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,6 @@ import numpy as np
 from queuecheck.model import metrics
 from queuecheck.model.errors import SimulationError, located, warn
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import outline_of
 from queuecheck.model.records import Records
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.days.measuring import plain

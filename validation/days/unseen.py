@@ -73,7 +73,7 @@ class Hazards:
         within = np.minimum(x, day)
 
         def daily(effect: Array) -> float:
-            return unseen.beyond(effect, per_day, rare)
+            return unseen.sum_beyond(effect, per_day, rare)
 
         if metric.quantity == "load":
             return size * daily(holds.x) / (holds.running[0] * day)
@@ -123,7 +123,8 @@ class Hazards:
 
 
 def _on_average(station: Station) -> Station:
-    return replace(station, servers=math.ceil(station.mean_servers(station.day.whole)), staffing=None, day=None) if station.day else station
+    assert station.day
+    return replace(station, servers=math.ceil(station.mean_servers(station.day.whole)), staffing=None, day=None)
 
 
 def _longest_closure(station: Station) -> float:

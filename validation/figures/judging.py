@@ -8,10 +8,12 @@ simulation, find the truth as closely as the figure's own noise calls for.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from queuecheck.model import metrics
+from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import station_of
@@ -51,9 +53,17 @@ class _Figures:
         self._station = station_of(scenario.queue)
         self._metrics = [metrics.parse(claim.metric) for claim in self._claims]
         self._alpha = settings.alpha / (2 * scenarios * sum(claim.is_simulated for claim in self._claims))
-        self._repeater = Repeater(self._station, settings.seed, scenario.label, settings.engine != "simpy")
+        self._label = scenario.label
+        if self._station.day and any(claim.run for claim in self._claims):
+            raise UnsupportedError(
+                "run: a stated run is compared with a plain steady state; for a day, give the figure with its interval"
+            )
         self._repeated: dict[int, Repeated] = {}
         self._scalings: dict[Run, dict[Metric, Scaling]] = {}
+
+    @cached_property
+    def _repeater(self) -> Repeater:
+        return Repeater(self._station, self._settings.seed, self._label, self._settings.engine != "simpy")
 
     def repeat_runs(self, tell: Callable[[str], None]) -> None:
         for run in dict.fromkeys(claim.run for claim in self._claims if claim.run):

@@ -54,9 +54,9 @@ class Unseen:
         alone = (holds.rate <= missed) & (holds.x >= ordinary)
         found = 0.0
         if metric.quantity == "sojourn" or (metric.quantity in TIMES and station.discipline == "srpt"):
-            found += _beyond((x * stretch) ** order, holds.rate, alone) / (rate * share)  # their own stays
+            found += sum_beyond((x * stretch) ** order, holds.rate, alone) / (rate * share)  # their own stays
         if not self._exact_start or metric.quantity == "load":  # the capacity that they would have taken
-            taken = _beyond(holds.x, holds.rate, alone) / holds.running[0]
+            taken = sum_beyond(holds.x, holds.rate, alone) / holds.running[0]
             found += size * taken * (1 if metric.quantity in _RATES else (order + 1) / slack)
         if self._exact_start and station.capacity == servers:  # the start has its share of them, and nobody waits
             return found
@@ -67,7 +67,7 @@ class Unseen:
             held = gammainc(needed, holds.running) if needed > 1 else holds.running
             begins = -np.gradient(held, holds.x) if needed > 1 else holds.rate
             rare = (np.maximum.accumulate(begins[::-1])[::-1] <= missed) & (holds.x >= ordinary)
-            found += _beyond(self._while_blocked(metric, x * stretch, needed), held, rare)
+            found += sum_beyond(self._while_blocked(metric, x * stretch, needed), held, rare)
         return found
 
     def _while_blocked(self, metric: Metric, x: Array, blocked: int) -> Array:
@@ -110,9 +110,9 @@ class Unseen:
         found, rate = 0.0, self._station.arrivals.rate
         for mean, gaps in self._gaps:
             rare = (gaps.rate <= missed) & (gaps.x >= _LONG * mean)
-            idle = _beyond(gaps.x, gaps.rate, rare)  # a share of the time
+            idle = sum_beyond(gaps.x, gaps.rate, rare)  # a share of the time
             if metric.quantity == "interdeparture":
-                per_gap = _beyond(gaps.x ** _order(metric), gaps.rate, rare) / rate
+                per_gap = sum_beyond(gaps.x ** _order(metric), gaps.rate, rare) / rate
                 found += per_gap * (rate**2 if metric.statistic == "lag" else 1)
             elif metric.quantity in COUNTS or metric.quantity == "queue_empty":
                 found += idle * (1 if metric.is_probability and metric.statistic != "sf" else size)
@@ -136,7 +136,7 @@ def _order(metric: Metric) -> int:
     return 2 if metric.statistic == "lag" else 0 if metric.statistic == "quantile" else metric.order
 
 
-def _beyond(effect: Array, weight_above: Array, counted: Array) -> float:
+def sum_beyond(effect: Array, weight_above: Array, counted: Array) -> float:
     """The sum of the effects of the values from the first ``counted`` point of the grid up."""
     if not counted.any():
         return 0.0

@@ -20,7 +20,7 @@ def begin_day(run: Run) -> None:
     """Everybody has left. The clock goes back to 0, and the servers are as new."""
     for index in range(len(run.state.stations)):
         station = run.state.stations[index]
-        station.now = station.progress = 0.0
+        station.now, station.progress, station.rate = 0.0, 0.0, 1.0
         _begin_shift(run, station, np.int64(0))
     for index in range(len(run.state.servers)):
         run.state.servers[index].up_left = NOT_YET
