@@ -22,8 +22,10 @@ MM2 = qc.Queue(time="continuous", servers=2, arrivals=qc.Poisson(1.2), service=q
 def round_trips(paths: list[Path]) -> Iterator[list[object]]:
     """A file with a sweep is taken at its lightest and its heaviest load."""
     for path in paths:
-        points = sorted(qc.load(path), key=lambda scenario: scenario.queue.load)
-        if points[0].queue.time == "continuous":
+        points = qc.load(path)
+        queue = points[0].queue
+        if isinstance(queue, qc.Queue) and queue.time == "continuous" and queue.horizon is None:
+            points = sorted(points, key=lambda scenario: scenario.queue.load)
             yield from map(round_trip, [points[0], points[-1]] if len(points) > 1 else points)
 
 
@@ -34,7 +36,8 @@ def round_trip(scenario: qc.Scenario) -> list[object]:
     seconds = time.process_time() - start
     keys = ("servers", "capacity", "discipline")
     wrong = [f"{key} {getattr(fitted, key)}" for key in keys if getattr(fitted, key) != getattr(truth, key)]
-    metric = "sojourn.mean" if truth.discipline == "ps" or truth.servers == "infinite" else "wait.mean"
+    nobody_waits = truth.discipline == "ps" or truth.servers in ("infinite", truth.capacity)
+    metric = "sojourn.mean" if nobody_waits else "wait.mean"
     error = value(fitted, metric) / value(truth, metric) - 1
     waited = int((log.service_start > log.arrival).sum())
     return [scenario.label, f"{waited:,}", ", ".join(wrong) or "right", f"{error:+.1%}", f"{seconds:.0f}"]
