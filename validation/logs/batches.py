@@ -25,7 +25,7 @@ from queuecheck.validation.statistics.sample import Sample
 
 _BATCH = 20  # memories; neighbouring batches of this length are all but independent
 _FEWEST, _MOST = 40, 64  # batches
-_SIGHTINGS = 200  # of the rarest input
+SIGHTINGS = 200  # of the rarest input
 _WARM_UPS = 4  # a run must last so many; in shorter ones, what is left of the start adds up over the runs
 _SHORTEST_SERIES = 256  # customers, to measure a pace on
 _FINE = 1e-4  # of a metric's scale; a time's rounding below this only matters at the atoms of its law
@@ -53,7 +53,7 @@ def batches_of(log: Log, histories: Sequence[History], station: Station, rules: 
     tallies = _tallies(runs, plan, warm_up, usable / count)
 
     streams = Streams(station)
-    least = round(max(_FEWEST * _BATCH * pace.memory, _SIGHTINGS * streams.slowness))
+    least = round(max(_FEWEST * _BATCH * pace.memory, SIGHTINGS * streams.slowness))
     doubt = needed = None
     if streams.arrivals.periodic:
         doubt = "periodic streams keep the phases with which a run began, so no one run shows the steady state"

@@ -4,15 +4,19 @@ import os
 from dataclasses import replace
 
 from queuecheck.model.errors import located
-from queuecheck.model.queue import station_of
+from queuecheck.model.queue import station_of, system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading.logs.columns import Trace
 from queuecheck.reading.logs.customers import read_log
 from queuecheck.reading.logs.log import Log
+from queuecheck.reading.logs.visits import read_visits
 from queuecheck.validation.claims.stopping import described
 from queuecheck.validation.logs.inputs import Inputs, check_inputs
+from queuecheck.validation.logs.networks import inputs as network_inputs
+from queuecheck.validation.logs.networks import outputs as network_outputs
+from queuecheck.validation.logs.networks.replay import replay_network
 from queuecheck.validation.logs.omissions import omissions_of
-from queuecheck.validation.logs.outputs import REFERENCE, check_outputs
+from queuecheck.validation.logs.outputs import REFERENCE, Outputs, check_outputs
 from queuecheck.validation.logs.replay import histories_of
 from queuecheck.validation.logs.rules import rules_of
 from queuecheck.validation.logs.verdict import check_rules
@@ -24,9 +28,11 @@ _FOR_INPUTS, _FOR_RESULTS = 0.6, 0.05
 
 
 def check_trace(scenario: Scenario, trace: Trace, settings: Settings) -> ScenarioResult:
-    station, path = station_of(scenario.queue), str(trace.log) if isinstance(trace.log, str | os.PathLike) else None
+    if not system_of(scenario.queue).is_lone:
+        return _check_network(scenario, trace, settings)
+    station = station_of(scenario.queue)
     station.require_steady("the check of a log")
-    with located(path or "trace"):
+    with located(_path(trace) or "trace"):
         log = read_log(trace, station)
     rules = rules_of(station, log)
     histories = histories_of(log, rules.slotted)
@@ -36,6 +42,31 @@ def check_trace(scenario: Scenario, trace: Trace, settings: Settings) -> Scenari
     outputs = check_outputs(
         scenario, log, histories, rules, omissions.quantities, settings, _FOR_RESULTS * settings.alpha
     )
+    return _result(scenario, trace, replay, inputs, outputs, (_account(log), *log.notes, *omissions.notes))
+
+
+def _check_network(scenario: Scenario, trace: Trace, settings: Settings) -> ScenarioResult:
+    system = system_of(scenario.queue)
+    for station in system.stations:
+        station.require_steady("the check of a network's log")
+    with located(_path(trace) or "trace"):
+        visits = read_visits(trace, system)
+    replayed = replay_network(system, visits)
+    inputs = network_inputs.check_inputs(replayed, settings.margin, _FOR_INPUTS * settings.alpha)
+    outputs = network_outputs.check_outputs(scenario, replayed.scene, settings, _FOR_RESULTS * settings.alpha)
+    runs = f" in {replayed.scene.runs:,} runs" if replayed.scene.runs > 1 else ""
+    account = f"The log has {len(visits.lines):,} visits by {visits.is_first.sum():,} customers{runs}."
+    return _result(scenario, trace, replayed.verdict, inputs, outputs, (account, *visits.notes, *replayed.notes))
+
+
+def _path(trace: Trace) -> str | None:
+    return str(trace.log) if isinstance(trace.log, str | os.PathLike) else None
+
+
+def _result(
+    scenario: Scenario, trace: Trace, replay: Replay, inputs: Inputs, outputs: Outputs, notes: tuple[str, ...]
+) -> ScenarioResult:
+    path = _path(trace)
     replay, fit, checks = _weighed(replay, inputs, outputs.checks)
     result = replace(
         described(scenario, outputs.agenda),
@@ -50,8 +81,8 @@ def check_trace(scenario: Scenario, trace: Trace, settings: Settings) -> Scenari
         confidence=1 - outputs.alpha,
         curves=outputs.curves,
     )
-    notes = (*log.notes, *omissions.notes, *inputs.notes, *outputs.notes, *result.notes)
-    return replace(result, notes=(_diagnosis(result, replay), _account(log), *notes))
+    notes = (*notes, *inputs.notes, *outputs.notes, *result.notes)
+    return replace(result, notes=(_diagnosis(result, replay), *notes))
 
 
 def _weighed(

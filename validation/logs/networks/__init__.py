@@ -1,0 +1,1 @@
+"""The log of a whole network: each station as a log of its own, and the routes and blocking between them."""

@@ -1,0 +1,95 @@
+"""The verdict on the rules of a network's log: the first breach at any station, or between two."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.records import OUTCOMES
+from queuecheck.model.system import System
+from queuecheck.reading.logs.labels import INCOMPLETE
+from queuecheck.reading.logs.visits import Visits
+from queuecheck.validation.logs.networks.routes import Breach, Routes
+from queuecheck.validation.logs.networks.scene import Scene
+from queuecheck.validation.logs.rules import Rules
+from queuecheck.validation.logs.verdict import check_rules
+from queuecheck.validation.results import Replay, Stay
+
+_JOURNEYS = 2  # a customer who is left out altogether may have stayed so many times the longest journey in the log
+_NEAR_ZERO = 10  # mean gaps; a run whose clock starts within so many of 0 was probably not trimmed
+_NEIGHBOURS = 3  # visits of the same customer that are drawn on either side of a breach
+
+
+class Replayed(NamedTuple):
+    scene: Scene
+    verdict: Replay
+    kept: dict[int, Rules | None]  # by station: the rules by which its services can be read
+    notes: tuple[str, ...] = ()
+
+
+def replay_network(system: System, visits: Visits) -> Replayed:
+    """A log may leave out whole customers at its ends, such as those who had not left the network by then.
+
+    They hold servers for longer than a single visit that was cut off. So if the log fails, but not without its ends,
+    it is judged without them.
+    """
+    whole = _replayed(scene := Scene(system, visits))
+    if whole.verdict.verdict != "fail" or system.population:
+        return whole
+    reach = _JOURNEYS * scene.longest_journey
+    first, last = scene.by_run(np.fmin, visits.arrival), scene.by_run(np.fmax, visits.arrival)
+    from_empty = (first >= 0) & (first * scene.entering.sum() <= _NEAR_ZERO)
+    kept = (from_empty | (visits.arrival >= first + reach)) & (visits.arrival <= last - reach)
+    if kept[visits.lines == whole.verdict.line].all() or not any(visits.logs_within(kept)):
+        return whole
+    inner = _replayed(Scene(system, visits, kept))
+    if inner.verdict.verdict != "pass":
+        return whole
+    note = (
+        f"The log is judged without the visits within {reach:.3g} of where it was cut: some of those, such as line "
+        f"{whole.verdict.line}, are right only if it leaves out customers who were in the network then."
+    )
+    return inner._replace(notes=(note,))
+
+
+def _replayed(scene: Scene) -> Replayed:
+    visits, names = scene.visits, scene.system.names
+    found = {i: check_rules(own.log, own.histories, own.station, own.rules) for i, own in scene.stations.items()}
+    kept = {i: rules for i, (_, rules) in found.items()}
+    failures = [replay for replay, _ in found.values() if replay.verdict == "fail"]
+    if breach := Routes(scene).first_breach():
+        failures.insert(0, _failure(breach, scene))
+    if failures:
+        first = min(failures, key=lambda replay: (visits.run[visits.lines == replay.line][0], replay.time))
+        return Replayed(scene, first, kept)
+    for i, (replay, _) in found.items():
+        if replay.verdict == "inconclusive":
+            return Replayed(scene, replace(replay, text=f"At {names[i]!r}: {replay.text}", station=names[i]), kept)
+    for i, name in enumerate(names):
+        if not (scene.whole_from[:, i] < scene.whole_until[:, i]).any():
+            text = f"No row breaks the rules, but the log shows too little of {name!r} to check who comes and goes."
+            return Replayed(scene, Replay("inconclusive", text, station=name), kept)
+    blocking = ", and its blocking" if any(station.blocks for station in scene.system.stations) else ""
+    return Replayed(scene, Replay("pass", f"The log keeps each station's rules and the network's routes{blocking}."), kept)
+
+
+def _failure(breach: Breach, scene: Scene) -> Replay:
+    visits = scene.visits
+    line, name = int(visits.lines[breach.row]), scene.system.names[visits.station[breach.row]]
+    near = np.arange(max(breach.row - _NEIGHBOURS, 0), min(breach.row + _NEIGHBOURS + 1, len(visits.lines)))
+    near = near[(visits.customer[near] == visits.customer[breach.row]) & (visits.run[near] == breach.run)]
+    timeline = tuple(
+        Stay(
+            int(visits.lines[row]),
+            float(visits.arrival[row]),
+            float(visits.start[row]),
+            float(visits.leave[row]),
+            OUTCOMES[visits.fate[row]],
+            int(visits.type[row]) + 1,
+        )
+        for row in (*near, *([] if breach.other is None else [breach.other]))
+        if visits.fate[row] != INCOMPLETE
+    )
+    other_line = None if breach.other is None else int(visits.lines[breach.other])
+    text = f"Line {line}, at {name!r}, breaks the network's rules: {breach.text}."
+    return Replay("fail", text, line, breach.time, other_line, timeline=timeline, station=name)
