@@ -177,7 +177,9 @@ def _ends_of_service(columns: Columns, rows: Rows, station: Array, system: Syste
         end = leave - np.nan_to_num(clock.times["time_blocked"]) * clock.scale["time_blocked"]
     else:
         # The time of a service is not the time that it takes if it is work at some speed, or leaves out repairs.
-        is_plain = not any(system.stations[i].speeds or system.stations[i].breakdowns for i in np.flatnonzero(blockable))
+        is_plain = not any(
+            system.stations[i].speeds or system.stations[i].breakdowns for i in np.flatnonzero(blockable)
+        )
         shows_start = "service_start" in columns or "wait" in columns
         if not (is_plain and shows_start and "service_time" in columns and "departure" in columns):
             raise InvalidInputError(

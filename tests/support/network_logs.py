@@ -30,7 +30,9 @@ def ciw_log(network: qc.Network, length: float, seed: int = 0) -> pd.DataFrame:
         service_distributions=[ciw.dists.Exponential(1 / each.service.mean) for each in stations],
         number_of_servers=[each.servers for each in stations],
         queue_capacities=[(each.capacity or math.inf) - each.servers for each in stations],
-        service_disciplines=[ciw.disciplines.LIFO if each.discipline == "lcfs" else ciw.disciplines.FIFO for each in stations],
+        service_disciplines=[
+            ciw.disciplines.LIFO if each.discipline == "lcfs" else ciw.disciplines.FIFO for each in stations
+        ],
         routing=[[float(each.next.get(name, 0)) for name in network.stations] for each in stations],
     )
     ciw.seed(seed)

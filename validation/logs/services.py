@@ -92,6 +92,8 @@ def service_probes(station: Station, log: Log, services: Services, slowness: flo
         yield from _correlated(station, services, sample, dependence)
     slack, mean_gap = 0.0 if station.time == "discrete" else log.slack, 1 / station.arrivals.rate
     for k, steps in enumerate(station.steps):
+        if not station.rates[k]:
+            continue
         patience = station.patience[k]
         for step, until in zip(steps, [*(step.from_wait for step in steps[1:]), np.inf], strict=True):
             name = f"service[{k + 1}]" if station.types > 1 else "service"
@@ -108,7 +110,8 @@ def service_probes(station: Station, log: Log, services: Services, slowness: flo
                 continue
             groups = {"after a long gap": services.gap_before[rows] > mean_gap}
             if len(steps) == 1 and station.discipline not in INTERRUPTING:
-                groups["before a long gap"] = services.gap_after[rows] > mean_gap
+                if not station.name:  # in a network, the next to come may be this customer, or one whom it blocks
+                    groups["before a long gap"] = services.gap_after[rows] > mean_gap
                 groups["after a wait"] = services.wait[rows] > slack
             yield partial(mean_of, f"{name}.mean", step.law, sample.part(rows))
             yield laws.shape_probe(name, step.law, sample.part(rows), groups)

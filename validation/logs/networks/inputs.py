@@ -10,7 +10,7 @@ from queuecheck.model.processes import Poisson, Superposition
 from queuecheck.model.records import SERVED, Records
 from queuecheck.model.system import Entrance, Station
 from queuecheck.reading.logs.log import Log
-from queuecheck.reading.logs.visits import OUTSIDE, UNKNOWN, can_be_blocked
+from queuecheck.reading.logs.visits import OUTSIDE, UNKNOWN
 from queuecheck.simulation.drawing.streams import Streams
 from queuecheck.validation.logs import choices
 from queuecheck.validation.logs.arrivals import ArrivalProbes
@@ -81,10 +81,8 @@ def _of_station(
 ) -> Iterator[Probe]:
     _, station, log, histories, _, omissions = own
     if rules and not hides_services:
-        unblocked = _without_blocked_time(scene, log) if can_be_blocked(scene.system, own.place) else log
+        unblocked = _without_blocked_time(scene, own.place, log)
         services = services_of(unblocked, histories_of(unblocked, slotted=False), rules, station)
-        # In a network the next arrival may depend on this service: it may be the same customer, or a blocked one.
-        services = services._replace(gap_after=np.zeros(len(services.work)))
         slowness = Streams(with_poisson_arrivals(station)).slowness if station.correlated else 1.0
         yield from service_probes(station, unblocked, services, slowness)
     if station.impatient and not (omissions.impatient or log.vague_losses):
@@ -96,9 +94,11 @@ def _of_station(
         yield partial(choices.random_order, histories, station.impatient)
 
 
-def _without_blocked_time(scene: Scene, log: Log) -> Log:
+def _without_blocked_time(scene: Scene, i: int, log: Log) -> Log:
     """Each service is then the difference of one more rounded time."""
     visits, runs = scene.visits, []
+    if not (visits.leave > visits.end)[visits.station == i].any():
+        return log
     for run in log.runs:
         rows = visits.rows_of(run)
         blocked = np.nan_to_num(visits.leave[rows] - visits.end[rows])

@@ -66,6 +66,8 @@ def _expected(
     try:
         todo = agenda(scenario, settings.margin, INPUTS)
     except UnsupportedError:
+        if scenario.claims:
+            raise
         todo = Agenda(None, None, [])
     wanted = todo.metrics
     if not scenario.claims:
@@ -89,7 +91,9 @@ def _hidden(scene: Scene, name: str | None) -> frozenset[str]:
     if name is not None:
         own = scene.stations.get(scene.system.names.index(name))
         return own.omissions.quantities | {"load"} if own else frozenset()
-    hides = any(own.omissions.rejected or own.omissions.impatient or own.log.vague_losses for own in scene.stations.values())
+    hides = any(
+        own.omissions.rejected or own.omissions.impatient or own.log.vague_losses for own in scene.stations.values()
+    )
     return frozenset(metrics.END_TO_END if hides else ())
 
 

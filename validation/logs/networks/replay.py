@@ -10,7 +10,7 @@ from queuecheck.model.system import System
 from queuecheck.reading.logs.labels import INCOMPLETE
 from queuecheck.reading.logs.visits import Visits
 from queuecheck.validation.logs.networks.routes import Breach, Routes
-from queuecheck.validation.logs.networks.scene import Scene
+from queuecheck.validation.logs.networks.scene import Scene, StationLog
 from queuecheck.validation.logs.rules import Rules
 from queuecheck.validation.logs.verdict import check_rules
 from queuecheck.validation.results import Replay, Stay
@@ -56,7 +56,7 @@ def _replayed(scene: Scene) -> Replayed:
     visits, names = scene.visits, scene.system.names
     found = {i: check_rules(own.log, own.histories, own.station, own.rules) for i, own in scene.stations.items()}
     kept = {i: rules for i, (_, rules) in found.items()}
-    failures = [replay for replay, _ in found.values() if replay.verdict == "fail"]
+    failures = [_with_room(replay, scene.stations[i]) for i, (replay, _) in found.items() if replay.verdict == "fail"]
     if breach := Routes(scene).first_breach():
         failures.insert(0, _failure(breach, scene))
     if failures:
@@ -70,7 +70,18 @@ def _replayed(scene: Scene) -> Replayed:
             text = f"No row breaks the rules, but the log shows too little of {name!r} to check who comes and goes."
             return Replayed(scene, Replay("inconclusive", text, station=name), kept)
     blocking = ", and its blocking" if any(station.blocks for station in scene.system.stations) else ""
-    return Replayed(scene, Replay("pass", f"The log keeps each station's rules and the network's routes{blocking}."), kept)
+    return Replayed(
+        scene, Replay("pass", f"The log keeps each station's rules and the network's routes{blocking}."), kept
+    )
+
+
+def _with_room(replay: Replay, own: StationLog) -> Replay:
+    """A station that blocks turns nobody away, so its own rows cannot tell a larger room from an unlimited one."""
+    if not own.station.blocks:
+        return replay
+    room = f"capacity = {max(history.surely_present.most for history in own.histories)}"
+    text = replay.text.replace("no capacity", room).replace("should have been turned away", "should not have got in")
+    return replace(replay, text=text, right_with=tuple(keys.replace("no capacity", room) for keys in replay.right_with))
 
 
 def _failure(breach: Breach, scene: Scene) -> Replay:

@@ -38,19 +38,23 @@ def choices_of_shortest(scene: Scene) -> Iterator[Choices]:
         among = np.flatnonzero(scene.system.routes[k, i])
         rows = np.flatnonzero((visits.type == k) & (visits.station == i) & np.isin(visits.next_station, among))
         rows = rows[~scene.is_out_of_order[rows]]
-        for j in among:
+        for j in among.tolist():
             rows = rows[scene.is_whole(rows, j, visits.end[rows])]
         for run in np.unique(visits.run[rows]).tolist():
             own = rows[visits.run[rows] == run]
             chosen, times = among.searchsorted(visits.next_station[own]), visits.end[own]
-            histories = [scene.history[run, j] for j in among]
+            histories = [scene.history[run, j] for j in among.tolist()]
             blur = 2 * visits.slack  # the end of a service may be the difference of two rounded times
             fewest = np.column_stack([Count(h.arrival, h.leave, -blur).at(times) for h in histories])
-            most = np.column_stack([Count(h.arrival[h.admitted], h.leave[h.admitted], blur).at(times) for h in histories])
+            most = np.column_stack(
+                [Count(h.arrival[h.admitted], h.leave[h.admitted], blur).at(times) for h in histories]
+            )
             # The one who chooses is not counted, neither where it was nor where it goes.
             was_there = among == i
             stays = (visits.leave[own] > times + blur) & (visits.arrival[own] + blur <= times)
-            joined = visits.goes_on[own] & (np.roll(visits.fate, -1)[own] != BLOCKED) & (visits.leave[own] - blur <= times)
+            joined = (
+                visits.goes_on[own] & (np.roll(visits.fate, -1)[own] != BLOCKED) & (visits.leave[own] - blur <= times)
+            )
             most = most - was_there - joined[:, None] * (chosen[:, None] == np.arange(len(among)))
             yield Choices(own, among, chosen, fewest - stays[:, None] * was_there, most)
 
@@ -82,8 +86,10 @@ class Routes:
         yield from self._first(
             follows & (np.abs(after(visits.arrival) - visits.leave) > 2 * visits.slack),
             np.minimum(visits.leave, after(visits.arrival)),
-            lambda row: f"it leaves at {visits.leave[row]:.8g}, and {onward(row)} at {visits.arrival[row + 1]:.8g}, "
-            "but moving takes no time",
+            lambda row: (
+                f"it leaves at {visits.leave[row]:.8g}, and {onward(row)} at {visits.arrival[row + 1]:.8g}, "
+                "but moving takes no time"
+            ),
         )
         yield from self._first(
             follows & (after(visits.type) != visits.type),
@@ -142,15 +148,18 @@ class Routes:
         scene, visits = self._scene, self._visits
         # Where every station's log is whole for a while, every customer shows.
         shows_all = (scene.whole_from.max(axis=1) < scene.whole_until.min(axis=1))[visits.run]
-        for k, size in enumerate(self._system.population):
-            own = visits.is_first & (visits.type == k)
-            seen = np.bincount(visits.run[own], minlength=scene.runs)[visits.run]
-            who = f"customers of type {k + 1}" if len(self._system.population) > 1 else "customers"
-            yield from self._first(
-                own & ((seen > size) | (shows_all & (seen < size))),
-                visits.arrival,
-                lambda row, seen=seen, who=who, size=size: f"it is one of {seen[row]} {who}, but the population is {size}",
-            )
+        sizes = np.array(self._system.population)
+        if not len(sizes):
+            return
+        seen = np.zeros((scene.runs, len(sizes)), dtype=int)
+        np.add.at(seen, (visits.run[visits.is_first], visits.type[visits.is_first]), 1)
+        count, size = seen[visits.run, visits.type], sizes[visits.type]
+        who = "customers of its type" if len(sizes) > 1 else "customers"
+        yield from self._first(
+            visits.is_first & ((count > size) | (shows_all & (count < size))),
+            visits.arrival,
+            lambda row: f"it is one of {count[row]} {who}, but the population is {size[row]}",
+        )
 
     def _shortest(self) -> Iterator[Breach]:
         for rows, among, chosen, fewest, most in choices_of_shortest(self._scene):
@@ -171,8 +180,14 @@ class Routes:
         yield from self._first(
             is_held & ((to == OUTSIDE) | ((to >= 0) & ~blocks[np.maximum(to, 0)])),
             visits.end,
-            lambda row: f"it is blocked from {visits.end[row]:.8g}, but should have left then: "
-            + ("it goes to no other station" if to[row] < 0 else f'{self._name(to[row])} has no when_full = "block"'),
+            lambda row: (
+                f"it is blocked from {visits.end[row]:.8g}, but should have left then: "
+                + (
+                    "it goes to no other station"
+                    if to[row] < 0
+                    else f'{self._name(to[row])} has no when_full = "block"'
+                )
+            ),
         )
         for j in np.flatnonzero(blocks).tolist():
             bound = np.flatnonzero(self._is_served & (to == j) & ~self._scene.is_out_of_order)
@@ -207,7 +222,9 @@ class Routes:
         if len(wrong := np.flatnonzero(blocked_until > leave + slack)):
             n = wrong[np.argmin(leave[wrong])]
             other = int(rows[np.argmax(leave > leave[n] + slack)])
-            text = f"it moves to {self._name(j)} at {leave[n]:.8g}, but line {visits.lines[other]} was blocked before it"
+            text = (
+                f"it moves to {self._name(j)} at {leave[n]:.8g}, but line {visits.lines[other]} was blocked before it"
+            )
             yield Breach(int(visits.run[other]), float(leave[n]), int(rows[n]), text, other)
 
     def _first(self, wrong: Array, times: Array, described: Callable[[int], str]) -> Iterator[Breach]:

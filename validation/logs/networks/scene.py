@@ -43,7 +43,9 @@ class Scene:
         ahead = sum(own.longest_service for i, own in rules.items() if system.stations[i].blocks)
         self.stations: dict[int, StationLog] = {}
         for i, log in ((i, log) for i, log in enumerate(logs) if log):
-            own = replace(rules[i], longest_service=rules[i].longest_service + (ahead if can_be_blocked(system, i) else 0))
+            own = replace(
+                rules[i], longest_service=rules[i].longest_service + (ahead if can_be_blocked(system, i) else 0)
+            )
             histories = histories_of(log, slotted=False)
             omissions = omissions_of(log, histories, as_it_loses(system, i))
             self.stations[i] = StationLog(i, system.stations[i], log, histories, own, omissions)
@@ -95,7 +97,7 @@ class Scene:
         return found[self.visits.run]
 
     def is_fair(self, times: Array) -> Array:
-        """By visit: whether its time lies where what came before and what follows are in the log, however it was cut."""
+        """By visit: whether what came before this time and what follows it are in the log, however it was cut."""
         return (self._fair_span[0] < times) & (times < self._fair_span[1])
 
     @cached_property
