@@ -55,7 +55,8 @@ def compared(report: Report, baseline: Report, fail_on: tuple[str, ...], is_part
 
 def _under_todays_names(baseline: Report, report: Report, is_part: bool) -> Report:
     """A scenario's name in a report depends on which namesakes ran with it, and release 0.1 told none apart."""
-    now, then = defaultdict(list), defaultdict(list)
+    now: defaultdict[str, list[ScenarioResult]] = defaultdict(list)
+    then: defaultdict[str, list[ScenarioResult]] = defaultdict(list)
     for scenarios, by_label in ((report.scenarios, now), (naming.told_apart(baseline.scenarios), then)):
         for scenario in scenarios:
             by_label[scenario.own_label].append(scenario)

@@ -1,13 +1,12 @@
 """The last test of a fit: does the whole fitted queue do what the log did?"""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from queuecheck.analytic import solvers
 from queuecheck.analytic.solution import Solution
-from queuecheck.model.errors import NotConvergedError, QueueCheckWarning, UnsupportedError
+from queuecheck.model.errors import NotConvergedError, UnsupportedError, quietly
 from queuecheck.model.queue import Queue
 from queuecheck.model.records import SERVED, Records
 from queuecheck.model.scenario import Scenario
@@ -58,8 +57,7 @@ def _predicted(queue: Queue, solution: Solution | None, names: list[str]) -> dic
             return solution.to_dict(names)
         except (UnsupportedError, NotConvergedError):
             pass
-    with warnings.catch_warnings(), workers(1, "local", None) as pool:
-        warnings.simplefilter("ignore", QueueCheckWarning)  # they are about intervals, which are not used here
+    with quietly(), workers(1, "local", None) as pool:  # its warnings are about intervals, which are not used
         run = simulated.simulate(Scenario(queue), names, 0.95, Settings(max_customers=_SIMULATED), pool)
     return {name: run[name].estimate for name in names}
 

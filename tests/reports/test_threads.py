@@ -4,7 +4,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import matplotlib
+import pytest
 
+from queuecheck.model.errors import QueueCheckWarning, quietly, warn
 from queuecheck.reports.drawing_lock import styled
 
 
@@ -21,3 +23,10 @@ def test_the_users_settings_survive_drawings_that_overlap():
         matplotlib.rcParams["lines.linewidth"] = 5  # as the user might, while a report is drawn
         assert list(sizes) == [1, 2, 3]
         assert (matplotlib.rcParams["font.size"], matplotlib.rcParams["lines.linewidth"]) == (17, 5)
+
+
+def test_quiet_work_in_one_thread_does_not_silence_another():
+    with pytest.warns(QueueCheckWarning) as caught, ThreadPoolExecutor(1) as threads, quietly():
+        warn("dropped")
+        threads.submit(warn, "kept").result()
+    assert [str(warning.message) for warning in caught] == ["kept"]

@@ -1,7 +1,6 @@
 """What the figures of the user's simulator are held against: given values, or the truth about a queue."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,8 +11,8 @@ from queuecheck.model import metrics, values
 from queuecheck.model.errors import (
     InvalidInputError,
     QueueCheckError,
-    QueueCheckWarning,
     UnsupportedError,
+    quietly,
     shown,
     warn,
 )
@@ -119,8 +118,7 @@ def _simulated(
 
     def run(customers: float, seed: int) -> dict[Metric, tuple[Expectation, str | None]]:
         sized = replace(settings, max_customers=int(min(customers, settings.budget)), seed=seed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", QueueCheckWarning)  # its doubt goes into the checks
+        with quietly():  # its doubt goes into the checks
             simulation = simulated.simulate(scenario, names, 1 - alpha / len(names), sized, workers)
         found = {}
         for metric in wanted:
