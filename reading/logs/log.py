@@ -9,6 +9,9 @@ import numpy as np
 from queuecheck.model.records import LEFT_SERVICE, SERVED, Records
 from queuecheck.model.values import Array
 
+# Days were cut off if more than a few, beyond their even share, end in this last part of the longest overtime.
+_LAST_PART, _FEW_DAYS = 0.1, 2
+
 
 class Run(NamedTuple):
     """One replication's customers, in order of arrival. ``start`` is the first start of service."""
@@ -35,22 +38,45 @@ class Log:
     shows_losses: bool  # it has a way to list customers who were not served
     vague_losses: bool  # it does not say when customers gave up, or cannot tell that from a very short service
     notes: tuple[str, ...]
+    horizon: float | None = None  # if each run is a day that starts empty at time 0, and takes arrivals until then
 
     @cached_property
     def longest_stay(self) -> float:
         stays = ((run.records.leave - run.records.arrival)[~run.unfinished] for run in self.runs)
         return max(float(stay.max(initial=0)) for stay in stays)
 
-    def fair_part(self, run: Run) -> slice:
-        """The customers who are a fair sample, however the run was trimmed.
+    @cached_property
+    def drained(self) -> bool:
+        """Whether its days went on until everybody had left. Days that were cut off all end at about one time."""
+        if self.horizon is None or self.censored:
+            return False
+        overtime = np.array([run.records.leave.max() for run in self.runs]) - self.horizon - self.slack
+        if overtime.max() <= 0:
+            return max(run.records.arrival[-1] for run in self.runs) + 2 * self.longest_stay < self.horizon
+        return bool(np.count_nonzero(overtime > (1 - _LAST_PART) * overtime.max()) <= _FEW_DAYS + _LAST_PART * len(overtime))
+
+    @cached_property
+    def _fair_until(self) -> float:
+        assert self.horizon
+        cut_off = max(self.horizon, *(float(run.records.leave.max()) for run in self.runs))
+        return self.horizon if self.drained else min(self.horizon, cut_off - self.longest_stay - self.slack)
+
+    def fair_span(self, run: Run) -> tuple[float, float]:
+        """When the customers came who are a fair sample, however the run was trimmed.
 
         A log of those who left after a warm-up lacks the quick ones among the first to arrive. A log of those who
         had left by its end lacks the slow ones among the last. So keep who came after the first departure, and at
         least the longest stay before the last arrival.
         """
-        arrival, leave = run.records.arrival, run.records.leave
-        first = int(np.searchsorted(arrival, leave.min() + self.slack, side="right"))
-        last = int(np.searchsorted(arrival, arrival[-1] - self.longest_stay - self.slack))
+        if self.horizon:
+            return 0.0, self._fair_until
+        return run.records.leave.min() + self.slack, run.records.arrival[-1] - self.longest_stay - self.slack
+
+    def fair_part(self, run: Run) -> slice:
+        """The rows of the fair span."""
+        arrival, (start, end) = run.records.arrival, self.fair_span(run)
+        first = 0 if self.horizon else int(np.searchsorted(arrival, start, side="right"))
+        last = len(arrival) if self.drained else int(np.searchsorted(arrival, end))
         return slice(first, max(first, last))
 
     def fair_records(self) -> list[Records]:

@@ -14,6 +14,10 @@ def run_numbers(columns: Columns, times: Times, kinds: Array, station: Station |
     """Each row's run, from 0, and any note. ``kinds`` differ between rows of different types or outcomes."""
     if "replication" in columns:
         return columns.words("replication").place, []
+    if "date" in columns and (station is None or (station.day and station.day.horizon)):
+        dates = columns.words("date")
+        if len(dates.names) * _SHORTEST_RUN <= len(kinds) and _overlap(times.arrival, dates.place):
+            return dates.place, [f"Each {columns.names['date']} was read as a run of its own."]
     numbers = np.zeros(len(kinds), dtype=np.int32)
     restarts = _restarts(times)
     if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, station):
@@ -24,6 +28,11 @@ def run_numbers(columns: Columns, times: Times, kinds: Array, station: Station |
         "runs. A column called replication would make that certain."
     )
     return np.cumsum(numbers), [note]
+
+
+def _overlap(arrival: Array, dates: Array) -> bool:
+    """Whether the clock starts again with the date. One that runs on needs no dates to tell its days apart."""
+    return bool(np.count_nonzero(np.diff(dates[np.argsort(arrival, kind="stable")])) > dates.max())
 
 
 def _restarts(times: Times) -> Array:

@@ -43,12 +43,16 @@ class Edges(NamedTuple):
 
 def edges_of(history: History, rules: Rules, from_empty: bool = False) -> Edges:
     """With ``from_empty``, nobody is left out at the start."""
+    if rules.lists_everybody:
+        return Edges(-math.inf, -math.inf, math.inf, math.inf)
+    from_empty = from_empty or rules.horizon is not None
     arrival, start, longest = history.arrival, history.start, rules.longest_service
     first_departure, last_departure = history.leave[history.admitted].min(initial=math.inf), history.leave.max()
     # Whoever is left out at the start came before the first departure in the log.
     witnesses = np.flatnonzero(history.started & (arrival > first_departure + 2 * history.blur))
     if not len(witnesses):
-        return Edges(math.inf, math.inf, -math.inf, -math.inf)
+        opened = -math.inf if rules.horizon else math.inf
+        return Edges(opened, opened, -math.inf, -math.inf)
     if rules.discipline == "fcfs":
         opened, closed = start[witnesses[0]], last_departure
         ahead_of_all = witnesses[start[witnesses] < last_departure - longest]
@@ -85,6 +89,7 @@ def _line_has_cleared(history: History, rules: Rules, witnesses: Array) -> float
     work_left_out = (2 * history.surely_present.most + _MORE_WAITING) * 2 * mean_service + rules.longest_service
     since = history.arrival[witnesses[0]]
     work_shown = np.cumsum((history.leave - history.start) * history.started)
-    spare = rules.servers * (history.arrival - since) - work_shown
+    always_on_duty = min(rules.shifts.staffing.values) if rules.shifts else rules.servers
+    spare = always_on_duty * (history.arrival - since) - work_shown
     enough = np.flatnonzero(spare > work_left_out)
     return min(cleared, float(history.arrival[enough[0]]) if len(enough) else math.inf)

@@ -13,8 +13,9 @@ from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs.choices import random_order
 from queuecheck.validation.logs.history import History
+from queuecheck.validation.logs.recounting import recounted
 from queuecheck.validation.logs.replay import HEAD, Findings, histories_of, replay
-from queuecheck.validation.logs.rules import Rules, longest_service_seen
+from queuecheck.validation.logs.rules import INTERRUPTING, Rules, longest_service_seen
 
 _EXCUSED_SHARE = 0.25  # if customers who are left out must explain more of the waits than this, little was proven
 _TRIED = 6  # numbers of servers, or sizes of room, from the least that the log allows
@@ -36,6 +37,7 @@ def stations_that_explain(log: Log, slotted: bool = False) -> list[Rules]:
     """
     histories = histories_of(log, slotted)
     start = Rules(INFINITE, longest_service=longest_service_seen(log), slotted=slotted)
+    start = replace(start, horizon=log.horizon, lists_everybody=log.drained)
     if found := list(_explanations(histories, start)):
         return found
     if all(history.admitted.all() for history in histories):
@@ -45,6 +47,8 @@ def stations_that_explain(log: Log, slotted: bool = False) -> list[Rules]:
 
 def simple_changes(histories: Sequence[History], rules: Rules) -> list[Rules]:
     """Those that differ from the scenario's in the fewest keys. Random order must also look random."""
+    if rules.shifts and is_proven(replay(histories, other_counts := recounted(histories, rules))):
+        return [other_counts]
     found: list[Rules] = []
 
     def could_add(tried: Rules) -> bool:
@@ -66,7 +70,9 @@ def simple_changes(histories: Sequence[History], rules: Rules) -> list[Rules]:
 def changed_keys(before: Rules, after: Rules) -> list[str]:
     """As they are written in a scenario."""
     keys = []
-    if after.servers != before.servers:
+    if after.shifts and after.shifts != before.shifts:
+        keys.append(f"counts = {list(after.shifts.staffing.values)}")
+    elif after.servers != before.servers:
         keys.append('servers = "infinite"' if after.servers == INFINITE else f"servers = {after.servers}")
     if after.capacity != before.capacity:
         keys.append(f"capacity = {after.capacity}" if after.capacity else "no capacity")
@@ -80,6 +86,7 @@ def _explanations(
 ) -> Iterator[Rules]:
     has_types = any(history.type.any() for history in histories)
     rooms, busy, head = _rooms(histories, rules), _busy_during_waits(histories), histories[0].head(HEAD)
+    head = histories[0] if rules.lists_everybody else head
     for discipline in _PLAINEST_FIRST:
         if discipline in ("priority", "preemptive") and not has_types and discipline != rules.discipline:
             continue
@@ -107,6 +114,8 @@ def _busy_during_waits(histories: Sequence[History]) -> Array:
 
 def _servers(histories: Sequence[History], busy: Array, rules: Rules, discipline: Discipline) -> list[int]:
     """The scenario's own number first. While anybody waits, at least as many are ``busy`` as there are servers."""
+    if rules.shifts:
+        return [] if discipline in INTERRUPTING else [rules.servers]
     if discipline == "ps":
         return [] if len(busy) else [rules.servers]
     if not len(busy):

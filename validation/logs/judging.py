@@ -8,6 +8,10 @@ from queuecheck.model.queue import station_of, system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading.logs.columns import Trace
 from queuecheck.reading.logs.customers import read_log
+from queuecheck.reading.logs.days import on_the_clock_of
+from queuecheck.reading.samples import day_length
+from queuecheck.validation.logs.days import outputs as day_outputs
+from queuecheck.validation.logs.days.closing import check_days
 from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.visits import read_visits
 from queuecheck.validation.claims.stopping import described
@@ -31,17 +35,19 @@ def check_trace(scenario: Scenario, trace: Trace, settings: Settings) -> Scenari
     if not system_of(scenario.queue).is_lone:
         return _check_network(scenario, trace, settings)
     station = station_of(scenario.queue)
-    station.require_steady("the check of a log")
     with located(_path(trace) or "trace"):
         log = read_log(trace, station)
+        log = on_the_clock_of(log, station, day_length(trace)) if station.day else log
     rules = rules_of(station, log)
     histories = histories_of(log, rules.slotted)
     omissions = omissions_of(log, histories, station)
-    replay, kept = check_rules(log, histories, station, rules)
+    replay, kept = (check_days if log.horizon else check_rules)(log, histories, station, rules)
     inputs = check_inputs(log, histories, station, kept, omissions, settings.margin, _FOR_INPUTS * settings.alpha)
-    outputs = check_outputs(
-        scenario, log, histories, rules, omissions.quantities, settings, _FOR_RESULTS * settings.alpha
-    )
+    hidden, alpha = omissions.quantities, _FOR_RESULTS * settings.alpha
+    if station.day:
+        outputs = day_outputs.check_outputs(scenario, log, hidden, settings, alpha)
+    else:
+        outputs = check_outputs(scenario, log, histories, rules, hidden, settings, alpha)
     return _result(scenario, trace, replay, inputs, outputs, (_account(log), *log.notes, *omissions.notes))
 
 
@@ -80,6 +86,7 @@ def _result(
         warm_up=outputs.warm_up,
         confidence=1 - outputs.alpha,
         curves=outputs.curves,
+        periods=outputs.periods,
     )
     notes = (*notes, *inputs.notes, *outputs.notes, *result.notes)
     return replace(result, notes=(_diagnosis(result, replay), *notes))

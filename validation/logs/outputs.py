@@ -17,7 +17,7 @@ from queuecheck.validation.curves import simulated_curves
 from queuecheck.validation.logs.batches import RoundedSample, batches_of
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.rules import Rules
-from queuecheck.validation.results import Check, Curve
+from queuecheck.validation.results import ByPeriod, Check, Curve
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import Experiment
 from queuecheck.validation.statistics.intervals import Estimate
@@ -39,6 +39,7 @@ class Outputs(NamedTuple):
     warm_up: int
     alpha: float  # of each interval
     notes: tuple[str, ...]
+    periods: tuple[ByPeriod, ...] = ()
 
 
 def check_outputs(

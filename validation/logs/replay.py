@@ -16,6 +16,7 @@ from queuecheck.validation.logs.edges import Edges, edges_of
 from queuecheck.validation.logs.history import Count, History
 from queuecheck.validation.logs.order import next_in_turn, order_breaches
 from queuecheck.validation.logs.rules import Breach, Fault, Rules
+from queuecheck.validation.logs.shifts import Shifts
 from queuecheck.validation.logs.supports import support_of
 from queuecheck.validation.logs.work import rank_of, serve_by_rank, work_of
 
@@ -59,6 +60,7 @@ class _RunReplay:
 
     def first_breach(self) -> Breach | None:
         found = [*self._servers(), *order_breaches(self._history, self._rules), *self._room(), *self._patience()]
+        found += self._hours()
         return min(found, key=lambda breach: breach.time, default=None)
 
     def _servers(self) -> Iterator[Breach]:
@@ -71,18 +73,35 @@ class _RunReplay:
         elif discipline == "srpt":
             yield from self._idle(history.waited, history.possibly_busy, np.zeros(0), np.zeros(0, dtype=int))
             yield from self._shortest_first()
+        elif self._rules.shifts:
+            yield from self._by_shift(self._rules.shifts)
         else:
             busy = history.surely_busy
             yield from self._over(busy, self._rules.servers, history.start, history.started, Fault.TOO_MANY_IN_SERVICE)
             yield from self._idle(history.waited, history.possibly_busy, busy.rises, busy.peaks)
+
+    def _by_shift(self, shifts: Shifts) -> Iterator[Breach]:
+        """More may be busy than are on duty, but not just after a start."""
+        history, busy = self._history, self._history.surely_busy
+        _, allowed = shifts.on_duty(busy.rises - history.blur, 2 * history.blur)
+        yield from self._over(busy, allowed, history.start, history.started, Fault.TOO_MANY_IN_SERVICE)
+        off_duty = self._rules.servers - allowed  # are as surely closed to anybody left out as the busy ones are
+        yield from self._idle(history.waited, history.possibly_busy, busy.rises, busy.peaks + off_duty)
+
+    def _hours(self) -> Iterator[Breach]:
+        history, horizon = self._history, self._rules.horizon
+        if horizon is not None:
+            last = horizon - 1 if history.slotted else horizon
+            outside = (history.arrival < -2 * history.blur) | (history.arrival > last + 2 * history.blur)
+            yield from self._first_of(outside, history.arrival, Fault.OUT_OF_HOURS)
 
     def _first_of(self, wrong: Array, times: Array, fault: Fault, counts: Array | None = None) -> Iterator[Breach]:
         if len(rows := np.flatnonzero(wrong)):
             row = int(rows[np.argmin(times[rows])])
             yield Breach(float(times[row]), row, fault, 0 if counts is None else int(counts[row]))
 
-    def _over(self, count: Count, most: float, begins: Array, counted: Array, fault: Fault) -> Iterator[Breach]:
-        if count.most > most:
+    def _over(self, count: Count, most: float | Array, begins: Array, counted: Array, fault: Fault) -> Iterator[Breach]:
+        if (count.peaks > most).any():
             history, time = self._history, count.rises[np.argmax(count.peaks > most)]
             there = counted & (history.leave - history.blur > time)
             row = int(np.flatnonzero(there & (begins + history.blur == time))[-1])
@@ -94,16 +113,23 @@ class _RunReplay:
         waiting = Count(history.arrival[waiters], history.start[waiters], -history.blur)
         # A server can only come to stand idle when somebody begins to wait, or somebody leaves.
         times = np.concatenate([waiting.rises, taken.falls[waiting.at(taken.falls) > 0]])
-        times = np.sort(times[taken.at(times) < servers])
+        if shifts := self._rules.shifts:  # or when a shift begins
+            begun = shifts.just_begun((waiting.rises, waiting.falls), 2 * history.blur)
+            times = np.append(times, begun[waiting.at(begun) > 0])
+        times = np.sort(times[taken.at(times) < self._fewest_on_duty(times)])
         if not len(times):
             return
         busy = taken.at(times)
-        wrong = busy + self._edges.places_left_out(times, servers, seen_at, seen) < servers
+        wrong = busy + self._edges.places_left_out(times, servers, seen_at, seen) < self._fewest_on_duty(times)
         self.excused += min(len(times), len(waiting.rises))
         if wrong.any():
             time, rows = times[np.argmax(wrong)], history.waiting_at(times[np.argmax(wrong)])
             row = next_in_turn(history, self._rules, rows[waiters[rows]])
             yield Breach(float(time - history.blur), row, Fault.IDLE_SERVER, int(busy[np.argmax(wrong)]))
+
+    def _fewest_on_duty(self, times: Array) -> Array | int:
+        shifts = self._rules.shifts
+        return shifts.on_duty(times, 2 * self._history.blur)[0] if shifts else self._rules.servers
 
     def _preemptive_type(self, own: Array, better: Array) -> Iterator[Breach]:
         """A type yields to all present of better types, and to its own who have started."""

@@ -13,6 +13,7 @@ from queuecheck.model.rules import Discipline, Patience
 from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
 from queuecheck.reading.logs.log import Log
+from queuecheck.validation.logs.shifts import Shifts
 
 INTERRUPTING = ("preemptive", "srpt", "ps")  # under these, the time from start to departure is not the service
 _UNLIKELY = 1e-7  # the chance, in a whole log, that a customer whom it leaves out stays for longer than is allowed
@@ -29,6 +30,9 @@ class Rules:
     patience: tuple[Patience | None, ...] | None = None  # by type; None if anybody may give up at any time
     longest_service: float = math.inf  # for which a customer who is not in the log could keep a server
     slotted: bool = False
+    shifts: Shifts | None = None  # ``servers`` is then the most there ever are
+    horizon: float | None = None  # each run then starts empty
+    lists_everybody: bool = False  # also those who were there when a run ended
 
     @property
     def full_at(self) -> float:
@@ -48,6 +52,7 @@ class Fault(Enum):
     GIVES_UP = auto()  # without a patience that would allow it
     GIVES_UP_EARLY = auto()
     STAYS_TOO_LONG = auto()
+    OUT_OF_HOURS = auto()
 
 
 class Breach(NamedTuple):
@@ -68,6 +73,8 @@ def rules_of(station: Station, log: Log) -> Rules:
         None if log.vague_losses else station.patience,
         max(longest_service_seen(log), _longest_service_left(station, len(log.runs))),
         station.time == "discrete",
+        Shifts(station.staffing, log.horizon, station.time == "discrete") if station.staffing else None,
+        log.horizon,
     )
 
 

@@ -89,7 +89,15 @@ def _described(breach: Breach, history: History, rules: Rules) -> str:
         f"{time:.{min(digits, 16)}g}" for time in (breach.time, records.start[row], records.leave[row])
     )
     servers = "the only server is" if rules.servers == 1 else f"all {rules.servers} servers are"
+    duty = rules.shifts and rules.shifts.on_duty(np.array([breach.time + history.blur]), 2 * history.blur)
     match breach.fault:
+        case Fault.TOO_MANY_IN_SERVICE if duty:
+            return f"it starts at {now}, with {count} busy and {duty[1][0]} on duty, and should have waited"
+        case Fault.IDLE_SERVER if duty:
+            did = f"starts at {start}" if history.started[row] else f"gives up at {leave}"
+            return f"it {did}, but should have started at {now}, with {count} busy and {duty[0][0]} on duty"
+        case Fault.OUT_OF_HOURS:
+            return f"it arrives at {now}, but arrivals come only from 0 until the horizon, {rules.horizon:g}"
         case Fault.TOO_MANY_IN_SERVICE:
             return f"it starts at {now}, when {servers} busy, and should have waited"
         case Fault.IDLE_SERVER:

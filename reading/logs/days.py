@@ -1,0 +1,82 @@
+"""Put a log on the clock of a scenario's day: one run for each day, with time 0 at its opening."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from queuecheck.model.errors import InvalidInputError
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.reading.logs.log import Log, Run
+
+_QUARTERS = 96  # of an hour, in a day: the times at which a place may be taken to open
+_STRAYS = 0.5  # of the arrivals; if more lie outside the day, it is the clock that is not the scenario's
+
+
+def on_the_clock_of(log: Log, station: Station, day_length: float | None) -> Log:
+    """``day_length`` is 24 hours in the scenario's unit, if that is known."""
+    assert station.day
+    horizon = station.day.horizon
+    if horizon is None:
+        note = "The cycle of periods is taken to start at the log's time 0, or at midnight of its first date."
+        return replace(log, notes=(*log.notes, note)) if day_length else log
+    arrival = np.concatenate([run.records.arrival for run in log.runs])
+    outside = (arrival < -log.slack) | (arrival > horizon + log.slack)
+    if outside.any() and day_length and horizon <= day_length:
+        opens = _opening(arrival % day_length, station, day_length, log.slack)
+        hours, minutes = divmod(round(opens / day_length * 1440) % 1440, 60)
+        note = f"Each day of the log is taken to open at {hours:02}:{minutes:02}, which is the scenario's time 0."
+        return replace(by_day(log, opens, day_length, horizon), notes=(*log.notes, note))
+    if outside.mean() > _STRAYS:
+        raise InvalidInputError(
+            f"most of its arrivals are not between 0 and the horizon, {horizon:g}. Count time from each day's opening, "
+            "with a column called replication; or, for clock times and dates, give --time-unit"
+        )
+    return replace(log, horizon=horizon)
+
+
+def by_day(log: Log, opens: float, day_length: float | None, horizon: float) -> Log:
+    """A day is a run, or if it has a length, the part of a run from the middle of one night to that of the next."""
+    runs = []
+    for run in log.runs:
+        since = run.records.arrival - opens
+        days = np.floor((since + (day_length - horizon) / 2) / day_length) if day_length else np.zeros(len(since))
+        for rows in np.split(np.arange(len(days)), np.flatnonzero(np.diff(days)) + 1):
+            if not run.unfinished[rows].all():
+                runs.append(_moved(run, rows, opens + days[rows[0]] * (day_length or 0)))
+    return replace(log, runs=runs, horizon=horizon)
+
+
+def _moved(run: Run, rows: Array, opening: float) -> Run:
+    """Those who never left stay to the end of their own day."""
+    records, unfinished = run.records.part(rows), run.unfinished[rows]
+    leave = np.where(unfinished, np.maximum(records.leave[~unfinished].max(), records.start), records.leave)
+    times = {"arrival": records.arrival - opening, "start": records.start - opening, "leave": leave - opening}
+    return Run(records._replace(**times, service=leave - records.start), run.lines[rows], unfinished)
+
+
+def night_of(times_of_day: Array, day_length: float) -> tuple[float, float]:
+    """The first arrival after the longest time of day without any, and the last one before it comes round again."""
+    times = np.sort(times_of_day)
+    gaps = np.diff(times, prepend=times[-1] - day_length)
+    first = int(np.argmax(gaps))
+    return float(times[first]), float(times[first] + day_length - gaps[first])
+
+
+def _opening(times_of_day: Array, station: Station, day_length: float, slack: float) -> float:
+    """The one quarter of an hour at which the day can open, if all arrivals are to fall in its periods with any."""
+    assert station.day and station.day.horizon
+    if times_of_day.max() <= station.day.horizon + slack:
+        return 0.0
+    busy = [period for period in station.day.periods if station.mean_rates(period).any()]
+    first, last = night_of(times_of_day, day_length)
+    quarter = day_length / _QUARTERS
+    earliest, latest = (last - busy[-1].end - slack) / quarter, (first - busy[0].start + slack) / quarter
+    if earliest > latest:  # they span more than the day, so some are out of hours whenever it opens
+        return round(latest) * quarter
+    fitting = np.arange(np.ceil(earliest), np.floor(latest) + 1)
+    if len(fitting) != 1:
+        raise InvalidInputError(
+            "its arrivals do not show at which quarter of an hour the day opens; count time from the opening"
+        )
+    return float(fitting[0] * quarter)
