@@ -1,8 +1,13 @@
 """Random days: any station with a horizon, and with staffing and rates by period where those have a meaning."""
 
+from contextlib import suppress
+
 import numpy as np
 
 import queuecheck as qc
+from queuecheck.model.queue import station_of
+from tests.support.random_chain_models import FAMILIES as CHAIN_FAMILIES
+from tests.support.random_models import Dice
 from tests.support.random_stations import any_station
 
 
@@ -24,3 +29,26 @@ def any_day(seed: int) -> qc.Queue:
         return qc.Queue(**keys)
     except qc.InvalidInputError:
         return any_day(seed + 1000)
+
+
+def solvable_day(seed: int) -> qc.Queue:
+    """A queue of one of the general chain's families, with a horizon or periods. The solver may still refuse it."""
+    random = np.random.default_rng(seed)
+    time, build = list(CHAIN_FAMILIES.values())[seed % len(CHAIN_FAMILIES)]
+    steady = build(Dice(seed, time))
+    keys, gap = steady._arguments(), 1 / steady.arrivals.rate
+    every = max(round(gap * random.choice([1, 4, 10])), 1)
+    keys["horizon"] = None if random.random() < 0.25 else int(every * random.integers(1, 5))
+    if time == "continuous" and random.random() < 0.5:
+        rates = random.choice([0, 0.4, 1, 1.6], (steady.types, 3), p=[0.1, 0.3, 0.3, 0.3]) / gap / steady.types
+        streams = [qc.Poisson([0.5 / gap / steady.types, *row], every=every) for row in rates]
+        keys["arrivals"] = qc.Superposition(streams, separate_types=True)
+    for servers in ({"counts": _counts(random, keys["servers"]), "every": every}, keys["servers"]):
+        with suppress(qc.InvalidInputError, qc.UnstableError):  # the combination is refused
+            if station_of(queue := qc.Queue(**keys | {"servers": servers})).day:
+                return queue
+    return qc.Queue(**keys | {"horizon": 3 * every})
+
+
+def _counts(random: np.random.Generator, most: int | str) -> np.ndarray:
+    return np.zeros(1) if most == "infinite" else random.permutation([most, most, *random.integers(0, most + 1, 2)])

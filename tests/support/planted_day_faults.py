@@ -1,0 +1,48 @@
+"""Realistic bugs at a change of shift or of period, as one edit to the source, with the example that should show it."""
+
+from tests.support.planted_faults import Fault
+
+_RECURSION, _SHIFTS = "simulation/days/recursion.py", "simulation/engines/shifts.py"
+
+DAY_FAULTS = {
+    "shifts: a customer is served by the staffing found on arrival": Fault(
+        _RECURSION, "if begin < changes or", "if arrival < changes or", "working-day"
+    ),
+    "shifts: new servers take customers before they have come": Fault(
+        _RECURSION, "max(arrival, begins, free", "max(arrival, free", "working-day"
+    ),
+    "shifts: services under way are not counted against the next shift": Fault(
+        _RECURSION,
+        "                shift += 1\n",
+        "                shift += 1\n                free[:] = 0.0\n",
+        "working-day",
+    ),
+    "shifts: the first shift comes back after the horizon": Fault(
+        _SHIFTS, "starts(horizon)) - 1 if", "starts(horizon)) if", "working-day"
+    ),
+    "shifts: each lasts 1% too long": Fault(
+        _SHIFTS, "float(station.staffing.every), last", "1.01 * station.staffing.every, last", "working-day"
+    ),
+    "shifts: new servers wait for the next arrival or departure": Fault(
+        "simulation/engines/events/loop.py", "        due = station.next_shift\n", "        pass\n", "round-the-clock"
+    ),
+    "shifts: an arrival at an idle station sees the old staffing": Fault(
+        "simulation/engines/events/loop.py",
+        "    staffing.change_shifts(run, station)\n    displaces",
+        "    displaces",
+        "round-the-clock",
+    ),
+    "periods: a gap that crosses a change of rate keeps the old rate": Fault(
+        "simulation/days/arrivals.py",
+        "                period += 1\n",
+        "                period += 1\n"
+        "                before = expected[i] - (expected[i] - before) * rates[period % len(rates)] / rate\n",
+        "working-day",
+    ),
+    "periods: a wait counts in the period in which it ends": Fault(
+        "simulation/days/measuring.py",
+        "_among(cell, _counted(subject, records))",
+        "_among(sums.cells_of(records.start, cuts, cells), _counted(subject, records))",
+        "working-day",
+    ),
+}
