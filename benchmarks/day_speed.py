@@ -38,7 +38,7 @@ def main() -> None:
             days = [queue(**keys | of_day, horizon=size / keys["arrivals"].rate) for size in (500, 20)]
             for metrics in ("wait.mean", None):
                 steady, *others = nanoseconds([queue(**keys), *days], metrics)
-                ratios = (f"{cost:.0f} ({cost / steady:.1f} ×)" for cost in others)
+                ratios = (f"{cost:.0f} ({cost / steady:.1f} x)" for cost in others)
                 yield label, f"`{metrics}`" if metrics else "default", f"{steady:.0f}", *ratios
 
     table(("station", "metrics", "steady state, ns", "days of 500", "days of 20"), rows())
