@@ -1,0 +1,86 @@
+"""Holds the rows of a network's visits until they are handed over."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.records import NOBODY
+from queuecheck.model.system import System
+from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
+from queuecheck.simulation.engines.ledger import PRESENT, Outcomes
+
+
+class Particulars(NamedTuple):
+    """The columns of ``Visits`` that a single station has no need of."""
+
+    arrival: Array
+    asked: Array
+    type: Array
+    station: Array
+    customer: Array
+    entered: Array
+    is_first: Array
+    is_last: Array
+    blocked: Array
+
+
+class Book:
+    """Visits are numbered from 0 as they begin. Visit ``number`` has the row ``number - first``, as in a ``Ledger``."""
+
+    def __init__(self, system: System) -> None:
+        self._preempts = any(station.discipline in ("preemptive", "srpt") for station in system.stations)
+        self._blocks = any(station.blocks for station in system.stations)
+        self.first = self.handed_over = self.begun = 0
+        self.outcomes, self.particulars = self._blank(0)
+
+    def make_room(self, until: int) -> None:
+        """Have rows for all visits before this number. This may replace the columns, and ``first``."""
+        if until - self.first <= len(self.outcomes.fate):
+            return
+        # Spare rows in proportion to those held keep the cost of moving them constant for each visit.
+        held = self.begun - self.handed_over
+        outcomes, particulars = self._blank(until - self.handed_over + held)
+        for new, old in zip((*outcomes, *particulars), (*self.outcomes, *self.particulars), strict=True):
+            kept = old[self.handed_over - self.first :][:held]
+            new[: len(kept)] = kept
+        self.first, self.outcomes, self.particulars = self.handed_over, outcomes, particulars
+
+    def has_ended(self, count: int) -> bool:
+        """Whether the next so many visits have all begun and ended."""
+        row = self.handed_over - self.first
+        return self.begun - self.handed_over >= count and self.outcomes.fate[row : row + count].min(initial=0) != PRESENT
+
+    def longest_staying(self) -> tuple[int, int]:
+        """The station and type of the earliest visit that has not ended."""
+        row = int(np.argmax(self.outcomes.fate == PRESENT))
+        return int(self.particulars.station[row]), int(self.particulars.type[row])
+
+    def take(self, count: int) -> Visits:
+        rows = slice(self.handed_over - self.first, self.handed_over - self.first + count)
+        self.handed_over += count
+        columns = self.outcomes._asdict() | self.particulars._asdict()
+        return Visits(*(columns[name][rows] for name in Visits._fields))
+
+    def _blank(self, rows: int) -> tuple[Outcomes, Particulars]:
+        pauses = rows if self._preempts else 0
+        outcomes = Outcomes(
+            start=np.empty(rows),
+            leave=np.empty(rows),
+            work=np.empty(rows),
+            fate=np.full(rows, PRESENT, dtype=np.int8),
+            paused=np.zeros(pauses),
+            displaced_type=np.full(pauses, NOBODY, dtype=np.int32),
+            displaced_until=np.zeros(pauses),
+        )
+        return outcomes, Particulars(
+            arrival=np.empty(rows),
+            asked=np.empty(rows),
+            type=np.empty(rows, dtype=np.int32),
+            station=np.empty(rows, dtype=np.int32),
+            customer=np.empty(rows, dtype=np.int64),
+            entered=np.empty(rows),
+            is_first=np.empty(rows, dtype=bool),
+            is_last=np.empty(rows, dtype=bool),
+            blocked=np.zeros(rows if self._blocks else 0),
+        )

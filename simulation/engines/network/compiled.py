@@ -1,0 +1,91 @@
+"""The Python around the two kernels: it makes room, and refills their pools."""
+
+from functools import cached_property
+
+import numpy as np
+
+from queuecheck.model.system import System
+from queuecheck.model.visits import Entering
+from queuecheck.simulation.drawing.network_streams import Opened
+from queuecheck.simulation.engines.events.state import Run, State, Tables, empty_state, tables_of, with_room
+from queuecheck.simulation.engines.events.supplies import restock, used_up
+from queuecheck.simulation.engines.network import layout, loop, recursion
+from queuecheck.simulation.engines.network.book import Book
+from queuecheck.simulation.engines.network.moves import MOVE
+
+_FIRST_MOVES = 256
+
+
+class Prepared:
+    """What all runs of a network share. With hundreds of stations, making it costs more than a short run."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.routes, self.suits_recursion = system, layout.routes_of(system), recursion.covers(system)
+
+    @cached_property
+    def empty(self) -> tuple[State, Tables]:
+        return empty_state(self.system.stations), tables_of(self.system.stations)
+
+
+class _Compiled:
+    def __init__(self, prepared: Prepared, opened: Opened, book: Book) -> None:
+        self._routes, self._opened, self._book = prepared.routes, opened, book
+        self._pools, self._moves = layout.empty_pools(opened), np.zeros(_FIRST_MOVES, MOVE)
+        self._counters = np.zeros(1, layout.COUNTERS)
+        self._counters["settling"] = layout.OUT
+
+    def advance(self, entering: Entering, coming: int, until: int) -> int:
+        """Run until ``until`` visits have begun, or all of ``entering`` have come. Gives the first who has not."""
+        # Any other layout or type of a column would be compiled anew.
+        types = (float, np.int32, np.int32)
+        entering = Entering(*(np.require(*pair, ("C", "W")) for pair in zip(entering, types, strict=True)))
+        self._book.make_room(until)
+        while coming < len(entering.time) and self._book.begun < until:
+            layout.refill(self._pools, self._opened)
+            coming = self._call_kernel(entering, coming, until)
+            self._book.begun = int(self._counters["begun"][0])
+        return coming
+
+    def _call_kernel(self, entering: Entering, coming: int, until: int) -> int:
+        raise NotImplementedError
+
+    def _widen_moves(self, room: int) -> None:
+        if room > len(self._moves):
+            self._moves = np.concatenate([self._moves, np.zeros(room - len(self._moves), MOVE)], dtype=MOVE)
+
+
+class Recursion(_Compiled):
+    def __init__(self, prepared: Prepared, opened: Opened, book: Book) -> None:
+        super().__init__(prepared, opened, book)
+        servers = [0 if station.infinite else station.servers for station in prepared.system.stations]
+        self._free, self._first_server = np.zeros(sum(servers)), np.cumsum([0, *servers])
+
+    def _call_kernel(self, entering: Entering, coming: int, until: int) -> int:
+        if self._counters["moving"][0] == len(self._moves):
+            self._widen_moves(2 * len(self._moves))
+        book, reading = self._book, (self._routes, self._opened.recipes, self._pools)
+        state = self._counters, self._moves, self._free, self._first_server
+        lean = recursion.Lean(*reading, *state, book.outcomes, book.particulars, book.first, until)
+        return recursion.advance(lean, entering, coming)
+
+
+class Loop(_Compiled):
+    def __init__(self, prepared: Prepared, opened: Opened, book: Book) -> None:
+        super().__init__(prepared, opened, book)
+        stations, (empty, self._tables) = prepared.system.stations, prepared.empty
+        self._state, self._luck = empty.copy(), np.zeros(0)
+        self._state.stations["in_turn"] = [own.in_turn is not None for own in opened.supplies]
+        self._drawn, self._used = used_up(len(stations), stations[0].types)
+        self._blocked = np.zeros(len(stations), loop.BLOCKED_LINE)
+
+    def _call_kernel(self, entering: Entering, coming: int, until: int) -> int:
+        self._state = state = with_room(self._state)
+        restock(self._drawn, self._used, self._opened.supplies)
+        state.shared["short"] = False
+        self._widen_moves(len(state.customers))
+        if len(state.customers) > len(self._luck):
+            self._luck = np.append(self._luck, np.zeros(len(state.customers) - len(self._luck)))
+        book, reading = self._book, (self._routes, self._opened.recipes, self._pools)
+        run = Run(state, self._tables, self._drawn, self._used, book.outcomes, book.first)
+        links = loop.Links(*reading, self._counters, self._moves, self._luck, self._blocked, book.particulars, until)
+        return loop.advance(run, links, entering, coming)

@@ -1,0 +1,65 @@
+"""Chooses a network's engine, feeds it, and hands over its visits."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+from queuecheck.model.errors import TooLargeError
+from queuecheck.model.visits import NIGHT, Entering, Visits
+from queuecheck.simulation.drawing.network_streams import Opened
+from queuecheck.simulation.engines import specification
+from queuecheck.simulation.engines.ledger import MOST_HELD
+from queuecheck.simulation.engines.network.book import Book
+from queuecheck.simulation.engines.network.compiled import Loop, Prepared, Recursion
+from queuecheck.simulation.engines.network.specification import NetworkModel
+
+_LEAST_AHEAD = 256  # visits that are added at a time, while those of a chunk have not all ended
+_AT_A_TIME = 2**15  # visits of whole days
+
+
+class NetworkEngine:
+    """One run of a network, from empty. Times are in the clock's ticks."""
+
+    def __init__(self, prepared: Prepared, opened: Opened, compiled: bool = True) -> None:
+        self._system, self._book = prepared.system, Book(prepared.system)
+        self._most_held = MOST_HELD if compiled else specification.MOST_HELD
+        self._engine: NetworkModel | Recursion | Loop
+        if compiled:
+            self._engine = (Recursion if prepared.suits_recursion else Loop)(prepared, opened, self._book)
+        else:
+            self._engine = NetworkModel(prepared.system, opened, self._book)
+
+    def chunks(self, entering: Iterable[Entering], lengths: Iterable[int]) -> Iterator[Visits]:
+        """Chunks of so many visits. Once ``entering`` ends, those present carry on, and the last chunk may be short.
+
+        The engine runs ahead until every visit of a chunk has ended.
+        """
+        book, batches = self._book, itertools.chain(entering, [NIGHT])
+        batch, coming = next(batches, None), 0
+        for length in lengths:
+            while batch is not None and not book.has_ended(length):
+                ahead = book.begun - book.handed_over - length
+                if ahead > self._most_held:
+                    raise self._overtaken_too_often()
+                until = book.begun + max(ahead, _LEAST_AHEAD) if ahead >= 0 else book.handed_over + length
+                coming = self._engine.advance(batch, coming, until)
+                if coming == len(batch.time):
+                    batch, coming = next(batches, None), 0
+            if book.begun == book.handed_over:
+                return
+            yield book.take(min(length, book.begun - book.handed_over))
+
+    def whole(self, entering: Entering) -> Visits:
+        """All the visits of these customers. The last time must be infinite, as must one between any two days."""
+        book, coming = self._book, 0
+        while coming < len(entering.time):
+            coming = self._engine.advance(entering, coming, book.begun + _AT_A_TIME)
+        return book.take(book.begun - book.handed_over)
+
+    def _overtaken_too_often(self) -> TooLargeError:
+        station, kind = self._book.longest_staying()
+        return TooLargeError(
+            f"a customer of type {kind + 1} is still at the station {self._system.names[station]!r} after "
+            f"{self._most_held:,} later visits have begun, which is as far as the simulation follows anyone. Either "
+            "that station cannot keep up, or the type is starved by those who go first, or its stays are too long to "
+            "simulate; lower the load there"
+        )

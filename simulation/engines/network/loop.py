@@ -1,0 +1,240 @@
+"""The event loop for networks. It follows specification.py step by step, on the steps of events/.
+
+A blocked customer stays among those in service, with an end that never comes, and is also in the line of those who
+wait for the next station. As in events/loop.py, the loop returns whenever anything is ``short``.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.records import BLOCKED, SERVED
+from queuecheck.model.values import Array
+from queuecheck.model.visits import Entering
+from queuecheck.simulation.drawing.network_streams import UNIFORM, Recipes
+from queuecheck.simulation.engines.events import calendar, heaps, lines, loop, service, staffing
+from queuecheck.simulation.engines.events.compiling import Whole, sources_digest, step
+from queuecheck.simulation.engines.events.state import NOT_YET, Run
+from queuecheck.simulation.engines.network import layout, moves
+from queuecheck.simulation.engines.network.book import Particulars
+from queuecheck.simulation.engines.network.layout import OUT, Pools, Routes
+from queuecheck.simulation.jit import kernel
+
+BLOCKED_LINE = np.dtype([("first", "u4"), ("last", "u4")])  # slots, linked by ``after``; 0 for none
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Links(NamedTuple):
+    """All that the loop needs besides the stations."""
+
+    routes: Routes
+    recipes: Recipes
+    pools: Pools
+    counters: Array  # a single COUNTERS
+    moves: Array  # with room for everybody present
+    luck: Array  # by slot: the uniform number that decides where the customer goes next
+    blocked: Array  # by station, the BLOCKED_LINE of those who wait for room there
+    rows: Particulars
+    until: int  # the loop returns once so many visits have begun
+
+
+@step
+def _advance(run: Run, links: Links, entering: Entering, coming: int) -> int:
+    state = run.state
+    shared, counters = state.shared[0], links.counters[0]
+    while coming < len(entering.time) and not shared.short:
+        limit, soonest = counters.now if counters.moving else entering.time[coming], state.calendar[calendar.FINAL]
+        target, customer, entered, kind, is_first = np.int64(OUT), np.int64(0), 0.0, np.int64(0), False
+        if counters.settling != OUT or (soonest.time < np.inf and soonest.time <= limit * (1 + shared.blur)):
+            if counters.settling == OUT:
+                counters.now = max(counters.now, limit if soonest.time >= limit * (1 - shared.blur) else soonest.time)
+                counters.settling = soonest.station
+            station = state.stations[np.uint64(counters.settling)]
+            service.catch_up(station, counters.now)
+            if not _settle(run, links, station):
+                break
+            if links.blocked[station.index].first and _present(station) < station.capacity:
+                row = _unblock(run, links, station)
+                target, kind = np.int64(station.index), np.int64(links.rows.type[row])
+                customer, entered = links.rows.customer[row], links.rows.entered[row]
+            else:
+                counters.settling = OUT
+        elif counters.moving:
+            move = links.moves[0]
+            customer, entered, kind, target = move.customer, move.entered, np.int64(move.type), np.int64(move.target)
+            if target == OUT:
+                target = _shortest(run, links.routes, np.int64(move.origin), kind, move.luck)
+            moves.remove_top(links.moves, counters.moving)
+            counters.moving -= 1
+        elif limit == np.inf:
+            staffing.begin_day(run)
+            counters.now, coming = 0.0, coming + 1
+            continue
+        else:
+            target, kind = np.int64(entering.station[coming]), np.int64(entering.type[coming])
+            customer, entered, is_first = counters.entered, limit, True
+            counters.now, counters.entered, coming = limit, customer + 1, coming + 1
+        if target != OUT:
+            station = state.stations[np.uint64(target)]
+            service.catch_up(station, counters.now)
+            _begin_visit(run, links, station, customer, entered, kind, is_first)
+        if counters.settling == OUT:
+            loop.plan(run, station)
+    return coming
+
+
+@step
+def _present(station: np.record) -> int:
+    return station.waiting + np.int64(station.serving.length)
+
+
+@step
+def _settle(run: Run, links: Links, station: np.record) -> bool:
+    """As for a single station, but for where customers go. Gives whether all is done."""
+    state = run.state
+    staffing.change_shifts(run, station)
+    instant = station.now * (1 + state.shared[0].blur)
+    while not state.shared[0].short:
+        if service.next_end(state, station) <= instant:
+            slot = heaps.top(state.heaps, station.serving).member
+            heaps.remove(state.heaps, station.serving, slot)
+            if state.customers[slot].left == 0:
+                _finish(run, links, station, slot)
+                continue
+        elif heaps.least_key(state.heaps, station.deadlines) <= instant:
+            loop.give_up(run, station, heaps.top(state.heaps, station.deadlines).member)
+            continue
+        elif station.waiting > 0 and station.serving.length < station.seats:
+            slot = lines.next_served(run, station)
+            lines.leave(run, station, slot)
+            service.take_server(run, station, slot)
+        else:
+            return True
+        service.begin_stretch(run, station, slot)
+    return False
+
+
+@step
+def _finish(run: Run, links: Links, station: np.record, slot: int) -> None:
+    """A service has ended: the customer leaves the network, sets out for the next station, or keeps the server."""
+    state, routes, luck = run.state, links.routes, links.luck[slot]
+    visit, counters = state.customers[slot], links.counters[0]
+    row, origin, kind = np.uint64(visit.number - run.first), np.int64(station.index), np.int64(visit.type)
+    chooses, target = routes.chooses[station.index, visit.type], np.int64(OUT)
+    if not chooses:
+        target = layout.drawn_target(routes, origin, kind, luck)
+    elif routes.may_block[station.index, visit.type]:
+        target = _shortest(run, routes, origin, kind, luck)
+    goes_on = chooses | (target != OUT)
+    links.rows.is_last[row] = not goes_on
+    if target != OUT and routes.blocks[target] and target != origin:
+        _block(run, links, station, slot, target)
+        return
+    if goes_on:
+        move = moves.place_for(links.moves, counters.moving, 0.0, visit.number)
+        move.customer, move.entered, move.type = links.rows.customer[row], links.rows.entered[row], kind
+        move.origin, move.target, move.luck = origin, target, luck
+        counters.moving += 1
+    loop.depart(run, station, slot, np.int8(SERVED))
+
+
+@step
+def _block(run: Run, links: Links, station: np.record, slot: int, target: Whole) -> None:
+    """The customer keeps the server until the next station takes it in, which may be at this same instant."""
+    state = run.state
+    visit, line = state.customers[slot], links.blocked[target]
+    if visit.impatient:
+        service.forget_deadline(state, station, slot)
+    heaps.push(state.heaps, station.serving, np.inf, visit.number, slot)  # into the place that it has just left
+    links.rows.blocked[visit.number - run.first] = station.now
+    visit.before, visit.after = station.index, 0  # in this line, ``before`` says where the customer is
+    if line.first:
+        state.customers[line.last].after = slot
+    else:
+        line.first = slot
+    line.last = slot
+    calendar.enter(state.calendar, np.uint32(target), station.now)
+
+
+@step
+def _unblock(run: Run, links: Links, station: np.record) -> int:
+    """End the visit of the customer who has waited longest for room at this station. Gives that visit's row."""
+    state, line = run.state, links.blocked[station.index]
+    slot = line.first
+    visit = state.customers[slot]
+    upstream, row, line.first = state.stations[visit.before], visit.number - run.first, visit.after
+    links.rows.blocked[row] = station.now - links.rows.blocked[row]
+    service.catch_up(upstream, station.now)
+    heaps.remove(state.heaps, upstream.serving, slot)
+    loop.depart(run, upstream, slot, np.int8(SERVED))
+    calendar.enter(state.calendar, upstream.index, station.now)
+    return row
+
+
+@step
+def _shortest(run: Run, routes: Routes, origin: Whole, kind: Whole, luck: float) -> int:
+    fewest, ties, count = np.int64(0), 0, 0
+    while routes.targets[origin, kind, count] != OUT:
+        present = _present(run.state.stations[routes.targets[origin, kind, count]])
+        if count == 0 or present < fewest:
+            fewest, ties = present, 0
+        ties, count = ties + (present == fewest), count + 1
+    passed_over, place = int(luck * ties), -1
+    while passed_over >= 0:
+        place += 1
+        passed_over -= _present(run.state.stations[routes.targets[origin, kind, place]]) == fewest
+    return np.int64(routes.targets[origin, kind, place])
+
+
+@step
+def _begin_visit(
+    run: Run, links: Links, station: np.record, customer: Whole, entered: float, kind: Whole, is_first: bool
+) -> None:
+    state, rows, now, i = run.state, links.rows, station.now, station.index
+    shared, counters = state.shared[0], links.counters[0]
+    number, slot = counters.begun, shared.vacant
+    counters.begun += 1
+    visit, row = state.customers[slot], np.uint64(number - run.first)
+
+    links.luck[slot], short = layout.take(links.pools, np.int64(UNIFORM))
+    asked = 0.0
+    for reached in range(links.recipes.steps[i]):
+        asked, used_up = layout.draw(links.pools, links.recipes.service[i, kind, reached])
+        state.works[slot, reached], short = asked, short | used_up
+    patience, used_up = layout.draw(links.pools, links.recipes.patience[i, kind])
+    shared.short |= short | used_up | (counters.begun >= links.until)
+    rows.arrival[row], rows.asked[row], rows.type[row], rows.station[row] = now, asked, kind, i
+    rows.customer[row], rows.entered[row], rows.is_first[row], rows.is_last[row] = customer, entered, is_first, True
+
+    present = _present(station)
+    is_lost = present >= station.capacity
+    if links.routes.baulks[i]:
+        resolve, used_up = layout.take(links.pools, np.int64(UNIFORM))
+        shared.short |= used_up
+        is_lost |= resolve < run.tables.baulking[i, min(present, run.tables.baulking.shape[1] - 1)]
+    if is_lost:
+        loop.write(run, number, now, now, 0.0, np.int8(BLOCKED))
+        return
+
+    shared.vacant = visit.after
+    shared.short |= shared.vacant == 0
+    visit.number, visit.arrival, visit.type = number, now, kind
+    visit.start, visit.work, visit.left = NOT_YET, 0.0, state.works[slot, 0]
+    if patience < np.inf:
+        visit.impatient = True
+        shared.short |= heaps.push(state.heaps, station.deadlines, now + max(patience, _EPSILON * now), number, slot)
+    loop.admit(run, station, slot)
+
+
+def _cached_for(sources: str) -> Callable[[Run, Links, Entering, int], int]:
+    @kernel
+    def advance(run: Run, links: Links, entering: Entering, coming: int) -> int:
+        """Let customers enter, from the one with the index ``coming``. Gives the index of the first who has not."""
+        _ = sources  # in the closure, it becomes part of the cache's key
+        return _advance(run, links, entering, coming)
+
+    return advance
+
+
+advance = _cached_for(sources_digest() + sources_digest(__file__))

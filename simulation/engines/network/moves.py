@@ -1,0 +1,54 @@
+"""Customers on their way to a station: a binary heap, with the soonest on top, and of those the earliest visit."""
+
+import numpy as np
+
+from queuecheck.model.values import Array
+from queuecheck.simulation.engines.events.compiling import Whole, step
+
+MOVE = np.dtype(
+    [
+        ("time", "f8"),
+        ("visit", "i8"),  # the one that ends with this move
+        ("entered", "f8"),
+        ("customer", "i8"),
+        ("luck", "f8"),
+        ("origin", "i4"),
+        ("target", "i4"),  # OUT if it is still to be chosen
+        ("type", "i4"),
+    ],
+    align=True,
+)
+
+
+@step
+def place_for(moves: Array, length: Whole, time: float, visit: Whole) -> np.record:
+    """Add a move to a heap of this length, and give it for the rest to be filled in."""
+    gap = np.uint64(length)
+    while gap > 0:
+        above = (gap - np.uint64(1)) >> np.uint64(1)
+        if not _precedes(time, visit, moves[above]):
+            break
+        moves[gap] = moves[above]
+        gap = above
+    move = moves[gap]
+    move.time, move.visit = time, visit
+    return move
+
+
+@step
+def remove_top(moves: Array, length: Whole) -> None:
+    """From a heap of this length."""
+    last, gap, below = np.uint64(length - 1), np.uint64(0), np.uint64(1)
+    while below < last:
+        right = moves[below + np.uint64(below + np.uint64(1) < last)]
+        below += np.uint64(_precedes(right.time, right.visit, moves[below]))
+        if _precedes(moves[last].time, moves[last].visit, moves[below]):
+            break
+        moves[gap] = moves[below]
+        gap, below = below, below + below + np.uint64(1)
+    moves[gap] = moves[last]
+
+
+@step
+def _precedes(time: float, visit: Whole, other: np.record) -> bool:
+    return bool((time < other.time) | ((time == other.time) & (visit < other.visit)))

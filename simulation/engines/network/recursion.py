@@ -1,0 +1,121 @@
+"""Networks whose stations all serve first come, first served, and lose nobody.
+
+When a visit begins, its end is then known: Kiefer and Wolfowitz's recursion gives it from the times at which the
+servers fall free. So the only events are the beginnings of visits.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.records import SERVED
+from queuecheck.model.system import System
+from queuecheck.model.values import Array
+from queuecheck.model.visits import Entering
+from queuecheck.simulation.drawing.network_streams import UNIFORM, Recipes
+from queuecheck.simulation.engines.events.compiling import Whole, sources_digest, step
+from queuecheck.simulation.engines.ledger import Outcomes
+from queuecheck.simulation.engines.network import layout, moves
+from queuecheck.simulation.engines.network.book import Particulars
+from queuecheck.simulation.engines.network.layout import OUT, Pools, Routes
+from queuecheck.simulation.jit import kernel
+
+
+def covers(system: System) -> bool:
+    return not system.shortest and not any(
+        replace(station, servers=1).rules
+        or station.can_lose()
+        or station.depends_on_wait
+        or station.correlated
+        or station.staffing
+        for station in system.stations
+    )
+
+
+class Lean(NamedTuple):
+    """All that the recursion works on."""
+
+    routes: Routes
+    recipes: Recipes
+    pools: Pools
+    counters: Array  # a single COUNTERS
+    moves: Array  # one for each customer who is present and will go on
+    free: Array  # when each server falls free: a binary heap for each station, and none for infinite servers
+    first_server: Array  # by station, where its heap begins; one more entry says where the last one ends
+    outcomes: Outcomes
+    rows: Particulars
+    first: int  # the number of the visit in the first row
+    until: int  # the kernel returns once so many visits have begun
+
+
+@step
+def _advance(lean: Lean, entering: Entering, coming: int) -> int:
+    counters, rows, outcomes, short = lean.counters[0], lean.rows, lean.outcomes, False
+    number, moving = counters.begun, counters.moving
+    while coming < len(entering.time) and number < lean.until and moving < len(lean.moves) and not short:
+        now, move = entering.time[coming], lean.moves[0]
+        is_first = not (moving > 0 and move.time <= now)
+        if not is_first:
+            now, i, kind = move.time, np.uint64(move.target), np.uint64(move.type)
+            customer, entered = move.customer, move.entered
+            moves.remove_top(lean.moves, moving)
+            moving -= 1
+        elif now == np.inf:
+            for server in range(len(lean.free)):
+                lean.free[server] = 0.0
+            coming += 1
+            continue
+        else:
+            i, kind = np.uint64(entering.station[coming]), np.uint64(entering.type[coming])
+            customer, entered = counters.entered, now
+            counters.entered, coming = customer + 1, coming + 1
+
+        luck, short = layout.take(lean.pools, np.int64(UNIFORM))
+        work, used_up = layout.draw(lean.pools, lean.recipes.service[i, kind, 0])
+        short |= used_up
+        start = _take_server(lean.free, lean.first_server[i], lean.first_server[i + np.uint64(1)], now, work)
+        target = layout.drawn_target(lean.routes, np.int64(i), np.int64(kind), luck)
+        if target != OUT:
+            move = moves.place_for(lean.moves, moving, start + work, number)
+            move.customer, move.entered, move.type, move.target = customer, entered, kind, target
+            moving += 1
+
+        row = np.uint64(number - lean.first)
+        outcomes.start[row], outcomes.leave[row], outcomes.fate[row] = start, start + work, SERVED
+        rows.arrival[row], rows.asked[row], rows.type[row], rows.station[row] = now, work, kind, i
+        rows.customer[row], rows.entered[row] = customer, entered
+        rows.is_first[row], rows.is_last[row] = is_first, target == OUT
+        number += 1
+    counters.begun, counters.moving = number, moving
+    return coming
+
+
+@step
+def _take_server(free: Array, first: Whole, end: Whole, now: float, work: float) -> float:
+    """Give the work to the server who falls free first. Gives the time at which it starts."""
+    if first == end:
+        return now
+    start, gap, below = max(now, free[np.uint64(first)]), first, first + 1
+    while below < end:
+        below += below + 1 < end and free[below + 1] < free[below]
+        if free[below] >= start + work:
+            break
+        free[gap] = free[below]
+        gap, below = below, 2 * below - first + 1
+    free[np.uint64(gap)] = start + work
+    return start
+
+
+def _cached_for(sources: str) -> Callable[[Lean, Entering, int], int]:
+    @kernel
+    def advance(lean: Lean, entering: Entering, coming: int) -> int:
+        """Let customers enter, from the one with the index ``coming``. Gives the index of the first who has not."""
+        _ = sources  # in the closure, it becomes part of the cache's key
+        return _advance(lean, entering, coming)
+
+    return advance
+
+
+advance = _cached_for(sources_digest(__file__))

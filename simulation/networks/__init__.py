@@ -1,0 +1,1 @@
+"""Runs of a network: where they start, their pilot, and their replications."""

@@ -1,0 +1,67 @@
+"""Where a network's customers are at time 0. It follows from the inputs and the pilot: no solver has a say."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from queuecheck.model.system import System
+from queuecheck.model.values import Array
+from queuecheck.model.visits import Entering
+
+
+class NetworkStart(NamedTuple):
+    """The default is an empty network, or a closed one with its customers spread by the work of the stations."""
+
+    crowd: Array | None = None  # by station, how many are put there. In a closed network they are taken from the rest.
+    phases: Array | None = None  # as in ``Start``
+
+
+CALM = NetworkStart()
+
+
+def placed(system: System, crowd: Array | None, random: np.random.Generator) -> Entering:
+    """Those who are there at time 0, in a random order."""
+    rates = np.array([station.rates for station in system.stations]).T
+    if system.population:
+        counts = _population_placed(system, rates, crowd, random)
+    else:
+        sizes = np.zeros(len(system.stations), int) if crowd is None else crowd
+        counts = random.multinomial(sizes, (rates / rates.sum(axis=0)).T).T
+    kind, station = np.divmod(random.permutation(np.repeat(np.arange(counts.size), counts.ravel())), counts.shape[1])
+    return Entering(np.zeros(len(kind)), station, kind)
+
+
+def _population_placed(system: System, rates: Array, crowd: Array | None, random: np.random.Generator) -> Array:
+    """[type, station]. There is room for all, as a population that could fill a type's stations could deadlock."""
+    counts, left = np.zeros(rates.shape, int), np.array(system.population)
+    room = np.array([station.capacity or left.sum() for station in system.stations])
+    for i in np.flatnonzero(crowd) if crowd is not None else ():
+        assert crowd is not None
+        able = left * (rates[:, i] > 0)
+        counts[:, i] = random.multivariate_hypergeometric(able, min(crowd[i], room[i], able.sum()))
+        left -= counts[:, i]
+    weights = _likely_counts(system) * rates / rates.sum(axis=0)
+    for k in random.permutation(len(left)):
+        while left[k]:
+            spare = room - counts.sum(axis=0)
+            chances = weights[k] * (spare > 0)
+            more = np.minimum(random.multinomial(left[k], chances / chances.sum()), spare)
+            counts[k] += more
+            left[k] -= more.sum()
+    return counts
+
+
+def _likely_counts(system: System) -> Array:
+    """Roughly how many are at each station: those in service, and the line of an M/M/1 queue with that load.
+
+    The pace of the whole network is chosen so that they add up to the population.
+    """
+    busy = np.array([station.rates @ station.mean_services for station in system.stations])
+    loads, population = np.array([station.load for station in system.stations]), sum(system.population)
+
+    def counts(pace: float) -> Array:
+        return pace * busy + (pace * loads) ** 2 / (1 - pace * loads)
+
+    fastest = min(2 * population / busy.sum(), (1 - 0.1 / population) / max(loads.max(), 1e-300))
+    return counts(brentq(lambda pace: counts(pace).sum() - population, 0, fastest))
