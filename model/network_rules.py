@@ -106,3 +106,18 @@ def _check_deadlock(system: System, moves: Array) -> None:
 def _listed(system: System, indices: Iterable[int]) -> str:
     names = [repr(system.names[i]) for i in indices]
     return ", ".join(names[:_NAMES_SHOWN]) + (" and others" if len(names) > _NAMES_SHOWN else "")
+
+
+def keeps_starting_order(system: System) -> bool:
+    """Whether types go round a circle on which nobody can overtake, and could do so in more than one order."""
+    circles: dict[bytes, list[int]] = {}
+    for k, (size, seen) in enumerate(zip(system.population, traffic.visited(system), strict=False)):
+        stations = [station for station, comes in zip(system.stations, seen, strict=True) if comes]
+        if all(map(_keeps_order, stations)) and (system.routes[k, seen].max(axis=1) == 1).all():
+            circles.setdefault((system.routes[k] * seen[:, None]).tobytes(), []).append(size)
+    return any(len(sizes) > 2 or (len(sizes) == 2 and min(sizes) > 1) for sizes in circles.values())
+
+
+def _keeps_order(station: Station) -> bool:
+    one_waits = (station.capacity or np.inf) <= 2 and station.discipline in ("lcfs", "random", "priority")
+    return station.capacity == 1 or (station.servers == 1 and (station.discipline == "fcfs" or one_waits))

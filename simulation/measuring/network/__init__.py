@@ -1,0 +1,1 @@
+"""Measuring a network: each station by the accumulators of a queue, and the whole from entering to leaving."""

@@ -1,0 +1,61 @@
+"""Laws that hold exactly along every sample path of a network."""
+
+import numpy as np
+
+from queuecheck.model.records import BLOCKED, SERVED
+from queuecheck.model.routing import leaving_shares
+from queuecheck.model.system import System
+from queuecheck.model.visits import Visits
+from queuecheck.simulation.measuring import conservation
+from queuecheck.simulation.measuring.conservation import Law
+
+_MOST_AUDITED = 32  # stations, the busiest first; with more, each has too few of the audited visits to be worth it
+
+
+def audit(system: System, visits: Visits) -> list[Law]:
+    """Check the first visits of a run. Each station must keep a queue's laws, and the worst breach of each is given."""
+    worst: dict[str, float] = {}
+    counts = np.bincount(visits.station, minlength=len(system.stations))
+    for i in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_AUDITED)]:
+        records = visits.records(np.flatnonzero(visits.station == i))
+        for law in conservation.audit(system.stations[i], [records]):
+            worst[law.name] = max(worst.get(law.name, 0.0), law.violation)
+    laws = [Law(name, violation) for name, violation in worst.items()]
+    laws.append(Law("every customer goes on by a route, without delay", _broken_journeys(system, visits)))
+    if len(visits.blocked):
+        laws.append(Law("nobody is blocked while there is room", _needlessly_blocked(system, visits)))
+    return laws
+
+
+def _broken_journeys(system: System, visits: Visits) -> float:
+    """The share of the visits that do not follow from the same customer's last, or that end a journey wrongly."""
+    visits = visits.part(np.argsort(visits.customer, kind="stable"))
+    before, after = visits.part(slice(-1)), visits.part(slice(1, None))
+    same = before.customer == after.customer
+    follows = (after.arrival == before.leave) & (after.type == before.type) & (after.entered == before.entered)
+    follows &= ~before.is_last & (system.routes[before.type, before.station, after.station] > 0)
+    served, is_latest = visits.fate == SERVED, np.append(~same, True)
+    wrong = np.append(same & ~follows, False) | (visits.is_first != np.append(True, ~same))
+    wrong |= is_latest & ~visits.is_last & (visits.leave < visits.arrival.max())  # vanished
+    wrong |= visits.is_last & served & (leaving_shares(system.routes)[visits.type, visits.station] == 0)
+    wrong |= ~visits.is_last & ~served
+    return float(wrong.mean())
+
+
+def _needlessly_blocked(system: System, visits: Visits) -> float:
+    """The share of the visits that a blocking station turned away, or kept waiting without being full all the while."""
+    order = np.argsort(visits.customer, kind="stable")
+    same = visits.customer[order[1:]] == visits.customer[order[:-1]]
+    before, after = order[:-1][same], order[1:][same]
+    blocks = np.array([station.blocks for station in system.stations])[visits.station[after]]
+    was_held = visits.blocked[before] > 0
+    wrong = np.count_nonzero(np.where(blocks, visits.fate[after] == BLOCKED, was_held))
+    for i in np.unique(visits.station[after[blocks & was_held]]):
+        held, own = before[was_held & (visits.station[after] == i)], visits.station == i
+        times = np.unique(np.concatenate(([0.0], visits.arrival[own], visits.leave[own])))
+        come, gone = (np.searchsorted(np.sort(column[own]), times, "right") for column in (visits.arrival, visits.leave))
+        with_room = np.append(0, np.cumsum(np.diff(times) * (come - gone < system.stations[i].capacity)[:-1]))
+        until = visits.leave[held]
+        spell = np.interp(until, times, with_room) - np.interp(until - visits.blocked[held], times, with_room)
+        wrong += np.count_nonzero(spell > 1e-12 * times[-1])
+    return wrong / len(visits.arrival)

@@ -1,0 +1,155 @@
+"""The runs before a network's replications, which find out how long it takes to forget where it started.
+
+They follow those of a queue, with visits for customers.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from queuecheck.model import traffic
+from queuecheck.model.errors import SimulationError
+from queuecheck.model.network_rules import keeps_starting_order
+from queuecheck.model.system import Station, System
+from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits, joined_visits
+from queuecheck.simulation.drawing import tails
+from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.drawing.starts import trap_level
+from queuecheck.simulation.measuring.network import conservation
+from queuecheck.simulation.measuring.network.pace import NetworkSeries, Presence
+from queuecheck.simulation.measuring.pace import Pace
+from queuecheck.simulation.networks.runs import Runs
+from queuecheck.simulation.networks.starts import NetworkStart
+from queuecheck.simulation.pilot import REGIMES, SHORTEST, UNMIXED, Episode, Pilot
+
+ORDERED = "not mixed: nobody can overtake, so the steady state depends on the order in which the types start"
+_LONGEST = 2**27
+_CROSS_CHECKED = (1000, 3000)  # visits, in two chunks so that what an engine carries between chunks is checked too
+_AUDITED = 8192
+_CHECKS = 2 * sum(_CROSS_CHECKED) + _AUDITED
+_BLOCKS_IN_A_CHUNK = 512
+_SEEN = 50  # times that the pilot must span the interval between the rarest events of the inputs
+_TRAP_RUNS = 8  # congested starts where congestion feeds on itself, since how long it then lasts is a matter of luck
+_FAMILIAR = 10  # visits to a trap; after so many in the pilot, the replications will see their share of them
+_LARGEST_CROWD = 2**21
+_OUTLASTING = 1e-4  # the share of the services that should be under way at the start which may outlast the warm-up
+
+
+def pilot(runs: Runs, seed: Seed, budget: int, compiled: bool) -> tuple[Pilot, Array | None]:
+    """The pilot, of about ``budget`` visits at most, and the crowd at each station in a congested start."""
+    system, least = runs.system, _SEEN * runs.streams.slowness
+    calm = NetworkStart(phases=seed.child(0).generator().random(runs.streams.arrivals.periodic))
+    series = _until_mixed(runs, runs.run(seed.child(1), itertools.repeat(runs.chunk), compiled, calm), budget, least)
+    laws = conservation.audit(system, next(runs.run(seed.child(0, 0), [_AUDITED], compiled)))
+    pace, spent = series.pace(), series.customers + _CHECKS
+    rate = sum(station.arrivals.rate for station in system.stations)
+    warm_up = pace.warm_up + math.ceil(rate * max(map(_longest_hold, system.stations)))
+
+    def in_doubt(reason: str) -> tuple[Pilot, None]:
+        return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, reason, None, laws, spent), None
+
+    if keeps_starting_order(system):
+        return in_doubt(ORDERED)
+    if not pace.mixed or series.customers < least:
+        return in_doubt(UNMIXED)
+
+    present, traps = series.present(), np.array([trap_level(station) or 0 for station in system.stations])
+    crowd, episodes = _crowd(system, present, traps), []
+    usual = np.median(present[:, crowd > 0].sum(axis=1))
+    for number in range(_TRAP_RUNS if traps.any() else 1):
+        limit = max(min(budget - spent, budget // 20), SHORTEST, 2 * pace.warm_up)
+        chunks = runs.run(seed.child(2 + number), itertools.repeat(runs.chunk), compiled, calm._replace(crowd=crowd))
+        episode = _until_calm(chunks, crowd, usual, limit) if crowd.sum() <= _LARGEST_CROWD else None
+        spent += (episode.customers if episode else limit) + runs.chunk
+        if episode is None:
+            return in_doubt(REGIMES)
+        episodes.append(episode)
+    longest, unfamiliar = max(episode.customers for episode in episodes), None
+    if any(_climbs(present[:, i], traps[i]) < _FAMILIAR for i in np.flatnonzero(traps)):
+        most, stay = max(episode.present for episode in episodes), max(episode.stay for episode in episodes)
+        unfamiliar = Episode(max(longest, pace.filling), most, stay)
+    warm_up += max(2 * (longest - pace.filling), 0)
+    return Pilot(pace._replace(warm_up=warm_up), int(crowd.sum()), None, unfamiliar, laws, spent), crowd
+
+
+def _until_mixed(runs: Runs, chunks: Iterator[Visits], budget: int, least: float) -> NetworkSeries:
+    """Double one run until it is long enough to measure the network's memory, or shows an unstable station."""
+    series, most = NetworkSeries(runs.system, runs.chunk // _BLOCKS_IN_A_CHUNK), min(0.8 * budget, _LONGEST)
+    for visits in chunks:
+        series.add(visits)
+        if series.customers < SHORTEST or series.customers.bit_count() > 1:
+            continue
+        if series.customers >= least and (overload := series.overloaded()):
+            raise traffic.unstable([runs.system.names[overload[0]]], float(f"{overload[1]:.3g}"), "in a simulation is")
+        if 2 * series.customers > most or least > most or (series.customers >= least and series.pace().mixed):
+            break
+    return series
+
+
+def _longest_hold(station: Station) -> float:
+    """The time until the services that should have been under way at the start no longer matter."""
+    slowest = min(station.speeds, default=1.0) * min(station.speed_by_busy, default=1.0)
+    if not station.breakdowns and all(law.kind == "exponential" for law in station.service_laws):
+        return -math.log(_OUTLASTING) * float(station.mean_services[station.rates > 0].max()) / slowest
+    holds = tails.holds(station, tails.holds_by_type(station))
+    return holds.outlasted(_OUTLASTING) / slowest if holds else 0.0
+
+
+def _crowd(system: System, present: Array, traps: Array) -> Array:
+    """Each station as full as it seldom is. In a closed network, one station gets all who can go there."""
+    usual, high = np.quantile(present, [0.5, 0.99], axis=0)
+    room = np.array([station.capacity or _LARGEST_CROWD + 1 for station in system.stations])
+    if not system.population:
+        return np.minimum(np.maximum(high.round().astype(int) + 2, 2 * traps), room)
+    room = np.minimum(room, [np.dot(system.population, station.rates > 0) for station in system.stations])
+    # Of those that can have a line, the one that this takes furthest from its usual state; above all, a trap.
+    ranks = [(traps[i] > 0, not station.infinite, room[i] - usual[i]) for i, station in enumerate(system.stations)]
+    return room * (np.arange(len(room)) == ranks.index(max(ranks)))
+
+
+def _until_calm(chunks: Iterator[Visits], crowd: Array, usual: float, limit: int) -> Episode | None:
+    """Follow a congested start until its stations hold no more than is usual. None if that takes too long."""
+    presence, done, most, stay = Presence(len(crowd)), 0, 0, 0.0
+    for visits in chunks:
+        block = len(visits.arrival) // _BLOCKS_IN_A_CHUNK
+        present = presence.after(visits, block)
+        settled = (visits.arrival[block - 1 :: block] > 0) & (present[:, crowd > 0].sum(axis=1) <= usual)
+        end = int(settled.argmax()) + 1 if settled.any() else len(settled)
+        since = visits.entered if crowd.all() else visits.arrival
+        most = max(most, int(present[:end].sum(axis=1).max()))
+        stay, done = max(stay, float((visits.leave - since)[: end * block].max())), done + end * block
+        if settled.any():
+            return Episode(done, most, stay)
+        if done > limit + crowd.sum():
+            break
+    return None
+
+
+def _climbs(present: Array, level: int) -> int:
+    """How often the number present went up to the level, coming from the usual number or less."""
+    usual = np.median(present)
+    sides = (present >= level)[(present >= level) | (present <= usual)]
+    return _FAMILIAR if usual >= level else int(np.count_nonzero(sides[1:] & ~sides[:-1]))
+
+
+def cross_check(runs: Runs, seed: Seed) -> None:
+    """Run the same customers on both engines."""
+    specified, compiled = (joined_visits(list(runs.run(seed, _CROSS_CHECKED, use))) for use in (False, True))
+    if difference := first_difference(specified, compiled):
+        raise SimulationError(
+            f"the engines disagree on {difference}. This is a bug in queuecheck; --engine simpy runs the specification"
+        )
+
+
+def first_difference(specified: Visits, compiled: Visits) -> str | None:
+    """Where the engines part, in words. They round alike under every rule, so any difference is a fault."""
+    found = []
+    for name, expected, actual in zip(Visits._fields, specified, compiled, strict=True):
+        if len(expected) != len(actual):
+            return f"{name}: it has {len(expected)} entries in SimPy and {len(actual)} compiled"
+        for i in np.flatnonzero(expected != actual)[:1]:
+            found.append((i, f"visit {i + 1}: {name} is {expected[i]} in SimPy and {actual[i]} compiled"))
+    return min(found, key=lambda difference: difference[0])[1] if found else None
