@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import SERVED, Records
+from queuecheck.model.records import Records
 from queuecheck.model.values import Array
 
 if TYPE_CHECKING:
@@ -61,8 +61,7 @@ class Visits(NamedTuple):
         table.insert(0, "customer", self.customer + 1)
         table.insert(1, "station", np.array(names)[self.station])
         if len(self.blocked):
-            ends = np.where(self.fate == SERVED, self.leave - self.blocked, np.nan)
-            table.insert(list(table).index("departure"), "service_end", ends)
+            table["time_blocked"] = self.blocked
         return table
 
 

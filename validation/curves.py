@@ -6,7 +6,7 @@ import numpy as np
 
 from queuecheck.analytic.solution import Solution
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import station_of
+from queuecheck.model.queue import outline_of
 from queuecheck.simulation.measuring import histogram
 from queuecheck.validation.claims.agenda import value_of
 from queuecheck.validation.results import Curve, finite
@@ -57,7 +57,7 @@ def exact_curves(solution: Solution, subjects: Iterable[Metric]) -> tuple[Curve,
     curves = []
     for subject in subjects:
         if (last := value_of(solution, subject.of("quantile", 1 - 1e-5))) is not None:
-            whole = subject.is_whole(station_of(solution.queue))
+            whole = subject.is_whole(outline_of(solution.queue))
             x = np.arange(0, last + 1, last // _POINTS + 1) if whole else np.linspace(0, last, _POINTS // 2)
             points = [subject.of("pmf" if whole else "sf", one) for one in x]
             curves.append(Curve(str(subject), str(points[0].statistic), tuple(x.tolist()), _values(solution, points)))

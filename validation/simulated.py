@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 from queuecheck.model import metrics, values
 from queuecheck.model.errors import SimulationError, located, warn
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import Queue, outline_of, station_of
+from queuecheck.model.network import Network
+from queuecheck.model.queue import Queue, outline_of
 from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.networks.replications import NetworkSimulator
 from queuecheck.simulation.replications import Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.curves import band, simulated_curves
@@ -18,7 +20,6 @@ from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import Experiment
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import HEAVY, Sample
-from queuecheck.validation.statistics.unseen import heavy_tailed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +35,7 @@ class Simulation:
     ``doubt`` says why the intervals should not be trusted, and is None if they can be.
     """
 
-    queue: Queue
+    queue: Queue | Network
     customers: int
     replications: int
     warm_up: int
@@ -42,13 +43,13 @@ class Simulation:
     doubt: str | None
     _names: dict[str, Metric] = field(repr=False)
     _sample: Sample = field(repr=False, compare=False)
-    _simulator: Simulator = field(repr=False, compare=False)
+    _simulator: Simulator | NetworkSimulator = field(repr=False, compare=False)
 
     def __getitem__(self, name: str | Metric) -> Estimate:
         metric = metrics.parse(name, self._sample.station)
         with located(metric):
             found = self._sample.estimate(metric, 1 - self.confidence)
-        if not heavy_tailed(metric, self._sample.station):
+        if not self._sample.is_heavy(metric):
             return found
         return Estimate(found.estimate, -1.0 if metric.statistic == "lag" else 0.0, math.inf, HEAVY)
 
@@ -78,6 +79,8 @@ class Simulation:
         return pd.concat(record_tables(self, customers), ignore_index=True)
 
     def _tables(self, customers: int) -> "Iterator[pd.DataFrame]":
+        if isinstance(self._simulator, NetworkSimulator):
+            return self._simulator.tables(customers)
         return (records.table() for records in self._simulator.records(customers))
 
     def _sample_of(self, subject: Metric) -> tuple[Sample, Metric]:
@@ -85,8 +88,9 @@ class Simulation:
         return self._sample, subject
 
     def _size(self) -> str:
+        counted = "visits" if outline_of(self.queue).parts else "customers"
         return (
-            f"{self.customers:,} customers in {self.replications} replications, each after a warm-up of "
+            f"{self.customers:,} {counted} in {self.replications} replications, each after a warm-up of "
             f"{self.warm_up:,}"
         )
 
@@ -162,7 +166,7 @@ def simulate(
     scenario: Scenario, names: Iterable[str] | None, confidence: float, settings: Settings, workers: Workers
 ) -> Simulation:
     """``settings.budget`` customers are measured. A name without a statistic asks for a whole distribution."""
-    queue, station = scenario.queue, station_of(scenario.queue)
+    queue, station = scenario.queue, outline_of(scenario.queue)
     if names is None:
         named = {str(metric): metric for metric in metrics.standard(station)}
         named |= {str(metric.subject): metric.subject for metric in list(named.values())}

@@ -5,7 +5,7 @@ divides them all, and its records are turned back into the user's unit afterward
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -15,7 +15,7 @@ from queuecheck.model.distributions import Distribution, Finite
 from queuecheck.model.forms import points_of, streams_of
 from queuecheck.model.periods import Day
 from queuecheck.model.processes import MMAP, Process, Renewal, Superposition
-from queuecheck.model.system import Station, Step
+from queuecheck.model.system import Station, Step, System
 from queuecheck.model.values import Array
 
 _SAME = 1e-13  # relative; what a few operations, or printing 15 digits, do to a number
@@ -63,22 +63,38 @@ class Clock:
 
 
 def clock_of(station: Station) -> Clock:
-    if station.time == "discrete":
+    return _clock([station], [station.arrivals], meets_itself=station.breakdowns is not None)
+
+
+def network_clock(system: System) -> Clock:
+    return _clock(system.stations, [entrance.arrivals for entrance in system.entrances], meets_itself=True)
+
+
+def _clock(stations: Sequence[Station], arrivals: Sequence[Process], meets_itself: bool) -> Clock:
+    """``meets_itself`` says that even a single fixed time can make events coincide."""
+    if stations[0].time == "discrete":
         return Clock()
-    gap_laws = [leaf.gap for _, leaf in leaves(station.arrivals) if isinstance(leaf, Renewal)]
-    others = [*station.service_laws, *(patience.distribution for patience in station.patience if patience)]
-    if station.breakdowns:
-        others += [station.breakdowns.up, station.breakdowns.repair]
-    shifts = [station.staffing.every] if station.staffing else []
-    fixed = np.unique(np.concatenate([station.thresholds, shifts, *map(atoms, gap_laws + others)]))
+    streams = [leaf for process in arrivals for _, leaf in leaves(process)]
+    gap_laws = [stream.gap for stream in streams if isinstance(stream, Renewal)]
+    fixed = np.unique(np.concatenate([*map(_fixed_times, stations), *map(atoms, gap_laws)]))
     fixed = fixed[fixed > 0]
-    has_batches = any(isinstance(leaf, MMAP) and leaf.batches for _, leaf in leaves(station.arrivals))
+    has_batches = any(isinstance(stream, MMAP) and stream.batches for stream in streams)
     arrivals_tie = has_batches or any(isinstance(law, Finite) for law in gap_laws)
-    if len(fixed) < (1 if arrivals_tie or station.breakdowns else 2):
+    if len(fixed) < (1 if arrivals_tie or meets_itself else 2):
         return Clock()
     tick = common_tick(fixed)
-    grain = 2.0 ** math.floor(math.log2(_GRAIN / (station.arrivals.rate * tick)))
-    return Clock(tick, min(grain, 1.0) if arrivals_tie else None)
+    if not arrivals_tie:
+        return Clock(tick)
+    grain = 2.0 ** math.floor(math.log2(_GRAIN / (sum(process.rate for process in arrivals) * tick)))
+    return Clock(tick, min(grain, 1.0))
+
+
+def _fixed_times(station: Station) -> Array:
+    laws = [*station.service_laws, *(patience.distribution for patience in station.patience if patience)]
+    if station.breakdowns:
+        laws += [station.breakdowns.up, station.breakdowns.repair]
+    shifts = [station.staffing.every] if station.staffing else []
+    return np.concatenate([station.thresholds, shifts, *map(atoms, laws)])
 
 
 def leaves(process: Process, first_type: int = 0) -> Iterator[tuple[int, Process]]:

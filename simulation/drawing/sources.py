@@ -110,10 +110,10 @@ class Draws:
         if isinstance(law, laws.Finite):
             points, weights = points_of(law)
             self._points, self._bounds = np.rint(points) if time == "discrete" else points, np.cumsum(weights)[:-1]
-            self.slowness = _rarity(weights, points)
+            self.slowness = rarity(weights, points)
         elif isinstance(law, laws.Hyperexponential):
             self._points, self._bounds = 1 / law.rates, np.cumsum(law.probabilities)[:-1]
-            self.slowness = _rarity(law.probabilities, self._points)
+            self.slowness = rarity(law.probabilities, self._points)
         elif isinstance(law, laws.ME):
             phases = phases_of(law, time)
             assert phases is not None
@@ -195,6 +195,6 @@ def _scaled(values: Array, factor: float) -> Array:
     return values
 
 
-def _rarity(weights: Array, sizes: Array) -> float:
+def rarity(weights: Array, sizes: Array) -> float:
     """Draws for each one of the rare, large values that carry the second moment."""
     return float((weights @ sizes**4) / (weights @ sizes**2) ** 2)

@@ -101,7 +101,7 @@ class Streams:
                 leads_the_burst = done + np.arange(placed) == len(work_left)
                 gap[:placed] *= leads_the_burst
                 kind[:in_service] = busy_types[done : done + n]
-            arrival = _running_sum(now, gap)
+            arrival = running_sum(now, gap)
             service, stays, resolve = needs(arrival, kind)
             service[:, :in_service] = self.clock.ticks(work_left[done : done + n])
             resolve[:placed] = _ALMOST_ONE
@@ -174,7 +174,7 @@ def _by_type(takes: list[Take | None], members: list[Array], n: int) -> Array:
 
 
 @kernel
-def _running_sum(now: float, gaps: Array) -> Array:
+def running_sum(now: float, gaps: Array) -> Array:
     times = np.empty_like(gaps)
     for i in range(len(gaps)):
         now += gaps[i]

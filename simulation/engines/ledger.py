@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,6 +25,13 @@ class Outcomes(NamedTuple):
     paused: Array
     displaced_type: Array
     displaced_until: Array
+
+
+class Rows(Protocol):
+    """Where an engine writes."""
+
+    outcomes: Outcomes
+    first: int
 
 
 class Ledger:

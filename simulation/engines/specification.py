@@ -14,7 +14,7 @@ from queuecheck.model.system import Station
 from queuecheck.simulation.drawing.sources import Buffer
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines.instants import blur_of
-from queuecheck.simulation.engines.ledger import Ledger
+from queuecheck.simulation.engines.ledger import Ledger, Rows
 from queuecheck.simulation.engines.shifts import rota_of
 
 MOST_HELD = 2**18  # customers behind one who stays; the sorted lists below grow slow beyond that
@@ -42,7 +42,7 @@ BY_RANK, BY_FINISH, BY_DEADLINE = attrgetter("rank"), attrgetter("finish", "numb
 
 
 class Model:
-    def __init__(self, station: Station, supplies: Supplies, ledger: Ledger) -> None:
+    def __init__(self, station: Station, supplies: Supplies, ledger: Rows) -> None:
         self.station, self.supplies, self.ledger = station, supplies, ledger
         self.env, self.now, self.blur = simpy.Environment(initial_time=0.0), 0.0, blur_of(station)
         self.thresholds = station.thresholds.tolist()
@@ -78,9 +78,13 @@ class Model:
 
     def sleep_until(self, time: float) -> simpy.Timeout:
         """SimPy adds up delays, which can miss ``time`` by a rounding, so the rules read ``self.now``."""
-        delay, self.now = time - self.now, time
-        self.progress = time if self.steady else self.progress + delay * self.rate
+        delay = time - self.now
+        self.catch_up(time)
         return self.env.timeout(delay)
+
+    def catch_up(self, time: float) -> None:
+        self.progress = time if self.steady else self.progress + (time - self.now) * self.rate
+        self.now = time
 
     def next_end(self) -> float:
         if not self.serving:

@@ -19,7 +19,7 @@ _NONE = np.zeros(0)
 _ROUNDINGS = 16  # units of the clock's last place by which a time may miss an atom of its law
 
 
-class _Sums:
+class Sums:
     """The sums for one distribution."""
 
     def __init__(self, subject: Metric, needs: Needs, station: Station) -> None:
@@ -66,7 +66,7 @@ class _Gaps:
     def __init__(self, history: int) -> None:
         self._times, self._history = _NONE, history
 
-    def add(self, completions: Array, into: _Sums, slack: float) -> None:
+    def add(self, completions: Array, into: Sums, slack: float) -> None:
         times = np.concatenate((self._times, completions))
         self._times = times[-self._history - 1 :]
         if len(times) > self._history + 1:
@@ -83,10 +83,10 @@ class Accumulator:
     waiting then follows from the number present, and those whom one patient server takes in turn need no sorting.
     """
 
-    def __init__(self, plan: Plan, ours: bool = True, start: float = 0.0) -> None:
+    def __init__(self, plan: Plan, ours: bool = True, start: float = 0.0, has_atoms: bool = False) -> None:
         self._plan, station, self._now = plan, plan.station, start
         self._lossless = ours and not station.can_lose()
-        self._sums = {subject: _Sums(subject, needs, station) for subject, needs in plan.subjects.items()}
+        self._sums = {subject: Sums(subject, needs, station) for subject, needs in plan.subjects.items()}
         in_order = self._lossless and station.servers == 1 and station.discipline == "fcfs"
         self._calendars: dict[tuple[str, int | None], Calendar] = defaultdict(lambda: Calendar(in_order))
         self._due: dict[tuple[str, int | None], Array] = {}  # what the calendars gave for the present chunk
@@ -111,7 +111,7 @@ class Accumulator:
         self._types = list(dict.fromkeys(metric.type for metric in (*plan.subjects, *plan.numbers)))
         # A time that is an atom of its law, such as a wait of exactly one service, is blurred by the clock's rounding.
         laws = station.service_laws + [patience.distribution for patience in station.patience if patience]
-        self._has_atoms = station.time == "continuous" and any(isinstance(law, Finite) for law in laws)
+        self._has_atoms = has_atoms or (station.time == "continuous" and any(isinstance(law, Finite) for law in laws))
         self._tally = Tally()
 
     def add(self, records: Records, work: Array | None = None, until: float | None = None) -> Array:

@@ -1,5 +1,6 @@
 """How long a queue takes to forget, measured on a run of its own. Warm-up and run lengths follow from it."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -73,13 +74,18 @@ class Series:
         factor = max(len(rows) // _BLOCKS, 1)
         rows, block = _coarser(rows, factor), self._block * factor
         settled = rows[len(rows) // 4 :]
-        # The queue has filled once it first reaches its usual level; the start then fades within a few memories.
-        filling = int(np.argmax(rows[:, 0] >= np.median(settled[:, 0])))
         noise = _ROUNDING * settled[:, 1].mean()
-        varying = settled.T[settled.std(axis=0) > (0, noise, noise, noise**2, 0)]
-        memory = max([1.0, *map(_autocorrelation_time, varying)])
-        mixed = _TRUSTED * memory <= len(settled) and 4 * filling <= len(rows)
-        return Pace(round(memory * block), round((2 * filling + _FADED * memory) * block), bool(mixed), filling * block)
+        return pace_of(rows[:, 0], settled.T[settled.std(axis=0) > (0, noise, noise, noise**2, 0)], block)
+
+
+def pace_of(present: Array, varying: Iterable[Array], block: int) -> Pace:
+    """From the number present in each block, and the series that vary after the run's first quarter."""
+    settled = present[len(present) // 4 :]
+    # The queue has filled once it first reaches its usual level; the start then fades within a few memories.
+    filling = int(np.argmax(present >= np.median(settled)))
+    memory = max([1.0, *map(_autocorrelation_time, varying)])
+    mixed = _TRUSTED * memory <= len(settled) and 4 * filling <= len(present)
+    return Pace(round(memory * block), round((2 * filling + _FADED * memory) * block), bool(mixed), filling * block)
 
 
 def _coarser(rows: Array, factor: int) -> Array:

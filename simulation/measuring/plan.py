@@ -27,7 +27,7 @@ class Plan:
         self.station = station
         self.numbers: set[Metric] = set()
         self.subjects: dict[Metric, Needs] = {}
-        for metric in map(as_measured, wanted):
+        for metric in (as_measured(metric).at(None) for metric in wanted):
             if metric.quantity in metrics.NUMBERS:
                 self.numbers.add(metric)
                 continue
@@ -48,7 +48,8 @@ class Plan:
 
 
 def as_measured(metric: Metric) -> Metric:
-    return Metric("in_queue", metric.type, "cdf", 0.0) if metric.quantity == "queue_empty" else metric
+    is_empty = metric.quantity == "queue_empty"
+    return Metric("in_queue", metric.type, "cdf", 0.0, station=metric.station) if is_empty else metric
 
 
 def thresholds(metric: Metric, station: Station) -> list[float]:

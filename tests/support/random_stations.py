@@ -8,7 +8,7 @@ from tests.support.random_models import CONTINUOUS, SLOTTED, Dice
 def any_station(seed: int, discipline: str | None = None) -> qc.Queue:
     dice = Dice(seed, SLOTTED if seed % 4 == 0 and discipline not in ("ps", "srpt") else CONTINUOUS)
     while True:
-        parts = _parts(dice, discipline or dice.pick(*DISCIPLINES))
+        parts = station_parts(dice, discipline or dice.pick(*DISCIPLINES))
         try:
             try:
                 return qc.Queue(**parts)
@@ -18,8 +18,9 @@ def any_station(seed: int, discipline: str | None = None) -> qc.Queue:
             continue
 
 
-def _parts(dice: Dice, discipline: str) -> dict:
-    on_a_grid = dice.whole(0, 2) == 0  # all times are whole, so that events coincide
+def station_parts(dice: Dice, discipline: str, types: int | None = None, on_a_grid: bool | None = None) -> dict:
+    if on_a_grid is None:
+        on_a_grid = dice.whole(0, 2) == 0  # all times are whole, so that events coincide
 
     def law():
         whole = qc.Deterministic(dice.whole(1, 3)), qc.Empirical([1, 1, 2, 6]), qc.Empirical([1, 2, 3])
@@ -34,7 +35,7 @@ def _parts(dice: Dice, discipline: str) -> dict:
     def speeds(count):
         return [dice.pick(0.25, 0.3, 0.75, 1, 1.5, 3) for _ in range(count)]
 
-    types, servers = dice.whole(1, 3), dice.pick(1, 1, 1, 2, 2, 3, 5, 40, "infinite")
+    types, servers = types or dice.whole(1, 3), dice.pick(1, 1, 1, 2, 2, 3, 5, 40, "infinite")
     arrivals = qc.Superposition([qc.Renewal(law()) for _ in range(types)], separate_types=True)
     if not on_a_grid:
         arrivals = dice.pick(arrivals, dice.mmap(types, dice.whole(0, 2)))

@@ -9,9 +9,10 @@ from queuecheck.analytic.solution import Bounded, Solution, with_error
 from queuecheck.model import metrics
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import station_of
+from queuecheck.model.queue import outline_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.system import Station
+from queuecheck.validation.claims import network_agenda
 from queuecheck.validation.days import agenda as days
 from queuecheck.validation.verdicts import Expectation, of_claim, of_solver
 
@@ -30,6 +31,8 @@ class Agenda:
     @property
     def drawn(self) -> list[Metric]:
         """The distributions to draw: those of the checked ones that say most."""
+        if any(metric.station for metric in self.metrics):
+            return network_agenda.drawn(self.metrics)
         subjects = {
             Metric("in_queue", one.type) if one.quantity == "queue_empty" else one.subject for one in self.metrics
         }
@@ -40,7 +43,7 @@ class Agenda:
 
 def agenda(scenario: Scenario, margin: float, without: tuple[str, ...] = ()) -> Agenda:
     """``without`` names quantities to leave out of the default set."""
-    station, solution, refusal = station_of(scenario.queue), None, None
+    station, solution, refusal = outline_of(scenario.queue), None, None
     try:
         solution = solvers.solve(scenario.queue)
     except UnsupportedError as error:
@@ -74,6 +77,8 @@ def default_metrics(station: Station, solution: Solution | None) -> list[Metric]
     """Means, plain numbers, departure moments and lags, and points in the body and tail of each distribution."""
     if station.day:
         return days.default_metrics(station, lambda metric: value_of(solution, metric) if solution else None)
+    if station.parts:
+        return network_agenda.default_metrics(station, lambda metric: value_of(solution, metric) if solution else None)
     found = [one for one in metrics.standard(station) if one.statistic != "var" or one.quantity == "interdeparture"]
     found.append(Metric("interdeparture").of("moment", 3))
     found.append(Metric("wait").of("pmf" if station.time == "discrete" else "cdf", 0))

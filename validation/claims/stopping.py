@@ -16,7 +16,6 @@ from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import GRACE, Experiment
 from queuecheck.validation.statistics.sample import HEAVY, Sample
-from queuecheck.validation.statistics.unseen import heavy_tailed
 from queuecheck.validation.verdicts import judge
 
 MEMORIES = 1000  # the shortest run whose far tails are trusted
@@ -118,9 +117,7 @@ def judge_all(todo: Agenda, sample: Sample, alpha: float, doubt: str | None, str
         metric: sample.estimate(metric, alpha) for metric in sorted(todo.metrics, key=lambda one: str(one.subject))
     }
     return tuple(
-        judge(
-            expected, found[metric], sample.customers, HEAVY if heavy_tailed(metric, sample.station) else doubt, strict
-        )
+        judge(expected, found[metric], sample.customers, HEAVY if sample.is_heavy(metric) else doubt, strict)
         for metric, expected in todo.items
     )
 

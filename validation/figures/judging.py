@@ -16,7 +16,7 @@ from queuecheck.model import metrics
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import station_of
+from queuecheck.model.queue import outline_of
 from queuecheck.model.scenario import Claim, Scenario
 from queuecheck.simulation.stated_runs import Repeater, customers_in
 from queuecheck.simulation.workers import Workers
@@ -50,7 +50,7 @@ class _Figures:
 
     def __init__(self, scenario: Scenario, settings: Settings, scenarios: int, workers: Workers) -> None:
         self._claims, self._settings, self._workers = scenario.claims, settings, workers
-        self._station = station_of(scenario.queue)
+        self._station = outline_of(scenario.queue)
         self._metrics = [metrics.parse(claim.metric) for claim in self._claims]
         self._alpha = settings.alpha / (2 * scenarios * sum(claim.is_simulated for claim in self._claims))
         self._label = scenario.label
@@ -58,6 +58,8 @@ class _Figures:
             raise UnsupportedError(
                 "run: a stated run is compared with a plain steady state; for a day, give the figure with its interval"
             )
+        if self._station.parts and any(claim.run for claim in self._claims):
+            raise UnsupportedError("run: a stated run of a network is not supported; give the figure with its interval")
         self._repeated: dict[int, Repeated] = {}
         self._scalings: dict[Run, dict[Metric, Scaling]] = {}
 
@@ -81,7 +83,8 @@ class _Figures:
         claim = self._claims[i]
         assert claim.interval
         alpha = self._settings.alpha if claim.known_wrong else self._alpha  # refuting it raises no alarm
-        allowance, skew = self._expected(i).allowance, estimates.skew_of(self._station)
+        allowance = self._expected(i).allowance
+        skew = max(map(estimates.skew_of, self._station.parts or [self._station]))
         return estimates.compatible(claim, claim.interval, self._metrics[i], allowance, skew, alpha)
 
     def stand_in(self, i: int) -> Claim:

@@ -17,7 +17,7 @@ from queuecheck.model.errors import (
     warn,
 )
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import station_of
+from queuecheck.model.queue import outline_of
 from queuecheck.model.scenario import Scenario, last_digit
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation import simulated
@@ -64,7 +64,7 @@ def of_queue(
 
     That simulation misses with probability ``alpha`` in all.
     """
-    station, named, solution = station_of(scenario.queue), _metrics_among(keys, scenario), None
+    station, named, solution = outline_of(scenario.queue), _metrics_among(keys, scenario), None
     with suppress(UnsupportedError):
         solution = solvers.solve(scenario.queue)
     plain = [claim for claim in scenario.claims if not claim.is_simulated and not claim.known_wrong]
@@ -98,7 +98,7 @@ def _metrics_among(keys: Sequence[str], scenario: Scenario) -> dict[str, Metric]
     found, complaints = {}, []
     for key in keys:
         try:
-            found[key] = metrics.parse(key, station_of(scenario.queue))
+            found[key] = metrics.parse(key, outline_of(scenario.queue))
         except QueueCheckError as error:
             complaints.append(str(error))
     if not found:
@@ -114,7 +114,7 @@ def _simulated(
     scenario: Scenario, wanted: Sequence[Metric], settings: Settings, alpha: float, workers: Workers
 ) -> dict[Metric, tuple[Expectation, str | None]]:
     """Each value with the doubt about it. A first run gives the size of a second, which has streams of its own."""
-    station, names = station_of(scenario.queue), list(map(str, wanted))
+    station, names = outline_of(scenario.queue), list(map(str, wanted))
 
     def run(customers: float, seed: int) -> dict[Metric, tuple[Expectation, str | None]]:
         sized = replace(settings, max_customers=int(min(customers, settings.budget)), seed=seed)

@@ -7,13 +7,16 @@ from functools import partial
 import numpy as np
 
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import station_of, system_of
+from queuecheck.model.queue import outline_of, system_of
 from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.measuring.network.accumulators import NetworkPlan
 from queuecheck.simulation.measuring.plan import Plan
 from queuecheck.simulation.measuring.tally import Tally
+from queuecheck.simulation.networks.replications import NetworkSimulator
 from queuecheck.simulation.replications import Replication, Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.settings import Settings
+from queuecheck.validation.statistics.network_tails import NetworkUnseen
 from queuecheck.validation.statistics.sample import Sample
 from queuecheck.validation.statistics.unseen import Unseen
 
@@ -36,18 +39,29 @@ class Experiment:
     """Making one runs the pilot. Nothing about it depends on the workers, so neither do the results.
 
     ``work`` bounds all the customers that are simulated, in pilot, warm-ups and replications. It is the settings'
-    budget, and ``GRACE``, unless it is given.
+    budget, and ``GRACE``, unless it is given. In a network every visit counts as a customer.
     """
 
     def __init__(
         self, scenario: Scenario, wanted: Iterable[Metric], settings: Settings, workers: Workers, work: int = 0
     ) -> None:
-        self.station, self._workers = station_of(scenario.queue), workers
-        self.simulator = Simulator(system_of(scenario.queue), settings.seed, scenario.label, settings.engine)
-        self._plan, work = Plan(self.station, wanted), work or settings.budget + GRACE
-        self.pilot = self.simulator.pilot(work // 3)
+        self.station, self._workers = outline_of(scenario.queue), workers
+        system, work = system_of(scenario.queue), work or settings.budget + GRACE
+        self._stations = system.stations
+        self.simulator: Simulator | NetworkSimulator
+        self._plan: Plan | NetworkPlan
+        self.unseen: Unseen | NetworkUnseen
+        if system.is_lone:
+            self.simulator = of_queue = Simulator(system, settings.seed, scenario.label, settings.engine)
+            self._plan, self.pilot = Plan(self.station, wanted), of_queue.pilot(work // 3)
+            self._replicate = partial(of_queue.replicate, self._plan)
+            self.unseen = Unseen(self.station, of_queue.streams.busy_servers, self.pilot.episode)
+        else:
+            self.simulator = of_network = NetworkSimulator(system, settings.seed, scenario.label, settings.engine)
+            self._plan, self.pilot = NetworkPlan(system, wanted), of_network.pilot(work // 3)
+            self._replicate = partial(of_network.replicate, self._plan)
+            self.unseen = NetworkUnseen(system, self.pilot.episode)
         self.pace, self.laws = self.pilot.pace, self.pilot.laws
-        self.unseen = Unseen(self.station, self.simulator.streams.busy_servers, self.pilot.episode)
         self.warm_up = max(self.pace.warm_up, 10 * self._plan.longest_lag)
         self.left = work - self.pilot.spent
         self.tallies: list[Tally] = []
@@ -73,7 +87,7 @@ class Experiment:
         seconds = work * _SECONDS_FOR_A_CUSTOMER[self.simulator.engine] + opening
         task_count = max(self._workers.count, seconds / _SECONDS_FOR_A_TASK)
         step = max(math.ceil(len(batch) / task_count), 1)
-        tasks = [partial(self.simulator.replicate, self._plan, batch[i : i + step]) for i in range(0, len(batch), step)]
+        tasks = [partial(self._replicate, batch[i : i + step]) for i in range(0, len(batch), step)]
         # A round that the time limit cuts short leaves nothing behind.
         self.tallies = self.tallies + [tally for tallies in self._workers.map(tasks, seconds) for tally in tallies]
         self._replications += batch
@@ -127,8 +141,9 @@ class Experiment:
             return f"too short: each replication needs a warm-up of {self.warm_up:,} customers"
         if self.customers < self.least(memories):
             return f"too short: the queue remembers so long that a run needs {self.least(memories):,} customers"
-        longest = max(run.warm_up + run.customers for run in self._replications) / self.station.arrivals.rate
-        if np.spacing(longest) > _FINE_ENOUGH * self.station.mean_services.min():
+        rate = sum(station.arrivals.rate for station in self._stations)
+        longest = max(run.warm_up + run.customers for run in self._replications) / rate
+        if np.spacing(longest) > _FINE_ENOUGH * min(station.mean_services.min() for station in self._stations):
             return "too coarse: the services are too short, beside the gaps, for the clock of so long a run"
         return self.unsettled()
 

@@ -16,7 +16,8 @@ from queuecheck.simulation.measuring import histogram, plan
 from queuecheck.simulation.measuring.tally import DistributionSums, Tally
 from queuecheck.validation.statistics import controls, intervals
 from queuecheck.validation.statistics.intervals import Estimate, Formula
-from queuecheck.validation.statistics.unseen import Unseen, tail_index
+from queuecheck.validation.statistics.network_tails import NetworkUnseen
+from queuecheck.validation.statistics.unseen import Unseen, heavy_tailed, tail_index
 
 HEAVY = "the tails are too heavy for a confidence interval"
 RARE = "too rare to check its relative error"
@@ -38,7 +39,7 @@ class Sample:
         tallies: Sequence[Tally],
         memory: int,
         use_controls: bool = True,
-        unseen: Unseen | None = None,
+        unseen: Unseen | NetworkUnseen | None = None,
     ) -> None:
         self._beyond = unseen
         self.station, self._tallies, self._memory, self._use_controls = station, tallies, memory, use_controls
@@ -48,12 +49,27 @@ class Sample:
         self.time = np.array([tally.time for tally in tallies])
         self.customers = round(self.sizes.sum())
 
+    def is_heavy(self, metric: Metric) -> bool:
+        """Whether the estimator has infinite variance, so that no interval of ours holds."""
+        return self._beyond.heavy_tailed(metric) if self._beyond else heavy_tailed(metric, self.station)
+
+    def _key(self, metric: Metric) -> Metric:
+        """A network of one station is measured as a queue is, without the station's name."""
+        return metric.at(None) if metric.station and not self.station.parts else metric
+
+    def _offered(self, loss: Metric) -> Array:
+        if self.station.parts:
+            return self.numerator(replace(loss, quantity="arrival_rate"))
+        return np.array([tally.arrivals[loss.type] for tally in self._tallies])
+
     def numerator(self, number: Metric) -> Array:
+        number = self._key(number)
         if number not in self._tallies[0].numerators:
             raise _not_measured()
         return np.array([tally.numerators[number] for tally in self._tallies])
 
     def _sums(self, subject: Metric) -> list[DistributionSums]:
+        subject = self._key(subject)
         if subject not in self._tallies[0].distributions:
             raise _not_measured()
         return [tally.distributions[subject] for tally in self._tallies]
@@ -72,7 +88,8 @@ class Sample:
 
     def estimate(self, metric: Metric, alpha: float) -> Estimate:
         """An interval that misses the true value with probability ``alpha``."""
-        if metric.quantity == "loss" and not self.station.can_lose(metric.type) and not self.numerator(metric).any():
+        station = self.station.part(metric.station)
+        if metric.quantity == "loss" and not station.can_lose(metric.type) and not self.numerator(metric).any():
             return Estimate(0.0, 0.0, 0.0, "0 by construction")
         found = self._estimate(plan.as_measured(metric), alpha)
         if metric.statistic != "quantile":
@@ -93,10 +110,9 @@ class Sample:
         if statistic is None:
             own = self.numerator(metric)
             if metric.quantity == "loss":
-                return self._share(
-                    own, np.array([tally.arrivals[metric.type] for tally in self._tallies]), metric, alpha
-                )
-            whole = {"load": self.station.full_speed, "utilization": self.station.servers}.get(metric.quantity, 1)
+                return self._share(own, self._offered(metric), metric, alpha)
+            station = self.station.part(metric.station)
+            whole = {"load": station.full_speed, "utilization": station.servers}.get(metric.quantity, 1)
             return self._ratio(own, self.time * whole, metric, alpha)
         count, first, second = (self.power(subject, r) for r in range(3))
         if statistic == "quantile":

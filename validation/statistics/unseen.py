@@ -28,8 +28,12 @@ _RATES = ("arrival_rate", "throughput", "load", "utilization")
 
 
 class Unseen:
-    def __init__(self, station: Station, busy: BusyServers, episode: Episode | None) -> None:
-        self._station, self._holds, self._exact_start, self._episode = station, busy.holds, busy.exact, episode
+    def __init__(self, station: Station, busy: BusyServers | None, episode: Episode | None) -> None:
+        self._station, self._episode = station, episode
+        self._holds, self._exact_start = (busy.holds, busy.exact) if busy else (None, False)
+
+    def heavy_tailed(self, metric: Metric) -> bool:
+        return heavy_tailed(metric, self._station)
 
     def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
         """By how much the truth may lie further below, and further above, than the interval says."""

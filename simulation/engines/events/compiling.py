@@ -20,7 +20,7 @@ def step(function: Function) -> Function:
     return numba.njit(error_model="numpy", **options)(function)
 
 
-def sources_digest() -> str:
+def sources_digest(beside: str = __file__) -> str:
     """numba renews a cached kernel when its own file or its closure changes, but not when a step's file does."""
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    files = sorted(Path(beside).parent.glob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

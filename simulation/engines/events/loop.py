@@ -52,12 +52,12 @@ def _advance(run: Run, arrivals: Arrivals, coming: int) -> int:
             service.catch_up(station, arrival)
             _arrive(run, station, arrivals, coming)
             coming += 1
-        _plan(run, station)
+        plan(run, station)
     return coming
 
 
 @step
-def _plan(run: Run, station: np.record) -> None:
+def plan(run: Run, station: np.record) -> None:
     """Enter a station's next event in the calendar."""
     state = run.state
     service.set_rate(run, station)
@@ -79,10 +79,10 @@ def _settle(run: Run, station: np.record) -> bool:
             slot = heaps.top(state.heaps, station.serving).member
             heaps.remove(state.heaps, station.serving, slot)
             if state.customers[slot].left == 0:
-                _depart(run, station, slot, np.int8(SERVED))
+                depart(run, station, slot, np.int8(SERVED))
                 continue
         elif heaps.least_key(state.heaps, station.deadlines) <= instant:
-            _give_up(run, station, heaps.top(state.heaps, station.deadlines).member)
+            give_up(run, station, heaps.top(state.heaps, station.deadlines).member)
             continue
         elif station.waiting > 0 and station.serving.length < station.seats:
             slot = lines.next_served(run, station)
@@ -102,7 +102,7 @@ def _arrive(run: Run, station: np.record, arrivals: Arrivals, i: int) -> None:
     shared.arrived += 1
     baulks = len(arrivals.resolve) and arrivals.resolve[i] < chances[station.index, min(present, chances.shape[1] - 1)]
     if present >= station.capacity or baulks:
-        _write(run, number, station.now, station.now, 0.0, np.int8(BLOCKED))
+        write(run, number, station.now, station.now, 0.0, np.int8(BLOCKED))
         return
 
     slot = shared.vacant
@@ -117,11 +117,11 @@ def _arrive(run: Run, station: np.record, arrivals: Arrivals, i: int) -> None:
     if len(arrivals.patience) and arrivals.patience[i] < np.inf:
         customer.impatient = True
         shared.short |= heaps.push(state.heaps, station.deadlines, station.now + arrivals.patience[i], number, slot)
-    _admit(run, station, slot)
+    admit(run, station, slot)
 
 
 @step
-def _admit(run: Run, station: np.record, slot: int) -> None:
+def admit(run: Run, station: np.record, slot: int) -> None:
     staffing.change_shifts(run, station)
     displaces = (station.discipline == PREEMPTIVE) | (station.discipline == SRPT)
     if displaces and station.serving.length >= station.seats:
@@ -134,17 +134,17 @@ def _admit(run: Run, station: np.record, slot: int) -> None:
 
 
 @step
-def _give_up(run: Run, station: np.record, slot: int) -> None:
+def give_up(run: Run, station: np.record, slot: int) -> None:
     customer = run.state.customers[slot]
     if customer.in_service:
         heaps.remove(run.state.heaps, station.serving, slot)
     else:
         lines.leave(run, station, slot)
-    _depart(run, station, slot, np.int8(LEFT_WAITING if customer.start == NOT_YET else LEFT_SERVICE))
+    depart(run, station, slot, np.int8(LEFT_WAITING if customer.start == NOT_YET else LEFT_SERVICE))
 
 
 @step
-def _depart(run: Run, station: np.record, slot: int, fate: np.int8) -> None:
+def depart(run: Run, station: np.record, slot: int, fate: np.int8) -> None:
     """The end of a visit, for a customer who is no longer in the line or in the heap of those in service."""
     state = run.state
     customer, shared = state.customers[slot], state.shared[0]
@@ -153,12 +153,12 @@ def _depart(run: Run, station: np.record, slot: int, fate: np.int8) -> None:
     if customer.impatient:
         service.forget_deadline(state, station, slot)
     start = station.now if customer.start == NOT_YET else customer.start
-    _write(run, customer.number, start, station.now, customer.work, fate)
+    write(run, customer.number, start, station.now, customer.work, fate)
     customer.after, shared.vacant = shared.vacant, slot
 
 
 @step
-def _write(run: Run, number: int, start: float, leave: float, work: float, fate: np.int8) -> None:
+def write(run: Run, number: int, start: float, leave: float, work: float, fate: np.int8) -> None:
     outcomes, row = run.outcomes, np.uint64(number - run.first)
     outcomes.start[row], outcomes.leave[row], outcomes.work[row], outcomes.fate[row] = start, leave, work, fate
 

@@ -49,7 +49,9 @@ class Book:
     def has_ended(self, count: int) -> bool:
         """Whether the next so many visits have all begun and ended."""
         row = self.handed_over - self.first
-        return self.begun - self.handed_over >= count and self.outcomes.fate[row : row + count].min(initial=0) != PRESENT
+        return (
+            self.begun - self.handed_over >= count and self.outcomes.fate[row : row + count].min(initial=0) != PRESENT
+        )
 
     def longest_staying(self) -> tuple[int, int]:
         """The station and type of the earliest visit that has not ended."""

@@ -75,7 +75,9 @@ class Pools(NamedTuple):
 def empty_pools(opened: Opened) -> Pools:
     count = len(opened.pools)
     block = min(max(_ALL_BLOCKS // count, _SMALLEST_BLOCK), _LARGEST_BLOCK)
-    return Pools(np.empty((count, block)), np.full(count, block), block - int(opened.recipes.steps.max()) - _BESIDES_SERVICE)
+    return Pools(
+        np.empty((count, block)), np.full(count, block), block - int(opened.recipes.steps.max()) - _BESIDES_SERVICE
+    )
 
 
 def refill(pools: Pools, opened: Opened) -> None:

@@ -64,7 +64,11 @@ class NetworkAccumulator:
 
     def add(self, visits: Visits) -> None:
         horizon = float(visits.arrival[-1])
-        self._visits, self._time, self._now = self._visits + len(visits.arrival), self._time + horizon - self._now, horizon
+        self._visits, self._time, self._now = (
+            self._visits + len(visits.arrival),
+            self._time + horizon - self._now,
+            horizon,
+        )
         if self._parts:
             order, firsts = by_station(visits.station, len(self._plan.system.stations))
             for i, accumulator in self._parts.items():

@@ -53,7 +53,9 @@ def _needlessly_blocked(system: System, visits: Visits) -> float:
     for i in np.unique(visits.station[after[blocks & was_held]]):
         held, own = before[was_held & (visits.station[after] == i)], visits.station == i
         times = np.unique(np.concatenate(([0.0], visits.arrival[own], visits.leave[own])))
-        come, gone = (np.searchsorted(np.sort(column[own]), times, "right") for column in (visits.arrival, visits.leave))
+        come, gone = (
+            np.searchsorted(np.sort(column[own]), times, "right") for column in (visits.arrival, visits.leave)
+        )
         with_room = np.append(0, np.cumsum(np.diff(times) * (come - gone < system.stations[i].capacity)[:-1]))
         until = visits.leave[held]
         spell = np.interp(until, times, with_room) - np.interp(until - visits.blocked[held], times, with_room)
