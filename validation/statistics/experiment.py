@@ -96,7 +96,7 @@ class Experiment:
         cluster = self.pace.memory
         if self.simulator.streams.arrivals.periodic:  # phases that no run has had could fill a whole one
             cluster = max(cluster, *(run.customers // run.pieces for run in self._replications))
-        return Sample(self.station, self.tallies, cluster, unseen=self.unseen)
+        return Sample(self.station, self.tallies, cluster, use_controls=not self.station.parts, unseen=self.unseen)
 
     def _count(self, total: int) -> int:
         return min(max(total // (_MEMORIES_EACH * self.pace.memory), _FEWEST), _MOST)
