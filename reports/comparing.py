@@ -1,11 +1,13 @@
 """A check's numbers side by side, as the page, summary.md and the terminal all show them."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from queuecheck.reports import wording
 from queuecheck.reports.meanings import meaning
-from queuecheck.validation.results import Check, ScenarioResult
+from queuecheck.validation.results import Check, Report, ScenarioResult
 
+_MOST_ALIKE = 4
 _NOT_CLAIMS = {"model": "the scenario", "our simulation": "our simulation"}
 
 
@@ -69,7 +71,7 @@ def _finding(check: Check, of_log: bool) -> str:
     if of_log and "solver" not in check.contradicted_by:
         return f"The log is off by {wording.error(check, of_log)}."
     if check.infinite:
-        return "The true value is infinite, so no finite figure is right."
+        return "The exact value is infinite, so no finite figure is right."
     whose = "The solver's value" if check.source == "analytic" else "The claim"
     return f"{whose} is off by {wording.error(check)}; contradicted by the {' and the '.join(check.contradicted_by)}."
 
@@ -80,11 +82,40 @@ def sentence(text: str, name: str = "") -> str:
     return start + text[1:] + ("" if text.endswith(".") else ".")
 
 
+def condensed(problems: Iterable[wording.Problem]) -> list[wording.Problem]:
+    """A scenario's checks that are inconclusive for one reason stand as one: that which needs the most customers."""
+    groups: dict[object, list[wording.Problem]] = {}
+    for i, problem in enumerate(problems):
+        check = problem.check if problem.verdict == "inconclusive" else None
+        groups.setdefault((problem.place, check.note) if check else i, []).append(problem)
+    found = []
+    for group in groups.values():
+        first = max(group, key=lambda problem: (problem.check and problem.check.customers_needed) or 0)
+        others = dict.fromkeys(problem.subject for problem in group if problem.subject != first.subject)
+        found.append(first._replace(alike=tuple(others)))
+    return found
+
+
+def likewise(problem: wording.Problem) -> str:
+    named, rest = problem.alike[:_MOST_ALIKE], len(problem.alike[_MOST_ALIKE:])
+    return f"Likewise {', '.join(named)}{f' and {rest} more' if rest else ''}." if named else ""
+
+
+def run_problems(report: Report) -> list[wording.Problem]:
+    """For a list of the whole run's, in which the scenarios that it did not finish stand as one."""
+    found = condensed(wording.problems(report))
+    unfinished = [problem for problem in found if problem.text == problem.scenario.unfinished]
+    if not unfinished:
+        return found
+    rest = [problem for problem in found if problem.text != problem.scenario.unfinished]
+    return [*rest, unfinished[0]._replace(alike=tuple(problem.scenario.label for problem in unfinished[1:]))]
+
+
 def lines(problem: wording.Problem) -> list[str]:
-    """The first names the problem. A failed check has more, which go beneath it."""
+    """The first names the problem. The others go beneath it."""
     place = f"{problem.scenario.label}, {problem.subject}"
     if problem.check is None or problem.verdict != "fail":
-        return [f"{place}: {problem.text}"]
+        return [f"{place}: {problem.text}", *filter(None, [likewise(problem)])]
     compared = comparison(problem.scenario, problem.check)
     head = f"{place}: {compared.meaning}" if compared.meaning else place
     return [head, " | ".join(map(str, compared.sides)), *filter(None, (compared.finding, compared.cause))]

@@ -47,7 +47,7 @@ def markdown(report: Report) -> str:
     lines = [f"# queuecheck: {report.verdict.upper()}", "", f"{counts(report)}.", ""]
     if problems := wording.problems(report):
         lines += ["## What did not pass", ""]
-        lines += _limited(list(map(_problem, problems)))
+        lines += _limited(list(map(_problem, comparing.run_problems(report))))
         lines += [f"{_text(text)}\n" for text in map(wording.diagnosis, report.scenarios) if text]
         commands = dict.fromkeys(wording.command(problem.scenario, report.settings) for problem in problems)
         if shown := [printable(command) for command in commands if command][:_MOST_COMMANDS]:

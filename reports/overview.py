@@ -38,7 +38,7 @@ class Row(NamedTuple):
 
     @property
     def against_margin(self) -> str:
-        return f"{self.error} (margin {self.margin})" if self.worst else ""
+        return f"{self.error} (margin {self.margin})" if self.worst and not self.worst.infinite else self.error
 
 
 def rows(scenarios: tuple[ScenarioResult, ...]) -> list[Row]:

@@ -38,7 +38,7 @@ def page(report: Report) -> str:
     )
     model_pictures = {place: pictures(drawings) for place, drawings in drawn}
     problems: dict[int, list[wording.Problem]] = {place: [] for place in detailed}
-    for problem in wording.problems(report):
+    for problem in comparing.condensed(wording.problems(report)):
         problems.get(problem.place, []).append(problem)
     template = environment().get_template("report.html")
     return template.render(

@@ -109,9 +109,9 @@ def _show_overview(report: "Report") -> None:
 
 def _show_problems(report: "Report") -> None:
     """Errors are left to standard error."""
-    from queuecheck.reports import comparing, wording
+    from queuecheck.reports import comparing
 
-    problems = [problem for problem in wording.problems(report) if problem.verdict != "error"]
+    problems = [problem for problem in comparing.run_problems(report) if problem.verdict != "error"]
     lines = []
     for problem in problems[:_MOST_LINES]:
         head, *beneath = comparing.lines(problem)

@@ -61,7 +61,7 @@ def error(check: Check, of_log: bool = False) -> str:
     """How far the number on trial is off, relatively where that makes sense."""
     on_trial, true = sides(check, of_log)
     if true is None:
-        return "infinitely much" if check.infinite else "-"
+        return "infinite" if check.infinite else "-"
     off = on_trial - true
     is_small_correlation = ".lag(" in check.metric and check.margin > _WIDE_MARGIN * abs(true)
     if is_small_correlation or not abs(off) < 100 * abs(true):
@@ -186,9 +186,8 @@ def account(scenario: ScenarioResult) -> str:
         parts.append(f"Solved by {scenario.method} ({accuracy}).")
     if scenario.customers:
         pieces = "batches" if scenario.is_log else "replications"
-        parts.append(
-            f"{scenario.customers:,} customers in {scenario.replications} {pieces}, warm-up {scenario.warm_up:,}."
-        )
+        warm_up = f", warm-up {scenario.warm_up:,}" if scenario.warm_up else ""
+        parts.append(f"{scenario.customers:,} customers in {scenario.replications:,} {pieces}{warm_up}.")
     if scenario.confidence:
         parts.append(f"Each interval misses with probability {1 - scenario.confidence:.1e}.")
     return " ".join(parts)
@@ -201,6 +200,7 @@ class Problem(NamedTuple):
     subject: str
     text: str
     check: Check | None = None
+    alike: tuple[str, ...] = ()  # the others that it stands for
 
 
 def problems(report: Report) -> list[Problem]:

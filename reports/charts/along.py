@@ -1,7 +1,7 @@
 """Charts of checks along something: a sweep's parameter, or the lag."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,10 +34,11 @@ class _Track(NamedTuple):
 def sweep_charts(sweep: Sweep) -> list[Chart]:
     """One for each metric. For a sweep of a single line, also the exact distributions at its points."""
     time, names, charts = sweep.first.time, drawn_lines(sweep), []
+    sources = [check.source for name in names for point in sweep.lines[name] for check in point.checks]
     for metric in sweep.metrics:
         tracks = [_track(name, sweep.lines[name], sweep.parameter, metric) for name in names]
         title = metric if len(names) == len(sweep.lines) else f"{metric}, {len(names)} of {len(sweep.lines)} lines"
-        charts.append(_chart(title, sweep.parameter, metrics.unit(metrics.parse(metric), time), tracks))
+        charts.append(_chart(title, sweep.parameter, metrics.unit(metrics.parse(metric), time), tracks, sources))
     if len(names) == 1:
         charts += itertools.islice(_distributions(sweep.lines[names[0]], sweep.parameter), _MOST_DISTRIBUTIONS)
     return charts
@@ -47,8 +48,9 @@ def lag_charts(scenario: ScenarioResult, observed: str) -> list[Chart]:
     checks = [check for check in scenario.checks if check.metric.startswith("interdeparture.lag(")]
     if len({check.metric for check in checks}) < 2 or not (scenario.description or scenario.queue):
         return []
+    sources = [check.source for check in checks]
     track = _Track("", [(metrics.parse(check.metric).argument, check) for check in checks], observed=observed)
-    return [_chart("Correlation of departure gaps", "lag (departures)", "correlation", [track])]
+    return [_chart("Correlation of departure gaps", "lag (departures)", "correlation", [track], sources)]
 
 
 def _track(name: str, line: Sequence[ScenarioResult], parameter: str, metric: str) -> _Track:
@@ -57,18 +59,20 @@ def _track(name: str, line: Sequence[ScenarioResult], parameter: str, metric: st
     return _Track(name, [(x, check) for x, check in checks if check.metric == metric], next(curves, None))
 
 
-def _chart(title: str, x_label: str, y_label: str, tracks: Sequence[_Track]) -> Chart:
+def _chart(title: str, x_label: str, y_label: str, tracks: Sequence[_Track], sources: Iterable[str]) -> Chart:
     series = [found for i, track in enumerate(tracks) for found in _of_track(track, i if len(tracks) > 1 else None)]
-    series += _claims(tracks)
-    x = np.concatenate([found.x for found in series] or [[]])
-    y = np.concatenate([found.y for found in series if not isinstance(found, Intervals)] or [[]])
+    series += _claims(tracks, sources)
+    x = np.concatenate([found.x for found in series] or [np.zeros(0)])
+    y = np.concatenate([found.y for found in series if not isinstance(found, Intervals)] or [np.zeros(0)])
     own = [at for track in tracks for at, _ in track.checks] or [0.0]
     across = axis_for(shortened(x_label), x, is_wide(own), is_whole=all(at == int(at) for at in own))
     exact = np.concatenate([found.y for found in series if isinstance(found, Line)] or [y])
     exact, y = exact[np.isfinite(exact)], y[np.isfinite(y)]
     if len(exact) and is_wide(exact.tolist()) and y_label != "correlation":
         return Chart(title, across, axis_for(y_label, y, is_logarithmic=True), series)
-    ends = np.concatenate([[*found.low, *found.high] for found in series if isinstance(found, Intervals)] or [[]])
+    ends = np.concatenate(
+        [[*found.low, *found.high] for found in series if isinstance(found, Intervals)] or [np.zeros(0)]
+    )
     if len(y):
         reach = _WIDEST_INTERVAL * (np.ptp(y) if y_label != "correlation" else 1.0)
         y = np.append(y, ends.clip(y.min() - reach, y.max() + reach))
@@ -95,15 +99,15 @@ def _of_track(track: _Track, number: int | None) -> Iterator[Series]:
         yield Points(label, colour, x, estimate)
 
 
-def _claims(tracks: Sequence[_Track]) -> Iterator[Series]:
-    """Each source's claims as marks of their own. Sources beyond the kinds of mark share the last."""
-    by_source: dict[str, list[tuple[float, float]]] = {}
-    for at, check in (pair for track in tracks for pair in track.checks):
-        if check.source != "analytic":
-            has_a_mark = check.source in by_source or len(by_source) < len(_SOURCES) - 1
-            by_source.setdefault(check.source if has_a_mark else "other sources", []).append((at, check.expected))
-    for (source, points), (colour, marker) in zip(by_source.items(), _SOURCES, strict=False):
-        yield Points(source, colour, numbers(at for at, _ in points), numbers(y for _, y in points), marker, size=9)
+def _claims(tracks: Sequence[_Track], sources: Iterable[str]) -> Iterator[Series]:
+    """Each source has a mark of its own, the same throughout a sweep. If there are too many, the last is shared."""
+    names = [name for name in dict.fromkeys(sources) if name != "analytic"]
+    for i, (colour, marker) in enumerate(_SOURCES):
+        sharing = names[i:] if i == len(_SOURCES) - 1 else names[i : i + 1]
+        points = [(at, check.expected) for track in tracks for at, check in track.checks if check.source in sharing]
+        if points:
+            label = sharing[0] if len(sharing) == 1 else "other sources"
+            yield Points(label, colour, numbers(at for at, _ in points), numbers(y for _, y in points), marker, size=9)
 
 
 def _distributions(line: Sequence[ScenarioResult], parameter: str) -> Iterator[Chart]:

@@ -14,6 +14,7 @@ Marker = Literal["o", "x", "+", "^", "D", "s"]  # matplotlib's names
 _MOST_TICKS = 6
 _PADDING = 0.05  # of the range, beyond the data at either end
 _FLAT = 1e-9  # values that differ by less than this share are drawn as one
+_AS_GOOD_AS_ZERO = 1e-300  # below this, floats are too coarse for ticks
 
 
 class Axis(NamedTuple):
@@ -40,7 +41,7 @@ class Axis(NamedTuple):
         decade = 10.0 ** math.floor(math.log10(least))
         step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= least)
         multiples = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
-        return {step * i: f"{step * i:.12g}" if step < 1e5 else f"{step * i:.4g}" for i in multiples}
+        return {step * i: f"{step * i:.12g}" for i in multiples}
 
 
 class Line(NamedTuple):
@@ -97,5 +98,6 @@ def axis_for(label: str, values: ArrayLike, is_logarithmic: bool = False, is_who
     if is_logarithmic:
         factor = max(math.exp(_PADDING * (math.log(high) - math.log(low))), 1.5)
         return Axis(label, max(low / factor, np.finfo(float).tiny), high * factor, is_logarithmic=True)
-    room = _PADDING * (high - low if high - low > _FLAT * abs(high) else abs(high) or 1.0)
+    is_flat = high - low <= max(_FLAT * abs(high), _AS_GOOD_AS_ZERO)
+    room = _PADDING * (high - low if not is_flat else abs(high) if abs(high) > _AS_GOOD_AS_ZERO else 1.0)
     return Axis(label, low - room, high + room, is_whole=is_whole)

@@ -6,12 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 import queuecheck as qc
 from queuecheck.model import metrics
 from queuecheck.model.queue import outline_of
-from queuecheck.reports import overview
+from queuecheck.reports import comparing, overview
+from queuecheck.reports.charts.chart import axis_for
 from queuecheck.reports.meanings import meaning
 from queuecheck.validation.explaining.models import description_of
 from tests.support.commands import DATA, MM1, claiming, run, write
@@ -31,7 +34,7 @@ def text_of(html):
         ("abandonment", "MAP/M/3/6+M", "room for 6 in all. Patience is exponential with mean 3.333 in the waiting"),
         ("impatient-in-system", "D-MAP/G/1+D", "Patience is always 50 slots in the system"),
         ("m-g-infinity", "M/G/\u221e", "Everybody has a server at once"),
-        (REFERENCE / "days" / "lunch-rush.toml", "M(t)/M/3", "at the rate 0.3 to 0.7 by period of 60"),
+        (REFERENCE / "days" / "lunch-rush.toml", "M(t)/M/3", "at the rate 0.3 to 0.7 (changing every 60)"),
         (REFERENCE / "networks" / "tandem.toml", "open network of", "Arrivals from outside are Poisson"),
         (REFERENCE / "networks" / "closed.toml", "closed network of", "Customers come from"),
     ],
@@ -129,3 +132,25 @@ def test_an_infinite_moment_shows_as_such():
     )
     with pytest.raises(qc.InvalidInputError, match=r"wait\.mean is infinite"):
         qc.validate_simulator(lambda seed: {"wait.mean": seed}, "queue.toml", jobs=1)
+
+
+def test_checks_that_are_inconclusive_for_one_reason_stand_as_one():
+    def check(metric, note, needed):
+        return qc.Check(metric, "analytic", 1, 1, 0, 2, "inconclusive", note=note, customers_needed=needed)
+
+    checks = check("load", "too short", 10), check("loss", "rare", 5), check("wait.mean", "too short", 70)
+    late = [qc.ScenarioResult(f"late {i}", unfinished="the time ran out") for i in range(7)]
+    found = comparing.run_problems(qc.Report((qc.ScenarioResult("queue", checks=checks), *late)))
+    assert [(problem.subject, comparing.likewise(problem)) for problem in found] == [
+        ("wait.mean", "Likewise load."),
+        ("loss", ""),
+        ("not finished", "Likewise late 1, late 2, late 3, late 4 and 2 more."),
+    ]
+
+
+@given(st.lists(st.floats(-1e200, 1e200), max_size=4), st.booleans())
+def test_an_axis_holds_any_values_and_has_distinct_labels(values, is_logarithmic):
+    axis = axis_for("x", values, is_logarithmic)
+    shares = axis.share([value for value in values if value > 0 or not is_logarithmic])
+    assert ((shares >= 0) & (shares <= 1)).all()
+    assert len(set(axis.ticks().values())) == len(axis.ticks()) <= 9

@@ -80,12 +80,12 @@ def opened(chromium, report, width):
 
 
 # What reaches beyond the window, or has more in it than it shows.
-OVERFLOWING = """[...document.querySelectorAll("main :is(td, p, li, dd, pre, img, table)")].filter((part) =>
+OVERFLOWING = """[...document.querySelectorAll("main :is(th, td, p, li, dd, pre, img, table)")].filter((part) =>
     part.getBoundingClientRect().right > innerWidth || part.scrollWidth > part.clientWidth + 1
 ).map((part) => part.outerHTML.slice(0, 200))"""
 
 
-@pytest.mark.parametrize("width", [1280, 360])
+@pytest.mark.parametrize("width", [800, 360])
 def test_the_page_in_a_browser(chromium, hostile, width):
     page, surprises = opened(chromium, many(qc.load_results(hostile / "results.json"), 8), width)
     assert page.inner_text("h1") == "queuecheck: FAIL"

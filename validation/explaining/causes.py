@@ -1,11 +1,9 @@
 """The likely cause of a wrong number: a simple mistake that gives that very number. It never changes a verdict."""
 
-import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 from queuecheck.analytic import solvers
@@ -18,6 +16,7 @@ from queuecheck.model.queue import Queue, station_of
 from queuecheck.model.scenario import last_digit
 from queuecheck.validation.claims.agenda import value_of
 from queuecheck.validation.explaining import mistakes
+from queuecheck.validation.explaining.effort import Effort
 from queuecheck.validation.results import Check
 
 # A mistake must account for all but this share of the error, and come as near to the figure itself. This is what
@@ -35,12 +34,34 @@ class _Number(NamedTuple):
     rounding: float = 0.0
 
 
-class Causes:
-    """For the checks of one queue, or of values without a queue. No solver is started after the ``deadline``."""
+class _Solved:
+    """A queue that is made and solved only when a value is first asked for, and while there is effort left."""
 
-    def __init__(self, queue: Queue | Network | None, deadline: float = math.inf) -> None:
-        self._queue, self._deadline = queue, deadline
+    def __init__(self, queue: Callable[[], Queue | Network], effort: Effort) -> None:
+        self._queue, self._effort = queue, effort
+        self._values: dict[Metric, float | None] = {}
+
+    @cached_property
+    def _solution(self) -> Solution | None:
+        with suppress(QueueCheckError):
+            return solvers.solve(self._queue())
+        return None
+
+    def value(self, metric: Metric) -> float | None:
+        if metric not in self._values and not self._effort.is_spent:
+            self._values[metric] = None
+            with suppress(QueueCheckError):
+                self._values[metric] = value_of(self._solution, metric) if self._solution else None
+        return self._values.get(metric)
+
+
+class Causes:
+    """For the checks of one queue, or of values without a queue."""
+
+    def __init__(self, queue: Queue | Network | None, effort: Effort | None = None) -> None:
+        self._queue, self._effort = queue, effort or Effort()
         self._slotted = queue is not None and queue.time == "discrete"
+        self._solved = _Solved(lambda: queue, self._effort) if queue else None
 
     def of(self, check: Check) -> str:
         """In words that follow "Likely cause:", or nothing if no simple mistake fits."""
@@ -51,8 +72,8 @@ class Causes:
         fitting = [words for words, made in self._in_this_queue(metric, truth) if _fits(made, figure, truth)]
         if fitting or metric is None:
             return "; or ".join(list(dict.fromkeys(fitting))[:_MOST_NAMED])
-        for words, solved in self._other_solutions:
-            value = _value(solved(), metric)
+        for words, solved in self._other_queues:
+            value = solved.value(metric)
             if value is not None and _fits(_Number(value), figure, truth):
                 return f"{words}, which gives {value:.6g}"
         return ""
@@ -68,7 +89,7 @@ class Causes:
 
     def _other_metric(self, metric: Metric, other: Metric, truth: _Number) -> _Number | None:
         """The solver's value. Without one, means differ by the mean service, or the mean number in service."""
-        if (value := _value(self._solution, other)) is not None:
+        if self._solved and (value := self._solved.value(other)) is not None:
             return _Number(value)
         if not isinstance(self._queue, Queue):
             return None
@@ -81,32 +102,15 @@ class Causes:
         return _Number(truth.value + (gap if other.quantity in ("sojourn", "in_system") else -gap), truth.noise)
 
     @cached_property
-    def _solution(self) -> Solution | None:
-        queue = self._queue
-        return self._solved(lambda: queue) if queue else None
-
-    @cached_property
-    def _other_solutions(self) -> list[tuple[str, Callable[[], Solution | None]]]:
-        """Each is solved when it is first needed."""
+    def _other_queues(self) -> list[tuple[str, _Solved]]:
         assert self._queue
         with suppress(QueueCheckError):
-            return [(words, cache(partial(self._solved, made))) for words, made in mistakes.other_queues(self._queue)]
+            return [(words, _Solved(made, self._effort)) for words, made in mistakes.other_queues(self._queue)]
         return []
-
-    def _solved(self, queue: Callable[[], Queue | Network]) -> Solution | None:
-        with suppress(QueueCheckError):
-            return solvers.solve(queue()) if time.time() < self._deadline else None
-        return None
 
 
 def with_cause(check: Check, causes: Causes) -> Check:
     return replace(check, cause=causes.of(check)) if check.verdict == "fail" and not check.known_wrong else check
-
-
-def _value(solution: Solution | None, metric: Metric) -> float | None:
-    with suppress(QueueCheckError):
-        return value_of(solution, metric) if solution else None
-    return None
 
 
 def _sides(check: Check) -> tuple[_Number, _Number] | None:

@@ -75,7 +75,8 @@ def other_queues(queue: Queue | Network) -> Iterator[tuple[str, Callable[[], Que
 
 def _changed(queue: Queue, change: dict[str, object]) -> Queue:
     arguments: dict[str, Any] = {name: getattr(queue, name) for name in fields_of(Queue)}
-    return Queue(**arguments | change)
+    arguments.update(change)
+    return Queue(**arguments)
 
 
 def _memoryless_law(station: Station) -> type[Exponential] | type[Geometric]:
@@ -94,7 +95,8 @@ def _with_memoryless_service(network: Network) -> Network:
     stations = {}
     for (name, given), part in zip(network.stations.items(), system_of(network).stations, strict=True):
         keys: dict[str, Any] = {key: getattr(given, key) for key in fields_of(type(given))}
-        stations[name] = type(given)(**keys | _memoryless_service(part))
+        keys.update(_memoryless_service(part))
+        stations[name] = type(given)(**keys)
     return Network(time=network.time, stations=stations, population=network.population, horizon=network.horizon)
 
 

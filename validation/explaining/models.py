@@ -18,7 +18,8 @@ def description_of(model: Model) -> Description:
         station = described_station(system.lone_station, from_outside(system.lone_station))
         return Description(station.notation, " ".join(words), station.load, (station,))
     stations = tuple(_in_network(system, i) for i in range(len(system.stations)))
-    loads = [station.load for station in stations if station.load is not None]
+    finite = [station.load for station in stations if station.servers is not None]
+    loads = [] if None in finite else [load for load in finite if load is not None]
     if system.population:
         words.append(f"It holds {counted(sum(system.population), 'customer')}, who never leave.")
     if loads:
@@ -34,7 +35,7 @@ def _about_time(station: Station) -> list[str]:
             sentences.append(f"A day starts empty, and arrivals stop at the time {short(day.horizon)}.")
         else:
             sentences.append(f"This is the steady state of a cycle of length {duration(day.length, station.time)}.")
-        sentences += ["The load is its average."] if station.schedules and not station.infinite else []
+        sentences += ["The load is an average over all periods."] if station.schedules and not station.infinite else []
     return sentences
 
 

@@ -1,7 +1,6 @@
 """Add the explanations to a run's results. Here a solver's refusal or warning costs an explanation, and no more."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -10,13 +9,14 @@ from queuecheck.model.scenario import Scenario
 from queuecheck.reading.scenarios import Broken
 from queuecheck.validation.explaining import sweeps
 from queuecheck.validation.explaining.causes import Causes, with_cause
+from queuecheck.validation.explaining.effort import Effort
 from queuecheck.validation.explaining.models import description_of
 from queuecheck.validation.explaining.sweeps import QueueAt
 from queuecheck.validation.results import Check, ScenarioResult
 
 Source = Callable[[Sequence[Scenario]], QueueAt | None]
 
-_SECONDS = 10  # for the causes, and again for the curves; ordinary queues need a small part of that
+_SECONDS_FOR_CAUSES, _SECONDS_FOR_CURVES = 10, 20  # in a whole run; ordinary queues need a small part of that
 
 
 def explained(
@@ -32,13 +32,13 @@ def explained(
     """
     models = [scenario if isinstance(scenario, Scenario) else None for scenario in scenarios] or [None] * len(results)
     with quietly():
-        until = min(time.time() + _SECONDS, deadline)
-        found = [_explained(result, model, until) for result, model in zip(results, models, strict=True)]
-        return _with_curves(found, models, source_of, min(time.time() + _SECONDS, deadline)) if source_of else found
+        effort = Effort(_SECONDS_FOR_CAUSES, deadline)
+        found = [_explained(result, model, effort) for result, model in zip(results, models, strict=True)]
+        return _with_curves(found, models, source_of, Effort(_SECONDS_FOR_CURVES, deadline)) if source_of else found
 
 
-def _explained(result: ScenarioResult, scenario: Scenario | None, deadline: float) -> ScenarioResult:
-    causes = Causes(scenario.queue if scenario else None, deadline)
+def _explained(result: ScenarioResult, scenario: Scenario | None, effort: Effort) -> ScenarioResult:
+    causes = Causes(scenario.queue if scenario else None, effort)
 
     def is_a_figure(check: Check) -> bool:
         """A log's own mistakes are found by its replay and its inputs."""
@@ -52,7 +52,7 @@ def _with_curves(
     results: list[ScenarioResult],
     scenarios: Sequence[Scenario | None],
     source_of: Source,
-    deadline: float,
+    effort: Effort,
 ) -> list[ScenarioResult]:
     """The curves of a line are kept with its first point."""
     places = {id(result): place for place, result in enumerate(results)}
@@ -60,6 +60,6 @@ def _with_curves(
     for sweep in sweeps.sweeps_of(results)[: sweeps.MOST_SWEEPS]:
         for line in (sweep.lines[name] for name in sweeps.drawn_lines(sweep)):
             if at := source_of([scenario for point in line if (scenario := scenarios[places[id(point)]])]):
-                curves = sweeps.exact_curves(sweep, line, at, deadline)
+                curves = sweeps.exact_curves(sweep, line, at, effort)
                 found[places[id(line[0])]] = replace(line[0], sweep_curves=curves)
     return found

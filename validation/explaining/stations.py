@@ -10,7 +10,7 @@ from queuecheck.model.system import Station, Step
 from queuecheck.validation.explaining.laws import counted, duration, named_law, named_process, shared_letter, short
 from queuecheck.validation.explaining.stored import StationDescription
 
-_MOST_LISTED = 4  # types, steps or speeds; more would not read as a sentence
+_MOST_LISTED = 6  # types, steps or speeds; more would not read as a sentence
 _DISCIPLINES = {
     "fcfs": ("", "first come, first served"),
     "lcfs": (" LCFS", "last come, first served"),
@@ -37,7 +37,9 @@ def from_outside(station: Station, process: Process | None = None) -> Inflow:
     rate, by_period = f"rate {short(process.rate)}", ""
     if station.day and station.arrival_periods and process is station.arrivals:
         rate = f"rate {_span([station.mean_rates(period).sum() for period in station.day.periods])}"
-        by_period = f" by period of {duration(min(periods.every for periods in station.arrival_periods), station.time)}"
+        by_period = (
+            f" (changing every {duration(min(periods.every for periods in station.arrival_periods), station.time)})"
+        )
         letter += "(t)"
     return Inflow(letter, f"Arrivals are {name}, at the {rate}{per}{by_period}{types}.", rate)
 
@@ -105,7 +107,7 @@ def _service(station: Station) -> str:
     def by_wait(steps: Sequence[Step]) -> str:
         first, *later = (named_law(step.law, station.time).words for step in steps)
         starts = (duration(step.from_wait, station.time) for step in steps[1:])
-        changes = [f"from a wait of {start} on {law}" for start, law in zip(starts, later, strict=True)]
+        changes = [f"after a wait of {start} or more it is {law}" for start, law in zip(starts, later, strict=True)]
         return listed([first, *changes], ", but " if len(changes) == 1 else ", ")
 
     if station.correlated:
@@ -123,7 +125,7 @@ def _servers(station: Station) -> str:
         return f"Everybody has a server at once, with {room}."
     servers = "There is 1 server" if station.servers == 1 else f"There are {_staff(station)}"
     if station.staffing:
-        servers += f" by period of {duration(station.staffing.every, station.time)}"
+        servers += f" (changing every {duration(station.staffing.every, station.time)})"
     return f"{servers}, {_DISCIPLINES[station.discipline][1]}, with {room}."
 
 

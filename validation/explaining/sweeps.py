@@ -1,7 +1,6 @@
 """The sweeps among a run's scenarios, and the exact values between their points."""
 
 import itertools
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -18,6 +17,7 @@ from queuecheck.model.queue import Queue
 from queuecheck.model.scenario import plain
 from queuecheck.model.values import Array
 from queuecheck.validation.claims.agenda import value_of
+from queuecheck.validation.explaining.effort import Effort
 from queuecheck.validation.explaining.stored import SweepCurve
 from queuecheck.validation.results import ScenarioResult
 
@@ -94,8 +94,8 @@ def is_wide(values: Sequence[float]) -> bool:
     return 0 < _WIDE * min(values) <= max(values)
 
 
-def exact_curves(sweep: Sweep, line: Sequence[ScenarioResult], at: QueueAt, deadline: float) -> tuple[SweepCurve, ...]:
-    """Nothing if no solver covers the line, if it has points enough already, or if the ``deadline`` passes."""
+def exact_curves(sweep: Sweep, line: Sequence[ScenarioResult], at: QueueAt, effort: Effort) -> tuple[SweepCurve, ...]:
+    """Nothing if no solver covers the line, if it has points enough already, or if the ``effort`` runs out."""
     own = [point.parameters[sweep.parameter] for point in line]
     if not any(point.method for point in line) or not 1 < len(set(own)) < _EVEN_STEPS + _FURTHER_STEPS:
         return ()
@@ -105,7 +105,7 @@ def exact_curves(sweep: Sweep, line: Sequence[ScenarioResult], at: QueueAt, dead
 
     found: dict[float, list[float | None]] = {}
     for x in _places(own, found, is_whole=_takes_only_whole_values(own, queue_at)):
-        if time.time() > deadline:
+        if effort.is_spent:
             return ()
         if x not in found:
             found[x] = list(_values(queue_at, x, sweep.metrics))
