@@ -46,7 +46,9 @@ def main():
         print(f"{name}: caught in {caught} of 3, on clocks of 0, 0.01 and 0.1 mean services", flush=True)
     right_logs("call centre, 10 days", ((seed, centre, day_logs.centre_log(10, seed)) for seed in range(30)))
     right_logs("call centre, 200 days", ((seed, centre, day_logs.centre_log(200, seed)) for seed in range(30, 60)))
-    right_logs("its periodic steady state", ((seed, cycle, day_logs.own_days(cycle, 20_000, seed)) for seed in range(20)))
+    right_logs(
+        "its periodic steady state", ((seed, cycle, day_logs.own_days(cycle, 20_000, seed)) for seed in range(20))
+    )
     right_logs("random days", random_days(range(100)))
 
 

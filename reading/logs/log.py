@@ -53,7 +53,9 @@ class Log:
         overtime = np.array([run.records.leave.max() for run in self.runs]) - self.horizon - self.slack
         if overtime.max() <= 0:
             return max(run.records.arrival[-1] for run in self.runs) + 2 * self.longest_stay < self.horizon
-        return bool(np.count_nonzero(overtime > (1 - _LAST_PART) * overtime.max()) <= _FEW_DAYS + _LAST_PART * len(overtime))
+        return bool(
+            np.count_nonzero(overtime > (1 - _LAST_PART) * overtime.max()) <= _FEW_DAYS + _LAST_PART * len(overtime)
+        )
 
     @cached_property
     def _fair_until(self) -> float:

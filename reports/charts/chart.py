@@ -35,7 +35,8 @@ class Axis(NamedTuple):
         """Round values, each with its label."""
         if self.is_logarithmic:
             first, last = math.ceil(math.log10(self.low)), math.floor(math.log10(self.high))
-            powers = range(last, first - 1, -1 - (last - first) // (_MOST_TICKS + 2))
+            stride = 1 + (last - first) // (_MOST_TICKS + 2)
+            powers = [power for power in range(first, last + 1) if power % stride == 0]
             return {10.0**power: f"{10.0**power:g}" if abs(power) <= 3 else f"1e{power}" for power in powers}
         least = max((self.high - self.low) / _MOST_TICKS, 1.0 if self.is_whole else 0.0)
         decade = 10.0 ** math.floor(math.log10(least))

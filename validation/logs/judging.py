@@ -9,12 +9,12 @@ from queuecheck.model.scenario import Scenario
 from queuecheck.reading.logs.columns import Trace
 from queuecheck.reading.logs.customers import read_log
 from queuecheck.reading.logs.days import on_the_clock_of
-from queuecheck.reading.samples import day_length
-from queuecheck.validation.logs.days import outputs as day_outputs
-from queuecheck.validation.logs.days.closing import check_days
 from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.visits import read_visits
+from queuecheck.reading.samples import day_length
 from queuecheck.validation.claims.stopping import described
+from queuecheck.validation.logs.days import outputs as day_outputs
+from queuecheck.validation.logs.days.closing import check_days
 from queuecheck.validation.logs.inputs import Inputs, check_inputs
 from queuecheck.validation.logs.networks import inputs as network_inputs
 from queuecheck.validation.logs.networks import outputs as network_outputs

@@ -65,7 +65,9 @@ class PeriodProbes:
             found = Estimate(seen, 0.0 if finding.found.low <= 1 else float(seen), float(seen))
             return Finding(f"arrivals@{own}", 0.0, found)
         ratio = finding.found
-        return finding._replace(expected=rate, found=Estimate(*(rate * x for x in (ratio.estimate, ratio.low, ratio.high))))
+        return finding._replace(
+            expected=rate, found=Estimate(*(rate * x for x in (ratio.estimate, ratio.low, ratio.high)))
+        )
 
     def _expected(self, window: Window, widened: float) -> float:
         """The arrivals in that window of every day, while the runs were watched."""

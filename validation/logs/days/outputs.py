@@ -48,7 +48,9 @@ def check_outputs(scenario: Scenario, log: Log, hidden: frozenset[str], settings
         todo = Agenda(None, None, [])
     exact = partial(value_of, todo.solution) if todo.solution else lambda metric: None
     drawn = [metric for metric in followed(station, todo.metrics, exact) if metric.quantity not in hidden]
-    shown = [metric for metric in todo.metrics if metric.quantity not in hidden and not _is_at_a_change(metric, station)]
+    shown = [
+        metric for metric in todo.metrics if metric.quantity not in hidden and not _is_at_a_change(metric, station)
+    ]
     alpha /= max(len(todo.metrics), 1)
     doubt, sample = _doubt(log, station), None
     if log.drained and len(log.runs) >= _FEWEST_DRAWN:
@@ -114,7 +116,9 @@ class _RoundedDays(DaySample):
             return found[0]
         width = self._width(metric, abs(found[0].estimate))
         low, high = min(side.low for side in found) - width, max(side.high for side in found) + width
-        return Estimate(found[0].estimate, max(low, 0.0), min(high, 1.0) if metric.is_probability else high, found[0].note)
+        return Estimate(
+            found[0].estimate, max(low, 0.0), min(high, 1.0) if metric.is_probability else high, found[0].note
+        )
 
     def _width(self, metric: Metric, value: float) -> float:
         station, blur, window, order = self._station, self._blur, metric.window or self._whole, metric.order
