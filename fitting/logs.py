@@ -1,11 +1,13 @@
 """Fit whatever a file or table holds: a whole log, or arrivals alone."""
 
 from queuecheck.fitting.arrivals.choice import Progress
+from queuecheck.fitting.arrivals.schedule import schedule_of
 from queuecheck.fitting.stations.rules import visits_of
 from queuecheck.fitting.stations.whole import Fit, fit_arrivals_alone, fit_station
 from queuecheck.reading import samples
 from queuecheck.reading.logs.columns import Trace
 from queuecheck.reading.logs.customers import read_log
+from queuecheck.reading.logs.days import by_day
 from queuecheck.reading.logs.times import ArrivalsOnlyError
 
 
@@ -17,5 +19,11 @@ def fit_trace(trace: Trace, progress: Progress) -> Fit:
         log = read_log(trace)
     except ArrivalsOnlyError:
         return fit_arrivals_alone(samples.read_arrival_table(trace), progress)
+    progress("looking for a daily pattern")
+    day, records = samples.day_length(trace), [run.records for run in log.runs]
+    stamps, types = [run.arrival for run in records], [run.type for run in records]
+    schedule = schedule_of(samples.Arrivals(stamps, types, list(log.type_names or "1"), [], log.unit, day))
+    if schedule and schedule.horizon:
+        log = by_day(log, schedule.opens, schedule.day_length, schedule.horizon)
     progress("replaying the log")
-    return fit_station(visits_of(log, samples.day_length(trace)), progress)
+    return fit_station(visits_of(log, day, schedule), progress, schedule)

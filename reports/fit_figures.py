@@ -1,5 +1,6 @@
 """The figures of a fit. In each, the data are points and the model is a line."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -7,6 +8,7 @@ from matplotlib.axes import Axes
 
 from queuecheck.fitting.arrivals import burstiness
 from queuecheck.fitting.arrivals.fitted import ArrivalFit
+from queuecheck.fitting.arrivals.schedule import Schedule
 from queuecheck.fitting.arrivals.waits import LOADS
 from queuecheck.fitting.chains import Chain, as_chain
 from queuecheck.fitting.laws.sample import Sample
@@ -16,6 +18,7 @@ from queuecheck.model.processes import MAP
 from queuecheck.model.values import Array
 from queuecheck.reports.figures import BLUE, SKY, VERMILION, Drawing
 
+_FINER_PERIODS = 60  # at least; the data are drawn in so many, to show what the periods of the model leave out
 _MOST_PARTS = 12
 _SEEN_WAIT = 1e-3  # in mean gaps; the axis of waits goes no lower
 _WIDE = 30  # a sample whose longest time is so many times its median gets a logarithmic axis
@@ -31,7 +34,9 @@ def drawings(fit: Fit) -> list[Drawing]:
         Drawing("Autocorrelation of the gaps", partial(_autocorrelation, gaps, model)),
         Drawing("Dispersion of the gaps, by scale", partial(_dispersion, gaps, model)),
     ]
-    if fit.day:
+    if fit.schedule:
+        found.insert(0, Drawing("Arrival rate by time of day", partial(_schedule, fit.schedule)))
+    elif fit.day:
         found.append(Drawing("Arrival rate by time of day", partial(_day, fit)))
     for part in (*fit.service, *fit.patience)[:_MOST_PARTS]:
         if part.fit and isinstance(part.model, MAP):
@@ -107,6 +112,17 @@ def _dispersion(gaps: Array, model: Chain | Distribution, axes: Axes) -> None:
         _logarithmic(axes, "y")
     else:
         axes.set_ylim(0, 1.5 * max(data.max(), expected[np.isfinite(expected)].max(initial=0.01)))
+
+
+def _schedule(schedule: Schedule, axes: Axes) -> None:
+    rates, times = schedule.rates.sum(axis=0), np.concatenate([times for times, _ in schedule.days])
+    parts = math.ceil(_FINER_PERIODS / len(rates))
+    counts, edges = np.histogram(times, parts * len(rates), (0, schedule.length))
+    seen = counts / np.repeat(schedule.exposure / parts, parts)
+    axes.plot((edges[:-1] + edges[1:]) / 2, seen, "o", color=BLUE, markersize=2.5, label="data")
+    axes.stairs(rates, edges[::parts], baseline=None, color=VERMILION, linewidth=1.4, label="model")
+    axes.set(xlabel="time from the opening" if schedule.horizon else "time of day", ylabel="rate", ylim=(0, None))
+    axes.legend(ncols=2)
 
 
 def _day(fit: Fit, axes: Axes) -> None:

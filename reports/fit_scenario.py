@@ -4,6 +4,7 @@ import json
 import textwrap
 
 from queuecheck.fitting.arrivals.days import Day
+from queuecheck.fitting.arrivals.schedule import Schedule
 from queuecheck.fitting.chains import Chain
 from queuecheck.fitting.laws.choice import LawFit
 from queuecheck.fitting.stations.parts import Part
@@ -27,6 +28,8 @@ def summary(fit: Fit) -> list[tuple[str, str]]:
     rows += [(part.title, _part(part)) for part in (*fit.service, *fit.patience)]
     room = "unlimited room" if fit.rules.capacity is None else f"room for {fit.rules.capacity}"
     servers = {1: "1 server", INFINITE: "infinite servers"}.get(fit.rules.servers, f"{fit.rules.servers} servers")
+    if shifts := fit.rules.shifts:
+        servers = f"{min(shifts.staffing.values)} to {fit.rules.servers} servers in shifts of {shifts.staffing.every:g}"
     baulking = ", baulking" if fit.rules.baulking else ""
     return [*rows, ("station", f"{servers}, {room}, {fit.rules.discipline}{baulking}")]
 
@@ -43,6 +46,8 @@ def scenario_text(fit: Fit, source: str) -> str:
     if not fit.solved:
         lines += ["#", "# No exact solver covers this queue, so simulate it."]
     lines += ["", 'time = "continuous"']
+    if fit.schedule and fit.horizon:
+        lines.append(f"horizon = {fit.horizon:.15g}  # each day starts empty; its time 0 is {_opening(fit.schedule)}")
     if fit.rules:
         lines += _station(fit.rules)
     lines += ["", "[arrivals]", *_comment(_arrivals(fit))]
@@ -50,8 +55,8 @@ def scenario_text(fit: Fit, source: str) -> str:
         lines += _comment("Types: " + ", ".join(f"{k} = {label}" for k, label in enumerate(fit.labels, 1)))
     if fit.arrivals.gap:
         lines += _alternative(fit.arrivals.gap, fit.arrivals.model, fit.solved)
-    lines += _entries(table_of(fit.arrivals.process()))
-    lines += _day(fit.day) if fit.day else []
+    lines += _entries(table_of(fit.process()))
+    lines += _day(fit.day) if fit.day and not fit.schedule else []
     for name, parts in (("service", fit.service), ("patience", fit.patience)):
         for part in parts:
             lines += ["", f"[{name}]" if len(parts) == 1 else f"[[{name}]]"]
@@ -66,16 +71,29 @@ def scenario_text(fit: Fit, source: str) -> str:
 
 def _station(rules: Rules) -> list[str]:
     lines = ['servers = "infinite"' if rules.servers == INFINITE else f"servers = {rules.servers}"]
+    lines = [] if rules.shifts else lines
     if rules.capacity:
         lines.append(f"capacity = {rules.capacity}  # in all, those in service included")
     if rules.baulking:
         lines.append(f"baulking = {list(rules.baulking)}  # the share who left on finding 0, 1, 2, ... present")
-    return [*lines, f'discipline = "{rules.discipline}"']
+    lines.append(f'discipline = "{rules.discipline}"')
+    if shifts := rules.shifts:
+        lines += ["", "[servers]", *_entries({"counts": [*shifts.staffing.values], "every": shifts.staffing.every})]
+    return lines
+
+
+def _opening(schedule: Schedule) -> str:
+    of_each = f" of every {schedule.day_length:g}" if schedule.day_length else " of each run"
+    return f"the data's {schedule.opens:.15g}{of_each}"
 
 
 def _arrivals(fit: Fit) -> str:
     model, rate = fit.arrivals.model, f"at the rate {fit.arrivals.process().rate:.4g}"
     types = f", of {len(fit.labels)} types" if len(fit.labels) > 1 else ""
+    if schedule := fit.schedule:
+        rates, periods = schedule.rates.sum(axis=0), f"{len(schedule.exposure)} periods of {schedule.every:g}"
+        extremes = f"from {rates.min():.3g} to {rates.max():.3g}"
+        return f"Poisson at rates {extremes} in {periods}{types}, from {len(schedule.days)} days"
     batches = ", in batches" if max(map(len, fit.arrivals.stream.kinds)) > 1 else ""
     if isinstance(model, Chain):
         return f"correlated, a Markovian process of order {model.order} {rate}{types}{batches}"
@@ -137,8 +155,10 @@ def _entries(table: Table) -> list[str]:
 def _spread(value: Value, indent: str = "") -> str:
     """A long list gets a line for each of its rows or tables."""
     flat = _inline(value)
-    if len(flat) <= _WIDTH - 20 or not isinstance(value, list) or not isinstance(value[0], list | dict):
+    if len(flat) <= _WIDTH - 20 or not isinstance(value, list):
         return flat
+    if not isinstance(value[0], list | dict):
+        return flat if indent else "[\n" + textwrap.indent(textwrap.fill(flat[1:-1], _WIDTH - 2), "  ") + ",\n]"
     return "[\n" + "".join(f"{indent}  {_spread(entry, indent + '  ')},\n" for entry in value) + f"{indent}]"
 
 

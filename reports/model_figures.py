@@ -11,4 +11,8 @@ if TYPE_CHECKING:
 def model_drawings(scenario: ScenarioResult) -> list["Drawing"]:
     """Each kind imports its module only once it applies: a page without these figures need not load matplotlib."""
     found: list[Drawing] = []
+    if scenario.periods:
+        from queuecheck.reports.day_figures import day_drawings
+
+        found += day_drawings(scenario)
     return found

@@ -35,10 +35,17 @@ class Day:
     chance: float  # that periods would differ so much without a pattern
     dispersion: float  # of the counts about the rates; 1 if arrivals are Poisson within a period
     start: float = 0.0  # of the first period
+    of_runs: bool = False  # whether each run is one day, and nothing repeats within it
 
     @property
     def every(self) -> float:
         return self.length / PERIODS
+
+    @property
+    def chance_of_dispersion(self) -> float:
+        """That Poisson arrivals would vary so much."""
+        spare = max((self.count - 1) * np.count_nonzero(~self.closed), 1)
+        return float(stats.chi2.sf(self.dispersion * spare, spare))
 
     @property
     def closed(self) -> Mask:
@@ -110,7 +117,7 @@ def _across_runs(runs: list[Array]) -> Day | None:
     start = max(stamps[0] for stamps in runs)
     counts = np.concatenate([np.histogram(stamps, PERIODS, (start, end))[0] for stamps in runs]).astype(float)
     found = _analysed(counts, np.arange(len(counts)) % PERIODS, end - start)
-    return found and replace(found, start=start)
+    return found and replace(found, start=start, of_runs=True)
 
 
 def _analysed(counts: Array, periods: Array, length: float) -> Day | None:

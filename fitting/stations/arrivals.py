@@ -8,10 +8,14 @@ from queuecheck.fitting.arrivals import days
 from queuecheck.fitting.arrivals.choice import Progress, fit_arrivals
 from queuecheck.fitting.arrivals.days import Day
 from queuecheck.fitting.arrivals.fitted import ArrivalFit
+from queuecheck.fitting.arrivals.schedule import Schedule
 from queuecheck.fitting.arrivals.stream import FEWEST_GAPS, stream_of
 from queuecheck.fitting.clock import require_usable_unit, tick_of
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.reading.samples import Arrivals
+
+_POISSON_DISPERSION = 1.3  # counts that vary no more than this are as good as Poisson
+_UNLIKELY = 1e-3
 
 
 class LogArrivals(NamedTuple):
@@ -20,7 +24,10 @@ class LogArrivals(NamedTuple):
     warnings: list[str]
 
 
-def fit_log_arrivals(arrivals: Arrivals, progress: Progress) -> LogArrivals:
+def fit_log_arrivals(arrivals: Arrivals, progress: Progress, schedule: Schedule | None = None) -> LogArrivals:
+    if schedule:
+        progress("feeding the gaps to a queue")
+        return LogArrivals(schedule.as_if_steady(arrivals.tick), schedule.pattern, _schedule_warnings(schedule))
     runs = [stamps for stamps in arrivals.runs if len(stamps) > 1]
     gaps = np.concatenate([[], *map(np.diff, runs)]) if arrivals.gaps is None else arrivals.gaps
     types = np.concatenate([kinds[1:] for kinds in arrivals.types])
@@ -47,11 +54,20 @@ def fit_log_arrivals(arrivals: Arrivals, progress: Progress) -> LogArrivals:
     return LogArrivals(fit_arrivals(stream, progress), day, warnings)
 
 
+def _schedule_warnings(schedule: Schedule) -> list[str]:
+    if schedule.pattern.dispersion < _POISSON_DISPERSION or schedule.pattern.chance_of_dispersion > _UNLIKELY:
+        return []
+    return [
+        f"from day to day, the arrivals in a period have {schedule.pattern.dispersion:.2g} times the variance of the "
+        "model's Poisson arrivals, so real waits will be longer; if some days are busier, fit them apart with --where"
+    ]
+
+
 def _daily_warning(day: Day, nights: int) -> str:
     rates = day.rates[~day.closed]
     hours = f"the open hours, without the {nights} night(s)" if nights else "the day as a whole"
     return (
         f"the arrivals follow a daily pattern, which repeats every {day.length:g} with rates from "
         f"{rates.min():.3g} to {rates.max():.3g}{' while open' if nights else ''}. The model is a steady state that "
-        f"stands for {hours}; it knows no time of day, so for one hour's waits use that hour's rate"
+        f"stands for {hours}, since rates by period cannot describe batches; it knows no time of day"
     )

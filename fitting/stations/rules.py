@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from queuecheck.fitting.arrivals.burstiness import scores
+from queuecheck.fitting.arrivals.schedule import Schedule
+from queuecheck.fitting.stations.staffing import staffed_stations
 from queuecheck.model.records import SERVED, Records, joined
 from queuecheck.model.system import INFINITE
 from queuecheck.model.values import Array
@@ -37,9 +39,11 @@ class Visits:
     warnings: list[str]
 
 
-def visits_of(log: Log, day: float | None) -> Visits:
+def visits_of(log: Log, day: float | None, schedule: Schedule | None = None) -> Visits:
     histories, possible = histories_of(log, slotted=False), stations_that_explain(log)
     doubts, warnings = list[str](), list[str]()
+    if schedule and not possible:
+        possible = staffed_stations(log, histories, schedule, doubts)
     if not possible:
         rules = _nearest(histories, log)
         breach = replay(histories, rules).breach
@@ -99,7 +103,7 @@ def _nearest(histories: list[History], log: Log) -> Rules:
     found = np.concatenate([run.found_on_arrival()[1][~run.admitted] for run in histories])
     servers = max(1, int(np.median(busy)) if len(busy) else max(run.surely_busy.most for run in histories))
     room = max(servers, int(np.median(found))) if len(found) else None
-    return Rules(servers, room, longest_service=longest_service_seen(log))
+    return Rules(servers, room, longest_service=longest_service_seen(log), horizon=log.horizon)
 
 
 def _without_waits(histories: list[History], rules: Rules, doubts: list[str]) -> Rules:

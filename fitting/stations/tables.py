@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from queuecheck.model.distributions import PH, PMF, Distribution, Hyperexponential
+from queuecheck.model.forms import periods_of
 from queuecheck.model.processes import MAP, MMAP, Poisson, Process, Renewal, Superposition
 from queuecheck.model.queue import Queue
 from queuecheck.model.system import INFINITE
@@ -16,12 +17,14 @@ from queuecheck.validation.logs.rules import Rules
 Value: TypeAlias = "str | bool | float | list[Value] | dict[str, Value]"
 Table: TypeAlias = dict[str, Value]
 
-_DIGITS, _EXACT_DIGITS = 6, 15
+_RATE_DIGITS, _DIGITS, _EXACT_DIGITS = 4, 6, 15
 
 
 def table_of(model: Distribution | Process) -> Table:
     fields: Table
     match model:
+        case Poisson() if periods := periods_of(model):
+            fields = {"rate": _rounded(np.array(periods.values), _RATE_DIGITS).tolist(), "every": periods.every}
         case Poisson():
             fields = {"rate": _rounded(model.rate).tolist()}
         case Renewal():
@@ -53,15 +56,19 @@ def table_of(model: Distribution | Process) -> Table:
     return {"kind": model.kind, **fields}
 
 
-def queue_of(arrivals: Table, service: list[Table], patience: list[Table], rules: Rules) -> Queue:
+def queue_of(
+    arrivals: Table, service: list[Table], patience: list[Table], rules: Rules, horizon: float | None
+) -> Queue:
     """Built as a file's tables are, so that the queue is the very one that the written file gives."""
+    shifts = rules.shifts and {"counts": rules.shifts.staffing.values, "every": rules.shifts.staffing.every}
     builder = kinds.Builder({}, Path())
     return Queue(
         time="continuous",
         arrivals=builder.each("arrivals", arrivals, kinds.ARRIVALS),
         service=builder.each("service", service, kinds.SERVICES),
         patience=builder.each("patience", patience, None) if patience else None,
-        servers="infinite" if rules.servers == INFINITE else rules.servers,
+        servers=shifts or ("infinite" if rules.servers == INFINITE else rules.servers),
+        horizon=horizon,
         capacity=rules.capacity,
         discipline=rules.discipline,
         baulking=rules.baulking or None,

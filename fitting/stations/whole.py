@@ -7,6 +7,7 @@ import numpy as np
 from queuecheck.fitting.arrivals.choice import Progress
 from queuecheck.fitting.arrivals.days import Day
 from queuecheck.fitting.arrivals.fitted import ArrivalFit
+from queuecheck.fitting.arrivals.schedule import Schedule, schedule_of
 from queuecheck.fitting.stations import parts
 from queuecheck.fitting.stations.arrivals import fit_log_arrivals
 from queuecheck.fitting.stations.outcome import Outcome, outcomes, solution_of
@@ -15,6 +16,7 @@ from queuecheck.fitting.stations.rules import Visits
 from queuecheck.fitting.stations.tables import queue_of, table_of
 from queuecheck.model.distributions import Exponential
 from queuecheck.model.errors import InvalidInputError, UnstableError
+from queuecheck.model.processes import Process
 from queuecheck.model.queue import Queue
 from queuecheck.model.records import LEFT_SERVICE, SERVED
 from queuecheck.reading.samples import Arrivals
@@ -39,11 +41,18 @@ class Fit:
     other_warnings: list[str]
     outcomes: tuple[Outcome, ...] = ()
     solved: bool = False
+    schedule: Schedule | None = None  # ``arrivals`` is then of the gaps on a clock that runs with the rate
+
+    @property
+    def horizon(self) -> float | None:
+        return self.schedule.horizon if self.schedule else None
+
+    def process(self) -> Process:
+        return (self.schedule or self.arrivals).process()
 
     def queue(self) -> Queue:
         service, patience = ([part.table() for part in listed] for listed in (self.service, self.patience))
-        arrivals = table_of(self.arrivals.process())
-        return queue_of(arrivals, service, patience, self.rules or Rules(servers=1))
+        return queue_of(table_of(self.process()), service, patience, self.rules or Rules(servers=1), self.horizon)
 
     def with_stand_ins(self) -> "Fit":
         service, patience = ([part.with_stand_in() for part in listed] for listed in (self.service, self.patience))
@@ -52,7 +61,7 @@ class Fit:
     @property
     def doubts(self) -> list[str]:
         """What the log could not tell."""
-        found = [*self.other_doubts, *self.arrivals.doubts]
+        found = [*self.other_doubts, *(self.schedule or self.arrivals).doubts]
         return found + [f"{part.title}: {doubt}" for part in (*self.service, *self.patience) for doubt in part.doubts]
 
     @property
@@ -60,8 +69,9 @@ class Fit:
         found = [*self.other_warnings, *self.arrivals.warnings]
         for part in (*self.service, *self.patience):
             found += [f"{part.title}: {warning}" for warning in (part.fit.warnings if part.fit else ())]
+        model = "the model" if self.horizon else "the model's steady state"
         return found + [
-            f"{outcome.metric} is {outcome.model:.4g} in the model's steady state, and {outcome.log:.4g} in the log"
+            f"{outcome.metric} is {outcome.model:.4g} in {model}, and {outcome.log:.4g} in the log"
             for outcome in self.outcomes
             if outcome.differs
         ]
@@ -69,17 +79,20 @@ class Fit:
 
 def fit_arrivals_alone(arrivals: Arrivals, progress: Progress) -> Fit:
     """A scenario needs a server, so it gets an exponential one that the user is told to replace."""
-    found = fit_log_arrivals(arrivals, progress)
-    server = Part("service", None, Exponential(found.fit.process().rate / PLACEHOLDER_LOAD))
+    progress("looking for a daily pattern")
+    schedule = schedule_of(arrivals)
+    found = fit_log_arrivals(arrivals, progress, schedule)
+    rate = schedule.rates.sum(axis=0).max() if schedule else found.fit.process().rate
+    server = Part("service", None, Exponential(rate / PLACEHOLDER_LOAD))
     notes = [*arrivals.notes, *found.fit.stream.notes]
     fit = Fit(arrivals.count, arrivals.labels, found.fit, found.day, [server], [], None, notes, [], found.warnings)
-    return _solvable(fit, None, progress)
+    return _solvable(replace(fit, schedule=schedule), None, progress)
 
 
-def fit_station(visits: Visits, progress: Progress) -> Fit:
+def fit_station(visits: Visits, progress: Progress, schedule: Schedule | None = None) -> Fit:
     arrivals, rules, customers = visits.arrivals, visits.rules, visits.customers
     _require_finer_clock(visits, _COARSEST_TICK)
-    found = fit_log_arrivals(arrivals, progress)
+    found = fit_log_arrivals(arrivals, progress, schedule)
     uncut = not np.any(customers.fate == LEFT_SERVICE)
     in_turn = rules.servers == 1 and rules.discipline == "fcfs" and uncut
     service, warnings = parts.fit_service(customers, arrivals.labels, visits.tick, in_turn, progress)
@@ -95,7 +108,7 @@ def fit_station(visits: Visits, progress: Progress) -> Fit:
         arrivals.count, arrivals.labels, found.fit, found.day, service, patience, rules, notes, visits.doubts, warnings
     )
     try:
-        return _solvable(fit, visits, progress)
+        return _solvable(replace(fit, schedule=schedule), visits, progress)
     except UnstableError as error:
         _require_finer_clock(visits, 1)
         means = ", ".join(f"{part.fit.sample.mean:.4g}" for part in service if part.fit)

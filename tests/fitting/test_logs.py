@@ -108,12 +108,12 @@ def test_a_column_that_cannot_be_fitted_says_why(content, message):
         fit(write(content, "column.txt"))
 
 
-def test_nights_are_left_out_and_the_rates_by_hour_are_given():
-    stamps = traces.by_hour([0] * 9 + [1] * 8 + [0] * 7, 5, np.random.default_rng(2))
+def test_nights_give_a_horizon_and_the_rates_by_period():
+    stamps = traces.by_hour([0] * 9 + [1] * 4 + [2] * 4 + [0] * 7, 5, np.random.default_rng(2))
     queue, warned = fit_and_warnings(stamps, out="days.toml")
-    assert (queue.arrivals.kind, queue.arrivals.rate) == ("poisson", pytest.approx(1, rel=0.06))
-    assert "daily pattern" in warned and "without the 4 night(s)" in warned
-    assert "# every = 60" in Path("days.toml").read_text()
+    assert queue.arrivals.to_dict() == {"kind": "poisson", "rate": pytest.approx([1, 2], rel=0.06), "every": 240}
+    assert (queue.horizon, warned) == (480, "")
+    assert "its time 0 is the data's 540 of every 1440" in Path("days.toml").read_text()
     assert qc.load("days.toml")[0].queue == queue
 
 

@@ -1,11 +1,13 @@
 """Logs of days: our own, and those of a small separate simulator into which faults can be planted."""
 
 import heapq
+import warnings
 
 import numpy as np
 import pandas as pd
 
 import queuecheck as qc
+from queuecheck.validation.simulated import record_tables
 from tests.support.logs import CLOCKS, mean_service, rounded
 
 RATES, COUNTS, EVERY = [1.2, 2.6, 2, 0.7], [6, 12, 9, 4], 30
@@ -60,9 +62,8 @@ def _day(random, counts=COUNTS, late=0.0, asleep=False, wraps=False, closes=120,
 
 def own_days(queue, customers, seed=0):
     """What `simulate --records` writes."""
-    from queuecheck.validation.simulated import record_tables
-
-    run = qc.simulate(queue, metrics=["loss"], customers=100, seed=seed, jobs=1)
+    with warnings.catch_warnings(action="ignore", category=qc.QueueCheckWarning):  # no interval is used
+        run = qc.simulate(queue, metrics=["loss"], customers=100, seed=seed, jobs=1)
     return pd.concat(record_tables(run, customers), ignore_index=True)
 
 

@@ -16,6 +16,7 @@ from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.recounting import recounted
 from queuecheck.validation.logs.replay import HEAD, Findings, histories_of, replay
 from queuecheck.validation.logs.rules import INTERRUPTING, Rules, longest_service_seen
+from queuecheck.validation.logs.shifts import Shifts
 
 _EXCUSED_SHARE = 0.25  # if customers who are left out must explain more of the waits than this, little was proven
 _TRIED = 6  # numbers of servers, or sizes of room, from the least that the log allows
@@ -29,7 +30,7 @@ def is_proven(findings: Findings) -> bool:
     return findings.breach is None and findings.excused <= _EXCUSED_SHARE * findings.at_stake
 
 
-def stations_that_explain(log: Log, slotted: bool = False) -> list[Rules]:
+def stations_that_explain(log: Log, slotted: bool = False, shifts: Shifts | None = None) -> list[Rules]:
     """For each discipline that the log allows, the fewest servers and the least room. The plainest comes first.
 
     Anybody may give up at any time. The servers are INFINITE if nobody waits: the log then shows only that there are
@@ -38,6 +39,7 @@ def stations_that_explain(log: Log, slotted: bool = False) -> list[Rules]:
     histories = histories_of(log, slotted)
     start = Rules(INFINITE, longest_service=longest_service_seen(log), slotted=slotted)
     start = replace(start, horizon=log.horizon, lists_everybody=log.drained)
+    start = replace(start, servers=int(max(shifts.staffing.values)), shifts=shifts) if shifts else start
     if found := list(_explanations(histories, start)):
         return found
     if all(history.admitted.all() for history in histories):

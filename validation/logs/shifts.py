@@ -39,7 +39,7 @@ class Shifts:
         return fewest, most
 
     def just_begun(self, within: tuple[Array, Array], slack: float) -> Array:
-        """The times within these spans at which a new period has just, but surely, begun. One cycle of each is enough."""
+        """When, within these spans, a new period has just but surely begun. One cycle of each is enough."""
         every, delay = self.staffing.every, _WITHIN_A_SLOT if self.slotted else slack * (1 + 1e-3)
         first, last = np.ceil((within[0] - delay) / every), np.floor((within[1] - delay) / every)
         steps = range(min(int((last - first).max(initial=0)), len(self.staffing.values)) + 1)

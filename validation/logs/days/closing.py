@@ -35,7 +35,7 @@ def check_days(log: Log, histories: Sequence[History], station: Station, rules: 
 
 
 def _too_many_to_be_left_out(log: Log, histories: Sequence[History], station: Station, rules: Rules) -> bool:
-    """Who keeps a server that seems idle, and is not in the log, has a service from then to the end of that day.
+    """Who keeps a server that seems idle, and is not in the log, has a service from then until the days were cut off.
 
     The number of services above a length is at most Poisson, with a mean that the laws give.
     """
@@ -43,9 +43,10 @@ def _too_many_to_be_left_out(log: Log, histories: Sequence[History], station: St
     if unsteady or station.correlated:
         return False
     needed: list[float] = []
+    cut_off = max(float(history.leave.max()) for history in histories)  # or later
     for history in histories:
         if (breach := replay([history], rules).breach) and breach.fault is Fault.IDLE_SERVER:
-            needed.append(float(history.leave[~history.run.unfinished].max() - breach.time - 2 * log.slack))
+            needed.append(cut_off - breach.time - 2 * log.slack)
     lengths = np.sort(needed)[::-1][:_MOST_DAYS]
     customers = max(2 * log.rows, math.ceil(2 * len(histories) * station.rates.sum() * (log.horizon or 0)))
     expected = customers * np.max([survival(law, lengths) for law in set(station.service_laws)], axis=0)

@@ -1,0 +1,98 @@
+"""Logs of many days."""
+
+import pandas as pd
+import pytest
+
+import queuecheck as qc
+from tests.support import day_logs
+from tests.support.day_logs import CENTRE, FAULTS, centre_log
+from tests.support.logs import TIMES, rounded
+
+RIGHT = centre_log(12)
+
+
+@pytest.fixture
+def no_solver(monkeypatch):
+    """Rules and inputs need none."""
+    monkeypatch.setattr("queuecheck.analytic.solvers.SOLVERS", {})
+
+
+def judged(table, queue=CENTRE, **options):
+    return qc.validate(queue, trace=table, **options).scenarios[0]
+
+
+def with_dates(table, opens="2026-03-02 08:30"):
+    midnight = pd.Timestamp(opens) + pd.to_timedelta(table.replication, "D")
+    stamps = {name: (midnight + pd.to_timedelta(table[name], "min")).dt.floor("s") for name in TIMES}
+    return table.assign(**stamps).drop(columns="replication")
+
+
+def test_many_right_days_pass_and_are_drawn_beside_the_exact_values():
+    table = centre_log(130)
+    found = judged(table, margin=0.15)
+    assert found.verdict == "pass"
+    assert {"arrival_rate@30..60", "service.mean"} <= {check.metric for check in found.fit if check.verdict == "pass"}
+    waiting = next(series for series in found.periods if series.metric == "in_queue.mean")
+    in_line = table.service_start.fillna(table.departure).clip(30, 60) - table.arrival.clip(30, 60)
+    assert waiting.estimate[1] == pytest.approx(in_line.sum() / (130 * 30))
+    assert waiting.analytic[1] == qc.solve(CENTRE)["in_queue.mean@30..60"]
+
+
+@pytest.mark.parametrize(("unit", "style"), [(0.07, 0), (0.4, 1), (0.35, 2)])
+@pytest.mark.parametrize("cut_off", [False, True])
+@pytest.mark.usefixtures("no_solver")
+def test_rounded_clocks_and_days_that_are_cut_off_break_no_rule(unit, style, cut_off):
+    table = RIGHT[RIGHT.departure <= 120] if cut_off else RIGHT
+    found = judged(rounded(table, unit, style))
+    assert found.verdict == "inconclusive"
+    assert found.rules.verdict != "fail"
+
+
+@pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.usefixtures("no_solver")
+def test_a_planted_fault_is_caught(name):
+    found = judged(centre_log(30, **FAULTS[name]))
+    assert found.verdict == "fail"
+    assert (found.rules.verdict == "fail") == ("rates" not in name)
+    if counts := FAULTS[name].get("counts"):
+        assert found.rules.right_with == (f"counts = {counts}",)
+
+
+@pytest.mark.parametrize("opens", ["08:30", "23:00"])
+@pytest.mark.usefixtures("no_solver")
+def test_dates_tell_the_days_apart_and_show_when_they_open(opens):
+    found = judged(qc.Trace(with_dates(RIGHT, f"2026-03-02 {opens}"), time_unit="min"))
+    assert (found.rules.verdict, found.replications) == ("pass", 12)
+    assert any(f"open at {opens}" in note for note in found.notes)
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_a_date_column_is_the_replication():
+    stamps = with_dates(RIGHT)
+    clock_times = {name: stamps[name].dt.strftime("%H:%M:%S") for name in TIMES}
+    table = stamps.assign(Date=stamps.arrival.dt.strftime("%d.%m.%Y"), **clock_times).sort_values("arrival")
+    found = judged(qc.Trace(table, time_unit="min"))
+    assert (found.rules.verdict, found.replications) == ("pass", 12)
+
+
+def test_a_clock_that_is_not_the_days_is_refused():
+    with pytest.raises(qc.InvalidInputError, match="not between 0 and the horizon"):
+        judged(RIGHT.assign(**{name: RIGHT[name] + 480 for name in TIMES}))
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_a_periodic_steady_state_is_judged_by_its_rules_and_rates():
+    cycle = qc.Queue(**CENTRE._arguments() | {"horizon": None})
+    table = day_logs.own_days(cycle, 6000)
+    assert judged(table[table.arrival > 200], cycle, margin=0.3).verdict == "pass"
+    an_hour_late = table.assign(**{name: table[name] + 60 for name in TIMES})
+    assert judged(an_hour_late, cycle).rules.verdict == "fail"
+
+
+def test_a_fit_goes_from_a_log_to_its_rates_and_shifts(tmp_path):
+    trace = qc.Trace(with_dates(RIGHT), time_unit="min")
+    queue = qc.fit(trace, out=tmp_path / "centre.toml").queue
+    assert (queue.horizon, queue.servers, queue.arrivals.every) == (120, CENTRE.servers, 30)
+    assert queue.arrivals.to_dict()["rate"] == pytest.approx(day_logs.RATES, rel=0.2)
+    assert qc.load(tmp_path / "centre.toml")[0].queue == queue
+    assert judged(trace, queue).rules.verdict == "pass"
