@@ -20,9 +20,9 @@ from queuecheck.simulation.measuring.pace import Pace, Presence, Series
 SHORTEST = 2 * CHUNK
 _LONGEST, _LONGEST_FROM_EQUILIBRIUM = 2**26, 2**17
 _SETTLING = 100  # customers of warm-up after an exact start, which fill the history that gaps and lags need
-_CROSS_CHECKED = (1000, 3000)  # customers, in two chunks so that what an engine carries between chunks is checked too
-_AUDITED = (4096, 4096)  # the same, for the conservation laws
-_CHECKS = 2 * sum(_CROSS_CHECKED) + sum(_AUDITED)
+# Customers, in two chunks so that what an engine carries between chunks is checked too.
+_CROSS_CHECKED, _CROSS_CHECKED_THOROUGHLY, _AUDITED = (150, 350), (1000, 3000), (4096, 4096)
+_CHECKS = 2 * sum(_CROSS_CHECKED + _CROSS_CHECKED_THOROUGHLY) + sum(_AUDITED)
 _SEEN = 50  # times that the pilot must span the interval between the rarest events of the inputs
 _TRAP_RUNS = 8  # congested starts where congestion feeds on itself, since how long it then lasts is a matter of luck
 _FAMILIAR = 10  # visits to the trap; after so many in the pilot, the replications will see their share of them
@@ -49,6 +49,7 @@ class Pilot:
     episode: Episode | None
     laws: list[conservation.Law]
     spent: int  # customers
+    decay: float = 0.0  # of the wait's tail, to place the control variates; 0 where none is known
 
 
 def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
@@ -93,7 +94,7 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
         stay = max(episode.stay for episode in episodes)
         unfamiliar = Episode(max(longest, pace.filling), max(episode.present for episode in episodes), stay)
     warm_up += max(2 * (longest - pace.filling), 0)
-    return Pilot(pace._replace(warm_up=warm_up), burst, None, unfamiliar, laws, spent)
+    return Pilot(pace._replace(warm_up=warm_up), burst, None, unfamiliar, laws, spent, series.decay())
 
 
 def _until_mixed(chunks: Iterator[Records], most: float, least: float) -> Series:
@@ -135,11 +136,11 @@ def _visits(present: Array, usual: float, level: int) -> int:
     return _FAMILIAR if usual >= level else int(np.count_nonzero(sides[1:] & ~sides[:-1]))
 
 
-def cross_check(streams: Streams, seed: Seed) -> None:
+def cross_check(streams: Streams, seed: Seed, thoroughly: bool = False) -> None:
     """Run the same customers on both engines."""
-    start = Start(streams.busy_servers.usable)
+    start, lengths = Start(streams.busy_servers.usable), _CROSS_CHECKED_THOROUGHLY if thoroughly else _CROSS_CHECKED
     specified, compiled = (
-        joined([records for _, records in runs.run(streams, seed, _CROSS_CHECKED, use_compiled, start)])
+        joined([records for _, records in runs.run(streams, seed, lengths, use_compiled, start)])
         for use_compiled in (False, True)
     )
     if difference := choice.first_difference(specified, compiled):

@@ -6,22 +6,20 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import Demand, Records
+from queuecheck.model.records import Records
 from queuecheck.model.system import System
-from queuecheck.model.values import Array
 from queuecheck.simulation import pilot, runs
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.starts import Start
 from queuecheck.simulation.drawing.streams import Streams, chunked, scenario_seed
 from queuecheck.simulation.measuring import sums
 from queuecheck.simulation.measuring.accumulators import Accumulator
+from queuecheck.simulation.measuring.controls import ControlSums, Innovations
 from queuecheck.simulation.measuring.plan import Plan
 from queuecheck.simulation.measuring.pooling import pooled
 from queuecheck.simulation.measuring.tally import Tally
 
 Engine = Literal["auto", "compiled", "simpy"]
-CONTROLS = 6
-_BY_SERVICE_AND_WAIT, _BY_WAIT = slice(2, 4), slice(2, 6)  # among the controls
 _PILOT, _REPLICATION, _EXPORT, _CROSS_CHECK = range(4)
 
 
@@ -39,6 +37,7 @@ class Simulator:
     def __init__(self, system: System, seed: int, label: str, engine: Engine) -> None:
         self.station, self.engine = system.lone_station, engine
         self.streams, self._seed = Streams(self.station), scenario_seed(seed, label)
+        self._innovations, self._decay = Innovations(self.streams), 0.0
 
     def records(self, customers: int) -> Iterator[Records]:
         """One run from an empty system, in chunks."""
@@ -47,9 +46,15 @@ class Simulator:
         return (records for _, records in itertools.islice(chunks, len(lengths)))
 
     def pilot(self, budget: int) -> pilot.Pilot:
+        self.cross_check(thoroughly=False)
+        found = pilot.pilot(self.streams, self._seed.child(_PILOT), budget, self.engine != "simpy")
+        self._decay = found.decay
+        return found
+
+    def cross_check(self, thoroughly: bool) -> None:
+        """Raises ``SimulationError`` if the compiled engine parts from SimPy."""
         if self.engine == "auto":
-            pilot.cross_check(self.streams, self._seed.child(_CROSS_CHECK))
-        return pilot.pilot(self.streams, self._seed.child(_PILOT), budget, self.engine != "simpy")
+            pilot.cross_check(self.streams, self._seed.child(_CROSS_CHECK, int(thoroughly)), thoroughly)
 
     def replicate(self, plan: Plan, replications: Sequence[Replication]) -> list[Tally]:
         return [self._replicate(plan, replication) for replication in replications]
@@ -72,26 +77,21 @@ class Simulator:
     def _measure(self, plan: Plan, seed: Seed, start: Start, warm_up: int, customers: int) -> Tally:
         early, late = chunked(warm_up), chunked(customers)
         run = runs.run(self.streams, seed, runs.and_on(early + late), self.engine != "simpy", start)
-        accumulator, controls, halves = Accumulator(plan), np.zeros(CONTROLS), np.zeros(2)
+        accumulator, controls, halves = (
+            Accumulator(plan),
+            ControlSums(self._innovations, plan, self._decay),
+            np.zeros(2),
+        )
         for _, records in itertools.islice(run, len(early)):
-            wait = accumulator.add(records)
-        accumulator.cut()
-        done, centre = 0, self.streams.arrivals.centre
+            accumulator.pass_over(records)
+        done = 0
         for demand, records in itertools.islice(run, len(late)):
-            last_wait, wait = wait[-1], accumulator.add(records, demand.service[-1])
-            sums.innovations(controls, wait, last_wait, self._service_surprise(demand), demand.surprise, centre)
+            wait = accumulator.add(records, demand.service[-1])
+            controls.add(demand, records, wait)
             sums.split_stays(halves, records.arrival, records.leave, min(max(customers // 2 - done, 0), len(wait)))
             done += len(wait)
-        if self.station.discipline != "fcfs":  # a wait then depends on later arrivals, or on the service itself
-            controls[_BY_WAIT] = 0
-        if not self.streams.independent:  # a correlated service can be foreseen from the wait
-            controls[_BY_SERVICE_AND_WAIT] = 0
         tally = accumulator.cut()
-        tally.controls = controls
+        tally.controls = controls.take()
         tally.early_stay = halves[0] / max(customers // 2, 1)
         tally.late_stay = halves[1] / (customers - customers // 2)
         return tally
-
-    def _service_surprise(self, demand: Demand) -> Array:
-        means = self.streams.means
-        return demand.service[0] - (means[0] if len(means) == 1 else means.take(demand.type))

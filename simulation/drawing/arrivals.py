@@ -25,6 +25,7 @@ class Arrivals:
     """A customer's surprise, less ``centre``, has mean 0 whatever came before. It is 0 where none is known."""
 
     centre = 0.0
+    inflow = 1.0  # -1 where the surprise is a gap, so that a large one drains the queue
     slowness = 1.0
     periodic = 0  # how many streams keep time, if several do
 
@@ -50,7 +51,7 @@ def arrivals(process: Process, time: Time, work: Array, clock: Clock) -> Arrival
     assert marked is not None
     if isinstance(process, RAP):
         gaps = Gaps(marked, time)
-        return _Walked(gaps.walk, process, work, clock) if gaps.walk else _Single(gaps, None, clock)
+        return _Walked(gaps.walk, process, work, clock) if gaps.walk else _Inverted(gaps, clock)
     return _Walked(checked(walks.markovian(marked, time)), process, work, clock)
 
 
@@ -70,16 +71,32 @@ def _small_product(process: Superposition, time: Time) -> walks.Walk | None:
 
 
 class _Single(Arrivals):
-    def __init__(self, gaps: Draws | Gaps, mean: float | None, clock: Clock) -> None:
+    inflow = -1.0
+
+    def __init__(self, gaps: Draws, mean: float, clock: Clock) -> None:
         self._clock = clock
-        self._gaps, self.centre, self.slowness = gaps, mean or 0.0, gaps.slowness
+        self._gaps, self.centre, self.slowness = gaps, mean, gaps.slowness
 
     def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
         take = self._gaps.open(seed)
 
         def customers(n: int) -> Columns:
             gaps = take(n)
-            return self._clock.gaps(gaps), np.zeros(n, dtype=np.int32), gaps if self.centre else np.zeros(n)
+            return self._clock.gaps(gaps), np.zeros(n, dtype=np.int32), gaps
+
+        return customers
+
+
+class _Inverted(Arrivals):
+    def __init__(self, gaps: Gaps, clock: Clock) -> None:
+        self._gaps, self._clock = gaps, clock
+
+    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
+        take = self._gaps.open_with_means(seed)
+
+        def customers(n: int) -> Columns:
+            gaps, means = take(n)
+            return self._clock.gaps(gaps), np.zeros(n, dtype=np.int32), means - gaps
 
         return customers
 

@@ -24,6 +24,7 @@ class Ladder(NamedTuple):
     ones: Array | tuple[float, ...]  # a short tuple fixes the order at compile time, which unrolls the loops
     step: float
     start: Array
+    remaining: Array  # a state times this is the mean time to the next event
 
 
 def ladder(D0: Array, D1: Array) -> Ladder:
@@ -49,22 +50,30 @@ def ladder(D0: Array, D1: Array) -> Ladder:
         tuple(ones.tolist()) if len(ones) <= 6 else ones,
         float(step),
         start * scales / start.sum(),
+        np.linalg.solve(-D0, ones),
     )
 
 
-@kernel
 def invert(table: Ladder, state: Array, uniform: Array, renews: bool) -> Array:
-    """Solve ``state exp(D0 x) e = 1 - u`` for each u. Unless the process ``renews``, move ``state`` on in place.
+    """Solve ``state exp(D0 x) e = 1 - u`` for each u. Unless the process ``renews``, move ``state`` on in place."""
+    return invert_with_means(table, state, uniform, renews)[0]
+
+
+@kernel
+def invert_with_means(table: Ladder, state: Array, uniform: Array, renews: bool) -> tuple[Array, Array]:
+    """``invert``, and the mean that each gap had, given those before it.
 
     The products are written out as loops: taking a slice costs more than multiplying matrices this small.
     """
-    powers, survivals, series, series_survivals, D1, ones, step, _ = table
+    powers, survivals, series, series_survivals, D1, ones, step, _, remaining = table
     m, top, sizes = len(ones), len(powers) - 1, 2.0 ** np.arange(len(powers))
     gaps, rows, coefficients = np.empty(len(uniform)), np.empty((2, m)), np.empty(_TERMS)
+    means = np.zeros(len(uniform))
     for at in range(len(uniform)):
         goal, steps, now = 1 - uniform[at], 0.0, 0
         for i in range(m):
             rows[0, i] = state[i]
+            means[at] += state[i] * remaining[i]
         k = top
         while k >= 0:  # a binary search for the whole number of steps; the top rung is taken as often as it fits
             left = 0.0
@@ -102,7 +111,7 @@ def invert(table: Ladder, state: Array, uniform: Array, renews: bool) -> Array:
             mass += total * ones[j]
         for j in range(m):
             state[j] /= mass
-    return gaps
+    return gaps, means
 
 
 @kernel

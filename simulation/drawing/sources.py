@@ -19,6 +19,7 @@ Take = Callable[[int], Array]
 Columns = tuple[Array, ...]
 
 _BLOCK = 12_000  # steps of a walk at a time: its arrays stay in the processor's cache
+_WORD = 2**32
 _STIFF = 100  # changes of phase for each event, beyond which inversion is faster than walking
 
 
@@ -33,7 +34,12 @@ class Seed:
         return Seed(self.entropy, self.path + path)
 
     def generator(self) -> np.random.Generator:
-        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.entropy, spawn_key=self.path)))
+        if self.path and max(self.entropy, *self.path) < _WORD:
+            # The same sequence as below, from the words that NumPy would assemble there at three times the cost.
+            sequence = np.random.SeedSequence(np.array((self.entropy, 0, 0, 0, *self.path), dtype=np.uint32))
+        else:
+            sequence = np.random.SeedSequence(self.entropy, spawn_key=self.path)
+        return np.random.Generator(np.random.SFC64(sequence))
 
 
 class Buffer:
@@ -100,6 +106,11 @@ class Gaps:
             return lambda n: buffer.take(n)[0]
         random, state = seed.generator(), self._ladder.start.copy()
         return lambda n: inversion.invert(self._ladder, state, random.random(n), self._renews)
+
+    def open_with_means(self, seed: Seed) -> Callable[[int], Columns]:
+        """For a process without a walk: the same gaps, and the mean that each had, given those before it."""
+        random, state = seed.generator(), self._ladder.start.copy()
+        return lambda n: inversion.invert_with_means(self._ladder, state, random.random(n), self._renews)
 
 
 class Draws:

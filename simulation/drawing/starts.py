@@ -44,6 +44,7 @@ class BusyServers:
         self._station, self._by_type = station, tails.holds_by_type(station)
         self.holds = tails.holds(station, self._by_type)
         self._busy = np.array([tail.running[0] for tail in self._by_type])
+        self._type_bounds = np.cumsum(self._busy)[:-1] / self._busy.sum()
         speed = station.busy_speed(station.servers) if station.infinite else station.full_speed / station.servers
         self._offered = float(self._busy.sum()) / speed
         limits.require("the mean number of busy servers", min(self._offered, station.servers), _MOST_BUSY)
@@ -74,9 +75,9 @@ class BusyServers:
 
     def draw(self, random: np.random.Generator) -> tuple[Array, Array]:
         """The type of each customer in service, and the work left."""
-        kinds = random.choice(len(self._busy), self._count(random), p=self._busy / self._busy.sum())
+        kinds = self._type_bounds.searchsorted(random.random(self._count(random)), side="right")
         work = random.random(len(kinds))
-        for k in np.unique(kinds):
+        for k in set(kinds.tolist()):
             work[kinds == k] = self._by_type[k].residuals(work[kinds == k])
         return kinds, work
 

@@ -66,9 +66,14 @@ class _Gaps:
     def __init__(self, history: int) -> None:
         self._times, self._history = _NONE, history
 
-    def add(self, completions: Array, into: Sums, slack: float) -> None:
+    def following(self, completions: Array) -> Array:
+        """The completions, after the earlier ones that are still needed."""
         times = np.concatenate((self._times, completions))
         self._times = times[-self._history - 1 :]
+        return times
+
+    def add(self, completions: Array, into: Sums, slack: float) -> None:
+        times = self.following(completions)
         if len(times) > self._history + 1:
             gaps = times[1:] - times[:-1]
             into.add(gaps[self._history :], slack)
@@ -128,6 +133,22 @@ class Accumulator:
             self._add_distributions(k, chunk, slack)
         return wait
 
+    def pass_over(self, records: Records) -> None:
+        """Take in a chunk of the warm-up: those who stay on are noted, and nothing is measured."""
+        self._now, self._due = float(records.arrival[-1]), {}
+        everybody = Chunk(records, _NONE, None, self._lossless)
+        for k in self._types:
+            chunk = Chunk(records, _NONE, k, self._lossless) if k else everybody
+            for number in self._sharing:
+                if number.type == k:
+                    self._shared_time(number, chunk, everybody)
+            self._add_counts(k, chunk)
+            for subject, gaps in self._gaps.items():
+                if subject.type == k:
+                    gaps.following(self._ordered("completion", k, chunk))
+        for occupancy in self._occupancy.values():
+            occupancy.take()
+
     def _ordered(self, column: str, k: int | None, chunk: Chunk) -> Array:
         """The times of this column, from this chunk or an earlier one, that have now come."""
         column = "leave" if column == "completion" and self._lossless else column
@@ -142,18 +163,24 @@ class Accumulator:
             if number.type != k:
                 continue
             if number in self._sharing:
-                of_all = everybody["arrival"], self._ordered("leave", None, everybody)
-                own = chunk["arrival"], self._ordered("leave", k, chunk)
-                total = self._sharing[number].add(of_all, own, self._now)
+                total = self._shared_time(number, chunk, everybody)
             else:
                 total = chunk.total(number.quantity, work)
             numerators[number] = numerators.get(number, 0.0) + total
 
-    def _add_distributions(self, k: int | None, chunk: Chunk, slack: float) -> None:
+    def _shared_time(self, number: Metric, chunk: Chunk, everybody: Chunk) -> float:
+        of_all = everybody["arrival"], self._ordered("leave", None, everybody)
+        own = chunk["arrival"], self._ordered("leave", number.type, chunk)
+        return self._sharing[number].add(of_all, own, self._now)
+
+    def _add_counts(self, k: int | None, chunk: Chunk) -> None:
         for subject, occupancy in self._occupancy.items():
             if subject.type == k:
                 up, down = ("arrival", "leave") if subject.quantity == "in_system" else ("wait_begins", "wait_ends")
                 occupancy.add(chunk[up], self._ordered(down, k, chunk), self._now)
+
+    def _add_distributions(self, k: int | None, chunk: Chunk, slack: float) -> None:
+        self._add_counts(k, chunk)
         for subject, into in self._sums.items():
             if subject.type == k and subject.quantity == "interdeparture":
                 self._gaps[subject].add(self._ordered("completion", k, chunk), into, slack)

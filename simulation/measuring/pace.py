@@ -69,6 +69,11 @@ class Series:
         rows = np.concatenate(self._rows)
         return rows[len(rows) // 4 :, 0] / self._block
 
+    def decay(self) -> float:
+        """E[W^2] / (2 E[W]) of the wait W: where its tail is exponential, the length over which that falls by e."""
+        waits, squares = np.concatenate(self._rows)[:, 2:4].sum(axis=0)
+        return float(squares / (2 * waits)) if waits > 0 else 0.0
+
     def pace(self) -> Pace:
         rows = np.concatenate(self._rows)
         factor = max(len(rows) // _BLOCKS, 1)

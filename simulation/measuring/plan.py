@@ -27,7 +27,9 @@ class Plan:
         self.station = station
         self.numbers: set[Metric] = set()
         self.subjects: dict[Metric, Needs] = {}
+        self.has_tails = False  # whether a chance or a quantile is asked for
         for metric in (as_measured(metric).at(None) for metric in wanted):
+            self.has_tails |= metric.is_probability or metric.statistic == "quantile"
             if metric.quantity in metrics.NUMBERS:
                 self.numbers.add(metric)
                 continue

@@ -72,28 +72,6 @@ def occupancy(time_at: Array, ups: Array, downs: Array, count: int, now: float) 
 
 
 @vector_kernel
-def innovations(out: Array, wait: Array, last_wait: float, service: Array, surprise: Array, centre: float) -> None:
-    """The control variates: the unforeseen part of each service and arrival, plain and weighted by congestion.
-
-    Each weight is known before the innovation it multiplies is drawn, so every sum has mean 0.
-    """
-    first = surprise[0] - centre
-    s, sw, sb, a, aw, ab = 0.0, 0.0, 0.0, first, first * last_wait, first * (last_wait > 0)
-    for i in range(len(wait)):
-        s += service[i]
-        sw += service[i] * wait[i]
-        sb += service[i] if wait[i] > 0 else 0.0
-    following = surprise[1:]
-    for i in range(len(following)):
-        x = following[i] - centre
-        a += x
-        aw += x * wait[i]
-        ab += x if wait[i] > 0 else 0.0
-    for j, total in enumerate((s, a, sw, sb, aw, ab)):
-        out[j] += total
-
-
-@vector_kernel
 def split_stays(out: Array, arrival: Array, leave: Array, split: int) -> None:
     """Add the time in the system of the customers before ``split`` to ``out[0]``, and of the rest to ``out[1]``."""
     early, late = 0.0, 0.0

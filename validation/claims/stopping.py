@@ -2,11 +2,13 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import outline_of
 from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.measuring.plan import as_measured
 from queuecheck.simulation.pilot import REGIMES
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.claims.agenda import Agenda, agenda
@@ -15,12 +17,13 @@ from queuecheck.validation.results import Check, Conservation, ScenarioResult
 from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import GRACE, Experiment
-from queuecheck.validation.statistics.sample import HEAVY, Sample
+from queuecheck.validation.statistics.sample import HEAVY, Sample, is_input_like
 from queuecheck.validation.verdicts import judge
 
 MEMORIES = 1000  # the shortest run whose far tails are trusted
 GROWTH = 1.3  # between the run lengths at which the data may be looked at
-LARGEST_STEP = 30  # times the run so far: a need that is extrapolated further than this is not to be trusted
+LARGEST_STEP = 6  # times the run so far: a need that is extrapolated further than this is not to be trusted
+_CAUTION = 0.85  # the power of the needed growth that is tried first: 4 times the run where 5 seem needed
 GLIMPSE = 500_000  # customers, for the estimates of a run that cannot decide anything
 _FOR_A_LOOSE_PASS = 0.1  # the share of the budget that it is worth to turn a loose pass into a full one
 _OUT_OF_REACH = 30  # a check that needs this many budgets is given up, once one such part of the budget is spent
@@ -51,6 +54,7 @@ def check_scenario(
     if hopeless:
         run.left = min(run.left, 4 * GLIMPSE)
     sample, unfinished = None, None
+    settled: dict[Metric, Sample] = {}  # the subjects that are no longer measured, each with its last sample
     while True:
         tell(f"simulating up to {size:,} customers")
         try:
@@ -61,16 +65,24 @@ def check_scenario(
             unfinished = OUT_OF_TIME  # the last look stands: its verdicts do not depend on there being another
             break
         doubt = run.doubt(MEMORIES)
-        checks = judge_all(todo, sample, alpha / max(scenarios, COMPANY), doubt, settings.strict)
+        checks = judge_all(todo, sample, alpha / max(scenarios, COMPANY), doubt, settings.strict, settled)
         needed = [wish for check in checks if (wish := worth_running_to(check, size, settings.budget))]
         spent = run.customers < size
         if not needed or hopeless or spent or size == looks[-1] or not all(law.holds for law in run.laws):
             break
-        if doubt and not run.start_over():
+        if not doubt:
+            settled = dict.fromkeys(_settled_subjects(todo, checks), sample) | settled
+            run.narrow(metric for metric in (*todo.metrics, *drawn) if _subject(metric) not in settled)
+        elif run.start_over():
+            settled = {}
+        else:
             break
-        goal = min(max(needed), LARGEST_STEP * size)
-        size = next((look for look in looks if look > size and look * math.sqrt(GROWTH) >= goal), looks[-1])
-    checks = judge_all(todo, sample, alpha / scenarios, doubt, settings.strict)
+        size = next_look(looks, size, max(needed))
+    checks = judge_all(todo, sample, alpha / scenarios, doubt, settings.strict, settled)
+    if any("simulation" in check.contradicted_by and not check.known_wrong for check in checks):
+        run.replay()  # before anyone is blamed
+    if scenarios > COMPANY and all(check.verdict == "pass" for check in checks):
+        drawn = []  # nobody looks at the distributions of so many passes, and they would be most of the results
     checks = tuple(_with_whole_cost(check, run, doubt) for check in checks)
     return replace(
         described(scenario, todo),
@@ -80,9 +92,35 @@ def check_scenario(
         replications=len(run.tallies),
         warm_up=run.warm_up,
         confidence=1 - alpha / scenarios,
-        curves=simulated_curves(sample, drawn, todo.solution),
+        curves=tuple(
+            curve
+            for subject in drawn
+            for curve in simulated_curves(settled.get(subject, sample), [subject], todo.solution)
+        ),
         unfinished=unfinished,
     )
+
+
+def _subject(metric: Metric) -> Metric:
+    return as_measured(metric).subject
+
+
+def _settled_subjects(todo: Agenda, checks: Sequence[Check]) -> set[Metric]:
+    """Those whose checks are all decided. Rates and loads cost nothing, and show a wrong sampler, so they go on."""
+    still_open = {
+        _subject(metric)
+        for (metric, _), check in zip(todo.items, checks, strict=True)
+        if check.verdict == "inconclusive" or check.customers_needed or (is_input_like(metric) and not metric.statistic)
+    }
+    return set(map(_subject, todo.metrics)) - still_open
+
+
+def next_look(looks: Sequence[int], size: int, needed: int) -> int:
+    """A need that is extrapolated far is mostly too large, since a short run has few degrees of freedom and weak
+    controls. So a long step stops short of it.
+    """
+    goal = size * min((needed / size) ** _CAUTION, LARGEST_STEP)
+    return next((look for look in looks if look > size and look * math.sqrt(GROWTH) >= goal), looks[-1])
 
 
 def worth_running_to(check: Check, size: int, budget: int) -> int | None:
@@ -112,12 +150,20 @@ def look_sizes(first: int, budget: int) -> list[int]:
     return sorted({min(round(first * GROWTH**i), budget) for i in range(count)} | {budget})
 
 
-def judge_all(todo: Agenda, sample: Sample, alpha: float, doubt: str | None, strict: bool) -> tuple[Check, ...]:
-    found = {
-        metric: sample.estimate(metric, alpha) for metric in sorted(todo.metrics, key=lambda one: str(one.subject))
-    }
+def judge_all(
+    todo: Agenda,
+    sample: Sample,
+    alpha: float,
+    doubt: str | None,
+    strict: bool,
+    settled: Mapping[Metric, Sample] | None = None,
+) -> tuple[Check, ...]:
+    """``settled`` has the earlier samples of the subjects that ``sample`` lacks."""
+    samples = {metric: (settled or {}).get(_subject(metric), sample) for metric in todo.metrics}
+    in_turn = sorted(samples, key=lambda metric: str(metric.subject))  # a sample holds one histogram at a time
+    found = {metric: samples[metric].estimate(metric, alpha) for metric in in_turn}
     return tuple(
-        judge(expected, found[metric], sample.customers, HEAVY if sample.is_heavy(metric) else doubt, strict)
+        judge(expected, found[metric], samples[metric].customers, HEAVY if sample.is_heavy(metric) else doubt, strict)
         for metric, expected in todo.items
     )
 

@@ -4,7 +4,12 @@ import numpy as np
 
 from queuecheck.model.values import Array
 
-_FEWEST = 48  # replications; with fewer, fitting the coefficients costs more than it gains
+FEWEST_FOR_CONTROLS = 48  # replications; with fewer, fitting the coefficients costs more than it gains
+_ALWAYS, _REPLICATIONS_EACH = 6, 8  # so many controls are fitted in any case, and more if each has so many replications
+_ROUNDING = 1e-9  # for each customer; a control that stays below this is constant
+_MOSTLY = 0.9  # the share of the customers in whose replications a thing must vary, for a straight line to describe it
+_APART = 5  # standard errors; a control's mean that is further from 0 is not so by chance
+_MOST_LEVERAGE = 0.95  # beyond this, one replication alone decides a coefficient
 
 
 class Controls:
@@ -16,27 +21,34 @@ class Controls:
         self._root = np.sqrt(customers)
         self._design = np.column_stack([customers / np.linalg.norm(customers), self._controls]) / self._root[:, None]
         self._fit = np.linalg.pinv(self._design, rcond=1e-8)
-        self._leverage = np.einsum("ij,ji->i", self._design, self._fit)
+        self.leverage = np.einsum("ij,ji->i", self._design, self._fit)
         self._own = np.einsum("ij,ji->i", self._controls, self._fit[1:])
 
     def adjust(self, columns: Array) -> Array:
         """Each replication is corrected with coefficients fitted to the others, so the correction has mean 0."""
         scaled = columns / self._root
         coefficients = scaled @ self._fit.T
-        left_out = (scaled - coefficients @ self._design.T) / (1 - self._leverage)
+        left_out = (scaled - coefficients @ self._design.T) / (1 - self.leverage)
         return columns - coefficients[:, 1:] @ self._controls.T + left_out * self._own
 
 
-def usable(controls: Array, customers: Array, gap: float) -> Controls | None:
-    """The controls that vary, or None if there are too few replications or the controls' means are not 0.
+def is_common(present: Array, customers: Array) -> Array:
+    """Whether a thing is present in most of a run. The last axis of ``present`` is by replication."""
+    return present @ customers >= _MOSTLY * customers.sum()
+
+
+def usable(controls: Array, customers: Array) -> Controls | None:
+    """The first of the controls that vary, or None if there are too few replications or the means are not 0.
 
     A mean that is not 0 means that a sampler is wrong. Correcting for it would hide exactly that.
     """
-    units = np.array([gap, gap, gap**2, gap, gap**2, gap])[:, None]
-    varying = controls[(np.abs(controls) > 1e-9 * units * customers).sum(axis=1) >= 0.9 * len(customers)]
-    if len(customers) < _FEWEST or not len(varying):
+    varying = controls[is_common(np.abs(controls) > _ROUNDING * customers, customers)]
+    if len(customers) < FEWEST_FOR_CONTROLS or not len(varying):
         return None
-    if (np.abs(varying.sum(axis=1)) > 5 * np.linalg.norm(varying, axis=1)).any():
+    if (np.abs(varying.sum(axis=1)) > _APART * np.linalg.norm(varying, axis=1)).any():
         return None
-    found = Controls(varying, customers)
-    return found if found._leverage.max() < 0.95 else None
+    for count in (max(_ALWAYS, len(customers) // _REPLICATIONS_EACH), _ALWAYS):
+        found = Controls(varying[:count], customers)
+        if found.leverage.max() < _MOST_LEVERAGE:
+            return found
+    return None

@@ -17,11 +17,12 @@ from queuecheck.simulation.replications import Replication, Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.network_tails import NetworkUnseen
+from queuecheck.validation.statistics.controls import FEWEST_FOR_CONTROLS
 from queuecheck.validation.statistics.sample import Sample
 from queuecheck.validation.statistics.unseen import Unseen
 
 GRACE = 100_000  # customers beyond the budget, so that even the smallest pays for a pilot and for estimates
-_FEWEST, _MOST = 32, 128  # replications in a run; between these, each spans _MEMORIES_EACH
+_FEWEST, _MOST = 32, 128  # replications in a run; between these, each spans _MEMORIES_EACH, and is worth opening
 _MEMORIES_EACH = 15
 _MOST_PIECES = 64  # of a replication, where periodic streams make each run keep a level of its own
 _SHORTEST_PIECE = 256  # customers
@@ -30,6 +31,7 @@ _STAGGER = 61  # different lengths of warm-up: a prime, so that it shares no per
 _SECONDS_FOR_A_CUSTOMER = {"simpy": 1.5e-5, "compiled": 7e-8, "auto": 7e-8}  # rough; only for the size of tasks
 _SECONDS_FOR_A_TASK = 0.15  # long beside the cost of sending it, and short for the progress bar and the time limit
 _CUSTOMERS_FOR_A_RUN = 6000  # what opening a run costs, in compiled customers
+_WORTH_A_REPLAY = 1_000_000  # customers; beside so many, a thorough comparison of the engines costs little
 _APART = 5  # standard errors; further apart than this, two means do not differ by chance
 _ALIKE = 1e-3  # relative; closer than this, it does not matter whether they do
 _FINE_ENOUGH = 1e-3  # of the shortest mean service: the coarsest that the clock may get in the course of a run
@@ -46,21 +48,17 @@ class Experiment:
         self, scenario: Scenario, wanted: Iterable[Metric], settings: Settings, workers: Workers, work: int = 0
     ) -> None:
         self.station, self._workers = outline_of(scenario.queue), workers
-        system, work = system_of(scenario.queue), work or settings.budget + GRACE
-        self._stations = system.stations
-        self.simulator: Simulator | NetworkSimulator
-        self._plan: Plan | NetworkPlan
-        self.unseen: Unseen | NetworkUnseen
-        if system.is_lone:
-            self.simulator = of_queue = Simulator(system, settings.seed, scenario.label, settings.engine)
-            self._plan, self.pilot = Plan(self.station, wanted), of_queue.pilot(work // 3)
-            self._replicate = partial(of_queue.replicate, self._plan)
-            self.unseen = Unseen(self.station, of_queue.streams.busy_servers, self.pilot.episode)
-        else:
-            self.simulator = of_network = NetworkSimulator(system, settings.seed, scenario.label, settings.engine)
-            self._plan, self.pilot = NetworkPlan(system, wanted), of_network.pilot(work // 3)
-            self._replicate = partial(of_network.replicate, self._plan)
-            self.unseen = NetworkUnseen(system, self.pilot.episode)
+        self._system, work = system_of(scenario.queue), work or settings.budget + GRACE
+        self._stations, self._wanted, self._is_replayed = self._system.stations, list(wanted), False
+        kind = Simulator if self._system.is_lone else NetworkSimulator
+        self.simulator: Simulator | NetworkSimulator = kind(self._system, settings.seed, scenario.label, settings.engine)
+        self.narrow(self._wanted)
+        self.pilot = self.simulator.pilot(work // 3)
+        self.unseen = (
+            Unseen(self.station, self.simulator.streams.busy_servers, self.pilot.episode)
+            if isinstance(self.simulator, Simulator)
+            else NetworkUnseen(self._system, self.pilot.episode)
+        )
         self.pace, self.laws = self.pilot.pace, self.pilot.laws
         self.warm_up = max(self.pace.warm_up, 10 * self._plan.longest_lag)
         self.left = work - self.pilot.spent
@@ -81,6 +79,8 @@ class Experiment:
 
         With ``whole``, that many are measured in any case, and it is the warm-up that gives way.
         """
+        if total >= _WORTH_A_REPLAY:
+            self.replay()
         batch = self._next_round(total, whole)
         work = sum(run.customers + run.pieces * run.warm_up for run in batch)
         opening = sum(run.pieces for run in batch) * _CUSTOMERS_FOR_A_RUN * _SECONDS_FOR_A_CUSTOMER["compiled"]
@@ -98,8 +98,25 @@ class Experiment:
             cluster = max(cluster, *(run.customers // run.pieces for run in self._replications))
         return Sample(self.station, self.tallies, cluster, use_controls=not self.station.parts, unseen=self.unseen)
 
+    def narrow(self, wanted: Iterable[Metric]) -> None:
+        """From now on measure only these, of all that were wanted. Only an earlier sample can give the others."""
+        self._plan: Plan | NetworkPlan
+        if isinstance(self.simulator, Simulator):
+            self._plan = Plan(self.station, wanted)
+            self._replicate = partial(self.simulator.replicate, self._plan)
+        else:
+            self._plan = NetworkPlan(self._system, wanted)
+            self._replicate = partial(self.simulator.replicate, self._plan)
+
+    def replay(self) -> None:
+        """Compare the engines on more customers than the pilot did, once. A network's pilot has done that."""
+        if isinstance(self.simulator, Simulator) and not self._is_replayed:
+            self.simulator.cross_check(thoroughly=True)
+            self._is_replayed = True
+
     def _count(self, total: int) -> int:
-        return min(max(total // (_MEMORIES_EACH * self.pace.memory), _FEWEST), _MOST)
+        worth_opening = max(total // _CUSTOMERS_FOR_A_RUN, FEWEST_FOR_CONTROLS)
+        return min(max(min(total // (_MEMORIES_EACH * self.pace.memory), worth_opening), _FEWEST), _MOST)
 
     def _next_round(self, total: int, whole: bool) -> list[Replication]:
         more = total - self.customers
@@ -130,6 +147,7 @@ class Experiment:
         if self._restarts == _MOST_RESTARTS or again > self.left:
             return False
         self.tallies, self._replications, self.customers = [], [], 0
+        self.narrow(self._wanted)
         self.warm_up, self._restarts = 4 * self.warm_up, self._restarts + 1
         return True
 

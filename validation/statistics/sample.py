@@ -13,6 +13,7 @@ from queuecheck.model.metrics import COUNTS, Metric
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.measuring import histogram, plan
+from queuecheck.simulation.measuring.controls import places_for
 from queuecheck.simulation.measuring.tally import DistributionSums, Tally
 from queuecheck.validation.statistics import controls, intervals
 from queuecheck.validation.statistics.intervals import Estimate, Formula
@@ -44,6 +45,8 @@ class Sample:
         self._beyond = unseen
         self.station, self._tallies, self._memory, self._use_controls = station, tallies, memory, use_controls
         self._tails: dict[Metric, Array] = {}
+        self._of_subject: dict[Metric, tuple[list[DistributionSums], Array]] = {}
+        self._fitted: dict[tuple[int, ...], controls.Controls | None] = {}
         # Like every column here, these have one entry for each replication.
         self.sizes = np.array([float(tally.customers) for tally in tallies])
         self.time = np.array([tally.time for tally in tallies])
@@ -68,17 +71,24 @@ class Sample:
             raise _not_measured()
         return np.array([tally.numerators[number] for tally in self._tallies])
 
-    def _sums(self, subject: Metric) -> list[DistributionSums]:
+    def _gathered(self, subject: Metric) -> tuple[list[DistributionSums], Array]:
+        """Each replication's sums, and a table of their powers with a row for each order."""
         subject = self._key(subject)
-        if subject not in self._tallies[0].distributions:
-            raise _not_measured()
-        return [tally.distributions[subject] for tally in self._tallies]
+        if subject not in self._of_subject:
+            if subject not in self._tallies[0].distributions:
+                raise _not_measured()
+            each = [tally.distributions[subject] for tally in self._tallies]
+            self._of_subject[subject] = each, np.array([sums.powers for sums in each]).T
+        return self._of_subject[subject]
+
+    def _sums(self, subject: Metric) -> list[DistributionSums]:
+        return self._gathered(subject)[0]
 
     def power(self, subject: Metric, order: int) -> Array:
-        each = self._sums(subject)
-        if order >= len(each[0].powers):
+        powers = self._gathered(subject)[1]
+        if order >= len(powers):
             raise _not_measured()
-        return np.array([sums.powers[order] for sums in each])
+        return powers[order].copy()
 
     def lag_products(self, subject: Metric, lag: int) -> Array:
         each = self._sums(subject)
@@ -163,10 +173,10 @@ class Sample:
             width = size * self._unseen(metric, count) * -math.log(alpha / 2)
             return Estimate(spread.centre, spread.centre - width, spread.centre + width, CONSTANT)
         # Rates and loads are what shows a wrong sampler, so they are never corrected towards the model's inputs.
-        input_like = metric.quantity in _INPUT_LIKE or (metric.quantity == "interdeparture" and metric.order == 1)
-        if self._controls and not input_like and np.count_nonzero(table[-1]) >= 0.9 * len(count):
-            better = intervals.jackknife(formula, self._controls.adjust(table))
-            error = better.error * math.sqrt(1 + self._controls.count / len(count))
+        fitted = None if is_input_like(metric) else self._controls(metric)
+        if fitted and controls.is_common(table[-1] != 0, self.sizes):
+            better = intervals.jackknife(formula, fitted.adjust(table))
+            error = better.error * math.sqrt(1 + fitted.count / len(count))
             if 1e-10 * size < error < 0.85 * spread.error:
                 spread = better._replace(error=error)
         return intervals.skewed_t(spread, alpha)
@@ -179,16 +189,23 @@ class Sample:
         is_time = metric.quantity in COUNTS or metric.quantity in _INPUT_LIKE
         return float(max(self._memory / self.customers, 0 if is_time else 1 / count.sum()))
 
+    def _controls(self, metric: Metric) -> controls.Controls | None:
+        if self._control_sums is None:
+            return None
+        places = places_for(metric)
+        if places not in self._fitted:
+            self._fitted[places] = controls.usable(self._control_sums[list(places)], self.sizes)
+        return self._fitted[places]
+
     @cached_property
-    def _controls(self) -> controls.Controls | None:
+    def _control_sums(self) -> Array | None:
         if not self._use_controls or self.customers < 10 * self._memory * len(self._tallies):
             return None
         general = (law for law in self.station.service_laws if law.kind in ("lognormal", "weibull", "gamma"))
         if tail_index(self.station) <= 8 or any(law.moment(4) > _HEAVIEST * law.moment(2) ** 2 for law in general):
             # Products with the wait would have too heavy a tail themselves.
             return None
-        sums = np.array([tally.controls for tally in self._tallies]).T
-        return controls.usable(sums, self.sizes, 1 / self.station.arrivals.rate)
+        return np.array([tally.controls for tally in self._tallies]).T if len(self._tallies[0].controls) else None
 
     def _tail(self, subject: Metric) -> Array:
         """By bin of the histogram, then by replication: the weight above the bin."""
@@ -241,6 +258,11 @@ class Sample:
         is_flat = first < last and shares[first] == shares[last - 1]
         is_tied = is_flat and at_first.high - at_first.low < _TIE * min(beyond, 1 - beyond)
         return Estimate(edges[middle], low, edges[last], TIED if is_tied else "")
+
+
+def is_input_like(metric: Metric) -> bool:
+    """Whether the metric is a rate or a load, which follows from the inputs where nobody is lost."""
+    return metric.quantity in _INPUT_LIKE or (metric.quantity == "interdeparture" and metric.order == 1)
 
 
 def ratio(count: Array, amount: Array) -> Array:

@@ -6,6 +6,7 @@ interval is widened by what they would have added. For light tails this is nothi
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +32,7 @@ class Unseen:
     def __init__(self, station: Station, busy: BusyServers | None, episode: Episode | None) -> None:
         self._station, self._episode = station, episode
         self._holds, self._exact_start = (busy.holds, busy.exact) if busy else (None, False)
+        self._known: dict[tuple[Metric, float], tuple[float, float]] = {}
 
     def heavy_tailed(self, metric: Metric) -> bool:
         return heavy_tailed(metric, self._station)
@@ -45,9 +47,17 @@ class Unseen:
         return both + (0.0 if one_way and metric.quantity != "interdeparture" else up), both + up
 
     def _from_holds(self, metric: Metric, size: float, missed: float) -> float:
+        kind = replace(metric, argument=0.0) if metric.is_probability else metric  # all points of a law fare alike
+        if (kind, missed) not in self._known:
+            self._known[kind, missed] = self._effect_of_holds(kind, missed)
+        absolute, relative = self._known[kind, missed]
+        return absolute + size * relative
+
+    def _effect_of_holds(self, metric: Metric, missed: float) -> tuple[float, float]:
+        """The part that is absolute, and the part that is a share of the metric's size."""
         station, holds = self._station, self._holds
         if holds is None or metric.quantity == "arrival_rate":
-            return 0.0
+            return 0.0, 0.0
         order, rate, servers = _order(metric), station.arrivals.rate, station.servers
         ordinary = _LONG * holds.running[0] / rate
         share = station.rates[metric.type - 1] / rate if metric.type else 1.0
@@ -56,23 +66,23 @@ class Unseen:
         # Under any other order, a customer may also wait for all the work that comes meanwhile.
         stretch = 1.0 if station.discipline == "fcfs" else 1 / slack
         alone = (holds.rate <= missed) & (holds.x >= ordinary)
-        found = 0.0
+        found = relative = 0.0
         if metric.quantity == "sojourn" or (metric.quantity in TIMES and station.discipline == "srpt"):
             found += sum_beyond((x * stretch) ** order, holds.rate, alone) / (rate * share)  # their own stays
         if not self._exact_start or metric.quantity == "load":  # the capacity that they would have taken
             taken = sum_beyond(holds.x, holds.rate, alone) / holds.running[0]
-            found += size * taken * (1 if metric.quantity in _RATES else (order + 1) / slack)
+            relative = taken * (1 if metric.quantity in _RATES else (order + 1) / slack)
         if self._exact_start and station.capacity == servers:  # the start has its share of them, and nobody waits
-            return found
+            return found, relative
         if station.infinite or metric.quantity in _RATES:
-            return found
+            return found, relative
         for needed in {blockers(station), servers}:
             # The share of time in which so many servers are each held for longer than x, and how often that begins.
             held = gammainc(needed, holds.running) if needed > 1 else holds.running
             begins = -np.gradient(held, holds.x) if needed > 1 else holds.rate
             rare = (np.maximum.accumulate(begins[::-1])[::-1] <= missed) & (holds.x >= ordinary)
             found += sum_beyond(self._while_blocked(metric, x * stretch, needed), held, rare)
-        return found
+        return found, relative
 
     def _while_blocked(self, metric: Metric, x: Array, blocked: int) -> Array:
         """What the metric is at most while so many servers are held for a time x, times the length of the aftermath."""

@@ -1,0 +1,76 @@
+"""The control variates have mean 0, and shorten the checks that decide a run's length."""
+
+import numpy as np
+import pytest
+
+import queuecheck as qc
+from queuecheck.model.metrics import parse
+from queuecheck.simulation import pilot
+from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.validation.claims import stopping
+from queuecheck.validation.statistics.sample import Sample
+from tests.support.models import bundled, changed, mmc
+
+TYPES = qc.Superposition([qc.Poisson(0.3), qc.Poisson(0.4)], separate_types=True)
+IMPATIENT = qc.Patience(qc.Exponential(0.3), "system")
+
+
+def sample_of(queue, metrics, customers):
+    return qc.simulate(queue, metrics=metrics, customers=customers, engine="compiled", jobs=1)._sample
+
+
+@pytest.mark.parametrize(
+    ("queue", "varying"),
+    [
+        (changed(mmc(1, 0.9), patience=IMPATIENT, capacity=9), 27),
+        (changed(mmc(1, 0.7), arrivals=TYPES, service=[qc.Erlang(2, 2), qc.Uniform(0, 2)]), 27),
+        (changed(mmc(3, 0.8), patience=IMPATIENT), 15),
+        (changed(mmc(1, 0.7), arrivals=TYPES, discipline="srpt"), 5),
+        (bundled("map-map-1"), 15),
+        (bundled("rap-rap-1"), 25),
+    ],
+    ids=["patience and a room", "types", "servers", "srpt", "correlated service", "rap"],
+)
+def test_every_control_has_mean_0(queue, varying):
+    tallies = sample_of(queue, ["wait.sf(1)", "interdeparture.lag(1)"], 400_000)._tallies
+    controls = np.array([tally.controls for tally in tallies]).T
+    controls = controls[np.abs(controls).max(axis=1) > 1e-6]
+    assert len(controls) == varying
+    assert np.abs(controls.sum(axis=1) / np.linalg.norm(controls, axis=1)).max() < 4
+
+
+def test_tails_lags_and_third_moments_get_narrower_intervals_that_hold_the_exact_value():
+    queue, gains = mmc(1, 0.7), {"wait.sf(12)": 4, "interdeparture.lag(2)": 3, "interdeparture.moment(3)": 3}
+    controlled, exact = sample_of(queue, gains, 1_500_000), qc.solve(queue)
+    plain = Sample(controlled.station, controlled._tallies, controlled._memory, use_controls=False)
+    for name, gain in gains.items():
+        narrow, wide = (sample.estimate(parse(name), 0.001) for sample in (controlled, plain))
+        assert narrow.low < exact[name] < narrow.high
+        assert gain * (narrow.high - narrow.low) ** 2 < (wide.high - wide.low) ** 2
+
+
+def test_a_distribution_whose_checks_are_decided_is_measured_no_further(monkeypatch):
+    def result():
+        claims = {"sojourn.mean": 2, "interdeparture.lag(1)": 0, "load": 0.5}
+        return qc.validate(mmc(1, 0.5), claims, margin=0.06, jobs=1).scenarios[0]
+
+    narrowed = result()
+    monkeypatch.setattr(stopping, "_settled_subjects", lambda todo, checks: set())
+    whole = result()
+    (mean, *others), (later_mean, *same) = narrowed.checks[:3], whole.checks[:3]
+    assert narrowed.verdict == "pass" and narrowed.curves and others == same
+    assert mean.high - mean.low > 1.5 * (later_mean.high - later_mean.low)
+
+
+def test_a_seed_gives_the_stream_that_numpy_spawns_for_its_path():
+    for seed in (Seed(0, (1,)), Seed(7, (2**32 - 1, 0, 3)), Seed(2**40, (5, 6)), Seed(3)):
+        spawned = np.random.SFC64(np.random.SeedSequence(seed.entropy, spawn_key=seed.path))
+        assert seed.generator().random() == np.random.Generator(spawned).random()
+
+
+@pytest.mark.parametrize(("claimed", "replays"), [(2, [False]), (3, [False, True])])
+def test_the_engines_are_always_compared_and_at_length_before_a_claim_fails(claimed, replays, monkeypatch):
+    seen = []
+    monkeypatch.setattr(pilot, "cross_check", lambda streams, seed, thoroughly: seen.append(thoroughly))
+    qc.validate(mmc(1, 0.5), {"sojourn.mean": claimed}, margin=0.1, jobs=1)
+    assert seen == replays
