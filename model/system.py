@@ -123,7 +123,7 @@ class Station:
         """By type, the work offered as a share of what the servers can do."""
         return self.rates * self.mean_services / (np.inf if self.infinite else self.full_speed)
 
-    @property
+    @cached_property
     def load(self) -> float:
         return float(self.loads.sum())
 

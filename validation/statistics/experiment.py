@@ -16,8 +16,8 @@ from queuecheck.simulation.networks.replications import NetworkSimulator
 from queuecheck.simulation.replications import Replication, Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.network_tails import NetworkUnseen
 from queuecheck.validation.statistics.controls import FEWEST_FOR_CONTROLS
+from queuecheck.validation.statistics.network_tails import NetworkUnseen
 from queuecheck.validation.statistics.sample import Sample
 from queuecheck.validation.statistics.unseen import Unseen
 
@@ -51,7 +51,9 @@ class Experiment:
         self._system, work = system_of(scenario.queue), work or settings.budget + GRACE
         self._stations, self._wanted, self._is_replayed = self._system.stations, list(wanted), False
         kind = Simulator if self._system.is_lone else NetworkSimulator
-        self.simulator: Simulator | NetworkSimulator = kind(self._system, settings.seed, scenario.label, settings.engine)
+        self.simulator: Simulator | NetworkSimulator = kind(
+            self._system, settings.seed, scenario.label, settings.engine
+        )
         self.narrow(self._wanted)
         self.pilot = self.simulator.pilot(work // 3)
         self.unseen = (
