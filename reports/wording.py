@@ -193,6 +193,14 @@ def account(scenario: ScenarioResult) -> str:
     return " ".join(parts)
 
 
+def conservation(scenario: ScenarioResult) -> str:
+    sentences = []
+    for verdict, verb in (("fail", "breaks"), ("pass", "keeps")):
+        if laws := [law.law for law in scenario.conservation if law.verdict == verdict]:
+            sentences.append(f"The run {verb} these laws: {'; '.join(laws)}.")
+    return " ".join(sentences)
+
+
 class Problem(NamedTuple):
     verdict: Outcome
     place: int  # of the scenario in the report

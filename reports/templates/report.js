@@ -14,14 +14,16 @@ document.getElementById("filter")?.addEventListener("input", (event) => {
   for (const part of all("[data-place]")) part.hidden = !places.has(part.dataset.place);
 });
 
+// The figures of many scenarios load only as each is opened. They must load then, or a print would leave them blank.
+for (const scenario of all(".folded")) {
+  scenario.addEventListener("toggle", () => scenario.querySelectorAll("img").forEach((image) => (image.loading = "eager")));
+}
+
 // Paper cannot be clicked. Of many scenarios, the details are printed only for those that the reader opened.
-const mostPrintedInFull = 5;
 let openedForPrint = [];
 addEventListener("beforeprint", () => {
-  const isShort = all(".scenario:not([hidden])").length <= mostPrintedInFull;
-  openedForPrint = all(isShort ? "details:not([open])" : "details:not([open], .scenario)");
+  openedForPrint = all("details:not([open], .folded)");
   for (const part of openedForPrint) part.open = true;
-  for (const image of all("details[open] img")) image.loading = "eager";
 });
 addEventListener("afterprint", () => {
   for (const part of openedForPrint) part.open = false;

@@ -109,6 +109,8 @@ def test_a_thousand_scenarios_on_screen_and_on_paper(chromium, hostile):
     assert page.evaluate("(window => window.scrollHeight <= window.clientHeight)(document.querySelector('.window'))")
     assert page.locator(".problem .sides:visible").count() == 6 and not page.locator("nav").is_visible()
     assert page.evaluate(OVERFLOWING) == [] and surprises == []
+    printed = page.locator("img:visible").evaluate_all("images => images.map(image => image.naturalWidth)")
+    assert printed and all(printed)
 
 
 def test_no_legend_reaches_into_its_axes_or_off_its_chart(chromium, hostile):

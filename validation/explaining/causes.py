@@ -9,14 +9,13 @@ from typing import NamedTuple
 from queuecheck.analytic import solvers
 from queuecheck.analytic.solution import Solution
 from queuecheck.model import metrics
-from queuecheck.model.errors import QueueCheckError
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue, station_of
 from queuecheck.model.scenario import last_digit
 from queuecheck.validation.claims.agenda import value_of
 from queuecheck.validation.explaining import mistakes
-from queuecheck.validation.explaining.effort import Effort
+from queuecheck.validation.explaining.effort import SOLVER_FAILURES, Effort
 from queuecheck.validation.results import Check
 
 # A mistake must account for all but this share of the error, and come as near to the figure itself. This is what
@@ -43,14 +42,14 @@ class _Solved:
 
     @cached_property
     def _solution(self) -> Solution | None:
-        with suppress(QueueCheckError):
+        with suppress(*SOLVER_FAILURES):
             return solvers.solve(self._queue())
         return None
 
     def value(self, metric: Metric) -> float | None:
         if metric not in self._values and not self._effort.is_spent:
             self._values[metric] = None
-            with suppress(QueueCheckError):
+            with suppress(*SOLVER_FAILURES):
                 self._values[metric] = value_of(self._solution, metric) if self._solution else None
         return self._values.get(metric)
 
@@ -104,7 +103,7 @@ class Causes:
     @cached_property
     def _other_queues(self) -> list[tuple[str, _Solved]]:
         assert self._queue
-        with suppress(QueueCheckError):
+        with suppress(*SOLVER_FAILURES):
             return [(words, _Solved(made, self._effort)) for words, made in mistakes.other_queues(self._queue)]
         return []
 

@@ -3,6 +3,11 @@
 import math
 import time
 
+from queuecheck.model.errors import QueueCheckError
+
+# The ways in which a model that the user never gave can defeat a solver. None of them may cost a run its verdicts.
+SOLVER_FAILURES = (QueueCheckError, ArithmeticError, ValueError, MemoryError)
+
 
 class Effort:
     """So many ``seconds`` of this thread's work from now, which a busy machine does not shorten as it would a clock's.

@@ -17,7 +17,7 @@ from queuecheck.model.queue import Queue
 from queuecheck.model.scenario import plain
 from queuecheck.model.values import Array
 from queuecheck.validation.claims.agenda import value_of
-from queuecheck.validation.explaining.effort import Effort
+from queuecheck.validation.explaining.effort import SOLVER_FAILURES, Effort
 from queuecheck.validation.explaining.stored import SweepCurve
 from queuecheck.validation.results import ScenarioResult
 
@@ -160,10 +160,10 @@ def _bends(x: Sequence[float], values: Sequence[float | None]) -> Array:
 
 def _values(queue_at: Callable[[float], Queue | Network], x: float, names: Sequence[str]) -> Iterator[float | None]:
     solution = None
-    with suppress(QueueCheckError):
+    with suppress(*SOLVER_FAILURES):
         solution = solvers.solve(queue_at(x))
     for name in names:
         value = None
-        with suppress(QueueCheckError):
+        with suppress(*SOLVER_FAILURES):
             value = value_of(solution, metrics.parse(name)) if solution else None
         yield value
