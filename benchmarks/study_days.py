@@ -112,7 +112,7 @@ def sweep(seeds: int) -> None:
         (result,) = qc.validate(solvable_day(seed), seed=seed, margin=0.05, max_customers=1_000_000, jobs=1).scenarios
         verdicts.update(check.verdict for check in result.checks)
         scenarios[result.verdict] += 1
-        if result.verdict in ("fail", "error"):
+        if result.verdict in ("fail", "error") and "no exact solver" not in (result.error or ""):
             failed = [(c.metric, c.expected, c.low, c.high) for c in result.checks if c.verdict == "fail"]
             print(f"day {seed}: {result.error or failed[:3] or result.conservation}", flush=True)
     print(f"days: {dict(scenarios)}; checks: {dict(verdicts)}")

@@ -5,6 +5,7 @@ recursion   first come, first served with staffing, as a recursion over customer
 running     whole days through an engine
 auditing    the laws that every day must keep
 timetable   the cells that a run is measured in
+steps       when a count goes up and down
 sums        the kernels that measure
 measuring   from records to a tally for each window
 settling    the warm-up of a periodic steady state

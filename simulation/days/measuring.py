@@ -8,11 +8,12 @@ import numpy as np
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import COUNTS, NUMBERS, TIMES, Metric
 from queuecheck.model.periods import Window
-from queuecheck.model.records import BLOCKED, NOBODY, SERVED, Records
+from queuecheck.model.records import BLOCKED, SERVED, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.days import sums
 from queuecheck.simulation.days.running import Visits
+from queuecheck.simulation.days.steps import Steps
 from queuecheck.simulation.days.timetable import Timetable
 from queuecheck.simulation.measuring import histogram
 from queuecheck.simulation.measuring.plan import Needs, as_measured, thresholds
@@ -84,8 +85,9 @@ class DayAccumulator:
             for subject in self._times:
                 values = wait + records.service if subject.quantity == "sojourn" else wait
                 self._add_times(subject, _among(cell, _counted(subject, records)), values * self._tick, slack)
+        steps = Steps(visits)
         for subject in self._counts:
-            self._add_count(subject, visits)
+            self._add_count(subject, steps)
 
     def _by_cell(self, number: Metric, visits: Visits, cell: Array) -> Array:
         cuts, cells = self._timetable.cuts, self._timetable.cells
@@ -102,10 +104,9 @@ class DayAccumulator:
             more = self._binned(subject, within, _NONE, slack)
             self._histograms[subject, window] = _padded_sum(self._histograms[subject, window], more)
 
-    def _add_count(self, subject: Metric, visits: Visits) -> None:
+    def _add_count(self, subject: Metric, steps: Steps) -> None:
         shared = subject.quantity == "utilization" and self._plan.station.discipline == "ps"
-        steps = _steps(replace(subject, quantity="in_system") if shared else subject, visits.records)
-        ups, downs = (_sorted_by_day(side, visits.ends) for side in steps)
+        ups, downs = steps.of("in_system" if shared else subject.quantity, subject.type)
         more = np.zeros_like(self._counts[subject])
         while not sums.sweep(more, ups, downs, self._timetable.cuts, self._timetable.cells):
             more = np.zeros((len(more), 2 * more.shape[1]))
@@ -178,30 +179,6 @@ def _counted(subject: Metric, records: Records) -> Array:
 
 def _among(cell: Array, chosen: Array) -> Array:
     return cell if chosen.all() else np.where(chosen, cell, np.int32(sums.OUTSIDE))
-
-
-Steps = list[tuple[Array, Array]]  # columns of times, each with which of its entries count
-
-
-def _steps(subject: Metric, records: Records) -> tuple[Steps, Steps]:
-    """When a count goes up, and when down. That of ``utilization`` is the number in service."""
-    own = _counted(subject, records)
-    arrives, starts, leaves = ([(column, own)] for column in (records.arrival, records.start, records.leave))
-    if len(records.paused):
-        displaced = records.displaced_type == subject.type - 1 if subject.type else records.displaced_type != NOBODY
-        sent_back, resumes = [(records.arrival, displaced)], [(records.displaced_until, displaced)]
-    else:
-        sent_back = resumes = []
-    if subject.quantity == "in_queue":
-        return arrives + sent_back, starts + resumes
-    return (arrives, leaves) if subject.quantity == "in_system" else (starts + resumes, leaves + sent_back)
-
-
-def _sorted_by_day(steps: Steps, ends: Array) -> Array:
-    tables = [sums.by_day(times, chosen, ends) for times, chosen in steps]
-    table = tables[0] if len(tables) == 1 else np.hstack(tables)
-    table.sort(axis=1)
-    return table
 
 
 def _padded_sum(first: Array, second: Array) -> Array:

@@ -51,17 +51,22 @@ def add_by_cell(powers: Array, above: Array, cell: Array, values: Array, thresho
 
 
 @kernel
-def by_day(times: Array, chosen: Array, ends: Array) -> Array:
-    """The chosen times with a row for each day. Every row ends in at least one infinity."""
+def by_day(times: Array, chosen: Array, ends: Array) -> tuple[Array, bool]:
+    """The chosen times with a row for each day, and whether they are in order. Every row ends in an infinity."""
     longest, begin = 0, 0
     for end in ends:
         longest, begin = max(longest, end - begin), end
-    table, begin = np.full((len(ends), longest + 1), np.inf), 0
+    table, begin, in_order = np.empty((len(ends), longest + 1)), 0, True
     for day, end in enumerate(ends):
+        row, count, latest = table[day], 0, 0.0
         for i in range(begin, end):
-            table[day, i - begin] = times[i] if chosen[i] else np.inf
+            if chosen[i]:
+                in_order &= times[i] >= latest
+                row[count] = latest = times[i]
+                count += 1
+        row[count:] = np.inf
         begin = end
-    return table
+    return table, in_order
 
 
 @kernel
