@@ -11,7 +11,7 @@ from queuecheck.model.distributions import Distribution, Finite, Phases
 from queuecheck.model.frozen import Time
 from queuecheck.model.general_laws import Normal
 from queuecheck.model.markov import stationary
-from queuecheck.model.periods import Periods
+from queuecheck.model.periods import Periods, Window
 from queuecheck.model.processes import Marked, Poisson, Process, Renewal, SemiMarkov, Superposition, merged_streams
 from queuecheck.model.values import Array
 
@@ -61,6 +61,15 @@ def single_streams_of(process: Process) -> list[tuple[int, Process]]:
     if not isinstance(process, Superposition):
         return [(0, process)]
     return [(outer + inner, part) for outer, stream in streams_of(process) for inner, part in single_streams_of(stream)]
+
+
+def mean_rates_of(process: Process, window: Window) -> Array:
+    """Customers per unit of time in a window of the day, by type."""
+    rates = np.zeros(process.types)
+    for offset, stream in single_streams_of(process):
+        periods = periods_of(stream)
+        rates[offset : offset + stream.types] += periods.total(window) / window.length if periods else rates_of(stream)
+    return rates
 
 
 def marked_at(process: Process, time: Time, instant: float) -> Marked | None:

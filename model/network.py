@@ -206,9 +206,15 @@ def _with_day(system: System, horizon: float | None) -> System:
     streams = (stream for entrance in system.entrances for _, stream in single_streams_of(entrance.arrivals))
     schedules = [*map(periods_of, streams), *(station.staffing for station in system.stations)]
     day = day_of(horizon, tuple(periods for periods in schedules if periods))
-    if day and not system.is_lone:
-        raise UnsupportedError("a horizon, and rates or staffing by period, are not supported in a network")
-    return replace(system, stations=tuple(replace(station, day=day) for station in system.stations))
+    if day and system.population:
+        if horizon:
+            raise InvalidInputError("horizon: a day starts empty and ends when all have left, but a population stays")
+        raise UnsupportedError("staffing by period is not supported in a closed network")
+    system = replace(system, stations=tuple(replace(station, day=day) for station in system.stations))
+    if day and not (entering := traffic.outside_rates(system).sum(axis=1)).all():
+        who = f"type {entering.argmin() + 1} never arrives" if len(entering) > 1 else "nobody arrives"
+        raise InvalidInputError(f"horizon: {who} before it, since the rate is 0 until then")
+    return system
 
 
 def _with_flows(system: System) -> System:

@@ -12,7 +12,7 @@ import numpy as np
 
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import InvalidInputError, UnsupportedError, unknown
-from queuecheck.model.forms import periods_of, rates_of, single_streams_of
+from queuecheck.model.forms import mean_rates_of, periods_of, single_streams_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.periods import Day, Periods, Window
 from queuecheck.model.processes import RAP, Process, SemiMarkov
@@ -182,12 +182,7 @@ class Station:
 
     def mean_rates(self, window: Window) -> Array:
         """Customers from outside per unit of time in a window of the day, by type."""
-        rates = np.zeros(self.types)
-        for offset, stream in single_streams_of(self.arrivals):
-            periods = periods_of(stream)
-            own = periods.total(window) / window.length if periods else rates_of(stream)
-            rates[offset : offset + stream.types] += own
-        return rates
+        return mean_rates_of(self.arrivals, window)
 
     def servers_at(self, time: float) -> int:
         """The number on duty. At a change it is the new count, but from the horizon on the last one stays."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from queuecheck.model.distributions import Exponential
 from queuecheck.model.errors import UnstableError
-from queuecheck.model.forms import rates_of
+from queuecheck.model.forms import mean_rates_of, rates_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.markov import reachable, stationary
 from queuecheck.model.processes import Marked, Process
@@ -32,10 +32,12 @@ class Flow(Process):
 
 
 def outside_rates(system: System) -> Array:
-    """[type, station]: the rates of arrival from outside."""
+    """[type, station]: the rates of arrival from outside. Rates by period are averaged over the day."""
     rates = np.zeros(system.routes.shape[:2])
-    for entrance in system.entrances:
-        rates[entrance.first_type :, entrance.station][: entrance.arrivals.types] = rates_of(entrance.arrivals)
+    day = system.stations[0].day
+    for station, arrivals, first_type in system.entrances:
+        own = mean_rates_of(arrivals, day.whole) if day else rates_of(arrivals)
+        rates[first_type:, station][: arrivals.types] = own
     return rates
 
 
@@ -183,4 +185,4 @@ def whole_of(system: System) -> Station:
         patience.append(Patience(mean, "system") if can_lose else None)
     steps = tuple((Step(0.0, mean),) for mean in means)
     whole = Station(stations[0].time, Flow(entering), INFINITE, None, steps, None, tuple(patience))
-    return replace(whole, parts=stations, closed=bool(system.population))
+    return replace(whole, parts=stations, day=stations[0].day, closed=bool(system.population))

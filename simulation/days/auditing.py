@@ -1,5 +1,6 @@
 """The conservation laws of a day, with the rules of staffing in place of "no idle server"."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from queuecheck.model.records import LEFT_SERVICE, SERVED, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
-from queuecheck.simulation.days.running import Visits
+from queuecheck.simulation.days.running import Stays
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.measuring import conservation
 from queuecheck.simulation.measuring.conservation import Law
@@ -16,19 +17,25 @@ _DAYS = 4  # the busiest, on which most can go wrong
 _IDLE = "no idle server while someone waits"
 
 
-def audit(station: Station, visits: Visits) -> list[Law]:
-    """The worst violation of each law. The station's times are in ticks, as those of the visits are."""
-    worst: dict[str, float] = {}
-    for day in np.argsort(np.diff(visits.ends, prepend=0))[-_DAYS:]:
-        records = visits.of_day(day)
+def audit(station: Station, stays: Stays) -> list[Law]:
+    """The worst violation of each law. The station's times are in ticks, as those of the stays are."""
+    found: list[Law] = []
+    for day in np.argsort(np.diff(stays.ends, prepend=0))[-_DAYS:]:
+        records = stays.of_day(day)
         if not records.leave.any():
             continue
         laws = dict(conservation.audit(replace(station, day=None), [records]))
         if station.staffing and _IDLE in laws:
             laws |= dict(staffing_laws(station, records))
-        for name, violation in laws.items():
-            worst[name] = max(worst.get(name, 0.0), violation)
-    return [Law(name, violation) for name, violation in worst.items()]
+        found += map(Law._make, laws.items())
+    return worst(found)
+
+
+def worst(laws: Iterable[Law]) -> list[Law]:
+    violations: dict[str, float] = {}
+    for name, violation in laws:
+        violations[name] = max(violations.get(name, 0.0), violation)
+    return list(map(Law._make, violations.items()))
 
 
 def staffing_laws(station: Station, records: Records) -> list[Law]:

@@ -12,7 +12,7 @@ from queuecheck.model.records import BLOCKED, SERVED, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.days import sums
-from queuecheck.simulation.days.running import Visits
+from queuecheck.simulation.days.running import Stays
 from queuecheck.simulation.days.steps import Steps
 from queuecheck.simulation.days.timetable import Timetable
 from queuecheck.simulation.measuring import histogram
@@ -72,29 +72,29 @@ class DayAccumulator:
         }
         self._histograms = {key: np.zeros(1) for key in plan.histograms if key[0].quantity in TIMES}
 
-    def add(self, visits: Visits) -> None:
-        records, cuts, cells = visits.records, self._timetable.cuts, self._timetable.cells
+    def add(self, stays: Stays) -> None:
+        records, cuts, cells = stays.records, self._timetable.cuts, self._timetable.cells
         cell = sums.cells_of(records.arrival, cuts, cells)
-        self._days += len(visits.ends) * self._timetable.cycles
+        self._days += len(stays.ends) * self._timetable.cycles
         for number, totals in self._numbers.items():
             if number.quantity != "utilization":
-                totals += self._by_cell(number, visits, cell)
+                totals += self._by_cell(number, stays, cell)
         if self._times:
             wait = records.wait
             slack = _ROUNDINGS * float(np.spacing(records.leave.max(initial=0.0))) * self._tick
             for subject in self._times:
                 values = wait + records.service if subject.quantity == "sojourn" else wait
                 self._add_times(subject, _among(cell, _counted(subject, records)), values * self._tick, slack)
-        steps = Steps(visits)
+        steps = Steps(stays)
         for subject in self._counts:
             self._add_count(subject, steps)
 
-    def _by_cell(self, number: Metric, visits: Visits, cell: Array) -> Array:
+    def _by_cell(self, number: Metric, stays: Stays, cell: Array) -> Array:
         cuts, cells = self._timetable.cuts, self._timetable.cells
         if number.quantity == "throughput":
-            cell = sums.cells_of(visits.records.leave, cuts, cells)
-        weights = visits.work * self._tick if number.quantity == "load" else None
-        return np.bincount(_among(cell, _counted(number, visits.records)) - sums.OUTSIDE, weights, cells + 1)[1:]
+            cell = sums.cells_of(stays.records.leave, cuts, cells)
+        weights = stays.work * self._tick if number.quantity == "load" else None
+        return np.bincount(_among(cell, _counted(number, stays.records)) - sums.OUTSIDE, weights, cells + 1)[1:]
 
     def _add_times(self, subject: Metric, cell: Array, values: Array, slack: float) -> None:
         sums.add_by_cell(*self._times[subject], cell, values, self._levels[subject] + slack)

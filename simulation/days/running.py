@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,15 @@ from queuecheck.simulation.engines import choice, specification
 from queuecheck.simulation.engines.events.driver import Engine
 from queuecheck.simulation.engines.ledger import MOST_HELD, Ledger
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _ARRIVALS, _NEEDS = range(2)
 _NONE = np.zeros(0)
 _NOBODY = Records(_NONE, _NONE, _NONE, _NONE, np.zeros(0, np.int32), np.zeros(0, np.int8))
 
 
-class Visits(NamedTuple):
+class Stays(NamedTuple):
     """What happened at one place on some days, one day after the other. Times are in the clock's ticks."""
 
     records: Records
@@ -34,7 +37,7 @@ class Visits(NamedTuple):
         return self.records.part(slice(self.ends[day - 1] if day else 0, self.ends[day]))
 
 
-Batch = dict[str | None, Visits]  # by the station's name in a metric: None for a queue, or a whole network
+Batch = dict[str | None, Stays]  # by the station's name in a metric: None for a queue, or a whole network
 
 
 @dataclass(frozen=True)
@@ -66,9 +69,16 @@ class StationDays:
             if len(times):
                 service, patience, resolve = needs(times, types)
                 demand = Demand(times, times, types, service, patience, _NONE, resolve)  # no engine reads the gaps
-                yield {None: Visits(engine(demand, ends), ends, service[-1])}
+                yield {None: Stays(engine(demand, ends), ends, service[-1])}
             else:
-                yield {None: Visits(_NOBODY, ends, _NONE)}
+                yield {None: Stays(_NOBODY, ends, _NONE)}
+
+    def tables(self, seed: Seed, runs: Runs) -> "Iterator[tuple[pd.DataFrame, Array]]":
+        """Each batch in the form of a trace, with the rows up to the end of each day."""
+        tick = self.clock.tick or 1.0
+        for batch in self.batches(seed, runs):
+            records, ends, _ = batch[None]
+            yield Records(*(column * tick if column.dtype.kind == "f" else column for column in records)).table(), ends
 
     def _engine(self, supplies: Supplies, compiled: bool) -> Callable[[Demand, Array], Records]:
         station = self._station
@@ -87,8 +97,8 @@ class StationDays:
 
 
 def require_equal(specified: Batch, compiled: Batch) -> None:
-    for name, visits in specified.items():
-        if difference := choice.first_difference(visits.records, compiled[name].records):
+    for name, stays in specified.items():
+        if difference := choice.first_difference(stays.records, compiled[name].records):
             raise SimulationError(
                 f"the engines disagree on {f'{name}, ' if name else ''}{difference}. "
                 "This is a bug in queuecheck; --engine simpy runs the specification"

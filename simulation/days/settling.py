@@ -12,7 +12,7 @@ import numpy as np
 
 from queuecheck.model import limits
 from queuecheck.model.values import Array
-from queuecheck.simulation.days.running import Visits
+from queuecheck.simulation.days.running import Stays
 
 _RUNS, _BLOCKS = 24, 16  # together they give the memory to about a fifth of a block
 CYCLES = _BLOCKS + 1  # the fewest in a run; the last block is there to overtake the others
@@ -32,15 +32,15 @@ class Settling(NamedTuple):
 
 
 def settle(
-    runs: Callable[[int, int], Iterator[Visits]], cycle: float, customers: float, slowness: float, budget: int
+    runs: Callable[[int, int], Iterator[Stays]], cycle: float, customers: float, slowness: float, budget: int
 ) -> Settling:
     """``runs(count, cycles)`` gives single runs. A cycle lasts ``cycle`` ticks, and brings ``customers``."""
     block, spent = math.ceil(_SMALLEST_BLOCK / customers), 0
     while True:
         cycles = CYCLES * block
         stays, longest = np.zeros((_RUNS, _BLOCKS)), 0.0
-        for row, visits in zip(stays, runs(_RUNS, cycles), strict=True):
-            arrival, stay = visits.records.arrival, visits.records.leave - visits.records.arrival
+        for row, run in zip(stays, runs(_RUNS, cycles), strict=True):
+            arrival, stay = run.records.arrival, run.records.leave - run.records.arrival
             row[:] = np.bincount((arrival / (block * cycle)).astype(int), stay, _BLOCKS)[:_BLOCKS]
             longest = max(longest, stay.max(initial=0.0) / (block * cycle))
         spent += _RUNS * cycles

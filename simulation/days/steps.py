@@ -5,7 +5,7 @@ import numpy as np
 from queuecheck.model.records import NOBODY
 from queuecheck.model.values import Array
 from queuecheck.simulation.days import sums
-from queuecheck.simulation.days.running import Visits
+from queuecheck.simulation.days.running import Stays
 
 # The events that raise each count, and those that lower it. That of ``utilization`` is the number in service.
 _EVENTS = {
@@ -19,8 +19,8 @@ _OF_THE_DISPLACED = {"sent_back": "arrival", "resumption": "displaced_until"}  #
 class Steps:
     """Each kind of event is sorted once, however many counts it moves."""
 
-    def __init__(self, visits: Visits) -> None:
-        self._records, self._ends = visits.records, visits.ends
+    def __init__(self, stays: Stays) -> None:
+        self._records, self._ends = stays.records, stays.ends
         self._tables: dict[tuple[str, int | None], Array] = {}
 
     def of(self, quantity: str, k: int | None) -> tuple[Array, Array]:

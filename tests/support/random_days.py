@@ -8,6 +8,7 @@ import queuecheck as qc
 from queuecheck.model.queue import station_of
 from tests.support.random_chain_models import FAMILIES as CHAIN_FAMILIES
 from tests.support.random_models import Dice
+from tests.support.random_networks import any_network
 from tests.support.random_stations import any_station
 
 
@@ -52,3 +53,16 @@ def solvable_day(seed: int) -> qc.Queue:
 
 def _counts(random: np.random.Generator, most: int | str) -> np.ndarray:
     return np.zeros(1) if most == "infinite" else random.permutation([most, most, *random.integers(0, most + 1, 2)])
+
+
+def any_network_day(seed: int) -> qc.Network:
+    """An open network with a horizon, and with staffing wherever that has a meaning."""
+    random, network = np.random.default_rng(seed), any_network(3 * seed + 1)
+    stations = dict(network.stations)
+    found = qc.Network(time=network.time, stations=stations, horizon=int(random.choice([3, 20])))
+    for name, station in stations.items():
+        staffing = {"counts": _counts(random, station.servers), "every": int(random.integers(1, 6))}
+        with suppress(qc.InvalidInputError):  # the combination is refused
+            staffed = qc.Station(**station._arguments() | {"servers": staffing})
+            found = qc.Network(time=found.time, stations={**found.stations, name: staffed}, horizon=found.horizon)
+    return found

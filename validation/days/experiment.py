@@ -44,8 +44,8 @@ class DayExperiment:
             system_of(scenario.queue), settings.seed, scenario.label, settings.engine
         )
         self._plans, self._workers, self.laws = simulator.plans(wanted), workers, simulator.check()
-        self._stations = simulator.outline.parts or (simulator.outline,)
-        self._hazards = {name: Hazards(plan.station) for name, plan in self._plans.items()}
+        self._stations = simulator.system.stations
+        self._hazards = Hazards(simulator.system)
         self.settling = Settling(0, 1.0, True, 0) if simulator.day.horizon else simulator.settle(work // 3)
         self._overhead = 1 + 2 / _WARM_UPS_A_RUN if self.settling.warm_up else 1.0
         self._left = self.days_for(work) - self.settling.spent

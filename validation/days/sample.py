@@ -8,8 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from queuecheck.model.errors import UnsupportedError
-from queuecheck.model.metrics import Metric
-from queuecheck.model.periods import Window
+from queuecheck.model.metrics import TIMES, Metric
 from queuecheck.simulation.days.measuring import plain
 from queuecheck.simulation.days.simulator import DaySimulator, Place
 from queuecheck.simulation.measuring.tally import Tally
@@ -28,32 +27,36 @@ class DaySample:
         tallies: Sequence[Mapping[Place, Tally]],
         days: int,
         memory: float,
-        hazards: Mapping[str | None, Hazards],
+        hazards: Hazards,
     ) -> None:
         self._simulator, self._tallies, self._hazards = simulator, tallies, hazards
         self.days, self._memory = days, memory
 
     def of(self, metric: Metric) -> Sample:
         """The sample of the metric's station and window. It takes metrics that name neither."""
-        name, window = place = self._simulator.place_of(metric)
+        name, _ = place = self._simulator.place_of(metric)
         if place not in self._tallies[0]:
             raise UnsupportedError("was not measured; name it in metrics=")
         tallies = [tallies[place] for tallies in self._tallies]
-        unseen = _InWindow(self._hazards[name], window, self.days)
+        unseen = _InWindow(self._hazards, name, tallies)
         cluster = math.ceil(self._memory)
-        return Sample(self._simulator.outline.part(name), tallies, cluster, use_controls=False, unseen=unseen)
+        return Sample(self._simulator.station(name), tallies, cluster, use_controls=False, unseen=unseen)
 
     def estimate(self, metric: Metric, alpha: float) -> Estimate:
         """An interval that misses the true value with probability ``alpha``."""
         return self.of(metric).estimate(plain(metric), alpha)
 
     def is_heavy(self, metric: Metric) -> bool:
-        return self._hazards[self._simulator.place_of(metric)[0]].is_heavy(plain(metric))
+        return self._hazards.is_heavy(metric)
 
 
 class _InWindow(Unseen):
-    def __init__(self, hazards: Hazards, window: Window, days: int) -> None:
-        self._hazards, self._window, self._days = hazards, window, days
+    """A ``Sample`` asks about metrics without their station, and counts days as its customers."""
+
+    def __init__(self, hazards: Hazards, name: str | None, tallies: Sequence[Tally]) -> None:
+        self._hazards, self._name, self._tallies = hazards, name, tallies
 
     def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
-        return self._hazards.widening(metric, abs(estimate), self._window, self._days, alpha)
+        is_time = metric.quantity in TIMES
+        observed = sum(tally.distributions[metric.subject].powers[0] for tally in self._tallies) if is_time else 0.0
+        return self._hazards.widening(metric.at(self._name), abs(estimate), customers, observed, alpha)

@@ -5,12 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from queuecheck.model import metrics
 from queuecheck.model.errors import SimulationError, located, warn
 from queuecheck.model.metrics import Metric
-from queuecheck.model.records import Records
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.days.measuring import plain
 from queuecheck.simulation.days.simulator import DaySimulator
@@ -46,22 +43,13 @@ class DaySimulation(Simulation):
         return self._sample.of(subject), plain(subject)
 
     def _tables(self, customers: int) -> "Iterator[pd.DataFrame]":
-        """Whole days, each a ``replication``."""
-        done, tick = 0, self._simulator.clock.tick or 1.0
-        for batch in self._simulator.exported(customers):
-            records, ends, _ = batch[None]
-            table = Records(*(column * tick if column.dtype.kind == "f" else column for column in records)).table()
-            table.insert(0, "replication", np.repeat(done + 1 + np.arange(len(ends)), np.diff(ends, prepend=0)))
-            done += len(ends)
-            yield table
+        return self._simulator.tables(customers)
 
     def _size(self) -> str:
+        counted = f"about {self.customers:,} {'visits' if self._simulator.outline.parts else 'customers'}"
         if self._simulator.day.horizon:
-            return f"{self.days:,} days from empty, with about {self.customers:,} customers"
-        return (
-            f"{self.days:,} cycles with about {self.customers:,} customers, in runs that each have a warm-up of "
-            f"{self.warm_up:,}"
-        )
+            return f"{self.days:,} days from empty, with {counted}"
+        return f"{self.days:,} cycles with {counted}, in runs that each have a warm-up of {self.warm_up:,}"
 
 
 def simulate_days(

@@ -11,12 +11,12 @@ import numpy as np
 
 from queuecheck.model.forms import tail_index_of
 from queuecheck.model.metrics import COUNTS, TIMES, Metric
-from queuecheck.model.periods import Window
-from queuecheck.model.system import Station
+from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.starts import BusyServers, trap_level
 from queuecheck.validation.statistics import unseen
+from queuecheck.validation.statistics.network_tails import NetworkUnseen
 
 _LONG = 25  # means; anything shorter is ordinary, and shows in the spread
 _FEW = 3  # servers; with no more on duty, a single long service builds a line
@@ -24,7 +24,49 @@ _LEAST_SLACK = 0.05  # 1 - load, by which a share of the capacity that is lost i
 
 
 class Hazards:
-    """One station's rare causes of long waits."""
+    """The rare causes of long waits. Each station's are judged as if every metric were that station's own."""
+
+    def __init__(self, system: System) -> None:
+        self._outline = outline = system.outline or system.lone_station
+        assert outline.day
+        self._day, self._closed = outline.day, max(map(_longest_closure, system.stations))
+        self._steady: unseen.Unseen | NetworkUnseen | None = None
+        self._stations = [_UpToHorizon(station) for station in system.stations] if self._day.horizon else []
+        self._visits = sum(station.rates.sum() for station in system.stations) * self._day.length
+        if self._day.horizon is None:
+            steady = tuple(map(_on_average, system.stations))
+            if system.is_lone:
+                self._steady = unseen.Unseen(steady[0], BusyServers(steady[0]), None)
+            else:
+                whole = replace(outline, parts=steady, day=None)
+                self._steady = NetworkUnseen(replace(system, stations=steady, outline=whole), None)
+
+    def widening(self, metric: Metric, size: float, days: int, observed: float, alpha: float) -> tuple[float, float]:
+        """By how much the truth may lie further below, and further above. A time is taken over ``observed``."""
+        if metric.quantity == "arrival_rate":
+            return 0.0, 0.0
+        order, missed = 0 if metric.statistic == "quantile" else metric.order, math.log(2 / alpha)
+        if metric.quantity in TIMES:  # as many whole days as would bring so many
+            daily = self._outline.part(metric.station).rates.sum() * self._day.length
+            days = min(days, math.ceil(max(observed, 1) / daily))
+        if self._steady:
+            below, above = self._steady.widening(metric.during(None), size, math.ceil(days * self._visits), alpha)
+        else:
+            above = sum(station.widening(metric, size, order, missed / days) for station in self._stations)
+            below = 0.0 if metric.statistic in ("mean", "var", "moment", "sf") else above
+        if metric.quantity in TIMES and order:  # somebody who just misses the last server, and waits out the closure
+            above += missed / max(observed, 1) * self._closed**order
+        return below, above
+
+    def is_heavy(self, metric: Metric) -> bool:
+        """Whether the estimator has infinite variance."""
+        if self._steady:
+            return self._steady.heavy_tailed(metric.during(None))
+        return any(station.is_heavy(metric) for station in self._stations)
+
+
+class _UpToHorizon:
+    """One station's part. ``missed`` is the number of events in a day that may have stayed away."""
 
     def __init__(self, station: Station) -> None:
         assert station.day
@@ -33,35 +75,19 @@ class Hazards:
         self._holds = tails.holds(station, tails.holds_by_type(station))
         staffing = station.staffing.values if station.staffing else (station.servers,)
         self._fewest = min(count for count in staffing if count)
-        self._closed = _longest_closure(station)
         self._is_trap = trap_level(replace(station, day=None)) is not None
-        self._steady = None
-        if self._day.horizon is None:
-            steady = _on_average(station)
-            self._steady = unseen.Unseen(steady, BusyServers(steady), None)
 
-    def widening(self, metric: Metric, size: float, window: Window, days: float, alpha: float) -> tuple[float, float]:
-        """By how much the truth may lie further below, and further above."""
-        if metric.quantity == "arrival_rate":
-            return 0.0, 0.0
-        missed = math.log(2 / alpha) / days  # events in a day
-        share = self._share_of_day(metric, window)
-        order = 0 if metric.statistic == "quantile" else metric.order
-        if self._steady:
-            below, above = self._steady.widening(metric, size, math.ceil(days * self._customers * share), alpha)
-        else:
-            above = self._from_holds(metric, size, order, missed / share) + self._from_trap(metric, order, missed)
-            below = 0.0 if metric.statistic in ("mean", "var", "moment", "sf") else above
-        if metric.quantity in TIMES and order:  # somebody who just misses the last server, and waits out the closure
-            above += missed / (self._customers * share) * self._closed**order
-        return below, above
+    def widening(self, metric: Metric, size: float, order: int, missed: float) -> float:
+        own = self._as_own(metric)
+        if own.quantity == "arrival_rate":
+            return 0.0
+        return self._from_holds(own, size, order, missed) + self._from_trap(own, order, missed)
 
-    def _share_of_day(self, metric: Metric, window: Window) -> float:
-        """Of the day's customers, those whom a time is taken over."""
-        if metric.quantity not in TIMES:
-            return 1.0
-        rates = self._station.mean_rates(window)
-        return float(rates[metric.type - 1] if metric.type else rates.sum()) * window.length / self._customers
+    def _as_own(self, metric: Metric) -> Metric:
+        """Elsewhere, a long service shows as waiting, and is no part of the load."""
+        is_elsewhere = metric.station not in (None, self._station.name)
+        renamed = {"sojourn": "wait", "load": "arrival_rate"} if is_elsewhere else {}
+        return replace(metric, station=None, type=None, quantity=renamed.get(metric.quantity, metric.quantity))
 
     def _from_holds(self, metric: Metric, size: float, order: int, missed: float) -> float:
         station, holds, day = self._station, self._holds, self._day.length
@@ -97,16 +123,14 @@ class Hazards:
             return 0.0
         present = min(self._station.capacity or math.inf, self._customers + 1)
         if metric.quantity in TIMES:
-            slowest = max(law.mean for law in self._station.service_laws) if self._station.steps else 0.0
+            slowest = max((law.mean for law in self._station.service_laws), default=0.0)
             stay = max(self._day.length, slowest * present / self._fewest)
             return missed * stay**order
         return missed * present**order * metric.scale(self._station)
 
     def is_heavy(self, metric: Metric) -> bool:
-        """Whether the estimator has infinite variance. Up to a horizon, counts and shares are bounded."""
-        station = self._station
-        if self._day.horizon is None:
-            return unseen.heavy_tailed(metric, _on_average(station))
+        """Counts and shares are bounded up to a horizon, and so never are."""
+        station, metric = self._station, self._as_own(metric)
         laws = [*station.service_laws, *([station.breakdowns.repair] if station.breakdowns else [])]
         index = min(map(tail_index_of, laws), default=math.inf)
         if metric.quantity == "load":
