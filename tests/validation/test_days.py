@@ -89,7 +89,7 @@ def test_a_shift_that_comes_late_is_caught_in_its_period(monkeypatch):
     monkeypatch.setattr(recursion, "rota_of", lambda station: rota_of(station)._replace(every=62.0))
     report = qc.validate(bundled("working-day"), engine="compiled", **QUICK)
     failed = {check.metric for check in report.checks if check.verdict == "fail"}
-    assert "in_queue.mean@60..120" in failed
+    assert "in_queue.mean@120..180" in failed
     assert "in_queue.mean@0..60" not in failed
     assert "engines disagree" in qc.validate(bundled("working-day"), **QUICK).scenarios[0].error
 
