@@ -181,7 +181,9 @@ class Station:
         return (*self.arrival_periods, self.staffing) if self.staffing else self.arrival_periods
 
     def mean_rates(self, window: Window) -> Array:
-        """Customers from outside per unit of time in a window of the day, by type."""
+        """Customers from outside per unit of time in a window of the day, by type. A stream without periods
+        counts at its long-run rate, though one that begins a gap when the day opens takes a while to reach it.
+        """
         return mean_rates_of(self.arrivals, window)
 
     def servers_at(self, time: float) -> int:

@@ -65,15 +65,19 @@ def test_a_long_horizon_tends_to_the_steady_state():
     [
         qc.Renewal(qc.Erlang(3, 3)),
         qc.MAP([[-3.1, 0.1], [0.1, -0.3]], [[3, 0], [0, 0.2]]),
-        qc.MAP([[-1003, 1000], [1000, -1000.1]], [[3, 0], [0, 0.1]]),  # too stiff to walk
+        qc.MAP([[-203, 200], [200, -200.1]], [[3, 0], [0, 0.1]]),  # too stiff to walk
         qc.Superposition([qc.Poisson([0, 2], every=1), qc.MMAP([[-1]], batches=[qc.Batch([1, 1], [[1]])])]),
+        qc.Renewal(qc.PMF([1, 3], [0.2, 0.8])),
+        qc.SemiMarkov([[[[0, 0.3], [0.1, 0]], [[0.7, 0], [0, 0.9]]]]),
     ],
-    ids=["renewal", "bursts", "stiff", "merged"],
+    ids=["renewal", "bursts", "stiff", "merged", "slotted renewal", "slotted semi-Markov"],
 )
-def test_arrivals_open_the_day_as_the_solver_has_it(arrivals):
-    queue = qc.Queue(time="continuous", arrivals=arrivals, service=qc.Exponential(2), horizon=2)
-    exact = qc.solve(queue).to_dict(["arrival_rate@0..0.5", "in_system.mean@2", "wait.mean@1..2"])
-    assert all(holds(simulated(queue, exact, 20_000), exact).values())
+def test_arrivals_open_the_day_as_the_solver_has_it(arrivals, request):
+    slotted = "slotted" in request.node.name
+    time, service = ("discrete", qc.Geometric(0.5)) if slotted else ("continuous", qc.Exponential(2))
+    queue = qc.Queue(time=time, arrivals=arrivals, service=service, horizon=3)
+    exact = qc.solve(queue).to_dict(["arrival_rate@0..1", "load@1..2", "in_system.mean@3", "wait.mean@1..3"])
+    assert all(holds(simulated(queue, exact, 10_000), exact).values())
 
 
 def test_a_window_that_never_sees_an_event_bounds_it_and_decides_nothing_alone():

@@ -1,6 +1,5 @@
 """Validate a scenario with a day: simulate days until every check is decided or the budget is spent."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -56,8 +55,7 @@ def check_day(
         later = [look for look in looks if look > run.days]
         if not (needed and later) or doubt or run.days < size or not all(law.holds for law in run.laws):
             break
-        goal = min(max(needed), stopping.LARGEST_STEP * size)
-        size = next((look for look in later if look * math.sqrt(stopping.GROWTH) >= goal), later[-1])
+        size = stopping.next_look(later, size, max(needed))
     checks = _judged(todo, sample, alpha / scenarios, doubt, settings.strict)
     return replace(
         stopping.described(scenario, todo),
