@@ -15,16 +15,15 @@ import numpy as np
 from scipy import sparse, special
 
 from queuecheck.analytic.by_time.chains import NEGLIGIBLE, Chain, Spread
+from queuecheck.analytic.by_time.powers import weighted_powers
 from queuecheck.analytic.by_time.timetable import Shift
 from queuecheck.model.errors import TooLargeError
 from queuecheck.model.values import Array
 
 MOST_WORK = 3e10  # multiplications for one answer: about a minute
 
-_STEP_WORK = 3_000  # Python's overhead for one step, in multiplications
-_SETUP_WORK = 300_000  # and that of building a matrix
-_DENSE_UP_TO = 80  # states; so small a product is faster dense
-_AT_ONCE = 64  # powers that are weighted in one product
+_STEP_WORK = 3_000  # what a step counts for beside its multiplications; it bounds their number, and so the rounding
+_SETUP_WORK = 300_000  # the same for building a matrix
 _DEPTH = -math.log(NEGLIGIBLE)
 
 
@@ -58,7 +57,7 @@ class Uniformised:
         if not slotted:
             transposed = sparse.identity(n, format="csr") + transposed / (self.rate or 1)
         self._entries = transposed.nnz + 2 * n
-        self._step = transposed.toarray() if n <= _DENSE_UP_TO else transposed
+        self._step = transposed
         effort.spend(_SETUP_WORK + 100 * self._entries)
 
     def work(self, duration: float, vectors: int = 1) -> float:
@@ -89,15 +88,7 @@ class Uniformised:
     def _weighted_powers(self, start: Spread, weights: Array) -> Array:
         """For each row of weights, the sum of weights[k] x P^k."""
         self._effort.spend(weights.shape[1] * (_STEP_WORK + self._entries))
-        power, step = start.over(self.states), self._step
-        total, powers = np.zeros((len(weights), len(power))), np.empty((_AT_ONCE, len(power)))
-        for first in range(0, weights.shape[1], _AT_ONCE):
-            part = weights[:, first : first + _AT_ONCE]
-            for i in range(part.shape[1]):
-                powers[i] = power
-                power = step @ power
-            total += part @ powers[: part.shape[1]]
-        return total
+        return weighted_powers(self._step, start.over(self.states), weights)
 
     def _weights(self, durations: Array) -> Array:
         """By duration, the chance of each number of steps."""
