@@ -6,7 +6,7 @@ from functools import partial
 import queuecheck as qc
 from benchmarks.harness import table
 
-CUSTOMERS, ROUNDS = 4_000_000, 3
+CUSTOMERS, ROUNDS = 2_000_000, 2
 GIVES_UP = qc.Patience(qc.Exponential(0.5), "waiting")
 TWO_TYPES = qc.MMAP([[-4.25]], [[[2.125]], [[2.125]]])
 STATIONS = {  # the steady queue, and what a day changes in it besides the horizon

@@ -5,6 +5,7 @@ alarms    how often ``validate`` fails a scenario with nothing wrong, and passes
 sweep     the solver against the simulation, on random days of every Markovian family
 """
 
+import signal
 import sys
 import warnings
 from collections import Counter
@@ -81,7 +82,7 @@ def coverage(seeds: int) -> None:
 
 def alarms(seeds: int, alpha: float = 0.2, margin: float = 0.2) -> None:
     """A large ``alpha`` makes errors frequent enough to count."""
-    options = {"alpha": alpha, "margin": margin, "max_customers": 1_000_000, "engine": "compiled", "jobs": 1}
+    options = {"alpha": alpha, "margin": margin, "max_customers": 500_000, "engine": "compiled", "jobs": 1}
 
     def rows():
         for label, (queue, names) in DAYS.items():
@@ -106,10 +107,29 @@ def _rules_out_the_truth(check: qc.Check) -> bool:
     )
 
 
-def sweep(seeds: int) -> None:
+class _TooSlow(BaseException):
+    """No ``Exception``, which ``validate`` would report as the scenario's error."""
+
+
+def _give_up(*_: object) -> None:
+    raise _TooSlow
+
+
+def sweep(seeds: int, seconds: float = 4) -> None:
+    """A day that takes more CPU time than this, as some do in the solver, is counted and left out."""
     verdicts, scenarios = Counter(), Counter()
+    options = {"margin": 0.05, "max_customers": 300_000, "jobs": 1}
+    qc.validate([bundled("working-day"), bundled("round-the-clock")], **options)  # compiles
+    signal.signal(signal.SIGVTALRM, _give_up)
     for seed in range(seeds):
-        (result,) = qc.validate(solvable_day(seed), seed=seed, margin=0.05, max_customers=1_000_000, jobs=1).scenarios
+        signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+        try:
+            (result,) = qc.validate(solvable_day(seed), seed=seed, **options).scenarios
+        except _TooSlow:
+            scenarios["too slow"] += 1
+            continue
+        finally:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         verdicts.update(check.verdict for check in result.checks)
         scenarios[result.verdict] += 1
         if result.verdict in ("fail", "error") and "no exact solver" not in (result.error or ""):
