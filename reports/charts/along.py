@@ -70,9 +70,7 @@ def _chart(title: str, x_label: str, y_label: str, tracks: Sequence[_Track], sou
     exact, y = exact[np.isfinite(exact)], y[np.isfinite(y)]
     if len(exact) and is_wide(exact.tolist()) and y_label != "correlation":
         return Chart(title, across, axis_for(y_label, y, is_logarithmic=True), series)
-    ends = np.concatenate(
-        [[*found.low, *found.high] for found in series if isinstance(found, Intervals)] or [np.zeros(0)]
-    )
+    ends = numbers(end for found in series if isinstance(found, Intervals) for end in (*found.low, *found.high))
     if len(y):
         reach = _WIDEST_INTERVAL * (np.ptp(y) if y_label != "correlation" else 1.0)
         y = np.append(y, ends.clip(y.min() - reach, y.max() + reach))
