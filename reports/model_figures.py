@@ -15,4 +15,8 @@ def model_drawings(scenario: ScenarioResult) -> list["Drawing"]:
         from queuecheck.reports.day_figures import day_drawings
 
         found += day_drawings(scenario)
+    if scenario.description and (scenario.description.routes or len(scenario.description.stations) > 1):
+        from queuecheck.reports.network_figure import network_drawing
+
+        found.append(network_drawing(scenario))
     return found

@@ -161,6 +161,7 @@ class ScenarioResult:
     unfinished: str | None = None  # why the run ended before this scenario did; it then cannot pass
     own_name: str | None = None  # the scenario's, if ``name`` had to be extended to tell it from another
     description: Description | None = None
+    loads: dict[str, float] = field(default_factory=dict)  # by station of a network, where the solver gives it
     infinite: tuple[str, ...] = ()  # the metrics of the agenda that the solver finds infinite
     sweep_curves: tuple[SweepCurve, ...] = ()  # of the line of a sweep that starts here
     periods: tuple[ByPeriod, ...] = ()  # of a day

@@ -11,15 +11,15 @@ from queuecheck.analytic.by_chain.sizes import GAP_SHARE
 from queuecheck.analytic.by_network import balance
 from queuecheck.analytic.by_network.attempts import Attempt, Once
 from queuecheck.analytic.by_network.closed_form import ClosedForm
-from queuecheck.analytic.by_network.layout import Layout, layout_of
+from queuecheck.analytic.by_network.layout import layout_of
 from queuecheck.analytic.by_network.open_form import OpenForm
 from queuecheck.analytic.by_network.quantities import ChainForm
-from queuecheck.analytic.by_network.reversible import is_in_order
 from queuecheck.analytic.evaluation import Evaluation
 from queuecheck.analytic.findings import Bounded, Findings
 from queuecheck.analytic.parts.exact import ExactDistribution, MeanOnly
 from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError
 from queuecheck.model.metrics import Metric
+from queuecheck.model.network_rules import keeps_starting_order
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 
@@ -28,8 +28,6 @@ METHODS = (PRODUCT_FORM, CHAIN)
 
 QueueSolvers = Callable[[Station], Sequence[tuple[str, Callable[[], Findings]]]]  # by name, in order of rank
 Answer = TypeVar("Answer")
-
-_NO_OVERTAKING_ROOM = 2  # with one server and one place to wait, every discipline serves in order
 
 
 class NetworkEvaluation:
@@ -41,7 +39,11 @@ class NetworkEvaluation:
         self._attempts, self._chain = cache(self._attempts_at), cache(self._chain_of)
         self._product_form = Once(lambda: (ClosedForm if system.population else OpenForm)(self._layout))
         self._too_large: list[tuple[set[int], TooLargeError]] = []
-        _require_one_steady_state(self._layout)
+        if keeps_starting_order(system):
+            raise UnsupportedError(
+                "no exact solver covers this network: nobody can overtake, so its steady state depends on the order in "
+                "which the types start"
+            )
 
     def solve(self) -> list[Attempt]:
         """The first solver to succeed at each station. It is enough that some station has one."""
@@ -157,23 +159,3 @@ class NetworkEvaluation:
     def _share(self, members: tuple[int, ...]) -> float:
         """Of the limits on size. Where the chain only fills the gaps of the product form, it must not hold that up."""
         return GAP_SHARE if self._method is None and self._layout.in_product_form[list(members)].all() else 1.0
-
-
-def _require_one_steady_state(layout: Layout) -> None:
-    """Types that go round one circle on which nobody overtakes stay in the order in which they started."""
-    circles: dict[bytes, list[int]] = {}
-    for k, customers in enumerate(layout.population):
-        visited = layout.flows[k] > 0
-        in_order = all(
-            station.servers == 1
-            and (is_in_order(station, layout.visitors(i)) or (station.capacity or np.inf) <= _NO_OVERTAKING_ROOM)
-            for i, station in enumerate(layout.stations)
-            if visited[i]
-        )
-        if in_order and (layout.routes[k, visited].max(axis=1) == 1).all():
-            circles.setdefault((layout.routes[k] * visited[:, None]).tobytes(), []).append(customers)
-    if any(len(sizes) > 2 or (len(sizes) == 2 and min(sizes) > 1) for sizes in circles.values()):
-        raise UnsupportedError(
-            "no exact solver covers this network: nobody can overtake, so its steady state depends on the order in "
-            "which the types start"
-        )

@@ -19,6 +19,18 @@ class Run(NamedTuple):
     records: Records
     lines: Array  # of the file
     unfinished: Array  # still in service at the end; such a customer counts as served, and as leaving then
+    blocked: Array = np.zeros(0)  # in a network, the last part of each stay, after the service; else empty
+
+    def part(self, rows: slice | Array) -> "Run":
+        blocked = self.blocked[rows] if len(self.blocked) else self.blocked
+        return Run(self.records.part(rows), self.lines[rows], self.unfinished[rows], blocked)
+
+    def unblocked(self) -> "Run":
+        """As if everybody had left at the end of the service."""
+        if not len(self.blocked):
+            return self
+        leave, service = self.records.leave - self.blocked, np.maximum(self.records.service - self.blocked, 0)
+        return Run(self.records._replace(leave=leave, service=service), self.lines, self.unfinished)
 
     @property
     def started(self) -> Array:

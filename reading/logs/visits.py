@@ -64,11 +64,12 @@ class Visits:
         return self._by_line[self.lines.searchsorted(run.lines, sorter=self._by_line)]
 
     def logs_within(self, kept: Array) -> tuple[Log | None, ...]:
-        """The stations' logs with only some of the visits."""
+        """The stations' logs with only some of the visits, and with the time that each was blocked."""
 
         def part(run: Run) -> Run:
-            rows = kept[self.rows_of(run)]
-            return Run(run.records.part(rows), run.lines[rows], run.unfinished[rows])
+            rows = self.rows_of(run)
+            blocked = np.nan_to_num(self.leave[rows] - self.end[rows])
+            return (run._replace(blocked=blocked) if blocked.any() else run).part(kept[rows])
 
         parts = ([part(run) for run in log.runs] if log else [] for log in self.logs)
         runs = ([run for run in own if not run.unfinished.all()] for own in parts)

@@ -9,7 +9,7 @@ from queuecheck.analytic.solution import Bounded, Solution, with_error
 from queuecheck.model import metrics
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import outline_of
+from queuecheck.model.queue import outline_of, system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.system import Station
 from queuecheck.validation.claims import network_agenda
@@ -71,6 +71,13 @@ def value_of(solution: Solution, metric: Metric) -> float | None:
     """Without the warning that a wide error brings, for choosing points and drawing curves."""
     exact = with_error(solution, metric)
     return exact.value if _is_finite(exact) else None
+
+
+def station_loads(solution: Solution) -> dict[str, float]:
+    """Of a network, by name. Behind losses or blocking, and in a closed network, only a solver knows them."""
+    stations = (station for station in system_of(solution.queue).stations if station.name and not station.infinite)
+    loads = {station.name: value_of(solution, Metric("load").at(station.name)) for station in stations}
+    return {name: load for name, load in loads.items() if load is not None}
 
 
 def default_metrics(station: Station, solution: Solution | None) -> list[Metric]:

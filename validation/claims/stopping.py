@@ -11,7 +11,7 @@ from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.measuring.plan import as_measured
 from queuecheck.simulation.pilot import REGIMES
 from queuecheck.simulation.workers import Workers
-from queuecheck.validation.claims.agenda import Agenda, agenda
+from queuecheck.validation.claims.agenda import Agenda, agenda, station_loads
 from queuecheck.validation.curves import simulated_curves
 from queuecheck.validation.results import Check, Conservation, ScenarioResult
 from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
@@ -178,6 +178,7 @@ def described(scenario: Scenario, todo: Agenda) -> ScenarioResult:
         file=scenario.file,
         time=scenario.queue.time,
         infinite=todo.infinite,
+        loads=station_loads(solution) if solution else {},
         queue=queue if len(json.dumps(queue)) < 100_000 else None,
         method=solution.method if solution else None,
         residual=solution.residual if solution else None,

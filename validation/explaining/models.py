@@ -3,12 +3,14 @@
 import numpy as np
 
 from queuecheck.model.queue import Model, system_of
+from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import Station, System
 from queuecheck.validation.explaining.laws import counted, duration, short
 from queuecheck.validation.explaining.stations import Inflow, described_station, from_outside, listed
-from queuecheck.validation.explaining.stored import Description, StationDescription
+from queuecheck.validation.explaining.stored import Description, Route, StationDescription
 
 _ALL = 1 - 1e-9  # shares that add up to this leave nobody over
+_MOST_DRAWN = 20  # stations; no picture has room for the routes of more
 
 
 def description_of(model: Model) -> Description:
@@ -25,7 +27,27 @@ def description_of(model: Model) -> Description:
     if loads:
         words.append(f"The busiest station has the load {short(max(loads))}.")
     notation = f"{'closed' if system.population else 'open'} network of {counted(len(stations), 'station')}"
-    return Description(notation, " ".join(words), max(loads, default=None), stations)
+    return Description(notation, " ".join(words), max(loads, default=None), stations, _routes(system))
+
+
+def _routes(system: System) -> tuple[Route, ...]:
+    if len(system.stations) > _MOST_DRAWN:
+        return ()
+    routes = [Route(None, entrance.station, f"{entrance.arrivals.rate:.3g}") for entrance in system.entrances]
+    exits = leaving_shares(system.routes)
+    for i, station in enumerate(system.stations):
+        types = np.flatnonzero(station.rates).tolist()
+        for j in (*range(len(system.stations)), None):
+            shares = exits[types, i] if j is None else system.routes[types, i, j]
+            if not shares.any():
+                continue
+            label = "by type" if np.ptp(shares) > 1 - _ALL else f"{100 * shares[0]:.3g}%"
+            if j is not None and any((k, i) in system.shortest and system.routes[k, i, j] for k in types):
+                label = "shortest"
+            routes.append(
+                Route(i, j, "" if shares.min() >= _ALL else label, j is not None and system.stations[j].blocks)
+            )
+    return tuple(routes)
 
 
 def _about_time(station: Station) -> list[str]:

@@ -18,6 +18,16 @@ class StationDescription:
 
 
 @dataclass(frozen=True)
+class Route:
+    """An arrow in the picture of a network. The ends are places among the stations, or None for the outside."""
+
+    source: int | None
+    target: int | None
+    label: str
+    blocks: bool = False
+
+
+@dataclass(frozen=True)
 class Description:
     """A model for a reader who has not seen its file. ``words`` holds what is not about a single station."""
 
@@ -25,6 +35,7 @@ class Description:
     words: str
     load: float | None  # of the busiest station
     stations: tuple[StationDescription, ...]
+    routes: tuple[Route, ...] = ()  # of a network that is small enough to be drawn
 
 
 @dataclass(frozen=True)

@@ -54,8 +54,7 @@ class History:
         """The run as if it had been cut off after so many arrivals. What is wrong there is wrong in the whole."""
         if rows >= len(self.arrival):
             return self
-        run = Run(self.run.records.part(slice(rows)), self.run.lines[:rows], self.run.unfinished[:rows])
-        return History(run, 2 * self.blur, self.slotted)
+        return History(self.run.part(slice(rows)), 2 * self.blur, self.slotted)
 
     @cached_property
     def waited(self) -> Array:

@@ -193,7 +193,7 @@ class _RunReplay:
         yield from self._first_of(wrong, history.arrival, Fault.TURNED_AWAY, most)
 
     def _patience(self) -> Iterator[Breach]:
-        history, records = self._history, self._history.run.records
+        history, records = self._history, self._history.run.unblocked().records
         slack = 0.0 if history.slotted else _ROUNDED_TWICE * 2 * history.blur
         for k, patience in enumerate(self._rules.patience or ()):
             own, in_system = history.type == k, patience is not None and patience.scope == "system"

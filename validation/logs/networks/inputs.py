@@ -34,7 +34,7 @@ def check_inputs(replayed: Replayed, margin: float, alpha: float) -> Inputs:
             probes += [(entrance.station, probe) for probe in _of_entrance(scene, entrance)]
     for i, own in scene.stations.items():
         hidden = why_hidden(own.station, own.log)
-        probes += [(i, probe) for probe in _of_station(scene, own, replayed.kept[i], lists_all[i], bool(hidden))]
+        probes += [(i, probe) for probe in _of_station(own, replayed.kept[i], lists_all[i], bool(hidden))]
         complete &= lists_all[i] and not (hidden or own.log.vague_losses)
         notes += [f"At {names[i]!r}: {note}" for note in (*own.omissions.notes, *([hidden] if hidden else []))]
     probes += [*_of_routes(scene), *_of_ties(scene)]
@@ -76,33 +76,28 @@ def _renamed(probe: Probe, rename: Callable[[str], str], alpha: float) -> Findin
     return finding._replace(name=rename(finding.name))
 
 
-def _of_station(
-    scene: Scene, own: StationLog, rules: Rules | None, lists_all: bool, hides_services: bool
-) -> Iterator[Probe]:
-    _, station, log, histories, _, omissions = own
+def _of_station(own: StationLog, rules: Rules | None, lists_all: bool, hides_services: bool) -> Iterator[Probe]:
+    station, log, histories, _, omissions = own
     if rules and not hides_services:
-        unblocked = _without_blocked_time(scene, own.place, log)
+        unblocked = _without_blocked_time(log)
         services = services_of(unblocked, histories_of(unblocked, slotted=False), rules, station)
         slowness = Streams(with_poisson_arrivals(station)).slowness if station.correlated else 1.0
         yield from service_probes(station, unblocked, services, slowness)
     if station.impatient and not (omissions.impatient or log.vague_losses):
         patience = tuple(limit if rate else None for limit, rate in zip(station.patience, station.rates, strict=True))
-        yield from choices.patience_probes(replace(station, patience=patience), log)
+        at_risk = replace(_without_blocked_time(log), runs=[run.unblocked() for run in log.runs])
+        yield from choices.patience_probes(replace(station, patience=patience), at_risk)
     if rules and station.baulking and lists_all:
         yield from choices.baulking_probes(station, histories, rules)
     if rules and rules.discipline == "random":
         yield partial(choices.random_order, histories, station.impatient)
 
 
-def _without_blocked_time(scene: Scene, i: int, log: Log) -> Log:
-    """Each service is then the difference of one more rounded time."""
-    visits, runs = scene.visits, []
-    if not (visits.leave > visits.end)[visits.station == i].any():
+def _without_blocked_time(log: Log) -> Log:
+    """Each service is then the difference of one more rounded time. A server stays taken until the departure."""
+    if not any(len(run.blocked) for run in log.runs):
         return log
-    for run in log.runs:
-        rows = visits.rows_of(run)
-        blocked = np.nan_to_num(visits.leave[rows] - visits.end[rows])
-        runs.append(run._replace(records=run.records._replace(service=np.maximum(run.records.service - blocked, 0))))
+    runs = [run._replace(records=run.unblocked().records._replace(leave=run.records.leave)) for run in log.runs]
     return replace(log, runs=runs, slack=2 * log.slack, rounded_durations=True)
 
 

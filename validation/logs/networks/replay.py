@@ -11,7 +11,8 @@ from queuecheck.reading.logs.labels import INCOMPLETE
 from queuecheck.reading.logs.visits import Visits
 from queuecheck.validation.logs.networks.routes import Breach, Routes
 from queuecheck.validation.logs.networks.scene import Scene, StationLog
-from queuecheck.validation.logs.rules import Rules
+from queuecheck.validation.logs.replay import replay
+from queuecheck.validation.logs.rules import Fault, Rules
 from queuecheck.validation.logs.verdict import check_rules
 from queuecheck.validation.results import Replay, Stay
 
@@ -38,33 +39,44 @@ def replay_network(system: System, visits: Visits) -> Replayed:
         return whole
     reach = _JOURNEYS * scene.longest_journey
     first, last = scene.by_run(np.fmin, visits.arrival), scene.by_run(np.fmax, visits.arrival)
-    from_empty = (first >= 0) & (first * scene.entering.sum() <= _NEAR_ZERO)
-    kept = (from_empty | (visits.arrival >= first + reach)) & (visits.arrival <= last - reach)
-    if kept[visits.lines == whole.verdict.line].all() or not any(visits.logs_within(kept)):
+    begin = np.where((first >= 0) & (first * scene.entering.sum() <= _NEAR_ZERO), -np.inf, first + reach)
+    row, time = np.argmax(visits.lines == whole.verdict.line), whole.verdict.time
+    if begin[row] <= time <= last[row] - reach or not _others_could_explain(scene, whole.verdict):
         return whole
+    doubt = f"line {whole.verdict.line} is right only if the log leaves out customers who were in the network then"
+    kept = (begin <= visits.arrival) & (visits.arrival <= last - reach)
+    if not any(visits.logs_within(kept)):
+        verdict = Replay("inconclusive", f"The log is too short beside its longest journey: {doubt}.")
+        return Replayed(scene, verdict, dict.fromkeys(whole.kept))
     inner = _replayed(Scene(system, visits, kept))
-    if inner.verdict.verdict != "pass":
-        return whole
-    note = (
-        f"The log is judged without the visits within {reach:.3g} of where it was cut: some of those, such as line "
-        f"{whole.verdict.line}, are right only if it leaves out customers who were in the network then."
-    )
-    return inner._replace(notes=(note,))
+    note = f"The log is judged without the visits within {reach:.3g} of where it was cut: {doubt}."
+    return whole if inner.verdict.verdict == "fail" else inner._replace(notes=(note,))
+
+
+def _others_could_explain(scene: Scene, failure: Replay) -> bool:
+    """More customers can explain a wait, a rejection, blocking or a choice, but never a station that is too full."""
+    if (breach := Routes(scene).first_breach()) and scene.visits.lines[breach.row] == failure.line:
+        return breach.rests_on_counts
+    own = scene.stations[scene.system.names.index(failure.station or "")]
+    found = replay(own.histories, own.rules).breach
+    return own.rules.discipline == "srpt" or bool(found and found.fault in (Fault.IDLE_SERVER, Fault.TURNED_AWAY))
 
 
 def _replayed(scene: Scene) -> Replayed:
     visits, names = scene.visits, scene.system.names
     found = {i: check_rules(own.log, own.histories, own.station, own.rules) for i, own in scene.stations.items()}
     kept = {i: rules for i, (_, rules) in found.items()}
-    failures = [_with_room(replay, scene.stations[i]) for i, (replay, _) in found.items() if replay.verdict == "fail"]
+    failures = [
+        _with_room(verdict, scene.stations[i]) for i, (verdict, _) in found.items() if verdict.verdict == "fail"
+    ]
     if breach := Routes(scene).first_breach():
         failures.insert(0, _failure(breach, scene))
     if failures:
-        first = min(failures, key=lambda replay: (visits.run[visits.lines == replay.line][0], replay.time))
+        first = min(failures, key=lambda verdict: (visits.run[visits.lines == verdict.line][0], verdict.time))
         return Replayed(scene, first, kept)
-    for i, (replay, _) in found.items():
-        if replay.verdict == "inconclusive":
-            return Replayed(scene, replace(replay, text=f"At {names[i]!r}: {replay.text}", station=names[i]), kept)
+    for i, (verdict, _) in found.items():
+        if verdict.verdict == "inconclusive":
+            return Replayed(scene, replace(verdict, text=f"At {names[i]!r}: {verdict.text}", station=names[i]), kept)
     for i, name in enumerate(names):
         if not (scene.whole_from[:, i] < scene.whole_until[:, i]).any():
             text = f"No row breaks the rules, but the log shows too little of {name!r} to check who comes and goes."
@@ -75,13 +87,15 @@ def _replayed(scene: Scene) -> Replayed:
     )
 
 
-def _with_room(replay: Replay, own: StationLog) -> Replay:
+def _with_room(verdict: Replay, own: StationLog) -> Replay:
     """A station that blocks turns nobody away, so its own rows cannot tell a larger room from an unlimited one."""
     if not own.station.blocks:
-        return replay
+        return verdict
     room = f"capacity = {max(history.surely_present.most for history in own.histories)}"
-    text = replay.text.replace("no capacity", room).replace("should have been turned away", "should not have got in")
-    return replace(replay, text=text, right_with=tuple(keys.replace("no capacity", room) for keys in replay.right_with))
+    text = verdict.text.replace("no capacity", room).replace("should have been turned away", "should not have got in")
+    return replace(
+        verdict, text=text, right_with=tuple(keys.replace("no capacity", room) for keys in verdict.right_with)
+    )
 
 
 def _failure(breach: Breach, scene: Scene) -> Replay:

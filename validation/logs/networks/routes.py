@@ -19,6 +19,7 @@ class Breach(NamedTuple):
     row: int  # among the visits
     text: str  # what the row says, and what should have happened
     other: int | None = None
+    rests_on_counts: bool = False  # whether it would be right if more were present than the log shows
 
 
 class Choices(NamedTuple):
@@ -171,7 +172,7 @@ class Routes:
                     f"it chooses {self._name(among[chosen[n]])}, which has {there[n]} present, "
                     f"but should have chosen {self._name(among[best])}, which has {most[n, best]}"
                 )
-                yield Breach(int(self._visits.run[row]), float(self._visits.end[row]), row, text)
+                yield Breach(int(self._visits.run[row]), float(self._visits.end[row]), row, text, rests_on_counts=True)
 
     def _blocking(self) -> Iterator[Breach]:
         visits, to = self._visits, self._visits.next_station
@@ -211,7 +212,7 @@ class Routes:
                 f"it is blocked until {visits.leave[row]:.8g}, but should have moved on at {times[0]:.8g}, "
                 f"when {self._name(j)} had only {found} of its {capacity} places taken"
             )
-            yield Breach(int(visits.run[row]), float(times[0]), row, text)
+            yield Breach(int(visits.run[row]), float(times[0]), row, text, rests_on_counts=True)
 
     def _out_of_turn(self, rows: Array, j: int) -> Iterator[Breach]:
         """``rows`` are in the order in which their services ended, which is the order in which they must move."""

@@ -22,7 +22,6 @@ _STAYS = 2  # a visit that the end of a run cut off may have been so many times 
 
 
 class StationLog(NamedTuple):
-    place: int  # among the network's stations
     station: Station
     log: Log
     histories: list[History]
@@ -37,7 +36,7 @@ class Scene:
         self.system, self.visits = system, visits
         self.kept = np.ones(len(visits.lines), dtype=bool) if kept is None else kept
         self.exits, self.entering = leaving_shares(system.routes), traffic.outside_rates(system)
-        logs = visits.logs if kept is None else visits.logs_within(kept)
+        logs = visits.logs_within(self.kept)
         rules = {i: rules_of(system.stations[i], log) for i, log in enumerate(logs) if log}
         # One who is left out of the log may also keep a server while blocked, for a service at each station ahead.
         ahead = sum(own.longest_service for i, own in rules.items() if system.stations[i].blocks)
@@ -48,7 +47,7 @@ class Scene:
             )
             histories = histories_of(log, slotted=False)
             omissions = omissions_of(log, histories, as_it_loses(system, i))
-            self.stations[i] = StationLog(i, system.stations[i], log, histories, own, omissions)
+            self.stations[i] = StationLog(system.stations[i], log, histories, own, omissions)
 
         # By run and station: the history, and between which times nobody is left out of it.
         self.runs = int(visits.run.max()) + 1
