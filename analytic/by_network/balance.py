@@ -40,7 +40,7 @@ def of_station(layout: Layout, i: int) -> Findings:
         quantities |= {"throughput": rate, "loss": lambda k: 0.0, "interdeparture": lambda k: MeanOnly(1 / rate(k))}
         if not (layout.can_be_blocked(i) or station.depends_on_wait or station.speeds or station.speed_by_busy):
             quantities["utilization"] = load
-    return Findings(quantities, residual=0.0, accuracy=_ACCURACY * layout.mean_visits)
+    return Findings(quantities, residual=0.0, accuracy=_ACCURACY * layout.most_visits)
 
 
 def of_whole(layout: Layout, ask: Ask) -> Findings:

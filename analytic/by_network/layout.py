@@ -56,10 +56,10 @@ class Layout:
         return rates
 
     @cached_property
-    def mean_visits(self) -> float:
-        """Of the type that pays the most."""
-        coming = self.entering.any(axis=1)
-        return float((self.flows[coming].sum(axis=1) / self.entering[coming].sum(axis=1)).max())
+    def most_visits(self) -> float:
+        """The most that a customer can expect to pay, from any station on. So often the traffic equations round."""
+        systems = (_staying(routes, flows > 0) for routes, flows in zip(self.routes, self.flows, strict=True))
+        return max(float(Factors(system).solve(np.ones(len(system))).max()) for system in systems)
 
     @cached_property
     def links(self) -> Array:
@@ -198,8 +198,13 @@ def at_station(layout: Layout, i: int) -> AbstractContextManager[None]:
 def _traffic(entering: Array, routes: Array) -> Array:
     """x = entering + x routes, by an elimination that keeps the relative accuracy of a station that few visit."""
     seen, flows = reachable(routes, entering), np.zeros(len(routes))
-    flows[seen] = Factors(np.eye(seen.sum()) - routes[np.ix_(seen, seen)]).solve_rows(entering[seen])
+    flows[seen] = Factors(_staying(routes, seen)).solve_rows(entering[seen])
     return flows
+
+
+def _staying(routes: Array, seen: Array) -> Array:
+    """I - routes, among the stations that are visited."""
+    return np.eye(seen.sum()) - routes[np.ix_(seen, seen)]
 
 
 def _merged(streams: Sequence[Process], separate_types: bool) -> Process:

@@ -8,7 +8,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-from queuecheck.analytic.by_formula import coverage, series
+from queuecheck.analytic.by_formula import series
 from queuecheck.analytic.by_formula.counts import Listed, Recursive
 from queuecheck.analytic.by_formula.densities import NEGLIGIBLE
 from queuecheck.analytic.by_formula.departures import PoissonGaps
@@ -23,6 +23,8 @@ from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
 _LEAST_SLACK = 1e-9  # of 1 - load; round-off in the load is divided by it
+_ACCURACY, _ROUNDING = 1e-10, 1e-15  # relative: of any value, and of a rate
+_MAGNIFIED = 2e-13  # a tail of 1e-100 or a high moment magnifies round-off in 1 - load 500-fold
 _REACH, _EXTRA = 13, 200  # a Poisson count with the mean m passes (sqrt(m) + 13)^2 + 200 with a chance below 1e-130
 _MOST_WORK = 1e10  # multiplications in adding up the stations' counts: a few seconds
 
@@ -62,16 +64,16 @@ class OpenForm:
             "sojourn": sojourn,
             "interdeparture": lambda k: PoissonGaps(rate(k)),
         }
-        return Findings(quantities, residual=0.0, accuracy=sum(map(self._accuracy, places)))
+        return Findings(quantities, residual=0.0, accuracy=max(map(self._accuracy, places)))
 
     def _accuracy(self, i: int) -> float:
-        """The traffic equations round about once for each visit that a customer pays."""
+        """That of a queue's formulas, whose rates are rounded once, and not once for each visit."""
         layout, station = self._layout, self._layout.stations[i]
         offered = float(layout.flows[:, i] @ station.mean_services)
         load = 0.0 if station.infinite else offered / station.full_speed
         if 1 - load < _LEAST_SLACK:
             raise UnsupportedError(f"its load is within {_LEAST_SLACK:g} of 1, where round-off would spoil a formula")
-        return (coverage.accuracy(load) + 1e-15 * offered) * layout.mean_visits
+        return _ACCURACY + (_MAGNIFIED / (1 - load) + _ROUNDING * offered) * layout.most_visits
 
     def _marginal_of(self, i: int) -> Marginal:
         station, rates = self._layout.stations[i], self._layout.flows[:, i]
