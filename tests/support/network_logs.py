@@ -3,9 +3,13 @@
 import math
 
 import ciw
+import numpy as np
 import pandas as pd
 
 import queuecheck as qc
+from queuecheck.model.queue import system_of
+from queuecheck.simulation.networks.replications import NetworkSimulator
+from tests.support import logs
 from tests.support.commands import DATA
 
 
@@ -39,3 +43,22 @@ def ciw_log(network: qc.Network, length: float, seed: int = 0) -> pd.DataFrame:
     run = ciw.Simulation(model)
     run.simulate_until_max_time(length)
     return pd.DataFrame(run.get_all_records())
+
+
+def own_log(network: qc.Network, visits: int, seed: int = 0) -> pd.DataFrame:
+    """What `simulate --records` writes."""
+    return pd.concat(NetworkSimulator(system_of(network), seed, "log", "compiled").tables(visits), ignore_index=True)
+
+
+def handed_over(network: qc.Network, visits: int, seed: int) -> pd.DataFrame:
+    """The seed also chooses the clock, and how the log is cut."""
+    random, table = np.random.default_rng(seed), own_log(network, visits, seed)
+    how = random.choice([*logs.TRIMS, *([] if network.population else ["by customer"])])
+    if how == "by customer":
+        table = table[table.customer.between(0.2 * table.customer.max(), 0.9 * table.customer.max())]
+    else:
+        table = logs.trimmed(table, how)
+    shortest = min(float(station.mean_services[station.rates > 0].min()) for station in system_of(network).stations)
+    unit = random.choice(logs.CLOCKS[:-1]) * shortest
+    times = [name for name in (*logs.TIMES, "time_blocked") if name in table]
+    return table.assign(**(table[times] / unit).round() * unit) if unit else table

@@ -9,6 +9,7 @@ from queuecheck.model import metrics
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.forms import tail_index_of
 from queuecheck.model.metrics import Metric
+from queuecheck.model.network_rules import keeps_starting_order
 from queuecheck.model.queue import outline_of
 from queuecheck.model.records import BLOCKED, LEFT_SERVICE, SERVED, Records
 from queuecheck.model.scenario import Scenario
@@ -102,6 +103,8 @@ def _doubt(scene: Scene) -> str | None:
     system, customers = scene.system, int(scene.visits.is_first.sum())
     if any(math.isfinite(tail_index_of(law)) for station in system.stations for law in station.service_laws):
         return "a service has a heavy tail, which reaches the other stations"
+    if keeps_starting_order(system):
+        return "the types keep the order in which they started, so no one run shows the steady state"
     for entrance in system.entrances:
         arrivals = Streams(fed_by(entrance, system.stations[entrance.station])).arrivals
         if arrivals.periodic:
