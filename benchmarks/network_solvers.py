@@ -11,7 +11,9 @@ def line(rates: list[float], arrivals: qc.Poisson | qc.MAP | None, population: i
     stations = {}
     for i, rate in enumerate(rates):
         onward = {f"s{(i + 1) % len(rates)}": 1} if population or i + 1 < len(rates) else None
-        stations[f"s{i}"] = qc.Station(service=qc.Exponential(rate), arrivals=None if i else arrivals, next=onward, **keys)
+        stations[f"s{i}"] = qc.Station(
+            service=qc.Exponential(rate), arrivals=None if i else arrivals, next=onward, **keys
+        )
     return qc.Network(time="continuous", stations=stations, population=population)
 
 

@@ -204,4 +204,4 @@ def _stub(axes: Axes, route: Route, centre: Array, side: Array) -> None:
 def _loop(axes: Axes, route: Route, centre: Array) -> None:
     corner = centre + _BOX / 2
     _arrow(axes, route, corner - [0.02, 0], corner - [0.22, 0], bend=-1.6)
-    _label(axes, route.label, corner + [-0.1, 0.2], va="bottom")
+    _label(axes, route.label, corner - [0.1, -0.2], va="bottom")

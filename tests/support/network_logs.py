@@ -8,7 +8,9 @@ import pandas as pd
 
 import queuecheck as qc
 from queuecheck.model.queue import system_of
+from queuecheck.reading.logs.visits import read_visits
 from queuecheck.simulation.networks.replications import NetworkSimulator
+from queuecheck.validation.logs.networks.replay import replay_network
 from tests.support import logs
 from tests.support.commands import DATA
 
@@ -43,6 +45,11 @@ def ciw_log(network: qc.Network, length: float, seed: int = 0) -> pd.DataFrame:
     run = ciw.Simulation(model)
     run.simulate_until_max_time(length)
     return pd.DataFrame(run.get_all_records())
+
+
+def replayed(network, log, **options):
+    system = system_of(network)
+    return replay_network(system, read_visits(qc.Trace(log, **options), system))
 
 
 def own_log(network: qc.Network, visits: int, seed: int = 0) -> pd.DataFrame:

@@ -7,12 +7,9 @@ import pandas as pd
 import pytest
 
 import queuecheck as qc
-from queuecheck.model.queue import system_of
-from queuecheck.reading.logs.visits import read_visits
 from queuecheck.validation.logs.networks.inputs import check_inputs
-from queuecheck.validation.logs.networks.replay import replay_network
 from tests.support.commands import DATA
-from tests.support.network_logs import altered, ciw_log, reference
+from tests.support.network_logs import altered, ciw_log, own_log, reference, replayed
 
 REWORK, LINE = reference("rework"), reference("blocking-line")
 
@@ -20,11 +17,6 @@ REWORK, LINE = reference("rework"), reference("blocking-line")
 @cache
 def real(network):
     return ciw_log(network, 1500)
-
-
-def replayed(network, log, **options):
-    system = system_of(network)
-    return replay_network(system, read_visits(qc.Trace(log, **options), system))
 
 
 def misfits(network, log):
@@ -112,6 +104,21 @@ def test_a_customer_who_vanishes_between_stations_is_caught():
     log = log.drop(index=lonely)
     found = replayed(REWORK, log).verdict
     assert "no row has it come there" in found.text and row_at(log, found.line).name == lonely - 1
+
+
+def test_patience_ends_with_the_service_and_not_with_the_blocking():
+    network = altered(LINE, mill={"patience": qc.Patience(qc.Deterministic(3), "system")})
+    log = own_log(network, 3000)
+    assert ((log.departure - log.arrival)[log.station == "mill"] > 3.5).any()
+    assert replayed(network, log).verdict.verdict == "pass"
+
+
+def test_a_closed_network_must_have_its_population():
+    network = reference("closed")
+    log = own_log(network, 5000)
+    assert replayed(network, log).verdict.verdict == "pass"
+    larger = qc.Network(time="continuous", stations=network.stations, population=13)
+    assert "one of 12 customers, but the population is 13" in replayed(larger, log).verdict.text
 
 
 def visits(rows):

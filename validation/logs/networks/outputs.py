@@ -74,8 +74,7 @@ def _expected(
     if not scenario.claims:
         todo = replace(todo, items=[item for item in todo.items if can_show(item[0])])
         wanted = [m for m in metrics.standard(outline_of(scenario.queue)) if m.statistic in (None, "mean")]
-    solved = {metric for metric, expected in todo.items if expected.source == "analytic"}
-    missing = [metric for metric in wanted if metric not in solved and can_show(metric)]
+    missing = [metric for metric in wanted if can_show(metric) and not (todo.solution and metric in todo.solution)]
     alpha /= max(len({*todo.metrics, *missing}), 1)
     if not missing:
         return todo, alpha, None, ()
