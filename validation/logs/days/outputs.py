@@ -14,7 +14,7 @@ from queuecheck.model.scenario import Scenario
 from queuecheck.model.system import Station
 from queuecheck.reading.logs.log import Log, Run
 from queuecheck.simulation.days.measuring import DayAccumulator, DayPlan
-from queuecheck.simulation.days.running import Visits
+from queuecheck.simulation.days.running import Stays
 from queuecheck.simulation.days.simulator import DaySimulator, Place
 from queuecheck.simulation.days.timetable import Cycles, Timetable
 from queuecheck.simulation.drawing.clock import Clock
@@ -102,7 +102,7 @@ class _RoundedDays(DaySample):
         batches = np.array_split(np.arange(len(log.runs)), min(len(log.runs), _MOST_BATCHES))
         tallies = [_tallies(plan, timetable, [log.runs[day] for day in days]) for days in batches]
         simulator = DaySimulator(system_of(scenario.queue), 0, scenario.label, "auto")
-        super().__init__(simulator, tallies, len(log.runs), 1.0, {None: Hazards(station)})
+        super().__init__(simulator, tallies, len(log.runs), 1.0, Hazards(simulator.system))
 
     def _beside(self, metric: Metric) -> list[Metric]:
         """The points that bracket a probability of a time."""
@@ -144,5 +144,5 @@ def _tallies(plan: DayPlan, timetable: Timetable, days: list[Run]) -> dict[Place
     records = joined([day.records for day in days])
     records = records._replace(**{name: getattr(records, name).clip(0) for name in ("arrival", "start", "leave")})
     accumulator = DayAccumulator(plan, timetable, 1.0)
-    accumulator.add(Visits(records, np.cumsum([len(day.lines) for day in days]), records.service))
+    accumulator.add(Stays(records, np.cumsum([len(day.lines) for day in days]), records.service))
     return {(None, window): tally for window, tally in accumulator.tallies()}
