@@ -20,6 +20,8 @@ from queuecheck.simulation.drawing.clock import Clock, network_clock
 from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, SemiMarkovTimes, Take, rarity
 from queuecheck.simulation.drawing.streams import CHUNK, Supplies, running_sum
 
+Fill = Callable[[Array], object]  # writes the next numbers of a pool into an array
+
 UNIFORM, EXPONENTIAL = 0, 1  # the first two pools. All exponential laws share one, each with its own factor.
 NO_POOL = -1
 DRAW = np.dtype([("pool", "i8"), ("factor", "f8")], align=True)
@@ -39,7 +41,7 @@ class Opened(NamedTuple):
     """The random numbers of one run, but for its arrivals."""
 
     recipes: Recipes
-    pools: list[Take]
+    pools: list[Fill]
     supplies: list[Supplies]  # by station
 
 
@@ -102,8 +104,9 @@ class NetworkStreams:
 
     def open(self, seed: Seed) -> Opened:
         uniform, exponential = (seed.child(_POOL, pool).generator() for pool in (UNIFORM, EXPONENTIAL))
-        pools: list[Take] = [uniform.random, exponential.standard_exponential]
-        pools += [self._in_ticks(draws.open(seed.child(_POOL, number))) for number, draws in self._pools.values()]
+        takes = (self._in_ticks(draws.open(seed.child(_POOL, number))) for number, draws in self._pools.values())
+        pools: list[Fill] = [lambda out: uniform.random(out=out), lambda out: exponential.standard_exponential(out=out)]
+        pools += map(_filling, takes)
         return Opened(self.recipes, pools, [self._supplies(seed, i) for i in range(len(self.system.stations))])
 
     def _in_ticks(self, take: Take) -> Take:
@@ -123,6 +126,10 @@ class NetworkStreams:
                 repair=_buffered(self._in_ticks(repair.open(seed.child(_REPAIR, i)))),
             )
         return found
+
+
+def _filling(take: Take) -> Fill:
+    return lambda out: np.copyto(out, take(len(out)))
 
 
 def _buffered(take: Callable[[int], Array]) -> Buffer:

@@ -31,7 +31,7 @@ class NetworkSimulator:
     def __init__(self, system: System, seed: int, label: str, engine: Engine) -> None:
         self.runs, self.engine, self._seed = Runs(system), engine, scenario_seed(seed, label)
         self.streams = self.runs.streams
-        self._crowd: Array | None = None  # of a congested start; the pilot finds it
+        self.crowd: Array | None = None  # of a congested start; the pilot finds it
 
     def tables(self, visits: int) -> Iterator["pd.DataFrame"]:
         """One run from the start, in the form of a trace."""
@@ -43,7 +43,7 @@ class NetworkSimulator:
     def pilot(self, budget: int) -> Pilot:
         if self.engine == "auto":
             pilot.cross_check(self.runs, self._seed.child(_CROSS_CHECK))
-        found, self._crowd = pilot.pilot(self.runs, self._seed.child(_PILOT), budget, self.engine != "simpy")
+        found, self.crowd = pilot.pilot(self.runs, self._seed.child(_PILOT), budget, self.engine != "simpy")
         return found
 
     def replicate(self, plan: NetworkPlan, replications: Sequence[Replication]) -> list[Tally]:
@@ -51,7 +51,7 @@ class NetworkSimulator:
 
     def _replicate(self, plan: NetworkPlan, replication: Replication) -> Tally:
         seed, pieces = self._seed.child(_REPLICATION, replication.number), replication.pieces
-        start = NetworkStart(self._crowd if replication.burst else None)
+        start = NetworkStart(self.crowd if replication.burst else None)
         if pieces == 1:
             return self._measure(plan, seed, start, replication.warm_up, replication.customers)
         # A Latin hypercube: each stream has one phase in each of as many equal parts of its cycle as there are pieces.
@@ -67,7 +67,8 @@ class NetworkSimulator:
 
     def _measure(self, plan: NetworkPlan, seed: Seed, start: NetworkStart, warm_up: int, measured: int) -> Tally:
         early, late = self.runs.chunked(warm_up), self.runs.chunked(measured)
-        run, accumulator = self.runs.run(seed, early + late, self.engine != "simpy", start), NetworkAccumulator(plan)
+        run = self.runs.run(seed, early + late, self.engine != "simpy", start, fleeting=True)
+        accumulator = NetworkAccumulator(plan)
         for visits in itertools.islice(run, len(early)):
             accumulator.add(visits)
         accumulator.cut()

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from queuecheck.model.system import System
-from queuecheck.model.visits import Entering, Visits
+from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.network_streams import NetworkStreams
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.engines.network.compiled import Prepared
@@ -31,21 +31,21 @@ class Runs:
         return [self.chunk] * whole + ([rest] if rest else [])
 
     def run(
-        self, seed: Seed, lengths: Iterable[int], compiled: bool = True, start: NetworkStart = CALM
+        self,
+        seed: Seed,
+        lengths: Iterable[int],
+        compiled: bool = True,
+        start: NetworkStart = CALM,
+        fleeting: bool = False,
     ) -> Iterator[Visits]:
-        """Chunks of the given lengths, from a run without end."""
+        """Chunks of the given lengths, from a run without end. A ``fleeting`` one lasts until the next is asked for."""
         present = placed(self.system, start.crowd, seed.child(_PLACES).generator())
         entering = itertools.chain([present], self.streams.entering(seed.child(_OUTSIDE), start.phases))
-        return self.run_for(entering, seed, lengths, compiled)
+        return map(self.in_users_unit, self.engine(seed, compiled, fleeting).chunks(entering, lengths))
 
-    def run_for(
-        self, entering: Iterable[Entering], seed: Seed, lengths: Iterable[int], compiled: bool = True
-    ) -> Iterator[Visits]:
-        """The same for given arrivals, whose times are in the clock's ticks."""
-        return map(self.in_users_unit, self.engine(seed, compiled).chunks(entering, lengths))
-
-    def engine(self, seed: Seed, compiled: bool = True) -> NetworkEngine:
-        return NetworkEngine(self._prepared, self.streams.open(seed.child(_INSIDE)), compiled)
+    def engine(self, seed: Seed, compiled: bool = True, fleeting: bool = False) -> NetworkEngine:
+        """For arrivals of the caller's own."""
+        return NetworkEngine(self._prepared, self.streams.open(seed.child(_INSIDE)), compiled, fleeting)
 
     def in_users_unit(self, visits: Visits) -> Visits:
         tick = self.streams.clock.tick

@@ -23,7 +23,13 @@ def empty_calendar(stations: int) -> Array:
 @step
 def enter(calendar: Array, station: int, time: float) -> None:
     """Set the time of a station's next event."""
-    node, winner = len(calendar) // 2 + station, np.uint64(station)
+    enter_as(calendar, station, time, np.uint64(station))
+
+
+@step
+def enter_as(calendar: Array, leaf: int, time: float, winner: np.uint64) -> None:
+    """The same, under a number of the caller's choice, which the nodes hold as their ``station`` and ties go by."""
+    node = len(calendar) // 2 + leaf
     while True:
         entry = calendar[np.uint64(node)]
         entry.time, entry.station = time, winner
@@ -33,3 +39,12 @@ def enter(calendar: Array, station: int, time: float) -> None:
         loses = (rival.time < time) | ((rival.time == time) & (rival.station < winner))
         winner += np.uint64(loses) * (rival.station - winner)
         node, time = node >> 1, min(time, rival.time)
+
+
+def doubled(calendar: Array) -> Array:
+    """With twice the leaves. The old tournament becomes the left half of the new."""
+    wider, width = empty_calendar(len(calendar)), 1
+    while width < len(calendar):
+        wider[2 * width : 3 * width], width = calendar[width : 2 * width], 2 * width
+    wider[FINAL] = calendar[FINAL]
+    return wider

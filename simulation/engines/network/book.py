@@ -26,9 +26,14 @@ class Particulars(NamedTuple):
 
 
 class Book:
-    """Visits are numbered from 0 as they begin. Visit ``number`` has the row ``number - first``, as in a ``Ledger``."""
+    """Visits are numbered from 0 as they begin. Visit ``number`` has the row ``number - first``, as in a ``Ledger``.
 
-    def __init__(self, system: System) -> None:
+    If they are ``fleeting``, the rows that have been handed over are written over by later visits. Fresh memory would
+    cost a fifth of a run's time.
+    """
+
+    def __init__(self, system: System, fleeting: bool = False) -> None:
+        self._fleeting = fleeting
         self._preempts = any(station.discipline in ("preemptive", "srpt") for station in system.stations)
         self._blocks = any(station.blocks for station in system.stations)
         self.first = self.handed_over = self.begun = 0
@@ -40,10 +45,16 @@ class Book:
             return
         # Spare rows in proportion to those held keep the cost of moving them constant for each visit.
         held = self.begun - self.handed_over
-        outcomes, particulars = self._blank(until - self.handed_over + held)
+        rows = until - self.handed_over + held
+        in_place = self._fleeting and rows <= len(self.outcomes.fate)
+        outcomes, particulars = (self.outcomes, self.particulars) if in_place else self._blank(rows + rows // 4)
         for new, old in zip((*outcomes, *particulars), (*self.outcomes, *self.particulars), strict=True):
             kept = old[self.handed_over - self.first :][:held]
             new[: len(kept)] = kept
+        for column, unwritten in ((outcomes.fate, PRESENT), (outcomes.displaced_type, NOBODY)):
+            column[held:] = unwritten
+        for column in (outcomes.paused, outcomes.displaced_until, particulars.blocked):
+            column[held:] = 0
         self.first, self.outcomes, self.particulars = self.handed_over, outcomes, particulars
 
     def has_ended(self, count: int) -> bool:
@@ -70,10 +81,10 @@ class Book:
             start=np.empty(rows),
             leave=np.empty(rows),
             work=np.empty(rows),
-            fate=np.full(rows, PRESENT, dtype=np.int8),
-            paused=np.zeros(pauses),
-            displaced_type=np.full(pauses, NOBODY, dtype=np.int32),
-            displaced_until=np.zeros(pauses),
+            fate=np.empty(rows, dtype=np.int8),
+            paused=np.empty(pauses),
+            displaced_type=np.empty(pauses, dtype=np.int32),
+            displaced_until=np.empty(pauses),
         )
         return outcomes, Particulars(
             arrival=np.empty(rows),
@@ -84,5 +95,5 @@ class Book:
             entered=np.empty(rows),
             is_first=np.empty(rows, dtype=bool),
             is_last=np.empty(rows, dtype=bool),
-            blocked=np.zeros(rows if self._blocks else 0),
+            blocked=np.empty(rows if self._blocks else 0),
         )

@@ -4,16 +4,19 @@ from functools import cached_property
 
 import numpy as np
 
+from queuecheck.model import limits
 from queuecheck.model.system import System
+from queuecheck.model.values import Array
 from queuecheck.model.visits import Entering
 from queuecheck.simulation.drawing.network_streams import Opened
+from queuecheck.simulation.engines.events import calendar
 from queuecheck.simulation.engines.events.state import Run, State, Tables, empty_state, tables_of, with_room
 from queuecheck.simulation.engines.events.supplies import restock, used_up
 from queuecheck.simulation.engines.network import layout, loop, recursion
 from queuecheck.simulation.engines.network.book import Book
 from queuecheck.simulation.engines.network.moves import MOVE
 
-_FIRST_MOVES = 256
+_FIRST_SLOTS = 16
 
 
 class Prepared:
@@ -30,8 +33,7 @@ class Prepared:
 class _Compiled:
     def __init__(self, prepared: Prepared, opened: Opened, book: Book) -> None:
         self._routes, self._opened, self._book = prepared.routes, opened, book
-        self._pools, self._moves = layout.empty_pools(opened), np.zeros(_FIRST_MOVES, MOVE)
-        self._counters = np.zeros(1, layout.COUNTERS)
+        self._pools, self._counters = layout.empty_pools(opened), np.zeros(1, layout.COUNTERS)
         self._counters["settling"] = layout.OUT
 
     def advance(self, entering: Entering, coming: int, until: int) -> int:
@@ -49,22 +51,22 @@ class _Compiled:
     def _call_kernel(self, entering: Entering, coming: int, until: int) -> int:
         raise NotImplementedError
 
-    def _widen_moves(self, room: int) -> None:
-        if room > len(self._moves):
-            self._moves = np.concatenate([self._moves, np.zeros(room - len(self._moves), MOVE)], dtype=MOVE)
-
 
 class Recursion(_Compiled):
     def __init__(self, prepared: Prepared, opened: Opened, book: Book) -> None:
         super().__init__(prepared, opened, book)
         servers = [0 if station.infinite else station.servers for station in prepared.system.stations]
         self._free, self._first_server = np.zeros(sum(servers)), np.cumsum([0, *servers])
+        self._calendar, self._slots = calendar.empty_calendar(_FIRST_SLOTS), np.zeros(_FIRST_SLOTS, recursion.SLOT)
+        self._vacant = np.arange(_FIRST_SLOTS)
 
     def _call_kernel(self, entering: Entering, coming: int, until: int) -> int:
-        if self._counters["moving"][0] == len(self._moves):
-            self._widen_moves(2 * len(self._moves))
+        if self._counters["moving"][0] == (count := len(self._slots)):
+            limits.require("too large to simulate: the number present", count, 2**recursion.SLOT_BITS - 1)
+            self._calendar, self._slots = calendar.doubled(self._calendar), _longer(self._slots, 2 * count)
+            self._vacant = np.arange(2 * count)
         book, reading = self._book, (self._routes, self._opened.recipes, self._pools)
-        state = self._counters, self._moves, self._free, self._first_server
+        state = self._counters, self._calendar, self._slots, self._vacant, self._free, self._first_server
         lean = recursion.Lean(*reading, *state, book.outcomes, book.particulars, book.first, until)
         return recursion.advance(lean, entering, coming)
 
@@ -73,7 +75,7 @@ class Loop(_Compiled):
     def __init__(self, prepared: Prepared, opened: Opened, book: Book) -> None:
         super().__init__(prepared, opened, book)
         stations, (empty, self._tables) = prepared.system.stations, prepared.empty
-        self._state, self._luck = empty.copy(), np.zeros(0)
+        self._state, self._moves, self._luck = empty.copy(), np.zeros(0, MOVE), np.zeros(0)
         self._state.stations["in_turn"] = [own.in_turn is not None for own in opened.supplies]
         self._drawn, self._used = used_up(len(stations), stations[0].types)
         self._blocked = np.zeros(len(stations), loop.BLOCKED_LINE)
@@ -82,10 +84,14 @@ class Loop(_Compiled):
         self._state = state = with_room(self._state)
         restock(self._drawn, self._used, self._opened.supplies)
         state.shared["short"] = False
-        self._widen_moves(len(state.customers))
-        if len(state.customers) > len(self._luck):
-            self._luck = np.append(self._luck, np.zeros(len(state.customers) - len(self._luck)))
+        self._moves, self._luck = (_longer(column, len(state.customers)) for column in (self._moves, self._luck))
         book, reading = self._book, (self._routes, self._opened.recipes, self._pools)
         run = Run(state, self._tables, self._drawn, self._used, book.outcomes, book.first)
         links = loop.Links(*reading, self._counters, self._moves, self._luck, self._blocked, book.particulars, until)
         return loop.advance(run, links, entering, coming)
+
+
+def _longer(array: Array, length: int) -> Array:
+    if len(array) == length:
+        return array
+    return np.concatenate([array, np.zeros(length - len(array), array.dtype)], dtype=array.dtype)

@@ -17,10 +17,10 @@ _AT_A_TIME = 2**15  # visits of whole days
 
 
 class NetworkEngine:
-    """One run of a network, from empty. Times are in the clock's ticks."""
+    """One run of a network, from empty. Times are in the clock's ticks. ``fleeting`` is as for a ``Book``."""
 
-    def __init__(self, prepared: Prepared, opened: Opened, compiled: bool = True) -> None:
-        self._system, self._book = prepared.system, Book(prepared.system)
+    def __init__(self, prepared: Prepared, opened: Opened, compiled: bool = True, fleeting: bool = False) -> None:
+        self._system, self._book = prepared.system, Book(prepared.system, fleeting)
         self._most_held = MOST_HELD if compiled else specification.MOST_HELD
         self._engine: NetworkModel | Recursion | Loop
         if compiled:

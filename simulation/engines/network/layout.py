@@ -20,7 +20,7 @@ COUNTERS = np.dtype(
         ("now", "f8"),
         ("entered", "i8"),  # customers so far
         ("begun", "i8"),  # visits so far
-        ("moving", "i8"),  # the length of the heap of moves
+        ("moving", "i8"),  # customers on their way to another station
         ("settling", "i8"),  # the station that the loop had not finished with when it returned, or OUT
     ],
     align=True,
@@ -86,7 +86,7 @@ def refill(pools: Pools, opened: Opened) -> None:
     for pool in np.flatnonzero(pools.used > block // 2):
         row, used = pools.drawn[pool], int(pools.used[pool])
         row[: block - used] = row[used:]
-        row[block - used :] = opened.pools[pool](used)
+        opened.pools[pool](row[block - used :])
         pools.used[pool] = 0
 
 

@@ -132,7 +132,7 @@ def _finish(run: Run, links: Links, station: np.record, slot: int) -> None:
         _block(run, links, station, slot, target)
         return
     if goes_on:
-        move = moves.place_for(links.moves, counters.moving, 0.0, visit.number)
+        move = moves.place_for(links.moves, counters.moving, visit.number)
         move.customer, move.entered, move.type = links.rows.customer[row], links.rows.entered[row], kind
         move.origin, move.target, move.luck = origin, target, luck
         counters.moving += 1

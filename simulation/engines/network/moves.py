@@ -1,4 +1,4 @@
-"""Customers on their way to a station: a binary heap, with the soonest on top, and of those the earliest visit."""
+"""Those who change stations at the present instant: a binary heap, with the earliest of their visits on top."""
 
 import numpy as np
 
@@ -7,7 +7,6 @@ from queuecheck.simulation.engines.events.compiling import Whole, step
 
 MOVE = np.dtype(
     [
-        ("time", "f8"),
         ("visit", "i8"),  # the one that ends with this move
         ("entered", "f8"),
         ("customer", "i8"),
@@ -21,17 +20,17 @@ MOVE = np.dtype(
 
 
 @step
-def place_for(moves: Array, length: Whole, time: float, visit: Whole) -> np.record:
+def place_for(moves: Array, length: Whole, visit: Whole) -> np.record:
     """Add a move to a heap of this length, and give it for the rest to be filled in."""
     gap = np.uint64(length)
     while gap > 0:
         above = (gap - np.uint64(1)) >> np.uint64(1)
-        if not _precedes(time, visit, moves[above]):
+        if moves[above].visit < visit:
             break
         moves[gap] = moves[above]
         gap = above
     move = moves[gap]
-    move.time, move.visit = time, visit
+    move.visit = visit
     return move
 
 
@@ -41,14 +40,9 @@ def remove_top(moves: Array, length: Whole) -> None:
     last, gap, below = np.uint64(length - 1), np.uint64(0), np.uint64(1)
     while below < last:
         right = moves[below + np.uint64(below + np.uint64(1) < last)]
-        below += np.uint64(_precedes(right.time, right.visit, moves[below]))
-        if _precedes(moves[last].time, moves[last].visit, moves[below]):
+        below += np.uint64(right.visit < moves[below].visit)
+        if moves[last].visit < moves[below].visit:
             break
         moves[gap] = moves[below]
         gap, below = below, below + below + np.uint64(1)
     moves[gap] = moves[last]
-
-
-@step
-def _precedes(time: float, visit: Whole, other: np.record) -> bool:
-    return bool((time < other.time) | ((time == other.time) & (visit < other.visit)))

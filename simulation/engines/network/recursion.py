@@ -2,6 +2,9 @@
 
 When a visit begins, its end is then known: Kiefer and Wolfowitz's recursion gives it from the times at which the
 servers fall free. So the only events are the beginnings of visits.
+
+Each customer who will go on has a slot, and a leaf in a tournament of the times at which they do. A visit replays just
+that leaf's path, with no branch to mispredict.
 """
 
 from collections.abc import Callable
@@ -15,12 +18,17 @@ from queuecheck.model.system import System
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Entering
 from queuecheck.simulation.drawing.network_streams import UNIFORM, Recipes
+from queuecheck.simulation.engines.events import calendar
 from queuecheck.simulation.engines.events.compiling import Whole, sources_digest, step
 from queuecheck.simulation.engines.ledger import Outcomes
-from queuecheck.simulation.engines.network import layout, moves
+from queuecheck.simulation.engines.network import layout
 from queuecheck.simulation.engines.network.book import Particulars
 from queuecheck.simulation.engines.network.layout import OUT, Pools, Routes
 from queuecheck.simulation.jit import kernel
+
+
+SLOT = np.dtype([("entered", "f8"), ("customer", "i8"), ("target", "u4"), ("type", "u4")], align=True)
+SLOT_BITS = 24  # a leaf is known by its visit's number, which settles ties, followed by so many bits for its slot
 
 
 def covers(system: System) -> bool:
@@ -41,7 +49,9 @@ class Lean(NamedTuple):
     recipes: Recipes
     pools: Pools
     counters: Array  # a single COUNTERS
-    moves: Array  # one for each customer who is present and will go on
+    calendar: Array
+    slots: Array
+    vacant: Array  # from the place ``counters.moving`` on, the slots that are not in use
     free: Array  # when each server falls free: a binary heap for each station, and none for infinite servers
     first_server: Array  # by station, where its heap begins; one more entry says where the last one ends
     outcomes: Outcomes
@@ -54,38 +64,40 @@ class Lean(NamedTuple):
 def _advance(lean: Lean, entering: Entering, coming: int) -> int:
     counters, rows, outcomes, short = lean.counters[0], lean.rows, lean.outcomes, False
     number, moving = counters.begun, counters.moving
-    while coming < len(entering.time) and number < lean.until and moving < len(lean.moves) and not short:
-        now, move = entering.time[coming], lean.moves[0]
-        is_first = not (moving > 0 and move.time <= now)
+    while coming < len(entering.time) and number < lean.until and moving < len(lean.slots) and not short:
+        now, soonest = entering.time[coming], lean.calendar[calendar.FINAL]
+        is_first = not (moving > 0 and soonest.time <= now)
         if not is_first:
-            now, i, kind = move.time, np.uint64(move.target), np.uint64(move.type)
-            customer, entered = move.customer, move.entered
-            moves.remove_top(lean.moves, moving)
-            moving -= 1
+            now, slot = soonest.time, np.uint64(soonest.station) & np.uint64(2**SLOT_BITS - 1)
+            traveller = lean.slots[slot]
         elif now == np.inf:
             for server in range(len(lean.free)):
                 lean.free[server] = 0.0
             coming += 1
             continue
         else:
-            i, kind = np.uint64(entering.station[coming]), np.uint64(entering.type[coming])
-            customer, entered = counters.entered, now
-            counters.entered, coming = customer + 1, coming + 1
+            slot = np.uint64(lean.vacant[np.uint64(moving)])
+            traveller = lean.slots[slot]
+            traveller.target, traveller.type = entering.station[coming], entering.type[coming]
+            traveller.customer, traveller.entered = counters.entered, now
+            counters.entered, coming, moving = counters.entered + 1, coming + 1, moving + 1
+        i, kind = np.uint64(traveller.target), np.uint64(traveller.type)
 
         luck, short = layout.take(lean.pools, np.int64(UNIFORM))
         work, used_up = layout.draw(lean.pools, lean.recipes.service[i, kind, 0])
         short |= used_up
         start = _take_server(lean.free, lean.first_server[i], lean.first_server[i + np.uint64(1)], now, work)
         target = layout.drawn_target(lean.routes, np.int64(i), np.int64(kind), luck)
-        if target != OUT:
-            move = moves.place_for(lean.moves, moving, start + work, number)
-            move.customer, move.entered, move.type, move.target = customer, entered, kind, target
-            moving += 1
+        due = np.inf if target == OUT else start + work
+        calendar.enter_as(lean.calendar, np.int64(slot), due, np.uint64(number) << np.uint64(SLOT_BITS) | slot)
+        traveller.target = max(target, 0)
+        lean.vacant[np.uint64(moving - 1)] = slot  # this counts only if the customer leaves
+        moving -= target == OUT
 
         row = np.uint64(number - lean.first)
         outcomes.start[row], outcomes.leave[row], outcomes.fate[row] = start, start + work, SERVED
         rows.arrival[row], rows.asked[row], rows.type[row], rows.station[row] = now, work, kind, i
-        rows.customer[row], rows.entered[row] = customer, entered
+        rows.customer[row], rows.entered[row] = traveller.customer, traveller.entered
         rows.is_first[row], rows.is_last[row] = is_first, target == OUT
         number += 1
     counters.begun, counters.moving = number, moving
@@ -118,4 +130,4 @@ def _cached_for(sources: str) -> Callable[[Lean, Entering, int], int]:
     return advance
 
 
-advance = _cached_for(sources_digest(__file__))
+advance = _cached_for(sources_digest() + sources_digest(__file__))

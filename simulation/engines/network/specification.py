@@ -24,8 +24,7 @@ from queuecheck.model.records import SERVED
 from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import System
 from queuecheck.model.visits import Entering
-from queuecheck.simulation.drawing.network_streams import NO_POOL, UNIFORM, Opened
-from queuecheck.simulation.drawing.sources import Take
+from queuecheck.simulation.drawing.network_streams import NO_POOL, UNIFORM, Fill, Opened
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.engines.network.book import Book
 from queuecheck.simulation.engines.specification import BY_FINISH, Customer, Model, Process
@@ -112,7 +111,7 @@ class NetworkModel:
     def __init__(self, system: System, opened: Opened, book: Book) -> None:
         self.system, self.opened, self.book = system, opened, book
         self.blur, self.entered = max(map(blur_of, system.stations)), 0
-        self.pools = [_one_by_one(take) for take in opened.pools]
+        self.pools = [_one_by_one(fill) for fill in opened.pools]
         self.leaving = leaving_shares(system.routes)
         self.under_way: dict[int, tuple[Traveller, float]] = {}  # by visit; the luck decides where it leads
         self.moving: list[tuple[int, Traveller, list[Node], float]] = []  # a heap, by the visit that has ended
@@ -195,6 +194,8 @@ class NetworkModel:
         return factor if pool == NO_POOL else next(self.pools[pool]) * factor
 
 
-def _one_by_one(take: Take) -> Iterator[float]:
+def _one_by_one(fill: Fill) -> Iterator[float]:
+    numbers = np.empty(_AT_A_TIME)
     while True:
-        yield from take(_AT_A_TIME).tolist()
+        fill(numbers)
+        yield from numbers.tolist()
