@@ -133,7 +133,9 @@ def beside_peers() -> None:
         found = qc.simulate(line(STATIONS), metrics="sojourn.mean", customers=VISITS["queuecheck"], jobs=1)
         return found["sojourn.mean"].estimate
 
-    runs = least_cpu({"queuecheck": ours, "cimba": with_cimba(VISITS["cimba"]), "Ciw": partial(with_ciw, VISITS["Ciw"])})
+    runs = least_cpu(
+        {"queuecheck": ours, "cimba": with_cimba(VISITS["cimba"]), "Ciw": partial(with_ciw, VISITS["Ciw"])}
+    )
     rate = {name: VISITS[name] / seconds for name, (seconds, _) in runs.items()}
     table(
         ("five stations", "visits a second", "mean sojourn", "ours against it", "goal"),

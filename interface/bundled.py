@@ -46,4 +46,7 @@ def starter(family: str) -> str:
     if family not in families:
         raise unknown("family", family, families)
     text = families[family].read_text(encoding="utf-8")
-    return text + (re.sub(r"# Named.*?\n\n", "", _GUIDE, flags=re.DOTALL) if "[parameters]" in text else _GUIDE)
+    guide = re.sub(r"# Named.*?\n\n", "", _GUIDE, flags=re.DOTALL) if "[parameters]" in text else _GUIDE
+    if station := re.search(r"\[stations\.(\w+)", text):  # its sizes and its waits are a station's
+        guide = re.sub(r"#   (servers|capacity).*\n", "", guide).replace("wait.mean", f"{station[1]}.wait.mean")
+    return text + guide

@@ -1,17 +1,24 @@
 """Every family of random queues that a solver covers."""
 
 import queuecheck as qc
-from tests.support import random_chain_models, random_formula_models, random_models, random_priority_models
+from tests.support import (
+    random_chain_models,
+    random_formula_models,
+    random_models,
+    random_priority_models,
+    random_solvable_networks,
+)
 
 FAMILIES = {
     **random_models.FAMILIES,
     **random_priority_models.FAMILIES,
     **random_formula_models.FAMILIES,
     **random_chain_models.FAMILIES,
+    **random_solvable_networks.FAMILIES,
 }
 
 
-def solvable(family: str, seed: int) -> qc.Queue:
+def solvable(family: str, seed: int) -> qc.Queue | qc.Network:
     time, build = FAMILIES[family]
     return build(random_models.Dice(seed, time))
 

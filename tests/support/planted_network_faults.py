@@ -1,0 +1,43 @@
+"""Realistic bugs in routing and blocking, each as one edit to the source, with the example that should show it."""
+
+from tests.support.planted_faults import Fault
+
+_LOOP, _LAYOUT = (f"simulation/engines/network/{name}.py" for name in ("loop", "layout"))
+_MEASURING = "simulation/measuring/network/accumulators.py"
+
+NETWORK_FAULTS = {
+    "network: shares are not added up before a route is drawn": Fault(
+        _LAYOUT, "routes[i, k, own].cumsum()[:count]", "routes[i, k, own][:count]", "rework-loop"
+    ),
+    "network: what is left over is spread over the routes": Fault(
+        _LAYOUT, "len(own) if leaving[i, k] else len(own) - 1", "len(own) - 1", "rework-loop"
+    ),
+    "network: a full station loses where it should block": Fault(
+        _LAYOUT, "[station.blocks for station in system.stations]", "[False] * len(system.stations)", "blocked-machines"
+    ),
+    "network: the shortest is drawn at random": Fault(_LAYOUT, "(k, i) in system.shortest", "False", "closed-lanes"),
+    "network: ties for the shortest go to the first listed": Fault(
+        _LOOP, "int(luck * ties), -1", "0, -1", "closed-lanes"
+    ),
+    "network: the latest blocked goes first": Fault(
+        _LOOP,
+        "        state.customers[line.last].after = slot\n",
+        "        visit.after, line.first = line.first, slot\n",
+        "blocked-machines",
+    ),
+    "network: a server that is unblocked idles until its next event": Fault(
+        _LOOP,
+        "calendar.enter(state.calendar, upstream.index, station.now)",
+        "loop.plan(run, upstream)",
+        "blocked-machines",
+    ),
+    "network: a sojourn is counted from the last station": Fault(
+        _MEASURING, "visits.entered.take(last)", "visits.arrival.take(last)", "rework-loop"
+    ),
+    "network: time spent blocked is left out of a stay": Fault(
+        "model/visits.py",
+        "        return Records(arrival, start, leave, service,",
+        "        return Records(arrival, start, leave, service - (self.blocked[chosen] if len(self.blocked) else 0),",
+        "blocked-machines",
+    ),
+}

@@ -1,0 +1,80 @@
+"""Verdicts and estimates for networks."""
+
+import math
+
+import pytest
+
+import queuecheck as qc
+from tests.support.commands import DATA
+
+REFERENCE = DATA / "reference" / "networks"
+FILES = sorted(REFERENCE.glob("*.toml"))
+QUICK = {"margin": 0.2, "max_customers": 600_000, "engine": "compiled", "jobs": 1}
+
+
+def network(population=None, **stations):
+    named = {name: qc.Station(**{"service": qc.Exponential(2)} | keys) for name, keys in stations.items()}
+    return qc.Network(time="continuous", stations=named, population=population)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_no_reference_claim_fails(path):
+    report = qc.validate(path, alpha=0.001 / len(FILES), **QUICK)
+    verdicts = [check.verdict for check in report.checks]
+    assert report.verdict in ("pass", "inconclusive"), report
+    assert all(check.analytic is not None for check in report.checks)
+    assert verdicts.count("pass") >= len(verdicts) / 2
+
+
+def test_the_simulation_alone_refutes_a_wrong_claim_and_confirms_a_right_one(tmp_path):
+    """A fixed time after a longer fixed time makes nobody wait, so the sojourn is that of M/D/1, and 0.25."""
+    first = {"arrivals": qc.Poisson(1), "service": qc.Deterministic(0.5), "next": {"b": 1}}
+    line = network(a=first, b={"service": qc.Deterministic(0.25)})
+    claims = {"sojourn.mean": 1, "sojourn.cdf(0.75)": 0.5, "b.utilization": 0.25, "in_system.mean": 1.4}
+    report = qc.validate(line, claims, **QUICK | {"engine": "auto"})
+    assert [check.verdict for check in report.checks if check.source == "claim"] == ["pass", "pass", "pass", "fail"]
+
+
+def test_a_network_of_one_station_gives_what_the_queue_gives():
+    keys = {"arrivals": qc.Poisson(1), "service": qc.Erlang(2, 3), "capacity": 4}
+    names = ["wait.mean", "in_system.mean", "in_queue.var", "queue_empty", "loss", "sojourn.quantile(0.9)"]
+    of_queue, of_network = (
+        list(qc.simulate(model, metrics=[prefix + name for name in names], customers=50_000, jobs=1).to_dict().values())
+        for model, prefix in ((qc.Queue(time="continuous", **keys), ""), (network(only=keys), "only."))
+    )
+    assert of_network == of_queue
+
+
+def test_an_overload_that_losses_hide_from_the_inputs_is_named_with_its_load():
+    hidden = network(a={"arrivals": qc.Poisson(1), "capacity": 9, "next": {"b": 1}}, b={"service": qc.Uniform(1, 2)})
+    with pytest.raises(qc.UnstableError, match="'b' is unstable") as caught:
+        qc.simulate(hidden, engine="compiled", jobs=1)
+    assert caught.value.load == pytest.approx(1.5, rel=0.05)
+
+
+def test_types_that_keep_their_starting_order_get_no_verdict():
+    circle = network(
+        [2, 2], a={"service": [qc.Exponential(1), qc.Exponential(9)], "next": {"b": 1}}, b={"next": {"a": 1}}
+    )
+    (check,) = qc.validate(circle, {"a.throughput": 1}, **QUICK | {"max_customers": 50_000}).checks
+    assert (check.verdict, "order in which the types start" in check.note) == ("inconclusive", True)
+
+
+def test_a_heavy_tail_is_felt_downstream_but_not_upstream():
+    heavy = {"service": qc.Pareto(3.5, 0.2), "next": {"c": 1}}
+    line = network(a={"arrivals": qc.Poisson(1), "next": {"b": 1}}, b=heavy, c={})
+    names = ["a.wait.var", "b.wait.var", "c.wait.var", "sojourn.var"]
+    found = qc.simulate(line, metrics=names, customers=200_000, engine="compiled", jobs=1).to_dict()
+    assert [math.isinf(estimate.high) for estimate in found.values()] == [False, True, True, True]
+
+
+def test_a_users_simulator_of_a_network_is_judged():
+    def run(seed):
+        noise = 0.01 * math.sin(seed)
+        return {"first.in_system.mean": 1.5 + noise, "sojourn.mean": 7 + noise}
+
+    report = qc.validate_simulator(run, qc.load(REFERENCE / "tandem.toml")[0].queue, jobs=1)
+    assert {check.metric: check.verdict for check in report.checks} == {
+        "first.in_system.mean": "pass",
+        "sojourn.mean": "fail",
+    }
