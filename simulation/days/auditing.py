@@ -39,10 +39,13 @@ def worst(laws: Iterable[Law]) -> list[Law]:
 
 
 def staffing_laws(station: Station, records: Records) -> list[Law]:
+    """Without a horizon they are checked up to a cycle after the last arrival, however long some may stay."""
     assert station.staffing
-    end = float(records.leave.max())
-    changes = station.staffing.every * np.arange(end // station.staffing.every + 2)
-    counts = np.array([station.servers_at(time) for time in changes.tolist()])
+    assert station.day
+    horizon, every = station.day.horizon, station.staffing.every
+    end = float(records.leave.max() if horizon else records.arrival[-1] + station.day.length)
+    shifts = len(station.staffing.starts(horizon)) if horizon else int(end // every) + 2
+    changes, counts = every * np.arange(shifts), np.resize(station.staffing.values, shifts)
 
     def so_far(events: Array, times: Array) -> Array:
         return np.searchsorted(np.sort(events), times, side="right")
@@ -53,8 +56,9 @@ def staffing_laws(station: Station, records: Records) -> list[Law]:
         return on_duty - (so_far(records.start, times) - so_far(records.leave, times))
 
     times = np.unique(np.concatenate([records.arrival, records.start, records.leave, changes]))
+    times = times[times <= end]
     waiting = so_far(records.arrival, times) - so_far(records.start, times)
     idle = np.diff(times) @ ((waiting > 0) & (spare(times) > 0))[:-1]
-    starts = records.start[np.isin(records.fate, (SERVED, LEFT_SERVICE))]
+    starts = records.start[np.isin(records.fate, (SERVED, LEFT_SERVICE)) & (records.start <= end)]
     too_many = np.count_nonzero(spare(starts) < 0) / len(records.start)
     return [Law(_IDLE, float(idle / end)), Law("no start while as many are busy as are on duty", float(too_many))]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from queuecheck.model.processes import Process
 from queuecheck.model.records import Records
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
@@ -25,7 +26,8 @@ class NetworkDays:
         self._system, self._runs = system, networks.Runs(system)
         self.clock, self.slowness = self._runs.streams.clock, self._runs.streams.slowness
         self.one_at_a_time = any(station.correlated for station in system.stations)  # as for a single station
-        streams, doors = [], []  # a door is a station and a type; the arrivals are drawn with a type for each
+        streams: list[tuple[int, Process]] = []
+        doors: list[tuple[int, int]] = []  # each a station and a type; arrivals are drawn with a type for each door
         for station, arrivals, first_type in system.entrances:
             streams.append((len(doors), arrivals))
             doors += [(station, first_type + k) for k in range(arrivals.types)]

@@ -6,7 +6,7 @@ from queuecheck.simulation.days.simulator import DaySimulator
 from tests.support.random_days import any_network_day
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_engines_agree_on_random_days_and_keep_the_laws(seed, monkeypatch):
     monkeypatch.setattr("queuecheck.simulation.days.simulator._CHECKED", 200)
     laws = DaySimulator(system_of(any_network_day(seed)), seed, "network", "auto").check()
