@@ -88,10 +88,7 @@ def _solve_network(network: Queue | Network, method: str | None, algorithm: str 
         )
     if method is not None and method not in by_network.METHODS:
         raise unknown("method", method, by_network.METHODS)
-    system = system_of(network)
-    for station in system.stations:
-        station.require_steady("the exact solver of networks")
-    evaluation = by_network.NetworkEvaluation(system, as_a_queue, method)
+    evaluation = by_network.NetworkEvaluation(system_of(network), as_a_queue, method)
     used = evaluation.solve()
     residual = max(attempt.findings().residual for attempt in used)
     truncated_mass = max(float(attempt.findings().truncated_mass) for attempt in used)

@@ -22,6 +22,7 @@ _SUM_ACCURACY = 1e-7  # what a rate that is added up from the stations' is held 
 
 def of_station(layout: Layout, i: int) -> Findings:
     """The rates at a station that nobody is lost on the way to, or chooses the way to."""
+    layout.stations[i].require_steady("flow balance")
     if layout.population:
         raise UnsupportedError("the rates of a closed network do not follow from its routes")
     station, rates = layout.stations[i], layout.flows[:, i]
@@ -45,6 +46,7 @@ def of_station(layout: Layout, i: int) -> Findings:
 
 def of_whole(layout: Layout, ask: Ask) -> Findings:
     """The whole network's means and rates, added up from its stations'."""
+    layout.stations[0].require_steady("flow balance")
 
     def visits(k: int | None) -> list[tuple[int, int]]:
         return [(i, own) for i in range(len(layout.stations)) for own in layout.visitors(i) if k in (None, own)]
@@ -87,7 +89,7 @@ def check_load(layout: Layout, i: int, ask: Ask) -> None:
     """Refuse a station that is overloaded by those who get through to it, which the routes alone could not tell."""
     station = layout.stations[i]
     is_chosen = any(i in choices for choices in layout.shortest.values())
-    if station.capacity or station.infinite or layout.population or layout.on_loop(i) or is_chosen:
+    if station.capacity or station.infinite or station.day or layout.population or layout.on_loop(i) or is_chosen:
         return
     rates = layout.entering[:, i].copy()
     try:

@@ -27,6 +27,7 @@ class NetworkChains:
     def __init__(self, layout: Layout, share: float) -> None:
         if layout.stations[0].time == "discrete":
             raise UnsupportedError("the chain of a network is for continuous time")
+        layout.stations[0].require_steady("the chain of a network")
         self._layout, self.share = layout, share
         least = len(layout.stations) if layout.population else 2.0 ** min(len(layout.stations), 100)
         limits.require_solvable("the number of arrangements of customers", least, MOST_NODES * share)

@@ -174,8 +174,8 @@ class Layout:
 
 def layout_of(system: System) -> Layout:
     stations, rates = system.stations, traffic.outside_rates(system)
-    is_continuous = stations[0].time == "continuous"
-    streams = tuple(each for each in system.entrances if not (is_continuous and is_poisson(each.arrivals)))
+    is_steady = stations[0].time == "continuous" and not stations[0].day
+    streams = tuple(each for each in system.entrances if not (is_steady and is_poisson(each.arrivals)))
     inflow = rates.copy()
     inflow[:, [stream.station for stream in streams]] = 0
     if system.population:

@@ -22,6 +22,8 @@ def obstacle(station: Station, types: Sequence[int], population: int) -> str | N
     """What keeps a station that these types visit from having a product form. ``population`` is 0 if it is open."""
     if station.time == "discrete":
         return "slotted time"
+    if station.day:
+        return "a horizon or periods"
     features = {
         "correlated service": station.correlated is not None,
         "service that depends on the wait": station.depends_on_wait,

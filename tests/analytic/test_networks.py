@@ -69,6 +69,16 @@ def test_a_first_station_keeps_its_own_solver_whatever_follows(keys):
     assert solution.get("after.wait.mean") is None and solution.get("sojourn.mean") is None
 
 
+def test_a_first_station_keeps_its_own_solver_through_a_day():
+    keys = at_rate(1, arrivals=qc.Poisson([0.5, 1.5], every=2))
+    stations = {"first": qc.Station(**keys, next={"after": 1}), "after": qc.Station(**at_rate(2))}
+    solution = qc.solve(qc.Network(time="continuous", stations=stations, horizon=4))
+    alone = qc.solve(qc.Queue(time="continuous", horizon=4, **keys))
+    for name in ("wait.mean", "in_system.mean@3", "wait.sf(1)@2..4"):
+        assert solution[f"first.{name}"] == pytest.approx(alone[name], rel=1e-9)
+    assert [solution.get(name) for name in ("after.throughput", "after.wait.mean", "in_system.mean")] == [None] * 3
+
+
 def test_a_first_station_that_can_be_blocked_is_not_solved_alone():
     first = at_rate(2, arrivals=qc.Poisson(0.3), next={"second": 1})
     solution = qc.solve(network(first=first, second=at_rate(1, capacity=1, when_full="block")))
