@@ -169,7 +169,7 @@ def _arrow(axes: Axes, route: Route, start: Array, end: Array, bend: float = 0.0
     arrow = FancyArrowPatch(tuple(start), tuple(end), arrowstyle="-|>", connectionstyle=f"arc3,rad={-bend}")
     arrow.set(color=_GREY, linewidth=0.9, linestyle=(0, (3, 2)) if route.blocks else "-", clip_on=False)
     arrow.set_mutation_scale(8)
-    arrow.shrinkA = arrow.shrinkB = 0.5  # type: ignore[attr-defined]
+    arrow.shrinkA = arrow.shrinkB = 0.5
     axes.add_patch(arrow)
     return arrow
 
