@@ -26,3 +26,8 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """Compiled with leave to reorder sums and to assume finite values, which lets its loops use SIMD."""
     return _compile(function, fastmath={"reassoc", "nnan", "nsz"})
+
+
+def bare_kernel(function: Function) -> Function:
+    """Compiled to count no references, which makes handing on many arrays free. It cannot make an array."""
+    return _compile(function, _nrt=False)

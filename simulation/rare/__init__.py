@@ -1,0 +1,16 @@
+"""Probabilities too small for a plain run, by splitting. docs/methods/rare-events.md describes the method.
+
+hazards    each law as a curve from which the rest of a time can be drawn, given its age
+tables     a system's rules as plain arrays
+state      a run at one instant, and copies of it
+clocks     drawing times and moves
+visits     a customer at a station
+stepping   from one instant to the next
+events     what is counted
+levels     what is watched on the way to the event
+bins       which bin of those levels a state is in
+tours      the kernel: a plain run, and the branching tours that leave from it
+splitter   the Python around the kernel
+pilot      how much to split in each bin
+limits     what splitting cannot do, or could overlook
+"""

@@ -1,0 +1,125 @@
+"""Which bin a state is in. Bins are numbered as they are first seen, and found again through a hash table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.values import Array
+from queuecheck.simulation.engines.events.compiling import step
+from queuecheck.simulation.rare import clocks
+from queuecheck.simulation.rare.levels import COUNTS, GRADES, NO_AGE, TRAVELLED, WAITED
+from queuecheck.simulation.rare.state import Run
+from queuecheck.simulation.rare.tables import NONE, record
+
+MOST_BINS = 2**15  # the last of them takes all further states
+_SLOT_BITS = 16
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, for Knuth's multiplicative hash
+_SMALL_GRADES = 64  # of how long the servers are held, and of the phases' rarity
+_STATIONS = 1024
+_A_LINE = 2  # customers waiting, from which a station can be called the fullest
+
+BIN = record(
+    "key is_home visits",
+    # ``weight`` is what tours should weigh here, or 0 if that is not known. ``mass`` adds up the weights of the
+    # visits, and ``credit`` the score that followed each.
+    "weight mass credit",
+)
+
+
+class Bins(NamedTuple):
+    table: Array  # of BIN
+    slots: Array  # a bin's number plus 1, or 0
+    known: Array  # a single number: how many bins there are
+
+
+def bins_like(known: Array) -> Bins:
+    """Room for all bins, with the keys and plan of the known ones. ``register`` must follow."""
+    table = np.zeros(MOST_BINS, BIN)
+    for name in ("key", "is_home", "weight"):
+        table[name][: len(known)] = known[name]
+    return Bins(table, np.zeros(2**_SLOT_BITS, np.int32), np.array([len(known)]))
+
+
+@step
+def _slot(bins: Bins, key: int) -> int:
+    slot = np.int64((np.uint64(key) * _MIXER) >> np.uint64(64 - _SLOT_BITS))
+    while bins.slots[slot] and bins.table[bins.slots[slot] - 1].key != key:
+        slot = (slot + 1) & (len(bins.slots) - 1)
+    return int(slot)
+
+
+@step
+def register(bins: Bins) -> None:
+    for number in range(bins.known[0]):
+        bins.slots[_slot(bins, bins.table[number].key)] = number + 1
+
+
+@step
+def locate(run: Run, bins: Bins, grade: int) -> int:
+    """``grade`` stands for all the levels but the phases."""
+    key = grade * (GRADES * _SMALL_GRADES) + _grade_of_phases(run)
+    slot = _slot(bins, key)
+    if not bins.slots[slot]:
+        if bins.known[0] == MOST_BINS - 1:
+            return MOST_BINS - 1
+        bins.table[bins.known[0]].key = key
+        bins.known[0] += 1
+        bins.slots[slot] = bins.known[0]
+    return int(bins.slots[slot] - 1)
+
+
+@step
+def _grade_of_phases(run: Run) -> int:
+    state, levels = run.state, run.levels
+    pace = rarity = 0.0
+    for i in range(len(state.streams)):
+        pace, rarity = pace + levels.paces[state.streams[i].phase], rarity + levels.rarities[state.streams[i].phase]
+    for at in range(len(state.posts)):
+        process = run.tables.kinds[at, 0].process
+        if process != NONE:
+            phase = min(process + state.posts[at].phase, len(levels.paces) - 1)
+            pace, rarity = pace + levels.paces[phase], rarity + levels.rarities[phase]
+    return int(min(pace, GRADES - 1)) * _SMALL_GRADES + int(min(rarity, _SMALL_GRADES - 1))
+
+
+@step
+def grade_of_customers(run: Run) -> int:
+    state, grades = run.state, run.levels.grades
+    grade, held, fullest, longest = _grade_of_age(run), 0, 0, _A_LINE - 1
+    for count in range(COUNTS):
+        grade = grade * GRADES + grades[count, min(state.counts[count], grades.shape[1] - 1)]
+    for i in range(state.head[0].serving):
+        held += state.serving[i].rung
+    for i in range(len(state.servers)):
+        held += state.servers[i].broken * (1 + state.servers[i].rung)
+    for at in range(len(state.posts) if len(state.posts) > 2 else 0):  # two are told apart by their counts
+        if state.posts[at].waiting > longest:
+            fullest, longest = at + 1, state.posts[at].waiting
+    return int((grade * _SMALL_GRADES + min(held, _SMALL_GRADES - 1)) * _STATIONS + fullest % _STATIONS)
+
+
+@step
+def _grade_of_age(run: Run) -> int:
+    """It also notes when the next grade is due, so that a long time is split even while nothing else happens."""
+    state, levels = run.state, run.levels
+    head = state.head[0]
+    head.checkpoint = np.inf
+    if levels.age == NO_AGE:
+        return 0
+    growing, final = -np.inf, 0.0  # a wait is final once service has begun, but only counts when that ends
+    for i in range(head.serving + head.last - head.first):
+        waits = i >= head.serving
+        customer = state.line[head.first + i - head.serving] if waits else state.serving[i]
+        if not levels.aged[customer.station, customer.type]:
+            continue
+        if levels.age != WAITED:
+            growing = max(growing, head.now - (customer.entered if levels.age == TRAVELLED else customer.arrival))
+        elif waits:
+            growing = max(growing, customer.waited + head.now - customer.since)
+        else:
+            final = max(final, customer.waited)
+        if waits and levels.in_order:
+            break
+    grade = clocks.place_among(levels.ages, max(growing, final) + head.blur)
+    head.checkpoint = head.now + levels.ages[grade] - growing
+    return grade

@@ -1,0 +1,162 @@
+"""What is watched on the way to an event. The levels follow its causes, and come from the inputs alone.
+
+A state is told apart by some counts of customers, the age of the oldest who matters, how unusually long the servers
+have been held, the phases of the inputs and, in a network, which station is fullest. Each combination is a *bin*.
+Where the recursion on the workload serves, the work ahead of the servers takes the place of all but the phases.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.metrics import Metric
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.rare.events import IN_QUEUE, IN_SYSTEM, LOSS, SOJOURN, Event
+from queuecheck.simulation.rare.tables import NONE, Layout
+
+COUNTS = 3
+GRADES = 256  # of each count, of the age, and of the phases' pace
+NO_AGE, WAITED, STAYED, TRAVELLED = range(4)  # the time in line, at the station, or in the network
+_LONGEST_COUNT = 2**13
+_FINE, _COARSE = 48, 20  # grades from the usual value to the event: for a level that is alone, and for one of several
+_BEYOND = 1.25  # of the event's age; a server with more work than this is simply out of the way
+_AFTERMATH = 16  # grades of work beyond the event: the more there is, the more customers share in it
+_GROWTH = 0.3  # from the usual value up, a grade is at most this share of the distance: heavy tails start steeply
+_FEW_PHASES = 32  # combinations; more are told apart only by their rate and their rarity
+_PACES = 4  # grades of the rate of arrivals, up to its mean
+_RARITY = 1.5  # the logarithm of the factor between two grades of rarity
+_UNLIKE = 1.5  # the ratio of mean services from which the slowest type is counted apart
+_MOSTLY_OVER = 5.0  # the hazard at which 99% have given up
+
+
+class Levels(NamedTuple):
+    counted: Array  # [count, station, type]: 1 for those in it. The first count is the event's own, if it has one.
+    grades: Array  # [count, its value]
+    age: int
+    aged: Array  # [station, type]: 1 for those whose age matters
+    in_order: bool  # whether the first of them in the line is the oldest there
+    ages: Array  # where each grade of the age, or of the work, ends; the last is infinite
+    oldest: float  # an age a little beyond the event's
+    paces: Array  # [phase]; the sum over the inputs, rounded down, is a level
+    rarities: Array  # the same
+
+
+def levels_of(metric: Metric, event: Event, layout: Layout) -> Levels:
+    system = layout.system
+    here = np.flatnonzero(event.subject.any(axis=1))
+    stations = [system.stations[i] for i in here]
+    age, oldest = _age(event, layout, here)
+    counted, grades = _counts(metric, event, layout, oldest)
+    # Where nobody overtakes, the way to one type's long wait is the way to anybody's.
+    alike = all(s.discipline == "fcfs" and s.shares_patience and (age == WAITED or s.servers == 1) for s in stations)
+    aged = event.subject.any(axis=1)[:, None] | (event.subject > 0) if alike and age != TRAVELLED else event.subject
+    usual = min(float(station.mean_services.min()) for station in stations)
+    is_recursion = by_workload(event, layout)
+    ages = _edges(usual, oldest / (_FINE if is_recursion else _COARSE), oldest)
+    if is_recursion:
+        ages = np.append(ages, oldest + np.geomspace(oldest / _FINE, _AFTERMATH * oldest, _AFTERMATH))
+    elif stations[0].time == "discrete":  # so that a grade is passed at the end of a slot
+        ages = np.unique(np.floor(ages)) + 1
+    in_order = age != TRAVELLED and all(station.discipline != "preemptive" for station in stations)
+    by_age = age, aged.astype(np.int64), in_order, np.append(ages, np.inf), _BEYOND * oldest
+    return Levels(counted, grades, *by_age, *_phases(layout))
+
+
+def by_workload(event: Event, layout: Layout) -> bool:
+    """Whether the event is a matter of the work ahead of the servers, and not of how many are present or busy."""
+    station = layout.system.stations[0]
+    if not layout.system.is_lone or station.rules or station.capacity or station.correlated:
+        return False
+    if event.quantity >= IN_SYSTEM or (event.quantity == LOSS and not _timed(event, layout)):
+        return False
+    oldest = _age(event, layout, np.zeros(1, int))[1]
+    return oldest > (station.servers > 1) * float(station.rates @ station.mean_services) / station.arrivals.rate
+
+
+def _timed(event: Event, layout: Layout) -> list[np.void]:
+    """The kinds of customer who are meant, and whose chance of giving up depends on their age."""
+    kinds = layout.tables.kinds[(event.subject > 0) & (layout.tables.kinds["patience"] != NONE)]
+    return [kind for kind in kinds if not layout.hazards[kind["patience"]].memoryless]
+
+
+def _edges(first: float, widest: float, end: float) -> Array:
+    """From 0 to ``end``, in steps that grow from ``first`` to ``widest``."""
+    edges = [0.0]
+    while edges[-1] < end and len(edges) < GRADES - 1:
+        edges.append(edges[-1] + min(widest, max(first, _GROWTH * edges[-1])))
+    return np.minimum(edges[1:], end)
+
+
+def _age(event: Event, layout: Layout, here: Array) -> tuple[int, float]:
+    """Which age leads to the event, and how high it must get."""
+    if LOSS < event.quantity < IN_SYSTEM:
+        kind = TRAVELLED if event.end_to_end else STAYED if event.quantity == SOJOURN else WAITED
+        return kind, max(event.above, 0.0)
+    if event.quantity == LOSS and (timed := _timed(event, layout)):
+        longest = max(float(layout.hazards[kind["patience"]].age_at(_MOSTLY_OVER)) for kind in timed)
+        return WAITED if all(kind["patient_in_service"] for kind in timed) else STAYED, longest
+    last_change = max(float(layout.system.stations[i].thresholds[-1]) for i in here)
+    return WAITED if last_change else NO_AGE, last_change
+
+
+def _counts(metric: Metric, event: Event, layout: Layout, oldest: float) -> tuple[Array, Array]:
+    stations, everybody = layout.system.stations, np.ones_like(event.subject)
+    here = everybody * event.subject.any(axis=1)[:, None]
+    is_count = event.quantity >= IN_SYSTEM
+    sets = [event.subject if is_count else here, here]
+    if len(stations) > 1:  # the others, or the first as against the others
+        sets.append(everybody * (np.arange(len(stations)) == 0)[:, None] if here.all() else everybody - here)
+    own = [station for station, row in zip(stations, here, strict=True) if row.any()]
+    if any(station.discipline in ("priority", "preemptive") for station in own):  # those who go first
+        sets.append(here * (np.arange(here.shape[1]) < max((metric.type or 1) - 1, 1)))
+    services = np.max([station.mean_services for station in own], axis=0)
+    if services.max() > _UNLIKE * services.min():
+        sets.append(here * (np.arange(len(services)) == services.argmax()))
+    sets = list({chosen.tobytes(): chosen for chosen in sets}.values())[:COUNTS]
+
+    counted, grades = np.zeros((COUNTS, *here.shape), np.int64), np.zeros((COUNTS, _LONGEST_COUNT), np.int64)
+    if not is_count and not any(s.servers < _LONGEST_COUNT or s.speed_by_busy or s.baulking for s in own):
+        return counted, grades  # nobody is ever in anybody's way
+    usual, far, top = _range(event, own, oldest)
+    for i, chosen in enumerate(sets):
+        busy = sum(_usually_busy(station, row) for station, row in zip(stations, chosen, strict=True))
+        grades_to_go = _COARSE // 2 if i else _COARSE if oldest else _FINE
+        widest = max((far - usual) / grades_to_go, 1.0)
+        above = busy + _edges(1.0, widest, (_LONGEST_COUNT if i else min(top, _LONGEST_COUNT)) - busy)
+        below = np.arange(busy, 0, -max(widest, math.sqrt(busy) / 2))[: _COARSE // 2]
+        edges = np.unique(np.ceil(np.append(below, above)))[: GRADES - 1]
+        counted[i], grades[i] = chosen, np.searchsorted(edges, np.arange(_LONGEST_COUNT), side="right")
+    return counted, grades
+
+
+def _usually_busy(station: Station, types: Array) -> int:
+    return min(int((station.rates * station.mean_services) @ types), station.servers)
+
+
+def _range(event: Event, stations: list[Station], oldest: float) -> tuple[float, float, float]:
+    """The number present that is usual, roughly that at the event, and that above which it no longer matters."""
+    usual = sum(_usually_busy(station, np.ones(station.types)) for station in stations)
+    servers = sum(station.servers for station in stations if not station.infinite)
+    if event.quantity >= IN_SYSTEM:
+        top = event.above + 1 + servers * (event.quantity == IN_QUEUE)
+        return usual, top, max(top, usual + 1)
+    far = max(servers, usual) + oldest * max(station.arrivals.rate for station in stations)
+    rooms = [room for station in stations if (room := station.capacity or len(station.baulking))]
+    return usual, (min(far, sum(rooms)) if oldest else sum(rooms)) if rooms else far, _LONGEST_COUNT
+
+
+def _phases(layout: Layout) -> tuple[Array, Array]:
+    paces, rarities = np.zeros((2, len(layout.tables.phases)))
+    chains = [*layout.streams, *layout.services]
+    few, place = math.prod(len(chain.shares) for chain in chains) <= _FEW_PHASES, 1
+    arriving = sum(float(chain.shares @ chain.rates) for chain in layout.streams)
+    for i, chain in enumerate(chains):
+        own = slice(chain.first, chain.first + len(chain.shares))
+        if few:
+            paces[own], place = place * np.arange(len(chain.shares)), place * len(chain.shares)
+        else:
+            paces[own] = _PACES * chain.rates / (arriving if i < len(layout.streams) else chain.shares @ chain.rates)
+            rarities[own] = np.log(chain.shares.max() / np.maximum(chain.shares, np.finfo(float).tiny)) / _RARITY
+    return paces, rarities

@@ -1,0 +1,130 @@
+"""The kernel: a plain run, and the branching tours that leave from it.
+
+The bins in which the plain run spends half of its steps are *home*. From each step at home a tour sets out with weight
+1, and ends on its return. By the cycle formula, the tours' weighted scores over the plain run's base is the probability.
+
+On the way a branch that is too heavy for its bin splits into equal copies, and one that is too light goes on only with
+a chance in proportion to its weight (the weight window of particle transport). Neither changes the mean, whatever the
+bins' weights are. Branches are followed one at a time, so the copies that wait form a stack.
+"""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.values import Array
+from queuecheck.simulation.engines.events.compiling import step
+from queuecheck.simulation.jit import bare_kernel
+from queuecheck.simulation.rare import bins as binning
+from queuecheck.simulation.rare import clocks, state, stepping, workload
+from queuecheck.simulation.rare.bins import Bins
+from queuecheck.simulation.rare.state import Run
+from queuecheck.simulation.rare.tables import record
+
+_HEAVY, _LIGHT = 2.0, 0.4  # the window around a bin's weight; a narrower one would split and cull the same branch by turns
+_MOST_COPIES = 100  # in one step
+_WORDS_FOR_A_STEP = 250  # copying so many takes about as long as a step
+_SERVERS_FOR_A_STEP = 12  # and so does running so many clocks
+_BLURS = 1e12  # the time, in blurs, at which the plain run turns its clock back
+_STORE, _FORKS, _PATH = 2**22, 2**14, 2**18  # words, forks and steps; a branch that finds no room is not split
+
+FORK = record("at copies path", "weight")  # ``at`` in the store, and the length of the ``path`` that led there
+FOOTSTEP = record("bin", "score")  # the tour's score by then
+# ``effort`` is in steps, with copying allowed for. ``squares`` and ``largest`` are of the scores of whole tours.
+TOTALS = record("steps stopped", "score base squares largest effort")
+
+
+class Stack(NamedTuple):
+    store: Array
+    forks: Array  # the first holds the plain run
+    path: Array
+
+
+def empty_stack() -> Stack:
+    return Stack(np.empty(_STORE, np.int64), np.empty(_FORKS, FORK), np.empty(_PATH, FOOTSTEP))
+
+
+@step
+def _copies(run: Run, weight: float, wanted: float) -> int:
+    if wanted and weight > _HEAVY * wanted:
+        return int(min(weight / wanted + 0.5, _MOST_COPIES))
+    return 1 if weight >= _LIGHT * wanted else int(run.random.random() * wanted < weight)
+
+
+def _compiled(sources: str, by_workload: bool) -> Callable[[Run, Bins, Stack, Array, int, int, float], None]:
+    @bare_kernel
+    def explore(run: Run, bins: Bins, stack: Stack, results: Array, warm_up: int, steps: int, limit: float) -> None:
+        """Warm up for so many customers, then take so many plain steps. It stops once its effort is over the limit.
+
+        One loop serves the plain run and the tours, so that the rules are compiled once.
+        """
+        _ = sources  # in the closure, it becomes part of the cache's key
+        head, forks, totals = run.state.head[0], stack.forks, results[0]
+        depth = walked = top = 0  # forks on the stack, steps in the path, and words in the store
+        weight, score, is_copy = 1.0, 0.0, True
+        binning.register(bins)
+        while depth or totals.steps < steps:
+            if is_copy:
+                clocks.redraw(run)
+            head.boosted = depth > 0
+            if by_workload:
+                workload.advance(run)
+                grade = workload.grade(run)
+            else:
+                stepping.advance(run)
+                grade = binning.grade_of_customers(run)
+            number = binning.locate(run, bins, grade)
+            here = bins.table[number]
+            totals.effort += 1 + (head.serving * (1 + 2 * is_copy) + len(run.state.work) / 2) / _SERVERS_FOR_A_STEP
+            if head.crowded or totals.effort > limit:
+                totals.stopped = True
+                return
+            copies, is_copy = 1, False
+            if depth:
+                weight *= head.ratio
+                score += weight * head.score
+                copies = 0 if here.is_home else _copies(run, weight, here.weight)
+                if not here.is_home:
+                    here.visits, here.mass = here.visits + 1, here.mass + weight
+                if copies and walked < len(stack.path):
+                    stack.path[walked].bin, stack.path[walked].score = number, score
+                    walked += 1
+                if weight < _LIGHT * here.weight:
+                    weight = here.weight
+            elif warm_up > 0:
+                warm_up -= head.came if len(run.state.streams) else 1
+                head.came = 0
+            else:
+                totals.steps, totals.base = totals.steps + 1, totals.base + head.base
+                here.visits += not bins.table[0].weight  # before there is a plan, it is the plain run that is charted
+                if not by_workload and head.now > _BLURS * head.blur:
+                    stepping.turn_back_the_clock(run)
+                if here.is_home:
+                    copies, weight, score = 2, 2.0, 0.0  # one is the tour, and the other goes on as the plain run
+            if copies > 1 and depth < len(forks) and top + state.size(run.state) <= len(stack.store):
+                weight /= copies
+                fork = forks[depth]
+                fork.at, fork.copies, fork.path, fork.weight = top, copies - 1, walked, weight
+                state.save(run.state, stack.store, top)
+                depth, top = depth + 1, top + state.size(run.state)
+            elif copies == 0:
+                fork = forks[depth - 1]
+                for i in range(fork.path, walked):
+                    bins.table[stack.path[i].bin].credit += score - stack.path[i].score
+                state.restore(run.state, stack.store, fork.at)
+                totals.effort += state.size(run.state) / _WORDS_FOR_A_STEP
+                walked, weight, is_copy, fork.copies = fork.path, fork.weight, True, fork.copies - 1
+                if not fork.copies:
+                    depth, top = depth - 1, fork.at
+                if not depth:
+                    totals.score, totals.squares = totals.score + score, totals.squares + score * score
+                    totals.largest = max(totals.largest, score)
+
+    return explore
+
+
+_SOURCES = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))))
+by_events, by_workload = (_compiled(_SOURCES.hexdigest(), recursion) for recursion in (False, True))

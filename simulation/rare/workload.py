@@ -1,0 +1,91 @@
+"""First come, first served as a recursion on the work that each server has ahead (Kiefer and Wolfowitz).
+
+A customer's fate is known on arrival, so there is no line to copy and no wait to sit out. That makes a far wait or a
+missed deadline some fifty times cheaper than event by event. A service is then drawn whole and cannot be split, so
+tours draw long ones far more often than they should, and their weights make up for it.
+"""
+
+import numpy as np
+
+from queuecheck.simulation.engines.events.compiling import step
+from queuecheck.simulation.rare import clocks, counting
+from queuecheck.simulation.rare.events import LOSS, SOJOURN, WAIT_ALL, WAIT_LOST
+from queuecheck.simulation.rare.state import Run
+from queuecheck.simulation.rare.tables import NONE
+
+_BOOST = 0.01  # the share of a tour's services whose hazard is drawn evenly, in place of exponentially
+_FARTHEST = 46.0  # from 0 to this hazard, which is a chance of 1e-20
+_SPREAD = 4  # grades of the mean work, for one of its lead over the least
+
+
+@step
+def advance(run: Run) -> None:
+    """Go on to the next move of a stream, and deal with the customers whom it brings."""
+    state, tables = run.state, run.tables
+    head, clock = state.head[0], state.streams[0]
+    head.score, head.base, head.ratio = 0.0, 0.0, 1.0
+    for i in range(1, len(state.streams)):
+        if state.streams[i].left < clock.left - head.blur:
+            clock = state.streams[i]
+    time = clock.left
+    for i in range(len(state.streams)):
+        stream = state.streams[i]
+        stream.age, stream.left = stream.age + time, (stream.left - time) * (stream.left - time > head.blur)
+    for i in range(len(state.work)):
+        state.work[i] = max(state.work[i] - time, 0.0)
+    move = tables.moves[clocks.choose(run, clock.phase)]
+    clock.phase = move.target
+    clocks.wind(run, clock, tables.phases[move.target].law)
+    for member in range(move.first, move.last):
+        head.came += 1
+        _serve(run, tables.members[member])
+
+
+@step
+def _serve(run: Run, k: int) -> None:
+    tables, event, work, blur = run.tables, run.event, run.state.work, run.state.head[0].blur
+    kind, server = tables.kinds[0, k], 0
+    for i in range(1, len(work)):
+        server = i if work[i] < work[server] else server
+    wait, reached = work[server], kind.first_step
+    while reached + 1 < kind.last_step and tables.steps[reached + 1].from_wait <= wait + blur:
+        reached += 1
+    stay = wait + clocks.time_at(tables, tables.steps[reached].law, _hazard_of_a_service(run))
+    patience, risk = np.inf, 0.0
+    exposed = wait + blur if kind.patient_in_service else max(wait + blur, stay - blur)
+    if kind.patience != NONE:
+        patience = clocks.fresh(run, kind.patience)
+        if event.quantity == LOSS and (wait > blur or not kind.patient_in_service):
+            risk = -np.expm1(-clocks.hazard(tables, kind.patience, exposed))
+    if patience > wait + blur or wait <= blur:
+        work[server] = stay if kind.patient_in_service else min(stay, patience)
+    if not event.subject[0, k]:
+        return
+    served = patience > exposed or (wait <= blur and kind.patient_in_service != 0)
+    if event.quantity == LOSS:
+        run.state.head[0].score += risk
+        run.state.head[0].base += 1
+    elif event.quantity == WAIT_ALL or served != (event.quantity == WAIT_LOST):
+        counting.count(run, stay if event.quantity == SOJOURN else min(wait, patience), 1.0)
+
+
+@step
+def _hazard_of_a_service(run: Run) -> float:
+    head = run.state.head[0]
+    if not head.boosted:
+        return run.random.standard_exponential()
+    uniform = run.random.random()
+    hazard = uniform * (_FARTHEST / _BOOST) if uniform < _BOOST else run.random.standard_exponential()
+    head.ratio /= 1 - _BOOST + (_BOOST / _FARTHEST * np.exp(hazard) if hazard < _FARTHEST else 0.0)
+    return hazard
+
+
+@step
+def grade(run: Run) -> int:
+    """The level: the mean work ahead, and how far the least falls short of it."""
+    work, edges = run.state.work, run.levels.ages
+    total, least = 0.0, np.inf
+    for i in range(len(work)):
+        total, least = total + min(work[i], run.levels.oldest), min(least, work[i])
+    mean = clocks.place_among(edges, max(total / len(work), least))
+    return mean * len(edges) + ((mean - clocks.place_among(edges, least)) // _SPREAD if len(work) > 1 else 0)
