@@ -6,7 +6,9 @@ state      a run at one instant, and copies of it
 clocks     drawing times and moves
 visits     a customer at a station
 stepping   from one instant to the next
+workload   the same for first come, first served, as a recursion
 events     what is counted
+counting   counting it
 levels     what is watched on the way to the event
 bins       which bin of those levels a state is in
 tours      the kernel: a plain run, and the branching tours that leave from it

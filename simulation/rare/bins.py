@@ -20,9 +20,9 @@ _A_LINE = 2  # customers waiting, from which a station can be called the fullest
 
 BIN = record(
     "key is_home visits",
-    # ``weight`` is what tours should weigh here, or 0 if that is not known. ``mass`` adds up the weights of the
-    # visits, and ``credit`` the score that followed each.
-    "weight mass credit",
+    # ``weight`` is what tours should weigh here, for the bin to get its ``share`` of the visits; both are 0 if that is
+    # not known. ``mass`` adds up the weights of the visits, and ``credit`` the score that followed each.
+    "weight share mass credit",
 )
 
 
@@ -35,7 +35,7 @@ class Bins(NamedTuple):
 def bins_like(known: Array) -> Bins:
     """Room for all bins, with the keys and plan of the known ones. ``register`` must follow."""
     table = np.zeros(MOST_BINS, BIN)
-    for name in ("key", "is_home", "weight"):
+    for name in ("key", "is_home", "weight", "share"):
         table[name][: len(known)] = known[name]
     return Bins(table, np.zeros(2**_SLOT_BITS, np.int32), np.array([len(known)]))
 

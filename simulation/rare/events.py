@@ -23,9 +23,15 @@ class Event(NamedTuple):
     up_to: float
 
 
-def is_tail(metric: Metric) -> bool:
-    """Whether this is the probability of a loss, or of a long time or large count."""
-    return metric.quantity == "loss" or (metric.quantity in QUANTITIES and metric.statistic in ("sf", "pmf"))
+def is_upper_tail(metric: Metric, system: System) -> bool:
+    """Whether this is the probability of a loss, or of a time or count that is not plainly a short or small one."""
+    if metric.quantity not in QUANTITIES or metric.statistic != "pmf":
+        return metric.quantity == "loss" or (metric.quantity in QUANTITIES and metric.statistic == "sf")
+    stations = [station for station in system.stations if system.is_lone or metric.station in (None, station.name)]
+    own = slice(metric.type - 1, metric.type) if metric.type else slice(None)
+    busy = sum(min(float((s.rates * s.mean_services)[own].sum()), s.servers) for s in stations)
+    usual = {"in_system": busy, "sojourn": min(float(s.mean_services[own].min()) for s in stations)}
+    return metric.argument > usual.get(metric.quantity, 0)
 
 
 def event_of(metric: Metric, system: System) -> Event:

@@ -24,6 +24,7 @@ _ERROR = 2e-6  # of the curve in the body of a law, which moves its mean by abou
 _RELATIVE_ERROR = 1e-3  # of a small hazard, which is the chance of a very short time
 _NEGLIGIBLE = 1e-18  # hazard
 _ROUND_OFF = 1e-15  # of the hazard of a law in matrix form, which comes from 1 - P(X > x)
+_NEVER = 1e-12  # what a chance of 0 may be after it has been taken from 1
 _NARROWEST = 1e-9  # piece, as a share of its x
 _EVERY_SLOT = 256  # up to here a slotted law is tabulated in full
 
@@ -62,7 +63,8 @@ class Hazard:
         if not self.has_atoms:
             return 1.0
         if self.memoryless:
-            return math.exp(-1 / self.scale) if self.scale else 1.0
+            lasting = math.exp(-1 / self.scale) if self.scale else 0.0
+            return lasting if lasting > _NEVER else 1.0
         going_on = self.H[self.H < CERTAIN]
         over = np.diff(going_on) / np.maximum(np.diff(self.x[: len(going_on)]) * self.slotted, 1)
         ended = -np.expm1(-self.H[self.H > _ROUND_OFF])

@@ -14,6 +14,7 @@ from queuecheck.model.metrics import Metric
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.rare.events import IN_QUEUE, IN_SYSTEM, LOSS, SOJOURN, Event
+from queuecheck.simulation.rare.hazards import Hazard
 from queuecheck.simulation.rare.tables import NONE, Layout
 
 COUNTS = 3
@@ -28,6 +29,9 @@ _FEW_PHASES = 32  # combinations; more are told apart only by their rate and the
 _PACES = 4  # grades of the rate of arrivals, up to its mean
 _RARITY = 1.5  # the logarithm of the factor between two grades of rarity
 _UNLIKE = 1.5  # the ratio of mean services from which the slowest type is counted apart
+_OFTEN, _SELDOM = 0.1, 0.005  # shares of the services: where one long service may well be the cause, and elsewhere
+_PAST_ENOUGH = 6.0  # in hazard, beyond a service that alone brings the event about
+_FARTHEST = 46.0  # the hazard of a chance of 1e-20
 _MOSTLY_OVER = 5.0  # the hazard at which 99% have given up
 
 
@@ -39,6 +43,7 @@ class Levels(NamedTuple):
     in_order: bool  # whether the first of them in the line is the oldest there
     ages: Array  # where each grade of the age, or of the work, ends; the last is infinite
     oldest: float  # an age a little beyond the event's
+    boosts: Array  # [law]: how often the recursion draws a long service on purpose, and up to what hazard
     paces: Array  # [phase]; the sum over the inputs, rounded down, is a level
     rarities: Array  # the same
 
@@ -61,7 +66,13 @@ def levels_of(metric: Metric, event: Event, layout: Layout) -> Levels:
         ages = np.unique(np.floor(ages)) + 1
     in_order = age != TRAVELLED and all(station.discipline != "preemptive" for station in stations)
     by_age = age, aged.astype(np.int64), in_order, np.append(ages, np.inf), _BEYOND * oldest
-    return Levels(counted, grades, *by_age, *_phases(layout))
+    boosts = np.array([_boost(hazard, oldest) for hazard in layout.hazards])
+    return Levels(counted, grades, *by_age, boosts, *_phases(layout))
+
+
+def _boost(law: Hazard, oldest: float) -> tuple[float, float]:
+    enough = oldest / (law.scale or math.inf) if law.memoryless else float(np.interp(oldest, law.x, law.H))
+    return _OFTEN if law.lingers else _SELDOM, min(enough + _PAST_ENOUGH, _FARTHEST)
 
 
 def by_workload(event: Event, layout: Layout) -> bool:

@@ -108,5 +108,6 @@ class _Chart:
         share = (1 - trust) / max(self.matters.sum(), 1) + trust * self._credit / (self.worth or 1)
         weight = np.maximum(self._mass, self._floor) / (_FOR_A_STEP * share)
         bins = self._bins.copy()
+        bins["share"] = share
         bins["weight"] = np.minimum(np.maximum(weight, self._usual_weight / _FINEST), 1)
         return bins

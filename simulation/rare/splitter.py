@@ -7,14 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.metrics import Metric
+from queuecheck.model.system import System
 from queuecheck.model.values import Array
+from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.rare import tours
 from queuecheck.simulation.rare.bins import bins_like
-from queuecheck.simulation.rare.events import event_of
+from queuecheck.simulation.rare.events import IN_SYSTEM, event_of
 from queuecheck.simulation.rare.levels import by_workload, levels_of
 from queuecheck.simulation.rare.state import Run, empty_state
 from queuecheck.simulation.rare.tables import Layout
+
+_OUTLASTING = 1e-3  # the share of the services under way at a random instant that may be older than the warm-up
+_STEPS_FOR_A_VISIT = 4  # in a closed network, where nobody arrives and the warm-up is counted in steps
 
 
 class Outcome(NamedTuple):
@@ -30,6 +35,11 @@ class Splitter:
         self.event = event_of(metric, layout.system)
         self.levels, self.by_workload = levels_of(metric, self.event, layout), by_workload(self.event, layout)
 
+    @property
+    def counts_customers(self) -> bool:
+        """Whether the base is a number of customers, and not a time."""
+        return self.event.quantity < IN_SYSTEM
+
     def run(self, plan: Array, seed: Seed, steps: int, limit: float, stack: tours.Stack) -> Outcome:
         random, bins, totals = seed.generator(), bins_like(plan), np.zeros(1, tours.TOTALS)
         state = empty_state(self.layout, self.by_workload, random)
@@ -38,10 +48,18 @@ class Splitter:
         explore(run, bins, stack, totals, self.warm_up, steps, float(limit))
         return Outcome(totals, bins.table[: bins.known[0]])
 
-    def replicate(self, plan: Array, seeds: Sequence[Seed], steps: int, limit: float) -> Array:
+    def replicate(self, plan: Array, steps: int, limit: float, seeds: Sequence[Seed]) -> Array:
         """The totals of a run from each seed."""
         stack = tours.empty_stack()
         return np.concatenate([self.run(plan, seed, steps, limit, stack).totals for seed in seeds])
+
+
+def warm_up_of(system: System, plain: int) -> int:
+    """From that of the plain replications, which may start with their servers busy where these start empty."""
+    rate = sum(station.arrivals.rate for station in system.stations)
+    holds = [tails.holds(station, tails.holds_by_type(station)) for station in system.stations]
+    filling = max((rate * tail.outlasted(_OUTLASTING) for tail in holds if tail), default=0.0)
+    return (plain + math.ceil(filling)) * (_STEPS_FOR_A_VISIT if system.population else 1)
 
 
 def worth(totals: Array) -> float:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from queuecheck.model.system import System
+from queuecheck.model.traffic import visited
 from queuecheck.model.values import Array
 from queuecheck.simulation.engines.events.compiling import step
 from queuecheck.simulation.rare.events import Event
@@ -89,11 +91,24 @@ def empty_state(layout: Layout, by_workload: bool, random: np.random.Generator) 
         if rules["named_servers"]:
             servers["law"][rules["first_server"] :][: rules["servers"]] = rules["up"]
     if system.population:
-        types, places = layout.opening
+        types, places = opening(system)
         joining = moving[1 : len(types) + 1]
         joining["type"], joining["bound_for"], joining["move"] = types, places, NONE
         head["moving"], head["checkpoint"] = len(types), 0.0
     return State(words, head, counts, work, streams, posts, servers, serving, line, moving)
+
+
+def opening(system: System) -> tuple[list[int], list[int]]:
+    """The types and stations of as many of a closed network's customers as fit, the most loaded stations first."""
+    rooms = [station.capacity or MOST_PRESENT for station in system.stations]
+    types: list[int] = []
+    places: list[int] = []
+    for k, (size, comes) in enumerate(zip(system.population, visited(system), strict=True)):
+        for at in sorted(np.flatnonzero(comes).tolist(), key=lambda at: -system.stations[at].load):
+            placed = min(size, rooms[at])
+            types, places = types + [k] * placed, places + [at] * placed
+            size, rooms[at] = size - placed, rooms[at] - placed
+    return types, places
 
 
 @step

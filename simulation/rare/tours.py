@@ -25,6 +25,7 @@ from queuecheck.simulation.rare.state import Run
 from queuecheck.simulation.rare.tables import record
 
 _HEAVY, _LIGHT = 2.0, 0.4  # the window around a bin's weight; a narrower one would split and cull the same branch by turns
+_AT_MOST = 0.3  # of its share of the limit on the effort: a bin with more visits than this is split less
 _MOST_COPIES = 100  # in one step
 _WORDS_FOR_A_STEP = 250  # copying so many takes about as long as a step
 _SERVERS_FOR_A_STEP = 12  # and so does running so many clocks
@@ -86,14 +87,17 @@ def _compiled(sources: str, by_workload: bool) -> Callable[[Run, Bins, Stack, Ar
             if depth:
                 weight *= head.ratio
                 score += weight * head.score
-                copies = 0 if here.is_home else _copies(run, weight, here.weight)
-                if not here.is_home:
+                if here.is_home:
+                    copies = 0
+                else:
                     here.visits, here.mass = here.visits + 1, here.mass + weight
+                    # A bin that turns out to have far more mass than was thought must not use up the whole run.
+                    wanted = max(here.weight, here.mass / (here.share * limit * _AT_MOST)) if here.share else 0.0
+                    copies = _copies(run, weight, wanted)
+                    weight = wanted if weight < _LIGHT * wanted else weight
                 if copies and walked < len(stack.path):
                     stack.path[walked].bin, stack.path[walked].score = number, score
                     walked += 1
-                if weight < _LIGHT * here.weight:
-                    weight = here.weight
             elif warm_up > 0:
                 warm_up -= head.came if len(run.state.streams) else 1
                 head.came = 0

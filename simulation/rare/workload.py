@@ -1,7 +1,7 @@
 """First come, first served as a recursion on the work that each server has ahead (Kiefer and Wolfowitz).
 
 A customer's fate is known on arrival, so there is no line to copy and no wait to sit out. That makes a far wait or a
-missed deadline some fifty times cheaper than event by event. A service is then drawn whole and cannot be split, so
+missed deadline many times cheaper than event by event. A service is then drawn whole and cannot be split, so
 tours draw long ones far more often than they should, and their weights make up for it.
 """
 
@@ -13,8 +13,6 @@ from queuecheck.simulation.rare.events import LOSS, SOJOURN, WAIT_ALL, WAIT_LOST
 from queuecheck.simulation.rare.state import Run
 from queuecheck.simulation.rare.tables import NONE
 
-_BOOST = 0.01  # the share of a tour's services whose hazard is drawn evenly, in place of exponentially
-_FARTHEST = 46.0  # from 0 to this hazard, which is a chance of 1e-20
 _SPREAD = 4  # grades of the mean work, for one of its lead over the least
 
 
@@ -50,7 +48,8 @@ def _serve(run: Run, k: int) -> None:
     wait, reached = work[server], kind.first_step
     while reached + 1 < kind.last_step and tables.steps[reached + 1].from_wait <= wait + blur:
         reached += 1
-    stay = wait + clocks.time_at(tables, tables.steps[reached].law, _hazard_of_a_service(run))
+    law = tables.steps[reached].law
+    stay = wait + clocks.time_at(tables, law, _hazard_of_a_service(run, law))
     patience, risk = np.inf, 0.0
     exposed = wait + blur if kind.patient_in_service else max(wait + blur, stay - blur)
     if kind.patience != NONE:
@@ -70,14 +69,17 @@ def _serve(run: Run, k: int) -> None:
 
 
 @step
-def _hazard_of_a_service(run: Run) -> float:
-    head = run.state.head[0]
-    if not head.boosted:
-        return run.random.standard_exponential()
-    uniform = run.random.random()
-    hazard = uniform * (_FARTHEST / _BOOST) if uniform < _BOOST else run.random.standard_exponential()
-    head.ratio /= 1 - _BOOST + (_BOOST / _FARTHEST * np.exp(hazard) if hazard < _FARTHEST else 0.0)
-    return hazard
+def _hazard_of_a_service(run: Run, law: int) -> float:
+    """Exponential by rights. In a tour a share ``boost`` is drawn evenly from 0 to ``farthest`` instead.
+
+    The ratio of the densities is then at most 1 / (1 - boost), so this cannot make the variance much worse.
+    """
+    head, boost, farthest = run.state.head[0], run.levels.boosts[law, 0], run.levels.boosts[law, 1]
+    uniform = run.random.random() if head.boosted else 1.0
+    hazard = uniform * (farthest / boost) if uniform < boost else run.random.standard_exponential()
+    if head.boosted:
+        head.ratio /= 1 - boost + (boost / farthest * np.exp(hazard) if hazard < farthest else 0.0)
+    return float(hazard)
 
 
 @step

@@ -1,0 +1,88 @@
+"""What splitting cannot do, and what it could overlook. Both follow from the inputs alone."""
+
+import numpy as np
+
+from queuecheck.model import distributions as laws
+from queuecheck.model.errors import TooLargeError
+from queuecheck.model.forms import marked_of
+from queuecheck.model.markov import off_diagonal
+from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov
+from queuecheck.model.system import Station, System
+from queuecheck.simulation.drawing.periodic import period_of
+from queuecheck.simulation.rare.splitter import Splitter
+from queuecheck.simulation.rare.state import MOST_PRESENT, opening
+from queuecheck.simulation.rare.tables import NONE, streams_of
+
+_LARGEST_LAW = 100  # phases; tabulating a law takes a thousand matrix exponentials
+_LARGEST_CHAIN = 300  # phases of a stream, or of a correlated service
+
+
+def uncovered(system: System) -> str | None:
+    """What it is about this system that splitting does not cover, if anything."""
+    time, streams = system.stations[0].time, [stream for _, _, stream in streams_of(system)]
+    if sum(period_of(stream, time) is not None for stream in streams) > 1:
+        return "several streams that keep time"
+    if sum(system.population) >= MOST_PRESENT // 2 or (system.population and len(opening(system)[0]) < sum(system.population)):
+        return "so large a population"
+    reasons = [_of_station(station) for station in system.stations] + [_of_process(s, system) for s in streams]
+    return next(filter(None, reasons), None)
+
+
+def _of_station(station: Station) -> str | None:
+    if station.day:
+        return "days"
+    if station.discipline == "srpt":
+        return "srpt, under which a service is known on arrival and cannot be drawn again"
+    if station.correlated and station.servers > 1:
+        return "a correlated service with several servers"
+    if isinstance(service := station.correlated, SemiMarkov):
+        return "a service with so many phases" if max(D.size // len(D[0]) for D in service.D) > _LARGEST_CHAIN else None
+    others = [patience.distribution for patience in station.patience if patience]
+    others += [station.breakdowns.up, station.breakdowns.repair] if station.breakdowns else []
+    return (service and _of_chain(service, station)) or next(filter(None, map(_of_law, station.service_laws + others)), None)
+
+
+def _of_process(process: Process, system: System) -> str | None:
+    return _of_law(process.gap) if isinstance(process, Renewal) else _of_chain(process, system.stations[0])
+
+
+def _of_law(law: laws.Distribution) -> str | None:
+    return "a law with so many phases" if isinstance(law, laws.ME) and len(law.T) > _LARGEST_LAW else None
+
+
+def _of_chain(process: Process, station: Station) -> str | None:
+    try:
+        marked = marked_of(process, station.time)
+    except TooLargeError:
+        marked = None
+    if marked is None or len(marked.D0) > _LARGEST_CHAIN:
+        return "a process with so many phases"
+    if isinstance(process, RAP) and min(off_diagonal(marked.D0).min(), marked.arriving.min()) < 0:
+        return "a rational process that is no Markov chain"
+    return None
+
+
+def rarest_step(splitter: Splitter) -> float:
+    """The least chance of a single step that tours neither take on purpose nor come nearer to by degrees.
+
+    A way to the event that begins with it is found only by a run that is many times as long as its inverse.
+    """
+    layout, tables = splitter.layout, splitter.layout.tables
+    drawn_on_purpose = set(tables.steps["law"].tolist()) if splitter.by_workload else set()
+    patience = set(tables.kinds["patience"].ravel().tolist()) - {NONE}
+    drawn_on_purpose -= patience | set(tables.phases["law"].tolist())
+    chances = [hazard.rarest_step for law, hazard in enumerate(layout.hazards) if law not in drawn_on_purpose]
+    if len(layout.streams) > 1:  # one stream may do something very seldom while the others go on
+        total = sum(float(chain.shares @ chain.rates) for chain in layout.streams)
+        for chain in layout.streams:
+            holds = tables.phases["law"][chain.first + np.flatnonzero(chain.shares)]
+            scales = [layout.hazards[law].scale for law in holds]
+            chances.append(min(float(chain.shares @ chain.rates), 1 / (max(scales) or 1e-300)) / total)
+    for station in layout.system.stations:
+        service = float(station.mean_services.min())
+        chances += [1 - chance for chance in station.baulking if chance < 1]
+        if station.breakdowns:
+            chances.append(service / station.breakdowns.up.mean)
+        if station.time == "discrete":  # where patience is scored by its outcome
+            chances += [service / limit.distribution.mean for limit in station.patience if limit]
+    return min([*chances, 1.0])

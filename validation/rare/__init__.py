@@ -1,0 +1,1 @@
+"""Estimates and verdicts for probabilities that a plain run would not reach."""

@@ -1,0 +1,107 @@
+"""One small probability by splitting: its pilot, its replications, and the reasons not to trust them."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from queuecheck.model.metrics import Metric
+from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.rare import limits
+from queuecheck.simulation.rare.pilot import pilot
+from queuecheck.simulation.rare.splitter import Splitter, worth
+from queuecheck.simulation.rare.tables import Layout
+from queuecheck.simulation.rare.tours import TOTALS
+from queuecheck.simulation.workers import Workers
+from queuecheck.validation.statistics import intervals
+from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.statistics.sample import ratio
+
+LOOKS = (48, 64, 88, 120, 168, 240, 350, 520, 800, 1280)  # the numbers of replications at which the data may be looked at
+BY_SPLITTING = "by splitting"
+_LEAST_WORTH = 200  # equal tours; an estimate that rests on fewer may be far too low and yet look precise
+_LARGEST_SHARE = 0.04  # of the score, from a single tour
+_TRIES = 300  # times its inverse, the effort in which a rare step is taken often enough to show what follows it
+_LEAST_BASE = 10  # for each replication, of the customers that the probability is a share of
+_LEAST_STEPS = 200  # of a replication's plain run
+_FOR_THE_PILOT, _LONGEST_PILOT = 0.5, 10**8  # its share of the budget, and its effort
+_OVERRUN, _SPARE = 10, 10**7  # a replication is stopped at so many times its planned effort, and this much more
+_SECONDS_FOR_A_STEP, _SECONDS_FOR_A_TASK = 1e-7, 0.2  # rough; only for the size of tasks
+_PILOT, _REPLICATION = range(2)
+
+MISSED = "a few paths carry the splitting estimate, so its levels may miss the real way to the event"
+TOO_SHORT = "the budget is too small for splitting"
+ENDLESS = "splitting met a congestion that lasts too long to follow"
+FEW_MEANT = "splitting saw too few of the customers whom this is a share of"
+
+
+def wanted_worth(margin: float, alpha: float) -> float:
+    """The tours' worth at which an interval is as wide, on either side, as this share of the value."""
+    return max(float(ndtri(alpha / 2) / margin) ** 2, 1.5 * _LEAST_WORTH)
+
+
+class Splitting:
+    """Making one runs the pilot. ``budget`` bounds the steps of pilot and replications together.
+
+    The first look has about ``first_worth`` tours' worth. Nothing depends on the workers.
+    """
+
+    def __init__(
+        self, layout: Layout, metric: Metric, seed: Seed, warm_up: int, first_worth: float, budget: float
+    ) -> None:
+        self._splitter, self._seed, self._budget = Splitter(layout, metric, warm_up), seed, budget
+        self._totals, self._looks, self.spent = np.zeros(0, TOTALS), 0, 0.0
+        rarest = limits.rarest_step(self._splitter)
+        self._least = _TRIES / rarest
+        self._refusal: str | None = None
+        if self._least > budget / 2:
+            self._refusal = f"splitting would overlook what follows a step of the inputs that has a chance of {rarest:.1g}"
+            return
+        self._plan = plan = pilot(self._splitter, seed.child(_PILOT), min(_FOR_THE_PILOT * budget, _LONGEST_PILOT))
+        self._refusal, self.spent = plan.doubt, plan.spent
+        if not plan.doubt:
+            effort = min(max(first_worth * plan.effort_for_a_tour, 1.5 * self._least), 0.7 * (budget - self.spent))
+            self._steps = max(int(effort / (LOOKS[0] * plan.effort_for_a_step)), _LEAST_STEPS)
+
+    def grow(self, workers: Workers) -> bool:
+        """Add the replications up to the next look. False if there is none within the budget."""
+        if self._refusal or self._looks == len(LOOKS) or self._totals["stopped"].any():
+            return False
+        numbers = range(len(self._totals), LOOKS[self._looks])
+        planned = self._steps * self._plan.effort_for_a_step + self._splitter.warm_up
+        each = float(self._totals["effort"].mean()) if self._looks else planned
+        if self.spent + each * len(numbers) > self._budget:
+            return False
+        seconds = each * len(numbers) * _SECONDS_FOR_A_STEP
+        size = math.ceil(len(numbers) / max(workers.count, seconds / _SECONDS_FOR_A_TASK))
+        seeds = [self._seed.child(_REPLICATION, number) for number in numbers]
+        replicate = partial(self._splitter.replicate, self._plan.bins, self._steps, _OVERRUN * planned + _SPARE)
+        tasks = [partial(replicate, seeds[i : i + size]) for i in range(0, len(seeds), size)]
+        added = np.concatenate(list(workers.map(tasks, seconds)))
+        self._totals, self._looks = np.append(self._totals, added), self._looks + 1
+        self.spent += float(added["effort"].sum())
+        return True
+
+    @property
+    def doubt(self) -> str | None:
+        """Why there is no estimate to be trusted, if there is none."""
+        totals = self._totals
+        if self._refusal:
+            return self._refusal
+        if totals["stopped"].any():
+            return ENDLESS
+        if totals["effort"].sum() < self._least:
+            return TOO_SHORT
+        if self._splitter.counts_customers and totals["base"].mean() < _LEAST_BASE:
+            return FEW_MEANT
+        if worth(totals) < _LEAST_WORTH or totals["largest"].max() > _LARGEST_SHARE * totals["score"].sum():
+            return MISSED
+        return None
+
+    def estimate(self, alpha: float) -> Estimate:
+        """Only if there is no doubt."""
+        spread = intervals.jackknife(ratio, np.array([self._totals["base"], self._totals["score"]]))
+        found = intervals.skewed_t(spread, alpha)
+        return replace(found, low=max(found.low, 0.0), note=BY_SPLITTING)

@@ -1,0 +1,164 @@
+"""Which of a scenario's probabilities go to splitting, and what becomes of their checks and estimates."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from queuecheck.model.metrics import Metric
+from queuecheck.model.queue import system_of
+from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.drawing.streams import scenario_seed
+from queuecheck.simulation.rare import limits
+from queuecheck.simulation.rare.events import is_upper_tail
+from queuecheck.simulation.rare.splitter import warm_up_of
+from queuecheck.simulation.rare.tables import Layout
+from queuecheck.simulation.workers import Workers
+from queuecheck.validation.rare.estimation import LOOKS, TOO_SHORT, Splitting, wanted_worth
+from queuecheck.validation.results import Check
+from queuecheck.validation.settings import Settings
+from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.verdicts import Expectation, judge
+
+SMALLEST, _LARGEST = 1e-15, 1e-3  # the probabilities that splitting is tried for
+_LEAST_BUDGET = 10**7  # steps; less would hardly pay for a pilot
+_PLAIN = 2 * 10**7  # customers: a plain run up to this length is as quick as splitting, and assumes less
+_EVENTS_FOR_A_PASS = 1000  # in a plain run, even if they do not come in clusters
+_EVENTS_FOR_A_SECOND_OPINION = 50
+_WIDE = 0.2  # of an estimate: ``simulate`` narrows an interval that reaches further than this
+_STEPS_FOR_A_CUSTOMER = 100  # the budget for splitting in ``simulate``, for each customer of its plain run
+
+DISAGREES = "splitting and the plain run disagree, so the levels miss a way to the event"
+
+
+class Tails:
+    """A scenario's splitting runs. Together they take no more steps than the budget has customers."""
+
+    def __init__(self, scenario: Scenario, settings: Settings, workers: Workers, budget: float) -> None:
+        self._scenario, self._system = scenario, system_of(scenario.queue)
+        self._settings, self._workers, self._left = settings, workers, budget
+        self._runs: dict[Metric, Splitting | str] = {}
+
+    @cached_property
+    def _layout(self) -> Layout | str:
+        if self._settings.engine == "simpy":
+            return "splitting needs a compiled engine"
+        uncovered = limits.uncovered(self._system)
+        return f"splitting does not cover {uncovered}" if uncovered else Layout(self._system)
+
+    def _split(self, metric: Metric, warm_up: int, worth: float, is_enough: Callable[[Splitting], bool]) -> None:
+        """One metric may take half of what is left, so that one out of reach does not starve the others."""
+        layout = self._layout if self._left >= _LEAST_BUDGET else TOO_SHORT
+        if isinstance(layout, str):
+            self._runs[metric] = layout
+            return
+        seed = scenario_seed(self._settings.seed, f"{self._scenario.label}: {metric}")
+        budget = max(self._left / 2, _LEAST_BUDGET)
+        self._runs[metric] = run = Splitting(layout, metric, seed, warm_up_of(self._system, warm_up), worth, budget)
+        while run.grow(self._workers) and (run.doubt or not is_enough(run)):
+            pass
+        self._left -= run.spent
+
+    def _outcome(self, metric: Metric, alpha: float, low: float, high: float) -> Estimate | str:
+        """The estimate by splitting, or why there is none. ``low`` and ``high`` are the plain run's."""
+        run = self._runs[metric]
+        if isinstance(run, str):
+            return run
+        if run.doubt:
+            return run.doubt
+        found = run.estimate(alpha)
+        return DISAGREES if found.high < low or found.low > high else found
+
+
+class CheckedTails(Tails):
+    """For ``validate``. Each of ``metrics`` needs a share of alpha of its own, beside its share in the plain run."""
+
+    def __init__(
+        self, scenario: Scenario, items: Sequence[tuple[Metric, Expectation]], settings: Settings, workers: Workers
+    ) -> None:
+        super().__init__(scenario, settings, workers, settings.budget)
+        self._items = items
+        self.metrics = list(dict.fromkeys(metric for metric, expected in items if self._is_small(metric, expected)))
+
+    def _is_small(self, metric: Metric, expected: Expectation) -> bool:
+        return SMALLEST <= expected.value <= _LARGEST and is_upper_tail(metric, self._system)
+
+    def _plain_need(self, expected: Expectation, plain: Check, customers: int) -> int:
+        """The customers with which the plain run would decide this without a solver; 0 if it has."""
+        alone = judge(replace(expected, exact=None), _interval_of(plain), customers).customers_needed
+        return max(alone, int(_EVENTS_FOR_A_PASS / expected.value)) if alone else 0
+
+    def split(
+        self, plain: Sequence[Check], customers: int, warm_up: int, alpha: float, tell: Callable[[str], None]
+    ) -> None:
+        """Run splitting for the checks that the plain run would be slow to decide. ``alpha`` is for one metric."""
+        alpha /= len(LOOKS)
+        for metric in self.metrics:
+            open_ones = [
+                replace(expected, exact=None)
+                for (own, expected), check in zip(self._items, plain, strict=True)
+                if own == metric
+                and self._is_small(metric, expected)
+                and self._plain_need(expected, check, customers) > min(_PLAIN, self._settings.budget / 10)
+            ]
+            if metric in self._runs or not open_ones:
+                continue
+
+            def decides(run: Splitting, claims: list[Expectation] = open_ones) -> bool:
+                return all(judge(claim, run.estimate(alpha), 1).customers_needed is None for claim in claims)
+
+            tell(f"splitting for {metric}")
+            margin = min((claim.margin + claim.allowance) / claim.value for claim in open_ones)
+            self._split(metric, warm_up, wanted_worth(margin, alpha), decides)
+
+    def rejudged(self, plain: Sequence[Check], customers: int, alpha: float) -> tuple[Check, ...]:
+        """What the plain run decides by itself stands."""
+        return tuple(
+            self._rejudged(metric, expected, check, customers, alpha / len(LOOKS))
+            if metric in self._runs and self._is_small(metric, expected) and self._plain_need(expected, check, customers)
+            else check
+            for (metric, expected), check in zip(self._items, plain, strict=True)
+        )
+
+    def _rejudged(self, metric: Metric, expected: Expectation, plain: Check, customers: int, alpha: float) -> Check:
+        interval = _interval_of(plain)
+        found = self._outcome(metric, alpha, interval.low, interval.high)
+        if isinstance(found, str):
+            return replace(plain, note="; ".join(filter(None, (plain.note, found))))
+        check = judge(expected, found, customers, strict=self._settings.strict)
+        # Splitting has samplers and rules of its own, so where it is cheap the plain engine gets to contradict it.
+        second_opinion = check.verdict == "pass" and customers < _PLAIN >= _EVENTS_FOR_A_SECOND_OPINION / expected.value
+        note = check.note if found.note in check.note else f"{check.note}; {found.note}"
+        return replace(check, customers_needed=_PLAIN if second_opinion and 2 * customers < _PLAIN else None, note=note)
+
+
+class SimulatedTails(Tails):
+    """For ``simulate``."""
+
+    def __init__(self, scenario: Scenario, settings: Settings, workers: Workers) -> None:
+        super().__init__(scenario, settings, workers, _STEPS_FOR_A_CUSTOMER * settings.budget)
+
+    def narrowed(
+        self, wanted: Iterable[Metric], plain: Callable[[Metric], Estimate], warm_up: int, alpha: float
+    ) -> dict[Metric, Estimate]:
+        """Estimates to replace those of small probabilities that the plain run left wide open."""
+        found = {}
+        for metric in dict.fromkeys(wanted):
+            if not is_upper_tail(metric, self._system):
+                continue
+            rough = plain(metric)
+            if rough.estimate <= _LARGEST and not _is_narrow(rough):
+                self._split(metric, warm_up, wanted_worth(_WIDE, alpha), lambda run: _is_narrow(run.estimate(alpha)))
+                # Two right 95% intervals may well miss each other, so only a plain run that is far off is held against it.
+                better = self._outcome(metric, alpha, rough.low / 2, 2 * rough.high)
+                found[metric] = replace(rough, note=f"{rough.note}; {better}".lstrip("; ")) if isinstance(better, str) else better
+        return found
+
+
+def _is_narrow(found: Estimate) -> bool:
+    return max(found.high - found.estimate, found.estimate - found.low) <= _WIDE * found.estimate
+
+
+def _interval_of(check: Check) -> Estimate:
+    low, high = 0.0 if check.low is None else check.low, math.inf if check.high is None else check.high
+    return Estimate(math.nan if check.estimate is None else check.estimate, low, high, check.note)
