@@ -15,6 +15,7 @@ from queuecheck.simulation.networks.replications import NetworkSimulator
 from queuecheck.simulation.replications import Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.curves import band, simulated_curves
+from queuecheck.validation.rare.tails import SimulatedTails
 from queuecheck.validation.results import Curve
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import Experiment
@@ -44,9 +45,12 @@ class Simulation:
     _names: dict[str, Metric] = field(repr=False)
     _sample: Sample = field(repr=False, compare=False)
     _simulator: Simulator | NetworkSimulator = field(repr=False, compare=False)
+    _by_splitting: dict[Metric, Estimate] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
 
     def __getitem__(self, name: str | Metric) -> Estimate:
         metric = metrics.parse(name, self._sample.station)
+        if metric in self._by_splitting:
+            return self._by_splitting[metric]
         with located(metric):
             found = self._sample.estimate(metric, 1 - self.confidence)
         if not self._sample.is_heavy(metric):
@@ -184,6 +188,7 @@ def simulate(
     sample = run.grow(settings.budget, whole=True)
     if doubt := run.doubt(memories=150):
         warn(f"the intervals may be too narrow ({doubt}); simulate more customers")
-    return Simulation(
-        queue, run.customers, len(run.tallies), run.warm_up, confidence, doubt, named, sample, run.simulator
-    )
+    tails = SimulatedTails(scenario, settings, workers)
+    narrowed = {} if doubt else tails.narrowed(named.values(), sample, run.warm_up, 1 - confidence)
+    sizes = run.customers, len(run.tallies), run.warm_up
+    return Simulation(queue, *sizes, confidence, doubt, named, sample, run.simulator, _by_splitting=narrowed)

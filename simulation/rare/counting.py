@@ -48,7 +48,9 @@ def patience_ends(run: Run, customer: np.record, gave_up: bool) -> None:
     head = run.state.head[0]
     if customer.deadline < np.inf and run.event.quantity == LOSS and run.event.subject[customer.station, customer.type]:
         law = run.tables.kinds[customer.station, customer.type].patience
-        head.score += gave_up * 1.0 if run.tables.laws[law].has_atoms else hazard(run.tables, law, head.now - customer.arrival)
+        head.score += (
+            gave_up * 1.0 if run.tables.laws[law].has_atoms else hazard(run.tables, law, head.now - customer.arrival)
+        )
     customer.deadline = np.inf
 
 

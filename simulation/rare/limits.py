@@ -22,8 +22,13 @@ def uncovered(system: System) -> str | None:
     time, streams = system.stations[0].time, [stream for _, _, stream in streams_of(system)]
     if sum(period_of(stream, time) is not None for stream in streams) > 1:
         return "several streams that keep time"
-    if sum(system.population) >= MOST_PRESENT // 2 or (system.population and len(opening(system)[0]) < sum(system.population)):
+    if sum(system.population) >= MOST_PRESENT // 2 or (
+        system.population and len(opening(system)[0]) < sum(system.population)
+    ):
         return "so large a population"
+    at_once = time == "discrete" or any(isinstance(law, laws.Finite) for s in system.stations for law in s.service_laws)
+    if at_once and any(station.blocks for station in system.stations):
+        return "blocking where services can end at the same instant"
     reasons = [_of_station(station) for station in system.stations] + [_of_process(s, system) for s in streams]
     return next(filter(None, reasons), None)
 
@@ -39,7 +44,9 @@ def _of_station(station: Station) -> str | None:
         return "a service with so many phases" if max(D.size // len(D[0]) for D in service.D) > _LARGEST_CHAIN else None
     others = [patience.distribution for patience in station.patience if patience]
     others += [station.breakdowns.up, station.breakdowns.repair] if station.breakdowns else []
-    return (service and _of_chain(service, station)) or next(filter(None, map(_of_law, station.service_laws + others)), None)
+    return (service and _of_chain(service, station)) or next(
+        filter(None, map(_of_law, station.service_laws + others)), None
+    )
 
 
 def _of_process(process: Process, system: System) -> str | None:

@@ -2,9 +2,10 @@
 
 Each round gives every known bin the same number of visits, which carries the next round some way further out, by
 every way there is and not only by the one expected. Once tours reach the event, most of the visits go to the bins that
-those tours came through. A bin whose share of the steps is m, and which is to have v visits a step, gets the weight m / v.
+those tours came through. A bin that has a share m of the steps, and is to get v visits a step, has the weight m / v.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,16 +42,21 @@ class Plan(NamedTuple):
     doubt: str | None = None
 
 
-def pilot(splitter: Splitter, seed: Seed, budget: float) -> Plan:
+def pilot(splitter: Splitter, seed: Seed, budget: float, before_a_round: Callable[[], None] = lambda: None) -> Plan:
     stack = tours.empty_stack()
-    totals, bins = splitter.run(np.zeros(0, BIN), seed.child(0), max(_PLAIN_STEPS, 10 * splitter.warm_up), budget, stack)
+    totals, bins = splitter.run(
+        np.zeros(0, BIN), seed.child(0), max(_PLAIN_STEPS, 10 * splitter.warm_up), budget, stack
+    )
     spent, chart = float(totals["effort"][0]), _Chart(bins)
     cost = spent / max(totals["steps"][0], 1)  # of a visit
     reached = fruitless = setbacks = number = 0
     while not (totals["stopped"][0] and number == 0) and fruitless < _FRUITLESS:
-        visits = max(_LEAST_ROUND, _FOR_A_BIN * int(chart.matters.sum())) * _GROWTH ** (setbacks + max(reached - _CONFIRMING, 0))
+        visits = max(_LEAST_ROUND, _FOR_A_BIN * int(chart.matters.sum())) * _GROWTH ** (
+            setbacks + max(reached - _CONFIRMING, 0)
+        )
         if spent + cost * visits > budget:
             break
+        before_a_round()
         number, known = number + 1, int(chart.matters.sum())
         limit = _OVERRUN * cost * (visits + splitter.warm_up)
         totals, bins = splitter.run(chart.plan(), seed.child(number), int(visits / _FOR_A_STEP), limit, stack)
@@ -87,7 +93,9 @@ class _Chart:
         )
         seen, visits = bins["visits"] > 0, bins["visits"]
         self._visits += visits
-        self._mass[seen] += ((bins["mass"] / max(totals["steps"][0], 1) - self._mass) * visits)[seen] / self._visits[seen]
+        self._mass[seen] += ((bins["mass"] / max(totals["steps"][0], 1) - self._mass) * visits)[seen] / self._visits[
+            seen
+        ]
         self._usual_weight[seen] = bins["mass"][seen] / visits[seen]
         if (tours_worth := worth(totals)) and bins["credit"].any():
             self.worth += tours_worth

@@ -59,7 +59,7 @@ class Run(NamedTuple):
 
 
 def empty_state(layout: Layout, by_workload: bool, random: np.random.Generator) -> State:
-    """Nobody is present, and the phases are those of a random instant. A closed network's customers are on their way."""
+    """Nobody is present, and the phases are those of a random instant. A closed network's are on their way."""
     system = layout.system
     stations, rows = system.stations, 0 if by_workload else MOST_PRESENT
     shapes = [

@@ -119,14 +119,14 @@ def _pass(run: Run, time: float) -> None:
 
 @step
 def _end_a_service(run: Run) -> None:
-    """The first of those that are due, by station and then by arrival. When none is, servers fail or are repaired."""
+    """The first of those that are due, in order of arrival. When none is, servers fail or are repaired."""
     state, tables = run.state, run.tables
     head, row, due = state.head[0], NONE, 0
     for i in range(head.serving):
         customer = state.serving[i]
         if customer.bound_for == NONE and customer.left <= head.blur:
             due += 1
-            if row == NONE or (customer.station, customer.number) < (state.serving[row].station, state.serving[row].number):
+            if row == NONE or customer.number < state.serving[row].number:
                 row = i
     if row == NONE:
         head.ended = False

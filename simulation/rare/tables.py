@@ -1,7 +1,7 @@
 """A system's rules as plain arrays.
 
 Every random choice is a move out of a *phase*. A renewal stream has one phase, whose time is the gap and whose only
-move brings a customer. A Markovian stream or service has one for each of its own. A route is a phase that takes no time.
+move brings a customer. A Markovian stream or service has one for each of its own. A route is a phase of no length.
 """
 
 from collections.abc import Iterator, Sequence
@@ -91,7 +91,9 @@ class Layout:
         rules = np.array([self._rules(station) for station in stations], RULES)
         kinds = np.array([self._kinds(i, station) for i, station in enumerate(stations)], KIND)
         ends = np.cumsum([len(hazard.x) for hazard in self.hazards])
-        laws = [(end - len(h.x), end, h.slotted, h.has_atoms, h.scale) for end, h in zip(ends, self.hazards, strict=True)]
+        laws = [
+            (end - len(h.x), end, h.slotted, h.has_atoms, h.scale) for end, h in zip(ends, self.hazards, strict=True)
+        ]
         rungs = np.full((len(laws), RUNGS + 1), np.inf)
         for law in self.watched:
             rungs[law, :RUNGS] = self.hazards[law].rungs
@@ -182,7 +184,9 @@ class Layout:
         found: list[tuple[int, ...]] = []
         for k, patience in enumerate(station.patience):
             first_step = len(self._steps)
-            self._steps += [(self._hold(step.law), step.from_wait) for step in (station.steps[k] if station.steps else ())]
+            self._steps += [
+                (self._hold(step.law), step.from_wait) for step in (station.steps[k] if station.steps else ())
+            ]
             limit = self._law(patience.distribution) if patience else NONE
             stays = patience is None or patience.scope == "waiting"
             found.append((first_step, len(self._steps), processes[k], limit, stays, self._route(k, index)))

@@ -1,7 +1,7 @@
 """The kernel: a plain run, and the branching tours that leave from it.
 
 The bins in which the plain run spends half of its steps are *home*. From each step at home a tour sets out with weight
-1, and ends on its return. By the cycle formula, the tours' weighted scores over the plain run's base is the probability.
+1, and ends on its return. By the cycle formula, the probability is the tours' weighted score over the run's base.
 
 On the way a branch that is too heavy for its bin splits into equal copies, and one that is too light goes on only with
 a chance in proportion to its weight (the weight window of particle transport). Neither changes the mean, whatever the
@@ -24,13 +24,17 @@ from queuecheck.simulation.rare.bins import Bins
 from queuecheck.simulation.rare.state import Run
 from queuecheck.simulation.rare.tables import record
 
-_HEAVY, _LIGHT = 2.0, 0.4  # the window around a bin's weight; a narrower one would split and cull the same branch by turns
+_HEAVY, _LIGHT = (
+    2.0,
+    0.4,
+)  # the window around a bin's weight; a narrower one would split and cull the same branch by turns
 _AT_MOST = 0.3  # of its share of the limit on the effort: a bin with more visits than this is split less
 _MOST_COPIES = 100  # in one step
 _WORDS_FOR_A_STEP = 250  # copying so many takes about as long as a step
 _SERVERS_FOR_A_STEP = 12  # and so does running so many clocks
 _BLURS = 1e12  # the time, in blurs, at which the plain run turns its clock back
 _STORE, _FORKS, _PATH = 2**22, 2**14, 2**18  # words, forks and steps; a branch that finds no room is not split
+_NOT_COMPILED = ("__init__", "limits", "pilot", "splitter")
 
 FORK = record("at copies path", "weight")  # ``at`` in the store, and the length of the ``path`` that led there
 FOOTSTEP = record("bin", "score")  # the tour's score by then
@@ -130,5 +134,6 @@ def _compiled(sources: str, by_workload: bool) -> Callable[[Run, Bins, Stack, Ar
     return explore
 
 
-_SOURCES = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))))
+_FILES = [file for file in sorted(Path(__file__).parent.glob("*.py")) if file.stem not in _NOT_COMPILED]
+_SOURCES = hashlib.sha256(b"".join(file.read_bytes() for file in _FILES))
 by_events, by_workload = (_compiled(_SOURCES.hexdigest(), recursion) for recursion in (False, True))

@@ -13,6 +13,7 @@ from queuecheck.simulation.pilot import REGIMES
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.claims.agenda import Agenda, agenda, station_loads
 from queuecheck.validation.curves import simulated_curves
+from queuecheck.validation.rare.tails import CheckedTails
 from queuecheck.validation.results import Check, Conservation, ScenarioResult
 from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
 from queuecheck.validation.settings import Settings
@@ -48,7 +49,9 @@ def check_scenario(
     drawn = todo.drawn if curves else []
     run = Experiment(scenario, [*todo.metrics, *drawn], settings, workers)
     looks = look_sizes(min(run.least(MEMORIES), settings.budget), settings.budget)
-    alpha = settings.alpha / (len(todo.metrics) * len(looks))
+    tails = CheckedTails(scenario, todo.items, settings, workers)
+    for_a_metric = settings.alpha / (len(todo.metrics) + len(tails.metrics))
+    alpha = for_a_metric / len(looks)
     hopeless = run.pilot.doubt or run.work_for(looks[0]) > settings.budget + GRACE
     size = min(looks[0], GLIMPSE) if hopeless else looks[0]
     if hopeless:
@@ -66,6 +69,13 @@ def check_scenario(
             break
         doubt = run.doubt(MEMORIES)
         checks = judge_all(todo, sample, alpha / max(scenarios, COMPANY), doubt, settings.strict, settled)
+        if not doubt:
+            try:
+                tails.split(checks, sample.customers, run.warm_up, for_a_metric / max(scenarios, COMPANY), tell)
+            except OutOfTimeError:
+                unfinished = OUT_OF_TIME
+                break
+            checks = tails.rejudged(checks, sample.customers, for_a_metric / max(scenarios, COMPANY))
         needed = [wish for check in checks if (wish := worth_running_to(check, size, settings.budget))]
         spent = run.customers < size
         if not needed or hopeless or spent or size == looks[-1] or not all(law.holds for law in run.laws):
@@ -79,6 +89,7 @@ def check_scenario(
             break
         size = next_look(looks, size, max(needed))
     checks = judge_all(todo, sample, alpha / scenarios, doubt, settings.strict, settled)
+    checks = checks if doubt else tails.rejudged(checks, sample.customers, for_a_metric / scenarios)
     if any("simulation" in check.contradicted_by and not check.known_wrong for check in checks):
         run.replay()  # before anyone is blamed
     if scenarios > COMPANY and all(check.verdict == "pass" for check in checks):

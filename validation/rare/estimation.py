@@ -7,19 +7,29 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from queuecheck.model.metrics import Metric
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.rare import limits
 from queuecheck.simulation.rare.pilot import pilot
 from queuecheck.simulation.rare.splitter import Splitter, worth
-from queuecheck.simulation.rare.tables import Layout
 from queuecheck.simulation.rare.tours import TOTALS
 from queuecheck.simulation.workers import Workers
+from queuecheck.validation.running.watching import WatchedWorkers
 from queuecheck.validation.statistics import intervals
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import ratio
 
-LOOKS = (48, 64, 88, 120, 168, 240, 350, 520, 800, 1280)  # the numbers of replications at which the data may be looked at
+LOOKS = (
+    48,
+    64,
+    88,
+    120,
+    168,
+    240,
+    350,
+    520,
+    800,
+    1280,
+)  # the numbers of replications at which the data may be looked at
 BY_SPLITTING = "by splitting"
 _LEAST_WORTH = 200  # equal tours; an estimate that rests on fewer may be far too low and yet look precise
 _LARGEST_SHARE = 0.04  # of the score, from a single tour
@@ -48,24 +58,25 @@ class Splitting:
     The first look has about ``first_worth`` tours' worth. Nothing depends on the workers.
     """
 
-    def __init__(
-        self, layout: Layout, metric: Metric, seed: Seed, warm_up: int, first_worth: float, budget: float
-    ) -> None:
-        self._splitter, self._seed, self._budget = Splitter(layout, metric, warm_up), seed, budget
+    def __init__(self, splitter: Splitter, seed: Seed, first_worth: float, budget: float, workers: Workers) -> None:
+        self._splitter, self._seed, self._budget, self._workers = splitter, seed, budget, workers
         self._totals, self._looks, self.spent = np.zeros(0, TOTALS), 0, 0.0
         rarest = limits.rarest_step(self._splitter)
         self._least = _TRIES / rarest
         self._refusal: str | None = None
         if self._least > budget / 2:
-            self._refusal = f"splitting would overlook what follows a step of the inputs that has a chance of {rarest:.1g}"
+            self._refusal = (
+                f"splitting would overlook what follows a step of the inputs that has a chance of {rarest:.1g}"
+            )
             return
-        self._plan = plan = pilot(self._splitter, seed.child(_PILOT), min(_FOR_THE_PILOT * budget, _LONGEST_PILOT))
+        watch = workers.require_time if isinstance(workers, WatchedWorkers) else lambda: None
+        self._plan = plan = pilot(splitter, seed.child(_PILOT), min(_FOR_THE_PILOT * budget, _LONGEST_PILOT), watch)
         self._refusal, self.spent = plan.doubt, plan.spent
         if not plan.doubt:
             effort = min(max(first_worth * plan.effort_for_a_tour, 1.5 * self._least), 0.7 * (budget - self.spent))
             self._steps = max(int(effort / (LOOKS[0] * plan.effort_for_a_step)), _LEAST_STEPS)
 
-    def grow(self, workers: Workers) -> bool:
+    def grow(self) -> bool:
         """Add the replications up to the next look. False if there is none within the budget."""
         if self._refusal or self._looks == len(LOOKS) or self._totals["stopped"].any():
             return False
@@ -75,11 +86,11 @@ class Splitting:
         if self.spent + each * len(numbers) > self._budget:
             return False
         seconds = each * len(numbers) * _SECONDS_FOR_A_STEP
-        size = math.ceil(len(numbers) / max(workers.count, seconds / _SECONDS_FOR_A_TASK))
+        size = math.ceil(len(numbers) / max(self._workers.count, seconds / _SECONDS_FOR_A_TASK))
         seeds = [self._seed.child(_REPLICATION, number) for number in numbers]
         replicate = partial(self._splitter.replicate, self._plan.bins, self._steps, _OVERRUN * planned + _SPARE)
         tasks = [partial(replicate, seeds[i : i + size]) for i in range(0, len(seeds), size)]
-        added = np.concatenate(list(workers.map(tasks, seconds)))
+        added = np.concatenate(list(self._workers.map(tasks, seconds)))
         self._totals, self._looks = np.append(self._totals, added), self._looks + 1
         self.spent += float(added["effort"].sum())
         return True

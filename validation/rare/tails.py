@@ -11,13 +11,14 @@ from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.drawing.streams import scenario_seed
 from queuecheck.simulation.rare import limits
 from queuecheck.simulation.rare.events import is_upper_tail
-from queuecheck.simulation.rare.splitter import warm_up_of
+from queuecheck.simulation.rare.splitter import Splitter, warm_up_of
 from queuecheck.simulation.rare.tables import Layout
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.rare.estimation import LOOKS, TOO_SHORT, Splitting, wanted_worth
 from queuecheck.validation.results import Check
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.statistics.sample import HEAVY, Sample
 from queuecheck.validation.verdicts import Expectation, judge
 
 SMALLEST, _LARGEST = 1e-15, 1e-3  # the probabilities that splitting is tried for
@@ -53,9 +54,12 @@ class Tails:
             self._runs[metric] = layout
             return
         seed = scenario_seed(self._settings.seed, f"{self._scenario.label}: {metric}")
-        budget = max(self._left / 2, _LEAST_BUDGET)
-        self._runs[metric] = run = Splitting(layout, metric, seed, warm_up_of(self._system, warm_up), worth, budget)
-        while run.grow(self._workers) and (run.doubt or not is_enough(run)):
+        splitter, budget = (
+            Splitter(layout, metric, warm_up_of(self._system, warm_up)),
+            max(self._left / 2, _LEAST_BUDGET),
+        )
+        self._runs[metric] = run = Splitting(splitter, seed, worth, budget, self._workers)
+        while run.grow() and (run.doubt or not is_enough(run)):
             pass
         self._left -= run.spent
 
@@ -84,9 +88,9 @@ class CheckedTails(Tails):
         return SMALLEST <= expected.value <= _LARGEST and is_upper_tail(metric, self._system)
 
     def _plain_need(self, expected: Expectation, plain: Check, customers: int) -> int:
-        """The customers with which the plain run would decide this without a solver; 0 if it has."""
+        """The customers with which the plain run would decide this without a solver; 0 if it has, or no run can."""
         alone = judge(replace(expected, exact=None), _interval_of(plain), customers).customers_needed
-        return max(alone, int(_EVENTS_FOR_A_PASS / expected.value)) if alone else 0
+        return max(alone, int(_EVENTS_FOR_A_PASS / expected.value)) if alone and plain.note != HEAVY else 0
 
     def split(
         self, plain: Sequence[Check], customers: int, warm_up: int, alpha: float, tell: Callable[[str], None]
@@ -115,7 +119,9 @@ class CheckedTails(Tails):
         """What the plain run decides by itself stands."""
         return tuple(
             self._rejudged(metric, expected, check, customers, alpha / len(LOOKS))
-            if metric in self._runs and self._is_small(metric, expected) and self._plain_need(expected, check, customers)
+            if metric in self._runs
+            and self._is_small(metric, expected)
+            and self._plain_need(expected, check, customers)
             else check
             for (metric, expected), check in zip(self._items, plain, strict=True)
         )
@@ -138,20 +144,20 @@ class SimulatedTails(Tails):
     def __init__(self, scenario: Scenario, settings: Settings, workers: Workers) -> None:
         super().__init__(scenario, settings, workers, _STEPS_FOR_A_CUSTOMER * settings.budget)
 
-    def narrowed(
-        self, wanted: Iterable[Metric], plain: Callable[[Metric], Estimate], warm_up: int, alpha: float
-    ) -> dict[Metric, Estimate]:
+    def narrowed(self, wanted: Iterable[Metric], plain: Sample, warm_up: int, alpha: float) -> dict[Metric, Estimate]:
         """Estimates to replace those of small probabilities that the plain run left wide open."""
         found = {}
         for metric in dict.fromkeys(wanted):
-            if not is_upper_tail(metric, self._system):
+            if not is_upper_tail(metric, self._system) or plain.is_heavy(metric):
                 continue
-            rough = plain(metric)
+            rough = plain.estimate(metric, alpha)
             if rough.estimate <= _LARGEST and not _is_narrow(rough):
                 self._split(metric, warm_up, wanted_worth(_WIDE, alpha), lambda run: _is_narrow(run.estimate(alpha)))
-                # Two right 95% intervals may well miss each other, so only a plain run that is far off is held against it.
+                # Two right 95% intervals may miss each other, so only a plain run that is far off counts against it.
                 better = self._outcome(metric, alpha, rough.low / 2, 2 * rough.high)
-                found[metric] = replace(rough, note=f"{rough.note}; {better}".lstrip("; ")) if isinstance(better, str) else better
+                found[metric] = (
+                    replace(rough, note=f"{rough.note}; {better}".lstrip("; ")) if isinstance(better, str) else better
+                )
         return found
 
 
