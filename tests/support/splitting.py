@@ -1,0 +1,79 @@
+"""Splitting by itself, and models with small probabilities that are known exactly."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+import queuecheck as qc
+from queuecheck.model import metrics
+from queuecheck.model.queue import outline_of, system_of
+from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.rare import limits, tours
+from queuecheck.simulation.rare.bins import BIN
+from queuecheck.simulation.rare.splitter import Splitter, warm_up_of
+from queuecheck.simulation.rare.tables import Layout
+from queuecheck.simulation.workers import Workers
+from queuecheck.validation.rare.estimation import Splitting
+from queuecheck.validation.statistics import intervals
+from queuecheck.validation.statistics.sample import ratio
+
+
+def splitter_of(model, name, warm_up=100):
+    system = system_of(model)
+    return Splitter(Layout(system), metrics.parse(name), warm_up_of(system, warm_up))
+
+
+def by_splitting(model, name, seed=0, worth=300, budget=2e8, warm_up=100):
+    """Grown until there is no doubt, if that can be."""
+    run = Splitting(splitter_of(model, name, warm_up), Seed(seed), worth, budget, Workers(1))
+    while run.grow() and run.doubt:
+        pass
+    return run
+
+
+def with_careless_weights(model, name, seed, steps, warm_up):
+    """The spread of 16 runs whose bins have random weights, which must leave the mean as it is. None if one stops."""
+    splitter, random = splitter_of(model, name, warm_up), np.random.default_rng(seed)
+    bins = splitter.run(np.zeros(0, BIN), Seed(seed), 2000, 1e6, tours.empty_stack()).bins
+    bins["is_home"] = np.cumsum(bins["visits"]) - bins["visits"] < 0.6 * bins["visits"].sum()
+    bins["weight"], bins["share"] = random.choice([0.25, 0.5, 1], len(bins)), 1
+    totals = splitter.replicate(bins, steps, 100 * (steps + splitter.warm_up), [Seed(seed, (i,)) for i in range(16)])
+    if totals["stopped"].any() or totals["base"].min() <= 0:
+        return None
+    return intervals.jackknife(ratio, np.array([totals["base"], totals["score"]]))
+
+
+class Comparison(NamedTuple):
+    metric: str
+    plain: float
+    split: float
+    errors_apart: float
+
+
+def against_plain(model, seed, customers=20_000):
+    """One ordinary probability of a model, from the plain engine and from splitting's. None if there is no telling."""
+    system, outline, random = system_of(model), outline_of(model), np.random.default_rng(seed)
+    if limits.uncovered(system):
+        return None
+    station = system.stations[random.integers(len(system.stations))]
+    whole = not system.is_lone and not system.population and random.random() < 0.4
+    quantities = ["sojourn", "in_system"] + ([] if whole else ["wait", "wait_all", "in_queue"])
+    quantities += ["loss"] * 2 * (outline if whole else station).can_lose()
+    quantity, number = random.choice(quantities), random.choice([0, *(np.flatnonzero(station.rates) + 1)])
+    name = ("" if whole or system.is_lone else f"{station.name}.") + quantity + (f"[{number}]" if number else "")
+    options = {"customers": customers, "seed": seed, "jobs": 1, "engine": "compiled"}
+    if quantity != "loss":
+        middle = qc.simulate(model, metrics=[name], **options | {"customers": 2000}).distribution(name).quantile(0.7)
+        if not math.isfinite(middle.estimate):
+            return None
+        name += f".sf({middle.estimate:.2g})"
+    simulation = qc.simulate(model, metrics=[name], **options)
+    plain = simulation[name]
+    if simulation.doubt or simulation.warm_up > customers / 10 or plain.note:
+        return None
+    split = with_careless_weights(model, name, seed, customers // 16, simulation.warm_up)
+    if split is None:
+        return None
+    error = math.hypot(split.error, (plain.high - plain.low) / 4)
+    return Comparison(name, plain.estimate, split.centre, (split.centre - plain.estimate) / error)
