@@ -19,7 +19,6 @@ from queuecheck.simulation.rare.state import Run, empty_state
 from queuecheck.simulation.rare.tables import Layout
 
 _OUTLASTING = 1e-3  # the share of the services under way at a random instant that may be older than the warm-up
-_STEPS_FOR_A_VISIT = 4  # in a closed network, where nobody arrives and the warm-up is counted in steps
 
 
 class Outcome(NamedTuple):
@@ -59,7 +58,7 @@ def warm_up_of(system: System, plain: int) -> int:
     rate = sum(station.arrivals.rate for station in system.stations)
     holds = [tails.holds(station, tails.holds_by_type(station)) for station in system.stations]
     filling = max((rate * tail.outlasted(_OUTLASTING) for tail in holds if tail), default=0.0)
-    return (plain + math.ceil(filling)) * (_STEPS_FOR_A_VISIT if system.population else 1)
+    return plain + math.ceil(filling)
 
 
 def worth(totals: Array) -> float:

@@ -27,7 +27,7 @@ CUSTOMER = record(
 )
 POST = record("waiting serving phase", "rate")  # a station; ``serving`` includes the blocked
 HEAD = record(
-    "serving first last numbered came queued blocked moving moved ended freed crowded boosted",
+    "serving first last numbered queued blocked moving moved ended freed crowded boosted",
     "now blur deadline checkpoint score base ratio",  # nobody gives up before ``deadline``
 )
 _ROW = CUSTOMER.itemsize // 8

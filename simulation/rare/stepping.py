@@ -40,7 +40,7 @@ def advance(run: Run) -> None:
         elif member < batch_end:
             incoming.type, incoming.entered = tables.members[member], head.now
             incoming.bound_for, from_outside = state.streams[stream].station, True
-            member, head.came = member + 1, head.came + 1
+            member += 1
         elif stream == len(state.streams):
             break
         else:

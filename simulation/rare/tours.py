@@ -32,6 +32,7 @@ _AT_MOST = 0.3  # of its share of the limit on the effort: a bin with more visit
 _MOST_COPIES = 100  # in one step
 _WORDS_FOR_A_STEP = 250  # copying so many takes about as long as a step
 _SERVERS_FOR_A_STEP = 12  # and so does running so many clocks
+_TURNOVERS = 10  # of those present, on top of the warm-up: their ages too must have had time to settle
 _BLURS = 1e12  # the time, in blurs, at which the plain run turns its clock back
 _STORE, _FORKS, _PATH = 2**22, 2**14, 2**18  # words, forks and steps; a branch that finds no room is not split
 _NOT_COMPILED = ("__init__", "limits", "pilot", "splitter")
@@ -62,7 +63,7 @@ def _copies(run: Run, weight: float, wanted: float) -> int:
 def _compiled(sources: str, by_workload: bool) -> Callable[[Run, Bins, Stack, Array, int, int, float], None]:
     @bare_kernel
     def explore(run: Run, bins: Bins, stack: Stack, results: Array, warm_up: int, steps: int, limit: float) -> None:
-        """Warm up for so many customers, then take so many plain steps. It stops once its effort is over the limit.
+        """Warm up for so many admissions, then take so many plain steps. It stops once its effort is over the limit.
 
         One loop serves the plain run and the tours, so that the rules are compiled once.
         """
@@ -102,9 +103,8 @@ def _compiled(sources: str, by_workload: bool) -> Callable[[Run, Bins, Stack, Ar
                 if copies and walked < len(stack.path):
                     stack.path[walked].bin, stack.path[walked].score = number, score
                     walked += 1
-            elif warm_up > 0:
-                warm_up -= head.came if len(run.state.streams) else 1
-                head.came = 0
+            elif not totals.steps and head.numbered < warm_up + _TURNOVERS * (head.serving + head.last - head.first):
+                pass
             else:
                 totals.steps, totals.base = totals.steps + 1, totals.base + head.base
                 here.visits += not bins.table[0].weight  # before there is a plan, it is the plain run that is charted

@@ -35,7 +35,7 @@ def advance(run: Run) -> None:
     clock.phase = move.target
     clocks.wind(run, clock, tables.phases[move.target].law)
     for member in range(move.first, move.last):
-        head.came += 1
+        head.numbered += 1
         _serve(run, tables.members[member])
 
 
