@@ -9,7 +9,7 @@ from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim, absolute_allowan
 from queuecheck.model.system import Station
 from queuecheck.validation.results import Check, Verdict, finite
 from queuecheck.validation.statistics.intervals import Estimate
-from queuecheck.validation.statistics.sample import CONSTANT, HEAVY, RARE, TIED
+from queuecheck.validation.statistics.sample import CONSTANT, HEAVY, RARE, STRAYS, TIED
 
 _WIDEST = 0.2  # the share of a value up to which a floor may widen its margin
 _FLOORS = {"loss": 0.005, "lag": 0.1, "other": 0.05}  # as shares of the metric's scale
@@ -143,6 +143,6 @@ def _needed(expected: Expectation, margin: float, found: Estimate, customers: in
     backed_and_unseen = expected.exact is not None and found.estimate == 0
     goal = max(0.8 * margin, margin - off, 0.0 if backed_and_unseen else off)
     shrink = min(width / max(goal, 1e-300), 1e12)
-    waits_for_an_event = RARE in found.note or CONSTANT in found.note  # these shrink as 1/n, not 1/sqrt(n)
+    waits_for_an_event = any(why in found.note for why in (RARE, CONSTANT, STRAYS))  # shrink as 1/n, not 1/sqrt(n)
     needed = customers * min(max(shrink if waits_for_an_event else shrink**2, 1.1), 1e12)
     return max(int(float(f"{needed:.2g}")), customers + 1)

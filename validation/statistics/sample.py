@@ -15,7 +15,7 @@ from queuecheck.model.values import Array
 from queuecheck.simulation.measuring import histogram, plan
 from queuecheck.simulation.measuring.controls import places_for
 from queuecheck.simulation.measuring.tally import DistributionSums, Tally
-from queuecheck.validation.statistics import controls, intervals
+from queuecheck.validation.statistics import controls, intervals, rare_inputs
 from queuecheck.validation.statistics.intervals import Estimate, Formula
 from queuecheck.validation.statistics.network_tails import NetworkUnseen
 from queuecheck.validation.statistics.unseen import Unseen, heavy_tailed, tail_index
@@ -24,6 +24,7 @@ HEAVY = "the tails are too heavy for a confidence interval"
 RARE = "too rare to check its relative error"
 CONSTANT = "the same in every replication"
 UNSEEN = "most of this width allows for long times, or a second regime, too rare to have been seen"
+STRAYS = "this width allows for a few customers unlike all that were seen"
 TIED = "the cdf is so near p over this whole range that no run can tell its ends apart"
 _OFTEN = 30  # replications that must see an event before its count is treated as roughly normal
 _TIE = 0.02  # of p or 1 - p: an interval for the cdf this narrow that still holds p is taken for a tie
@@ -103,10 +104,32 @@ class Sample:
             return Estimate(0.0, 0.0, 0.0, "0 by construction")
         found = self._estimate(plan.as_measured(metric), alpha)
         if metric.statistic != "quantile":
-            found = self._widened(found, metric, alpha)
+            found = self._widened(self._with_strays(found, plan.as_measured(metric), alpha), metric, alpha)
         least, most = (-1.0, 1.0) if metric.statistic == "lag" else (0.0, 1.0 if metric.is_probability else math.inf)
         estimate, low, high = (min(max(float(x), least), most) for x in (found.estimate, found.low, found.high))
         return Estimate(estimate, low, high, found.note)
+
+    def _with_strays(self, found: Estimate, metric: Metric, alpha: float) -> Estimate:
+        """The interval, made at least as wide as a few unseen observations of ordinary size would move the value.
+
+        This matters where all that were seen are nearly alike: a tiny variance, or tiny waits, says nothing about the
+        one customer in a million who finds all servers busy.
+        """
+        is_moment = metric.statistic in ("mean", "var", "moment", "lag")
+        if self._beyond is None or not is_moment or not math.isfinite(found.estimate):
+            return found
+        count, first, second = (float(self.power(metric.subject, r).sum()) for r in range(3))
+        mean, is_count = first / count, metric.quantity in COUNTS
+        share = math.log(2 / alpha) / (self.customers if is_count else count)
+        if metric.statistic == "lag":
+            reach = share * mean**2 / (second / count - mean**2)
+            low, high = min(found.low, found.estimate - reach), max(found.high, found.estimate + reach)
+            return replace(found, low=low, high=high)
+        effect = 1.0 if is_count else max(metric.scale(self.station), mean**metric.order)
+        if metric.quantity == "wait_lost" and not self.station.parts:  # they are lost in clusters
+            effect = max(effect, self._memory * rare_inputs.late_deadline(self.station, metric.type) ** metric.order)
+        high = found.estimate + share * effect
+        return replace(found, high=high, note=found.note or STRAYS) if high > found.high else found
 
     def _widened(self, found: Estimate, metric: Metric, alpha: float) -> Estimate:
         if self._beyond is None or not math.isfinite(found.estimate):

@@ -1,8 +1,8 @@
 """What a run may have missed altogether, and so cannot show in its own spread.
 
 An event that is expected ln(2 / alpha) times in a run stays away with probability alpha / 2. So the longest services,
-gaps and repairs, up to that expected number, may all be missing, and so may that many visits to a second regime. An
-interval is widened by what they would have added. For light tails this is nothing.
+gaps, repairs and batches, up to that expected number, may all be missing, and so may that many visits to a second
+regime. An interval is widened by what they would have added. For light tails this is nothing.
 """
 
 import math
@@ -12,18 +12,17 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammainc
 
-from queuecheck.model.distributions import Distribution
+from queuecheck.model.distributions import Distribution, Finite
 from queuecheck.model.forms import tail_index_of
 from queuecheck.model.metrics import COUNTS, TIMES, Metric
-from queuecheck.model.processes import Renewal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
-from queuecheck.simulation.drawing.clock import leaves
 from queuecheck.simulation.drawing.starts import BusyServers
 from queuecheck.simulation.pilot import Episode
+from queuecheck.validation.statistics import rare_inputs
+from queuecheck.validation.statistics.rare_inputs import LONG, gap_laws, unseen_from
 
-_LONG = 25  # means; no run is long enough for an exponential to exceed this, and anything shorter counts as ordinary
 _ENDLESS = 10**6  # places; a room this large does not tame a heavy tail within any run
 _RATES = ("arrival_rate", "throughput", "load", "utilization")
 
@@ -31,8 +30,9 @@ _RATES = ("arrival_rate", "throughput", "load", "utilization")
 class Unseen:
     def __init__(self, station: Station, busy: BusyServers | None, episode: Episode | None) -> None:
         self._station, self._episode = station, episode
-        self._holds, self._exact_start = (busy.holds, busy.exact) if busy else (None, False)
         self._known: dict[tuple[Metric, float], tuple[float, float]] = {}
+        self._holds = (busy.holds or rare_inputs.semi_markov_holds(station)) if busy else None
+        self._exact_start = bool(busy and busy.exact)
 
     def heavy_tailed(self, metric: Metric) -> bool:
         return heavy_tailed(metric, self._station)
@@ -40,7 +40,7 @@ class Unseen:
     def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
         """By how much the truth may lie further below, and further above, than the interval says."""
         missed = math.log(2 / alpha) * self._station.arrivals.rate / customers  # events in a unit of time
-        up = self._from_holds(metric, abs(estimate), missed)
+        up = self._from_holds(metric, abs(estimate), missed) + self._from_batches(metric, abs(estimate), missed)
         both = self._from_gaps(metric, abs(estimate), missed) + self._from_regime(metric, abs(estimate), missed)
         # A long service adds to every mean, moment and upper tail of a time or count, and may move the rest either way.
         one_way = metric.quantity in TIMES + COUNTS and metric.statistic in ("mean", "var", "moment", "sf")
@@ -59,7 +59,9 @@ class Unseen:
         if holds is None or metric.quantity == "arrival_rate":
             return 0.0, 0.0
         order, rate, servers = _order(metric), station.arrivals.rate, station.servers
-        ordinary = _LONG * holds.running[0] / rate
+        repairs = [station.breakdowns.repair] if station.breakdowns else []
+        has_atoms = bool(station.correlated) or any(isinstance(law, Finite) for law in station.service_laws + repairs)
+        ordinary = unseen_from(holds, holds.running[0] / rate, missed, has_atoms)
         share = station.rates[metric.type - 1] / rate if metric.type else 1.0
         slowest = min(station.speeds, default=1.0) * min(station.speed_by_busy, default=1.0)
         x, slack = holds.x / slowest, max(1 - station.load, 0.05)
@@ -108,22 +110,22 @@ class Unseen:
             return aftermath * ((servers + line) ** order - (servers - blocked) ** order)
         wait = x if blocked == servers else np.minimum(x, line * station.mean_services.max() / (servers - blocked))
         if all(station.patience) and all(math.isinf(tail_index_of(p.distribution)) for p in station.patience if p):
-            wait = np.minimum(wait, _LONG * max(p.distribution.mean for p in station.patience if p))
+            wait = np.minimum(wait, LONG * max(p.distribution.mean for p in station.patience if p))
         return aftermath * wait**order * filled
 
     @cached_property
-    def _gaps(self) -> list[tuple[float, tails.Tail]]:
-        """The mean and the tail of each renewal stream's gaps."""
+    def _gaps(self) -> list[tuple[Distribution, tails.Tail]]:
+        """The law and the tail of each stream's gaps."""
         found = []
-        for law in _gap_laws(self._station):
+        for law in gap_laws(self._station):
             x = tails.grid(law.mean)
-            found.append((law.mean, tails.Tail(x, tails.tabulated(law, x) / law.mean)))
+            found.append((law, tails.Tail(x, tails.tabulated(law, x) / law.mean)))
         return found
 
     def _from_gaps(self, metric: Metric, size: float, missed: float) -> float:
         found, rate = 0.0, self._station.arrivals.rate
-        for mean, gaps in self._gaps:
-            rare = (gaps.rate <= missed) & (gaps.x >= _LONG * mean)
+        for law, gaps in self._gaps:
+            rare = (gaps.rate <= missed) & (gaps.x >= unseen_from(gaps, law.mean, missed, isinstance(law, Finite)))
             idle = sum_beyond(gaps.x, gaps.rate, rare)  # a share of the time
             if metric.quantity == "interdeparture":
                 per_gap = sum_beyond(gaps.x ** _order(metric), gaps.rate, rare) / rate
@@ -133,6 +135,34 @@ class Unseen:
             elif metric.quantity in _RATES:
                 found += idle * size
         return found
+
+    @cached_property
+    def _batches(self) -> tuple[Array, Array]:
+        return rare_inputs.batches(self._station)
+
+    def _from_batches(self, metric: Metric, size: float, missed: float) -> float:
+        """A large batch is a line that appears at once. Whoever comes before it has drained may wait as long."""
+        station, (sizes, rates) = self._station, self._batches
+        rare = np.cumsum(rates) <= missed
+        if not rare.any():
+            return 0.0
+        sizes, rates, rate = sizes[rare], rates[rare], station.arrivals.rate
+        own_rate = station.rates[metric.type - 1] if metric.type else rate
+        brought = float(rates @ sizes) / own_rate  # as a share of the customers
+        if metric.quantity in _RATES or metric.quantity == "interdeparture":
+            return brought * max(size, metric.scale(station))
+        admitted = np.minimum(sizes, station.capacity or math.inf)
+        service = float(station.mean_services.max())
+        wait = 0 * sizes if station.infinite else admitted * service / station.full_speed
+        slack = 1.0 if station.infinite else max(1 - station.load, 0.05 if station.can_lose() else 0.0)
+        aftermath = float(rates @ (service + wait)) / slack  # a share of the time
+        if _order(metric) == 0:
+            return brought + aftermath
+        if metric.quantity in COUNTS:
+            return float(rates @ ((service + wait) / slack * admitted**metric.order)) + aftermath * size
+        stay = (service + wait) / (1.0 if station.discipline == "fcfs" else slack)
+        affected = admitted / own_rate + wait / slack
+        return float(rates @ (affected * stay**metric.order)) + (brought + aftermath) * size
 
     def _from_regime(self, metric: Metric, size: float, missed: float) -> float:
         if self._episode is None or metric.quantity in ("arrival_rate", "load"):
@@ -157,10 +187,6 @@ def sum_beyond(effect: Array, weight_above: Array, counted: Array) -> float:
     first = max(int(counted.argmax()) - 1, 0)
     weights = np.maximum(-np.diff(weight_above[first:]), 0)
     return float(effect[first + 1 :][weights > 0] @ weights[weights > 0])
-
-
-def _gap_laws(station: Station) -> list[Distribution]:
-    return [stream.gap for _, stream in leaves(station.arrivals) if isinstance(stream, Renewal)]
 
 
 def _room_by_patience(station: Station) -> float:
@@ -189,14 +215,14 @@ def _hold_index(station: Station) -> float:
 def tail_index(station: Station) -> float:
     """The order from which the moments of some gap, service or repair are infinite."""
     return min(
-        [_hold_index(station), *map(tail_index_of, _gap_laws(station)), *map(tail_index_of, station.service_laws)]
+        [_hold_index(station), *map(tail_index_of, gap_laws(station)), *map(tail_index_of, station.service_laws)]
     )
 
 
 def heavy_tailed(metric: Metric, station: Station) -> bool:
     """Whether the estimator has infinite variance, so that no interval of ours holds."""
     order, holds = _order(metric), _hold_index(station)
-    gaps = min(map(tail_index_of, _gap_laws(station)), default=math.inf)
+    gaps = min(map(tail_index_of, gap_laws(station)), default=math.inf)
     if min(gaps, tail_index(station) if metric.quantity == "load" else holds) <= 2:
         return True
     if metric.quantity == "interdeparture":

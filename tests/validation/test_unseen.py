@@ -1,0 +1,75 @@
+"""What is too rare to occur in a run does not make it fail the true value, nor pass the value that it saw."""
+
+import pytest
+
+import queuecheck as qc
+from tests.support.hard_queues import without_solvers
+
+RARE = 1e-8
+SHORT = {"max_customers": 1_000_000, "margin": 0.05, "jobs": 1, "engine": "compiled"}
+EVERY_UNIT = qc.Renewal(qc.Deterministic(1))
+
+
+def queue(time="continuous", **parts):
+    return qc.Queue(time=time, **parts)
+
+
+def two_or_a_thousand_slots():
+    return qc.SemiMarkov([[[[0]], [[1 - RARE]], *[[[0]]] * 997, [[RARE]]]])
+
+
+# Each has a queue, a metric, and its value on paper, or None where it is the solver's.
+CASES = {
+    "a large batch": lambda: (
+        queue(
+            arrivals=qc.MMAP([[-0.5 - RARE]], [[[0.5]]], batches=[qc.Batch([1] * 500, [[RARE]])]),
+            service=qc.Exponential(1),
+        ),
+        "wait.moment(2)",
+        None,
+    ),
+    "a long semi-Markov service": lambda: (
+        queue("discrete", arrivals=qc.Bernoulli(0.3), service=two_or_a_thousand_slots()),
+        "wait.var",
+        3.81441744,  # Geo/G/1 with the same two values
+    ),
+    "a long semi-Markov gap": lambda: (
+        queue("discrete", arrivals=two_or_a_thousand_slots(), service=qc.Deterministic(1)),
+        "interdeparture.var",
+        RARE * 998**2,
+    ),
+    "a listed service of 24 means": lambda: (
+        queue(arrivals=EVERY_UNIT, service=qc.PMF([0.5, 1.01, 12], [0.9 - RARE, 0.1, RARE])),
+        "wait.moment(6)",
+        RARE * sum((k / 2) ** 6 for k in range(1, 23)),  # a lower bound: the waits after one such service
+    ),
+    "a rare wait beside nearly fixed services": lambda: (
+        queue(arrivals=qc.Poisson(2), service=qc.Uniform(1.0004, 1.0006), servers=13),
+        "sojourn.var",
+        0.0002**2 / 12 + 2.53e-9,  # the service's variance, and the wait's in M/D/13
+    ),
+    "a rare short service": lambda: (
+        queue(arrivals=qc.Poisson(1), service=qc.PMF([1, 1.0001, 0.001], [0.5, 0.5 - RARE, RARE]), servers=40),
+        "sojourn.var",
+        0.0001**2 / 4 + RARE * 0.999**2,
+    ),
+    "a late deadline": lambda: (
+        queue(
+            arrivals=qc.Poisson(0.5),
+            service=qc.Exponential(1),
+            patience=qc.Patience(qc.PMF([0.001, 26], [0.01, 0.99]), "waiting"),
+        ),
+        "wait_lost.mean",
+        None,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_interval_reaches_the_true_value(name):
+    model, metric, value = CASES[name]()
+    true = qc.solve(model)[metric] if value is None else value
+    with without_solvers():
+        (check,) = qc.validate(model, {metric: true}, **SHORT).checks
+    assert check.estimate < 0.8 * true, "the run must lack the rare event, or this tests nothing"
+    assert check.verdict == "inconclusive" and check.high > true

@@ -1,0 +1,87 @@
+"""The inputs that a run may never draw, read off the model: long gaps, large batches, late deadlines."""
+
+import numpy as np
+
+from queuecheck.model.distributions import PMF, Distribution, Finite
+from queuecheck.model.forms import marked_of, points_of
+from queuecheck.model.markov import stationary
+from queuecheck.model.processes import MMAP, Renewal, SemiMarkov
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.drawing import tails
+from queuecheck.simulation.drawing.clock import leaves
+
+LONG = 25  # means; no run is long enough for an exponential to exceed this
+_OFTEN = 10  # times the rate of what may be missed; a value that is exceeded this often has been seen
+_APART = 1.5  # times the longest value seen; a listed value this much longer is no mere continuation of the tail
+
+
+def unseen_from(tail: tails.Tail, mean: float, missed: float, has_atoms: bool) -> float:
+    """The length from which a value is unlike any that a run has seen, if ``missed`` is the rate of what it may lack.
+
+    A smooth tail shows in the run's own spread up to ``LONG`` means. A listed value gives no such warning.
+    """
+    if not has_atoms:
+        return LONG * mean
+    longest_seen = float(tail.x[np.argmax(tail.rate <= _OFTEN * missed)])
+    return min(LONG * mean, _APART * max(longest_seen, mean))
+
+
+def gap_laws(station: Station) -> list[Distribution]:
+    """The law of one gap, for each renewal or semi-Markov stream."""
+    streams = [stream for _, stream in leaves(station.arrivals)]
+    renewal = [stream.gap for stream in streams if isinstance(stream, Renewal)]
+    return renewal + [_slots(stream.D) for stream in streams if isinstance(stream, SemiMarkov)]
+
+
+def semi_markov_holds(station: Station) -> tails.Tail | None:
+    """How often a semi-Markov service longer than x begins. None for any other kind of service."""
+    if not isinstance(station.correlated, SemiMarkov):
+        return None
+    stacks = station.correlated.D
+    x = tails.grid(float(station.rates @ station.mean_services) / station.arrivals.rate)
+    longer = np.array([tails.tabulated(_slots((stack,)), x) for stack in stacks])
+    return tails.Tail(x, station.rates @ np.broadcast_to(longer, (station.types, len(x))))
+
+
+def _slots(stacks: tuple[Array, ...]) -> PMF:
+    """The slots of one step from the stationary phase. Each stack is slots by phases by phases."""
+    phases = stationary(np.sum([stack.sum(axis=0) for stack in stacks], axis=0))
+    weights = np.zeros(max(map(len, stacks)))
+    for stack in stacks:
+        weights[: len(stack)] += stack.sum(axis=2) @ phases
+    occurring = np.flatnonzero(weights > 0)
+    return PMF(occurring + 1, weights[occurring] / weights.sum())
+
+
+def batches(station: Station) -> tuple[Array, Array]:
+    """The sizes of batches, largest first, and how many of each come in a unit of time. Single customers are none."""
+    rates: dict[int, float] = {}
+    for _, stream in leaves(station.arrivals):
+        if isinstance(stream, MMAP) and (marked := marked_of(stream, station.time)):
+            phases = stationary(marked.D0 + marked.arriving)
+            for batch, D in marked.batches.items():
+                rates[len(batch)] = rates.get(len(batch), 0.0) + float((phases @ D).sum())
+    sizes = sorted((size for size in rates if size > 1), reverse=True)
+    return np.array(sizes, dtype=float), np.array([rates[size] for size in sizes])
+
+
+def late_deadline(station: Station, type_number: int | None) -> float:
+    """A wait after which some give up, however short the waits of those who were seen to. 0 if there is none.
+
+    With one smooth law, or one deadline, those who are lost are all of one kind, and a run has seen that kind.
+    """
+    own = station.patience[type_number - 1 : type_number] if type_number else station.patience
+    laws = {patience.distribution for patience in own if patience}
+    latest = 0.0
+    for law in laws:
+        if isinstance(law, Finite):
+            deadlines = points_of(law)[0]
+            if len(deadlines) > 1 or len(laws) > 1:
+                latest = max(latest, float(deadlines.max()))
+        elif law.kind not in ("exponential", "geometric", "hyperexponential") and (
+            len(laws) > 1 or law.kind in ("ph", "me")
+        ):
+            x = tails.grid(law.mean)
+            latest = max(latest, float(x[np.argmax(tails.tabulated(law, x) <= 0.5)]))  # the median
+    return latest
