@@ -11,6 +11,7 @@ from queuecheck.analytic.by_formula import series
 from queuecheck.analytic.findings import Bounded
 from queuecheck.analytic.parts.exact import TIE, WHOLE_TOLERANCE, ExactDistribution
 from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.periods import SAME_INSTANT
 from queuecheck.model.values import Array
 
 Series = Callable[[int], Array]  # E X^n / n! for n from 0 up to the given order
@@ -59,7 +60,10 @@ class Estimated(ExactDistribution):
         return _probability(self.at(n))
 
     def _argument(self, x: float) -> float:
-        return math.floor(x + WHOLE_TOLERANCE) if self._whole else x
+        """An atom that lies above x by rounding alone, as 3 * 0.1 does above 0.3, is at x."""
+        if self._whole:
+            return math.floor(x + WHOLE_TOLERANCE)
+        return float(self.jumps[self.jumps <= x * (1 + SAME_INSTANT)].max(initial=x))
 
     def _moment(self, n: int) -> float:
         try:

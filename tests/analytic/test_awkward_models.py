@@ -115,3 +115,21 @@ def test_a_queue_without_a_solver_is_refused_but_its_claims_are_checked():
     exact = service.moment(2) / (2 * (1 - service.mean))
     assert qc.validate(queue, {"wait.mean": exact}).verdict == "pass"
     assert qc.validate(queue, {"wait.mean": 1.05 * exact}).checks[0].contradicted_by == ("simulation",)
+
+
+@pytest.mark.parametrize(
+    ("metric", "value", "parts"),
+    [
+        ("sojourn.cdf(0.3)", 1, {"service": qc.Deterministic(3 * 0.1), "servers": "infinite"}),
+        ("sojourn.sf(0.3)", 0.5, {"service": qc.PMF([3 * 0.1, 1], [0.5, 0.5]), "servers": 2, "capacity": 2}),
+        ("sojourn.cdf(0.3)", 0.35 * 0.5, {"service": qc.PMF([3 * 0.1, 1], [0.5, 0.5])}),
+        (
+            "wait_lost.cdf(0.3)",
+            1,
+            {"service": qc.Exponential(1), "patience": qc.Patience(qc.Deterministic(3 * 0.1), "waiting")},
+        ),
+    ],
+)
+def test_a_fixed_time_that_equals_the_argument_on_paper_is_not_above_it(metric, value, parts):
+    queue = qc.Queue(time="continuous", arrivals=qc.Poisson(1), **parts)
+    assert qc.solve(queue)[metric] == pytest.approx(value)

@@ -22,11 +22,11 @@ def two_or_a_thousand_slots():
 CASES = {
     "a large batch": lambda: (
         queue(
-            arrivals=qc.MMAP([[-0.5 - RARE]], [[[0.5]]], batches=[qc.Batch([1] * 500, [[RARE]])]),
+            arrivals=qc.MMAP([[-0.5 - RARE]], [[[0.5]]], batches=[qc.Batch([1] * 1000, [[RARE]])]),
             service=qc.Exponential(1),
         ),
         "wait.moment(2)",
-        None,
+        4 + RARE / 0.5 * 1000**3 / 3,  # a lower bound: M/M/1, and the waits within one such batch
     ),
     "a long semi-Markov service": lambda: (
         queue("discrete", arrivals=qc.Bernoulli(0.3), service=two_or_a_thousand_slots()),
