@@ -38,6 +38,16 @@ CASES = {
         "interdeparture.var",
         RARE * 998**2,
     ),
+    "a slow phase of service": lambda: (
+        queue(arrivals=qc.Poisson(0.5), service=qc.MAP([[-1, 0], [0, -0.02]], [[1 - RARE, RARE], [0.02, 0]])),
+        "wait.moment(5)",
+        None,
+    ),
+    "a burst": lambda: (
+        queue(arrivals=qc.MAP([[-0.5 - RARE, RARE], [1, -41]], [[0.5, 0], [0, 40]]), service=qc.Exponential(1)),
+        "wait.moment(5)",
+        None,
+    ),
     "a listed service of 24 means": lambda: (
         queue(arrivals=EVERY_UNIT, service=qc.PMF([0.5, 1.01, 12], [0.9 - RARE, 0.1, RARE])),
         "wait.moment(6)",

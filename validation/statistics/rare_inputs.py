@@ -1,11 +1,14 @@
-"""The inputs that a run may never draw, read off the model: long gaps, large batches, late deadlines."""
+"""The inputs that a run may never draw, read off the model: long gaps, large batches, rare phases, late deadlines."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from queuecheck.model.distributions import PMF, Distribution, Finite
 from queuecheck.model.forms import marked_of, points_of
-from queuecheck.model.markov import stationary
-from queuecheck.model.processes import MMAP, Renewal, SemiMarkov
+from queuecheck.model.frozen import Time
+from queuecheck.model.markov import off_diagonal, stationary
+from queuecheck.model.processes import MMAP, RAP, Process, Renewal, SemiMarkov
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
@@ -13,6 +16,7 @@ from queuecheck.simulation.drawing.clock import leaves
 
 LONG = 25  # means; no run is long enough for an exponential to exceed this
 _OFTEN = 10  # times the rate of what may be missed; a value that is exceeded this often has been seen
+_SMALL_SHARE = 1e-4  # of the time; nothing is decided before a phase with more than this has been seen often
 _APART = 1.5  # times the longest value seen; a listed value this much longer is no mere continuation of the tail
 
 
@@ -64,6 +68,42 @@ def batches(station: Station) -> tuple[Array, Array]:
                 rates[len(batch)] = rates.get(len(batch), 0.0) + float((phases @ D).sum())
     sizes = sorted((size for size in rates if size > 1), reverse=True)
     return np.array(sizes, dtype=float), np.array([rates[size] for size in sizes])
+
+
+class Spell(NamedTuple):
+    """A stay among the phases of a process that a run may never reach."""
+
+    rate: float  # of beginning, in a unit of the process's own time
+    length: float  # on average
+    events: float  # customers that it brings, on average
+
+
+class PhaseFlows(NamedTuple):
+    """A Markovian process in its steady state."""
+
+    shares: Array  # of the time, by phase
+    flows: Array  # moves from one phase to another, in a unit of time
+    events: Array  # customers in a unit of time, by phase
+
+    def spell(self, missed: float) -> Spell | None:
+        """Of the phases that take little of the time, and are each entered at a rate of at most ``missed``."""
+        rare = (self.shares < _SMALL_SHARE) & (self.flows.sum(axis=0) <= missed)
+        rate = float(self.flows[np.ix_(~rare, rare)].sum())
+        if not rate > 0:
+            return None
+        return Spell(rate, float(self.shares[rare].sum()) / rate, float(self.events[rare].sum()) / rate)
+
+
+def phase_flows(process: Process | None, time: Time) -> PhaseFlows | None:
+    """None unless the process is given by D0 and D1, and has a chain behind it."""
+    if not (isinstance(process, MMAP | RAP) and (marked := marked_of(process, time))):
+        return None
+    if min(off_diagonal(marked.D0).min(), marked.arriving.min()) < 0:
+        return None
+    shares = stationary(marked.D0 + marked.arriving)
+    flows = shares[:, None] * off_diagonal(marked.D0 + marked.arriving)
+    events = shares * np.sum([len(batch) * D.sum(axis=1) for batch, D in marked.batches.items()], axis=0)
+    return PhaseFlows(shares, flows, events)
 
 
 def late_deadline(station: Station, type_number: int | None) -> float:

@@ -18,12 +18,14 @@ from queuecheck.model.metrics import COUNTS, TIMES, Metric
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
+from queuecheck.simulation.drawing.clock import leaves
 from queuecheck.simulation.drawing.starts import BusyServers
 from queuecheck.simulation.pilot import Episode
 from queuecheck.validation.statistics import rare_inputs
 from queuecheck.validation.statistics.rare_inputs import LONG, gap_laws, unseen_from
 
 _ENDLESS = 10**6  # places; a room this large does not tame a heavy tail within any run
+_LONG_SPELL = 4  # means; up to order 8, this length has larger powers than an exponential one has moments
 _RATES = ("arrival_rate", "throughput", "load", "utilization")
 
 
@@ -42,6 +44,7 @@ class Unseen:
         missed = math.log(2 / alpha) * self._station.arrivals.rate / customers  # events in a unit of time
         up = self._from_holds(metric, abs(estimate), missed) + self._from_batches(metric, abs(estimate), missed)
         both = self._from_gaps(metric, abs(estimate), missed) + self._from_regime(metric, abs(estimate), missed)
+        both += self._from_phases(metric, abs(estimate), missed)
         # A long service adds to every mean, moment and upper tail of a time or count, and may move the rest either way.
         one_way = metric.quantity in TIMES + COUNTS and metric.statistic in ("mean", "var", "moment", "sf")
         return both + (0.0 if one_way and metric.quantity != "interdeparture" else up), both + up
@@ -141,12 +144,32 @@ class Unseen:
         return rare_inputs.batches(self._station)
 
     def _from_batches(self, metric: Metric, size: float, missed: float) -> float:
-        """A large batch is a line that appears at once. Whoever comes before it has drained may wait as long."""
-        station, (sizes, rates) = self._station, self._batches
+        sizes, rates = self._batches
         rare = np.cumsum(rates) <= missed
-        if not rare.any():
-            return 0.0
-        sizes, rates, rate = sizes[rare], rates[rare], station.arrivals.rate
+        return self._from_surges(metric, size, sizes[rare], rates[rare]) if rare.any() else 0.0
+
+    @cached_property
+    def _phases(self) -> list[tuple[rare_inputs.PhaseFlows, bool]]:
+        """Each Markovian input, and whether it is the service."""
+        station = self._station
+        inputs = [*((stream, False) for _, stream in leaves(station.arrivals)), (station.correlated, True)]
+        return [(flows, serves) for given, serves in inputs if (flows := rare_inputs.phase_flows(given, station.time))]
+
+    def _from_phases(self, metric: Metric, size: float, missed: float) -> float:
+        """At worst, a spell brings all its customers at once, or stops the server, and nobody leaves meanwhile."""
+        found, rate = 0.0, self._station.arrivals.rate
+        for flows, serves in self._phases:
+            if spell := flows.spell(missed):
+                line = spell.length / float(self._station.mean_services.min()) if serves else spell.events
+                found += self._from_surges(metric, size, np.array([_LONG_SPELL * line]), np.array([spell.rate]))
+                if metric.quantity == "interdeparture":
+                    per_gap = spell.rate / rate * (_LONG_SPELL * spell.length) ** _order(metric)
+                    found += per_gap * (rate**2 if metric.statistic == "lag" else 1)
+        return found
+
+    def _from_surges(self, metric: Metric, size: float, sizes: Array, rates: Array) -> float:
+        """Lines of these sizes appear at once, at these rates. Whoever comes before one has drained waits as long."""
+        station, rate = self._station, self._station.arrivals.rate
         own_rate = station.rates[metric.type - 1] if metric.type else rate
         brought = float(rates @ sizes) / own_rate  # as a share of the customers
         if metric.quantity in _RATES or metric.quantity == "interdeparture":
