@@ -17,7 +17,7 @@ from tests.support.models import bundled, mmc, two_streams
 CUSTOMERS, LEVELS = 1_500_000, (0.05, 0.001)
 _GAPS = ("interdeparture.lag(1)", "interdeparture.lag(3)", "interdeparture.moment(3)")
 SCENARIOS = {
-    "M/M/1, load 0.9": (mmc(1, 0.9), ("wait.mean", "wait.sf(45)", "in_system.pmf(3)", *_GAPS)),
+    "M/M/1, load 0.9": (mmc(1, 0.9), ("wait.mean", "wait.sf(22)", "in_system.pmf(3)", *_GAPS)),
     "PH/PH/1": (bundled("ph-ph-1"), ("wait.mean", "wait.sf(3)", *_GAPS)),
     "types": (bundled("continuous-types"), ("in_system[2].mean", "sojourn[1].sf(4.25)", *_GAPS)),
     "deadline of 50 slots": (bundled("impatient-in-system"), ("wait.mean", "sojourn.sf(41)", "loss")),

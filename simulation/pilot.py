@@ -22,6 +22,7 @@ _LONGEST, _LONGEST_FROM_EQUILIBRIUM = 2**26, 2**17
 _SETTLING = 100  # customers of warm-up after an exact start, which fill the history that gaps and lags need
 # Customers, in two chunks so that what an engine carries between chunks is checked too.
 _CROSS_CHECKED, _CROSS_CHECKED_THOROUGHLY, _AUDITED = (150, 350), (1000, 3000), (4096, 4096)
+_FEW_SERVERS, _AUDITED_IF_PLAIN = 16, (1024, 1024)  # with no rule and no loss, these show all that such a station does
 _CHECKS = 2 * sum(_CROSS_CHECKED + _CROSS_CHECKED_THOROUGHLY) + sum(_AUDITED)
 _SEEN = 50  # times that the pilot must span the interval between the rarest events of the inputs
 _TRAP_RUNS = 8  # congested starts where congestion feeds on itself, since how long it then lasts is a matter of luck
@@ -66,7 +67,9 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
     series = _until_mixed(
         chunks(1, calm), min(0.8 * budget, longest_pilot), 0 if busy.exact else _SEEN * streams.slowness
     )
-    audited = [records for _, records in runs.run(streams, seed.child(0, 0), _AUDITED, compiled)]
+    is_plain = station.servers <= _FEW_SERVERS and not (station.rules or station.can_lose() or station.depends_on_wait)
+    opening = runs.run(streams, seed.child(0, 0), _AUDITED_IF_PLAIN if is_plain else _AUDITED, compiled)
+    audited = [records for _, records in opening]
     pace, laws, spent = series.pace(), conservation.audit(station, audited), series.customers + _CHECKS
     if busy.exact:  # there is nothing to forget, so replications are unbiased however long the queue remembers
         return Pilot(Pace(pace.memory, busy.warm_up + _SETTLING, mixed=True), 0, None, None, laws, spent)

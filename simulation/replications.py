@@ -1,7 +1,8 @@
 """One scenario's simulator: its pilot, and its replications."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -57,31 +58,31 @@ class Simulator:
             pilot.cross_check(self.streams, self._seed.child(_CROSS_CHECK, int(thoroughly)), thoroughly)
 
     def replicate(self, plan: Plan, replications: Sequence[Replication]) -> list[Tally]:
-        return [self._replicate(plan, replication) for replication in replications]
+        measure = partial(self._measure, plan, Accumulator(plan))
+        return [self._replicate(measure, replication) for replication in replications]
 
-    def _replicate(self, plan: Plan, replication: Replication) -> Tally:
+    def _replicate(self, measure: Callable[[Seed, Start, int, int], Tally], replication: Replication) -> Tally:
         number, warm_up, customers, burst, pieces = replication
         seed, start = self._seed.child(_REPLICATION, number), Start(self.streams.busy_servers.usable, burst)
         if pieces == 1:
-            return self._measure(plan, seed, start, warm_up, customers)
+            return measure(seed, start, warm_up, customers)
         # A Latin hypercube: each stream has one phase in each of as many equal parts of its cycle as there are pieces.
         random, shape = seed.generator(), (pieces, self.streams.arrivals.periodic)
         phases = (random.random(shape).argsort(axis=0) + random.random(shape)) / pieces
         return pooled(
             [
-                self._measure(plan, seed.child(i), start._replace(phases=row), warm_up, (customers + i) // pieces)
+                measure(seed.child(i), start._replace(phases=row), warm_up, (customers + i) // pieces)
                 for i, row in enumerate(phases)
             ]
         )
 
-    def _measure(self, plan: Plan, seed: Seed, start: Start, warm_up: int, customers: int) -> Tally:
+    def _measure(
+        self, plan: Plan, accumulator: Accumulator, seed: Seed, start: Start, warm_up: int, customers: int
+    ) -> Tally:
         early, late = chunked(warm_up), chunked(customers)
         run = runs.run(self.streams, seed, runs.and_on(early + late), self.engine != "simpy", start)
-        accumulator, controls, halves = (
-            Accumulator(plan),
-            ControlSums(self._innovations, plan, self._decay),
-            np.zeros(2),
-        )
+        controls, halves = ControlSums(self._innovations, plan, self._decay), np.zeros(2)
+        accumulator.begin()
         for _, records in itertools.islice(run, len(early)):
             accumulator.pass_over(records)
         done = 0

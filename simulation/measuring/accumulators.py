@@ -89,34 +89,38 @@ class Accumulator:
     """
 
     def __init__(self, plan: Plan, ours: bool = True, start: float = 0.0, has_atoms: bool = False) -> None:
-        self._plan, station, self._now = plan, plan.station, start
+        self._plan, station = plan, plan.station
         self._lossless = ours and not station.can_lose()
         self._sums = {subject: Sums(subject, needs, station) for subject, needs in plan.subjects.items()}
-        in_order = self._lossless and station.servers == 1 and station.discipline == "fcfs"
-        self._calendars: dict[tuple[str, int | None], Calendar] = defaultdict(lambda: Calendar(in_order))
-        self._due: dict[tuple[str, int | None], Array] = {}  # what the calendars gave for the present chunk
+        self._in_order = self._lossless and station.servers == 1 and station.discipline == "fcfs"
         self._counted_as = {
             subject: Metric("in_system") if ours and subject.type is None else subject
             for subject in plan.subjects
             if subject.quantity in COUNTS
         }
+        self._seats = INFINITE if station.discipline == "ps" else station.servers  # how many can be in service
+        self._types = list(dict.fromkeys(metric.type for metric in (*plan.subjects, *plan.numbers)))
+        # A time that is an atom of its law, such as a wait of exactly one service, is blurred by the clock's rounding.
+        laws = station.service_laws + [patience.distribution for patience in station.patience if patience]
+        self._has_atoms = has_atoms or (station.time == "continuous" and any(isinstance(law, Finite) for law in laws))
+        self.begin(start)
+
+    def begin(self, start: float = 0.0) -> None:
+        """Start on another run, after a ``cut``. That is cheaper than new histograms."""
+        self._now, plan, in_order = start, self._plan, self._in_order
+        self._calendars: dict[tuple[str, int | None], Calendar] = defaultdict(lambda: Calendar(in_order))
+        self._due: dict[tuple[str, int | None], Array] = {}  # what the calendars gave for the present chunk
         self._occupancy = {counted: Occupancy(start) for counted in self._counted_as.values()}
         self._gaps = {
             subject: _Gaps(max(needs.lags, default=0))
             for subject, needs in plan.subjects.items()
             if subject.quantity == "interdeparture"
         }
-        shared = station.discipline == "ps"
-        self._seats = INFINITE if shared else station.servers  # how many can be in service
         self._sharing = {
-            number: Sharing(station.servers, start)
+            number: Sharing(plan.station.servers, start)
             for number in plan.numbers
-            if shared and number.quantity == "utilization"
+            if plan.station.discipline == "ps" and number.quantity == "utilization"
         }
-        self._types = list(dict.fromkeys(metric.type for metric in (*plan.subjects, *plan.numbers)))
-        # A time that is an atom of its law, such as a wait of exactly one service, is blurred by the clock's rounding.
-        laws = station.service_laws + [patience.distribution for patience in station.patience if patience]
-        self._has_atoms = has_atoms or (station.time == "continuous" and any(isinstance(law, Finite) for law in laws))
         self._tally = Tally()
 
     def add(self, records: Records, work: Array | None = None, until: float | None = None) -> Array:

@@ -25,6 +25,7 @@ MEMORIES = 1000  # the shortest run whose far tails are trusted
 GROWTH = 1.3  # between the run lengths at which the data may be looked at
 LARGEST_STEP = 6  # times the run so far: a need that is extrapolated further than this is not to be trusted
 _CAUTION = 0.85  # the power of the needed growth that is tried first: 4 times the run where 5 seem needed
+_FIRST_TRY = 55  # customers times the squared margin: about what the mean of independent exponentials takes
 GLIMPSE = 500_000  # customers, for the estimates of a run that cannot decide anything
 _FOR_A_LOOSE_PASS = 0.1  # the share of the budget that it is worth to turn a loose pass into a full one
 _OUT_OF_REACH = 30  # a check that needs this many budgets is given up, once one such part of the budget is spent
@@ -53,7 +54,7 @@ def check_scenario(
     for_a_metric = settings.alpha / (len(todo.metrics) + len(tails.metrics))
     alpha = for_a_metric / len(looks)
     hopeless = run.pilot.doubt or run.work_for(looks[0]) > settings.budget + GRACE
-    size = min(looks[0], GLIMPSE) if hopeless else looks[0]
+    size = min(looks[0], GLIMPSE) if hopeless else _first_look(looks, settings.margin)
     if hopeless:
         run.left = min(run.left, 4 * GLIMPSE)
     sample, unfinished = None, None
@@ -124,6 +125,11 @@ def _settled_subjects(todo: Agenda, checks: Sequence[Check]) -> set[Metric]:
         if check.verdict == "inconclusive" or check.customers_needed or (is_input_like(metric) and not metric.statistic)
     }
     return set(map(_subject, todo.metrics)) - still_open
+
+
+def _first_look(looks: Sequence[int], margin: float) -> int:
+    """Shorter runs seldom decide anything, and opening their replications costs more than their customers do."""
+    return max((look for look in looks if look * margin**2 <= _FIRST_TRY), default=looks[0])
 
 
 def next_look(looks: Sequence[int], size: int, needed: int) -> int:
