@@ -55,9 +55,29 @@ class LengthChain:
         With H for the servers' and the queue's own moves, A for an arrival's effect on them and C for a completion's,
         these are H (x) I + I (x) D0 + A (x) D1, and C (x) I.
         """
+        self.require_room(self.bank.free + (top - self.station.servers + 1) * self.full)
+        hidden, arriving, completing = self.count_moves(top) if self.server.exits.size == 1 else self.moves(top)
+        if self.phases == 1:  # the products are with numbers
+            own = self.arrivals.D0[0, 0] * sparse.identity(hidden.shape[0], format="csr")
+            return (own + hidden + self.arrivals.arriving[0, 0] * arriving).tocsr(), completing.tocsr()
+        quiet = sparse.kronsum(self.arrivals.D0, hidden) + sparse.kron(arriving, self.arrivals.arriving)
+        return quiet.tocsr(), sparse.kron(completing, sparse.identity(self.phases), format="csr")
+
+    def count_moves(self, top: int) -> tuple[Sparse, Sparse, Sparse]:
+        """``moves`` for a service of one phase, where a level is one state and nothing needs assembling."""
+        levels, rate = np.arange(top + 1), self.server.exits.item()
+        busy = np.minimum(levels, self.station.servers)
+        quits = self.quits_service * busy + self.quits_waiting * (levels - busy)
+        return (
+            sparse.diags([quits[1:], self.server.T.item() * busy - quits], [-1, 0], format="csr"),
+            sparse.diags([1.0 * (levels == top), np.ones(top)], [0, 1], format="csr"),
+            sparse.diags([rate * busy[1:]], [-1], format="csr"),
+        )
+
+    def moves(self, top: int) -> tuple[Sparse, Sparse, Sparse]:
+        """H, A and C of ``generator``."""
         free, levels = self.bank.free, top - self.station.servers + 1
         size = free + levels * self.full
-        self.require_room(size)
         waiting = np.arange(float(levels))
 
         def joined(low: Sparse, *high: tuple[Sparse, Sparse]) -> Sparse:
@@ -78,8 +98,7 @@ class LengthChain:
         )
         arriving = joined(self.start, (shorter.T + at_top, same))
         completing = joined(self.completing, (shorter, self.refilled(self.completing)))
-        quiet = sparse.kronsum(self.arrivals.D0, hidden) + sparse.kron(arriving, self.arrivals.arriving)
-        return quiet.tocsr(), sparse.kron(completing, sparse.identity(self.phases), format="csr")
+        return hidden, arriving, completing
 
 
 def blocks(Q: Sparse, edges: Array) -> tuple[list[Array], list[Array], list[Array]]:
