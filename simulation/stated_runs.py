@@ -22,13 +22,21 @@ _FEWEST = 16  # customers in a chunk
 
 
 def customers_in(run: Run, station: Station) -> int:
-    """About how many arrive in one replication."""
-    return run.customers or math.ceil(run.size * station.arrivals.rate)
+    """About how many arrive in one replication. For a network's outline, it is how many visits they make."""
+    rate = sum(part.arrivals.rate for part in station.parts or [station])
+    return math.ceil(run.customers * (rate / station.arrivals.rate) if run.customers else run.size * rate)
 
 
-class Repeater:
+def with_spare(run: Run, station: Station) -> int:
+    expected = customers_in(run, station)
+    return expected + _SPARE * math.isqrt(expected) + _FEWEST
+
+
+class Repeating:
+    """``station`` is a queue's, or a network's outline."""
+
     def __init__(self, station: Station, seed: int, label: str, compiled: bool) -> None:
-        self.station, self.streams, self._compiled = station, Streams(station), compiled
+        self.station, self._compiled = station, compiled
         self._seed = scenario_seed(seed, label).child(_OWN_STREAMS)
 
     def repeat(self, run: Run, metrics: Sequence[Metric], numbers: range) -> Array:
@@ -39,14 +47,25 @@ class Repeater:
         found = np.empty((len(numbers), run.replications, len(metrics)))
         for i, number in enumerate(numbers):
             for replication in range(run.replications):
-                window = self._replicate(run, self._seed.child(number, replication))
-                found[i, replication] = [window.value(metric) for metric in metrics]
+                found[i, replication] = self._figures(run, metrics, self._seed.child(number, replication))
         with np.errstate(invalid="ignore"):
             return np.nansum(found, axis=1) / np.isfinite(found).sum(axis=1)
 
+    def _figures(self, run: Run, metrics: Sequence[Metric], seed: Seed) -> list[float]:
+        """Of one replication."""
+        raise NotImplementedError
+
+
+class Repeater(Repeating):
+    def __init__(self, station: Station, seed: int, label: str, compiled: bool) -> None:
+        super().__init__(station, seed, label, compiled)
+        self.streams = Streams(station)
+
+    def _figures(self, run: Run, metrics: Sequence[Metric], seed: Seed) -> list[float]:
+        return list(map(self._replicate(run, seed).value, metrics))
+
     def _replicate(self, run: Run, seed: Seed) -> Window:
-        expected = customers_in(run, self.station)
-        wanted = expected + _SPARE * math.isqrt(expected) + _FEWEST
+        wanted = with_spare(run, self.station)
         lengths = itertools.repeat(math.ceil(wanted / math.ceil(wanted / CHUNK)))
         parts, work, arrived = [], [], 0
         end = math.inf if run.length is None else run.length

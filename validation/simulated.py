@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 # Pilot and warm-ups may add this much to the customers that are measured.
 _OVERHEAD, _LEAST_OVERHEAD = 8, 2**20
+_FEW_STATIONS = 20  # with more, their whole distributions are measured only on request: each takes megabytes
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,8 @@ def simulate(
     queue, station = scenario.queue, outline_of(scenario.queue)
     if names is None:
         named = {str(metric): metric for metric in metrics.standard(station)}
-        named |= {str(metric.subject): metric.subject for metric in list(named.values())}
+        with_laws = [metric for metric in named.values() if not metric.station or len(station.parts) <= _FEW_STATIONS]
+        named |= {str(metric.subject): metric.subject for metric in with_laws}
     else:
         named = {name: metrics.parse(name, station, distribution=None) for name in names}
     if station.day:

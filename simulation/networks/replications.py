@@ -75,8 +75,17 @@ class NetworkSimulator:
         done, halves = 0, np.zeros(2)
         for visits in run:
             accumulator.add(visits)
-            sums.split_stays(halves, visits.arrival, visits.leave, min(max(measured // 2 - done, 0), len(visits.leave)))
+            sums.split_stays(halves, visits.arrival, self._watched(visits), min(max(measured // 2 - done, 0), len(visits.leave)))
             done += len(visits.leave)
         tally = accumulator.cut()
         tally.early_stay, tally.late_stay = halves[0] / max(measured // 2, 1), halves[1] / (measured - measured // 2)
         return tally
+
+    def _watched(self, visits: Visits) -> Array:
+        """The ends of the stays by which drift is judged.
+
+        In a closed network, the mean stay says nothing of where customers are, so only the crowded station's count.
+        """
+        if self.crowd is None or not self.runs.system.population:
+            return visits.leave
+        return np.where(visits.station == self.crowd.argmax(), visits.leave, visits.arrival)

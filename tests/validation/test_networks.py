@@ -5,6 +5,10 @@ import math
 import pytest
 
 import queuecheck as qc
+from queuecheck.model.figures import Run
+from queuecheck.model.metrics import parse
+from queuecheck.model.queue import system_of
+from queuecheck.simulation.networks.stated_runs import NetworkRepeater
 from tests.support.commands import DATA
 
 REFERENCE = DATA / "reference" / "networks"
@@ -78,3 +82,13 @@ def test_a_users_simulator_of_a_network_is_judged():
         "first.in_system.mean": "pass",
         "sojourn.mean": "fail",
     }
+
+
+@pytest.mark.parametrize("size", [{"length": 40, "warm_up": 10}, {"customers": 30, "warm_up": 5}])
+def test_a_stated_run_is_repeated_from_empty(size):
+    """One comes each unit of time, and spends 0.5 and 2.25 at the two stations."""
+    first = {"arrivals": qc.Renewal(qc.Deterministic(1)), "service": qc.Deterministic(0.5), "next": {"b": 1}}
+    line = network(a=first, b={"service": qc.Deterministic(2.25), "servers": 3})
+    figures = {"sojourn.mean": 2.75, "in_system.mean": 2.75, "throughput": 1, "b.utilization": 0.75, "a.wait.mean": 0}
+    found = NetworkRepeater(system_of(line), 0, "line", True).repeat(Run(**size), list(map(parse, figures)), range(1))
+    assert found[0] == pytest.approx(list(figures.values()))

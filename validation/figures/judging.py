@@ -16,9 +16,10 @@ from queuecheck.model import metrics
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import outline_of
+from queuecheck.model.queue import outline_of, system_of
 from queuecheck.model.scenario import Claim, Scenario
-from queuecheck.simulation.stated_runs import Repeater, customers_in
+from queuecheck.simulation.networks.stated_runs import NetworkRepeater
+from queuecheck.simulation.stated_runs import Repeater, Repeating, customers_in
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.claims.stopping import check_scenario
 from queuecheck.validation.figures import estimates, reach, repeating
@@ -53,19 +54,20 @@ class _Figures:
         self._station = outline_of(scenario.queue)
         self._metrics = [metrics.parse(claim.metric) for claim in self._claims]
         self._alpha = settings.alpha / (2 * scenarios * sum(claim.is_simulated for claim in self._claims))
-        self._label = scenario.label
+        self._label, self._system = scenario.label, system_of(scenario.queue)
         if self._station.day and any(claim.run for claim in self._claims):
             raise UnsupportedError(
                 "run: a stated run is compared with a plain steady state; for a day, give the figure with its interval"
             )
-        if self._station.parts and any(claim.run for claim in self._claims):
-            raise UnsupportedError("run: a stated run of a network is not supported; give the figure with its interval")
+        if self._station.closed and any(claim.run for claim in self._claims):
+            raise UnsupportedError("run: a closed network cannot start empty; give the figure with its interval")
         self._repeated: dict[int, Repeated] = {}
         self._scalings: dict[Run, dict[Metric, Scaling]] = {}
 
     @cached_property
-    def _repeater(self) -> Repeater:
-        return Repeater(self._station, self._settings.seed, self._label, self._settings.engine != "simpy")
+    def _repeater(self) -> Repeating:
+        running = self._settings.seed, self._label, self._settings.engine != "simpy"
+        return Repeater(self._station, *running) if self._system.is_lone else NetworkRepeater(self._system, *running)
 
     def repeat_runs(self, tell: Callable[[str], None]) -> None:
         for run in dict.fromkeys(claim.run for claim in self._claims if claim.run):

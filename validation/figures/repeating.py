@@ -12,7 +12,7 @@ from queuecheck.model.figures import Run
 from queuecheck.model.metrics import Metric
 from queuecheck.model.scenario import Claim
 from queuecheck.model.values import Array
-from queuecheck.simulation.stated_runs import Repeater, customers_in
+from queuecheck.simulation.stated_runs import Repeater, Repeating, customers_in
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.figures import reach
 from queuecheck.validation.settings import Settings
@@ -48,7 +48,7 @@ class Repeated:
 def repeat_until_decided(
     claims: Sequence[Claim],
     run: Run,
-    repeater: Repeater,
+    repeater: Repeating,
     alpha: float,
     settings: Settings,
     workers: Workers,
@@ -68,7 +68,7 @@ def repeat_until_decided(
     for look in looks:
         tell(f"repeating the stated run {look:,} times")
         table = np.vstack([table, repetitions(repeater, run, measured, range(len(table), look), workers)])
-        has_seen_all = look * customers >= _OFTEN * repeater.streams.slowness and tail_index(station) == math.inf
+        has_seen_all = _may_extrapolate(repeater, look * customers)
         for i in list(undecided):
             column, needed = table[:, measured.index(claimed[i])], reach.repetitions_for(levels[i])
             figures = column[np.isfinite(column)]
@@ -88,7 +88,14 @@ def repeat_until_decided(
     return found
 
 
-def repetitions(repeater: Repeater, run: Run, measured: Sequence[Metric], numbers: range, workers: Workers) -> Array:
+def _may_extrapolate(repeater: Repeating, customers: int) -> bool:
+    """Only for a queue, for which the error rate of doing so has been measured."""
+    if not isinstance(repeater, Repeater):
+        return False
+    return customers >= _OFTEN * repeater.streams.slowness and tail_index(repeater.station) == math.inf
+
+
+def repetitions(repeater: Repeating, run: Run, measured: Sequence[Metric], numbers: range, workers: Workers) -> Array:
     """By repetition, then by metric."""
     seconds_each = run.replications * (
         _SECONDS_FOR_A_RUN + _SECONDS_FOR_A_CUSTOMER * customers_in(run, repeater.station)

@@ -21,7 +21,7 @@ class NetworkEngine:
 
     def __init__(self, prepared: Prepared, opened: Opened, compiled: bool = True, fleeting: bool = False) -> None:
         self._system, self._book = prepared.system, Book(prepared.system, fleeting)
-        self._most_held = MOST_HELD if compiled else specification.MOST_HELD
+        self._most_held = MOST_HELD // 2 if compiled else specification.MOST_HELD
         self._engine: NetworkModel | Recursion | Loop
         if compiled:
             self._engine = (Recursion if prepared.suits_recursion else Loop)(prepared, opened, self._book)
@@ -40,7 +40,7 @@ class NetworkEngine:
                 ahead = book.begun - book.handed_over - length
                 if ahead > self._most_held:
                     raise self._overtaken_too_often()
-                until = book.begun + max(ahead, _LEAST_AHEAD) if ahead >= 0 else book.handed_over + length
+                until = book.begun + max(ahead // 2, _LEAST_AHEAD) if ahead >= 0 else book.handed_over + length
                 coming = self._engine.advance(batch, coming, until)
                 if coming == len(batch.time):
                     batch, coming = next(batches, None), 0

@@ -40,7 +40,7 @@ class NetworkSeries:
     def __init__(self, system: System, block: int) -> None:
         self._system, self._block, self._presence = system, block, Presence(len(system.stations))
         self._together, self._rows = Series(), np.zeros((0, len(system.stations)))
-        self._arrived: list[tuple[int, Array, Array]] = []  # after each chunk: visits, and by station come and present
+        self._come = np.zeros(len(system.stations), dtype=int)
 
     @property
     def customers(self) -> int:
@@ -52,10 +52,8 @@ class NetworkSeries:
         self._together.add(visits.records())
         if len(self._rows) == _MOST_ROWS and self._block < len(visits.arrival):
             self._rows, self._block = self._rows[1::2], 2 * self._block
-        present = self._presence.after(visits, self._block)
-        self._rows = np.concatenate([self._rows, present])
-        come = np.bincount(visits.station, minlength=present.shape[1]) + (self._arrived[-1][1] if self._arrived else 0)
-        self._arrived.append((self.customers, come, present[-1]))
+        self._rows = np.concatenate([self._rows, self._presence.after(visits, self._block)])
+        self._come += np.bincount(visits.station, minlength=len(self._come))
 
     def present(self) -> Array:
         """[block, station], but for the run's first quarter."""
@@ -73,7 +71,7 @@ class NetworkSeries:
 
     def overloaded(self) -> tuple[int, float] | None:
         """A station whose line has grown in proportion to the run, and its load: those who came over those who left."""
-        _, come, present = self._arrived[-1]
+        come, present = self._come, self._rows[-1].astype(int)
         growths = np.diff(self._rows[len(self._rows) // _PARTS - 1 :: len(self._rows) // _PARTS], axis=0, prepend=0)
         steady = (np.abs(growths / np.maximum(growths.mean(axis=0), 1) - 1) < 0.5).all(axis=0)
         for i in np.flatnonzero(steady):
