@@ -80,7 +80,8 @@ class Series:
         rows, block = _coarser(rows, factor), self._block * factor
         settled = rows[len(rows) // 4 :]
         noise = _ROUNDING * settled[:, 1].mean()
-        return pace_of(rows[:, 0], settled.T[settled.std(axis=0) > (0, noise, noise, noise**2, 0)], block)
+        in_squares = noise * (noise + settled[:, 2].mean() / block)
+        return pace_of(rows[:, 0], settled.T[settled.std(axis=0) > (0, noise, noise, in_squares, 0)], block)
 
 
 def pace_of(present: Array, varying: Iterable[Array], block: int) -> Pace:

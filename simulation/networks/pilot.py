@@ -58,7 +58,7 @@ def pilot(runs: Runs, seed: Seed, budget: int, compiled: bool) -> tuple[Pilot, A
 
     present, traps = series.present(), np.array([trap_level(station) or 0 for station in system.stations])
     crowd, episodes = _crowd(system, present, traps), []
-    usual = np.median(present[:, crowd > 0].sum(axis=1))
+    usual = np.median(present, axis=0)
     for number in range(_TRAP_RUNS if traps.any() else 1):
         limit = max(min(budget - spent, budget // 20), SHORTEST, 2 * pace.warm_up)
         chunks = runs.run(seed.child(2 + number), itertools.repeat(runs.chunk), compiled, calm._replace(crowd=crowd))
@@ -99,26 +99,32 @@ def _longest_hold(station: Station) -> float:
 
 
 def _crowd(system: System, present: Array, traps: Array) -> Array:
-    """Each station as full as it seldom is. In a closed network, one station gets all who can go there."""
+    """Each station as full as it seldom is. In a closed network, one station gets all who can go there.
+
+    One that is nearly always empty is left so: its crowd would outweigh all that a run sees of it by itself.
+    """
     usual, high = np.quantile(present, [0.5, 0.99], axis=0)
     room = np.array([station.capacity or _LARGEST_CROWD + 1 for station in system.stations])
+    in_use = (high > 0) | (traps > 0)
     if not system.population:
-        return np.minimum(np.maximum(high.round().astype(int) + 2, 2 * traps), room)
+        return np.minimum(np.maximum(high.round().astype(int) + 2, 2 * traps), room) * in_use
     room = np.minimum(room, [np.dot(system.population, station.rates > 0) for station in system.stations])
     # Of those that can have a line, the one that this takes furthest from its usual state; above all, a trap.
-    ranks = [(traps[i] > 0, not station.infinite, room[i] - usual[i]) for i, station in enumerate(system.stations)]
+    ranks = [(traps[i] > 0, in_use[i], not s.infinite, room[i] - usual[i]) for i, s in enumerate(system.stations)]
     return room * (np.arange(len(room)) == ranks.index(max(ranks)))
 
 
-def _until_calm(chunks: Iterator[Visits], crowd: Array, usual: float, limit: int) -> Episode | None:
-    """Follow a congested start until its stations hold no more than is usual. None if that takes too long."""
-    presence, done, most, stay = Presence(len(crowd)), 0, 0, 0.0
+def _until_calm(chunks: Iterator[Visits], crowd: Array, usual: Array, limit: int) -> Episode | None:
+    """Follow a congested start until each crowd has once come down to the usual number. None if that takes too long."""
+    presence, calm, done, most, stay = Presence(len(crowd)), crowd == 0, 0, 0, 0.0
     for visits in chunks:
         block = len(visits.arrival) // _BLOCKS_IN_A_CHUNK
         present = presence.after(visits, block)
-        settled = (visits.arrival[block - 1 :: block] > 0) & (present[:, crowd > 0].sum(axis=1) <= usual)
+        is_down = (visits.arrival[block - 1 :: block, None] > 0) & (present <= usual)
+        has_been_down = calm | np.logical_or.accumulate(is_down, axis=0)
+        settled, calm = has_been_down.all(axis=1), has_been_down[-1]
         end = int(settled.argmax()) + 1 if settled.any() else len(settled)
-        since = visits.entered if crowd.all() else visits.arrival
+        since = visits.entered if visits.is_last.any() else visits.arrival  # a closed network has no journeys
         most = max(most, int(present[:end].sum(axis=1).max()))
         stay, done = max(stay, float((visits.leave - since)[: end * block].max())), done + end * block
         if settled.any():

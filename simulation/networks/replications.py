@@ -75,7 +75,9 @@ class NetworkSimulator:
         done, halves = 0, np.zeros(2)
         for visits in run:
             accumulator.add(visits)
-            sums.split_stays(halves, visits.arrival, self._watched(visits), min(max(measured // 2 - done, 0), len(visits.leave)))
+            sums.split_stays(
+                halves, visits.arrival, self._watched(visits), min(max(measured // 2 - done, 0), len(visits.leave))
+            )
             done += len(visits.leave)
         tally = accumulator.cut()
         tally.early_stay, tally.late_stay = halves[0] / max(measured // 2, 1), halves[1] / (measured - measured // 2)

@@ -1,6 +1,7 @@
 """Verdicts and estimates for networks."""
 
 import math
+import warnings
 
 import pytest
 
@@ -92,3 +93,22 @@ def test_a_stated_run_is_repeated_from_empty(size):
     figures = {"sojourn.mean": 2.75, "in_system.mean": 2.75, "throughput": 1, "b.utilization": 0.75, "a.wait.mean": 0}
     found = NetworkRepeater(system_of(line), 0, "line", True).repeat(Run(**size), list(map(parse, figures)), range(1))
     assert found[0] == pytest.approx(list(figures.values()))
+
+
+def test_a_station_or_a_type_too_rare_to_be_seen_still_has_its_true_value_in_the_interval():
+    side = {"service": qc.Exponential(0.1), "next": {"b": 0.99}}
+    seldom = network(a={"arrivals": qc.Poisson(1), "next": {"b": 1e-6}}, b=side)
+    streams = qc.Superposition([qc.Poisson(1), qc.Poisson(1e-7)], separate_types=True)
+    rare_type = qc.Queue(time="continuous", arrivals=streams, service=qc.Exponential(2))
+    for model, truth in ((seldom, {"b.throughput": 1e-4, "b.utilization": 1e-3}), (rare_type, {"throughput[2]": 1e-7})):
+        with warnings.catch_warnings(action="ignore"):
+            found = qc.simulate(model, metrics=truth, customers=20_000, engine="compiled", jobs=1)
+        assert all(found[name].estimate == 0 and value < found[name].high for name, value in truth.items())
+
+
+def test_a_closed_network_of_fixed_times_is_judged_only_if_it_forgets_its_start():
+    def verdict(second):
+        a, b = ({"service": qc.Deterministic(time), "next": {to: 1}} for time, to in ((1, "b"), (second, "a")))
+        return qc.validate(network(5, a=a, b=b), {"a.in_system.mean": 4.3}, **QUICK).verdict
+
+    assert (verdict(0.7), verdict(1)) == ("pass", "inconclusive")

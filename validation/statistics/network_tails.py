@@ -14,6 +14,7 @@ from queuecheck.model.metrics import TIMES, Metric
 from queuecheck.model.processes import Renewal
 from queuecheck.model.system import Station, System
 from queuecheck.model.traffic import Flow
+from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.starts import BusyServers
 from queuecheck.simulation.pilot import Episode
 from queuecheck.validation.statistics.unseen import Unseen, heavy_tailed
@@ -44,6 +45,29 @@ class NetworkUnseen:
             found.append((below * weight, above * weight))
         below, above = np.sum(found, axis=0)
         return float(below), float(above)
+
+    def one_cluster(self, metric: Metric, time: float) -> float:
+        """What one customer adds to a rate or a count over so long a time, as a share of its scale.
+
+        A station may be visited too seldom for the pilot to learn how long customers stay, and how often they return.
+        """
+        station = self._outline.part(metric.station)
+        visits = self._returns[self._system.names.index(metric.station)] if metric.station else 1.0
+        if metric.quantity in ("arrival_rate", "throughput"):
+            return visits / (metric.scale(station) * time)
+        return visits * float(station.mean_services[station.rates > 0].max()) / time
+
+    @cached_property
+    def _returns(self) -> Array:
+        """By station, the visits there that a first one brings in all: in a closed network, within one round."""
+        found = np.ones(len(self._system.stations))
+        for k, routes in enumerate(self._system.routes):
+            rates = np.array([station.rates[k] for station in self._system.stations])
+            within = rates > 0
+            within[rates.argmax()] &= not self._system.population  # a round ends at the station most visited
+            visits = np.linalg.inv(np.eye(within.sum()) - routes[np.ix_(within, within)])
+            found[within] = np.maximum(found[within], visits.diagonal())
+        return found
 
     def heavy_tailed(self, metric: Metric) -> bool:
         """Whether the estimator has infinite variance, so that no interval of ours holds."""

@@ -210,7 +210,8 @@ class Sample:
     def _unseen(self, metric: Metric, count: Array) -> float:
         """The share of the observations that one cluster could take."""
         is_time = metric.quantity in COUNTS or metric.quantity in _INPUT_LIKE
-        return float(max(self._memory / self.customers, 0 if is_time else 1 / count.sum()))
+        seldom = self._beyond.one_cluster(metric, float(self.time.sum())) if self._beyond else 0.0
+        return float(max(self._memory / self.customers, seldom if is_time else 1 / count.sum()))
 
     def _controls(self, metric: Metric) -> controls.Controls | None:
         if self._control_sums is None:

@@ -39,6 +39,10 @@ class Unseen:
     def heavy_tailed(self, metric: Metric) -> bool:
         return heavy_tailed(metric, self._station)
 
+    def one_cluster(self, metric: Metric, time: float) -> float:
+        """The least that one event adds to a rate over so long a time, as a share of its scale. A type may be rare."""
+        return 1 / (metric.scale(self._station) * time) if metric.quantity in ("arrival_rate", "throughput") else 0.0
+
     def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
         """By how much the truth may lie further below, and further above, than the interval says."""
         missed = math.log(2 / alpha) * self._station.arrivals.rate / customers  # events in a unit of time

@@ -26,7 +26,6 @@ from queuecheck.simulation.engines.network.book import Particulars
 from queuecheck.simulation.engines.network.layout import OUT, Pools, Routes
 from queuecheck.simulation.jit import kernel
 
-
 SLOT = np.dtype([("entered", "f8"), ("customer", "i8"), ("target", "u4"), ("type", "u4")], align=True)
 SLOT_BITS = 24  # a leaf is known by its visit's number, which settles ties, followed by so many bits for its slot
 
