@@ -39,7 +39,8 @@ def day_drawings(scenario: ScenarioResult) -> list[Drawing]:
 def _result(series: ByPeriod, source: str) -> Drawing:
     if late := _LATE.search(series.metric):
         station = series.metric[: late.start()]
-        title, label = f"Service level: a wait of at most {late[1]}", "share of those served, by arrival"
+        target = f"a wait of at most {late[1]}" if float(late[1]) else "no wait"
+        title, label = f"Service level: {target}", "share of those served, by arrival"
     else:
         name = next(name for name in _TITLES if series.metric.endswith(name))
         station, (title, label) = series.metric.removesuffix(name), _TITLES[name]

@@ -17,11 +17,13 @@ from queuecheck.analytic.by_time.layers import Layers
 from queuecheck.analytic.by_time.settling import Settled
 from queuecheck.analytic.by_time.timetable import Stretch, Timetable, is_before
 from queuecheck.analytic.by_time.uniformisation import Effort, Uniformised
+from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.periods import Window
 from queuecheck.model.values import Array
 
 _USUAL_ORDER = 2  # a mean is seldom asked for without a variance, so one pass gives both
 _FIRST_STEPS = 250  # of a leg without arrivals: the line is soon gone, and the chain is then far smaller
+_LONGER = 8  # a very long age is approached in steps of this factor, from the length of the day
 _QUADRATURE = 1e-17  # the error of a sum over times of arrival, as a share of those who arrive
 
 Batch = tuple[float, Spread]  # a time, and some of the customers as they stand then
@@ -51,6 +53,11 @@ class Cohorts:
 
     def _beyond(self, window: Window, x: float) -> Array:
         """By fate: the expected number of the window's customers who are still in the place at age x."""
+        age = _LONGER * self._timetable.length
+        while age * _LONGER < x:
+            if not self.beyond(window, age).any():  # all have left long before
+                return np.zeros(FATES)
+            age *= _LONGER
         batches, effort = [], Effort()
         for start, end, shift in self._timetable.between(*window):
             change = self._timetable.holding(start).end
@@ -61,8 +68,8 @@ class Cohorts:
                 else:
                     found = self._layers(_USUAL_ORDER).station(self._course(start, _USUAL_ORDER).before(arrivals.start))
                     batches.append((last, self._across_shifts(found, arrivals, Stretch(first, last, later), effort)))
-            if not batches:  # x is so long that the stretch is lost in its rounding
-                return np.zeros(FATES)
+        if not batches:
+            raise UnsupportedError("the window is too short to be told from an instant")
         layers = self._layers(0)
         batches = [(time, layers.with_customers(spread)) for time, spread in batches]
         return layers.power_sums(self._to_the_end(layers, batches, effort))[0]

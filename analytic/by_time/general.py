@@ -4,6 +4,7 @@ Each arrangement of customers is explored once for each number on duty. A move i
 batch that arrives in it, and a shift then gives each label its matrix on the arrival phases.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
@@ -23,10 +24,13 @@ from queuecheck.analytic.by_chain.tagged import TaggedStation
 from queuecheck.analytic.by_time.chains import FATES, Moves, Place, Spread, Stage, TaggedChain
 from queuecheck.analytic.by_time.labels import OPENING, PASSING, Labels
 from queuecheck.analytic.by_time.timetable import Shift
+from queuecheck.model import limits
 from queuecheck.model.markov import reachable
 from queuecheck.model.values import Array
 
 MOST_NODES = 40_000  # arrangements, each explored in Python for every number on duty
+_MOST_EXPLORED = 160_000
+_HUGE = 10**30
 _SHIFTS_KEPT = 64  # matrices
 
 Node = State | Stage | tuple[State]  # a fate; or, alone in a tuple, the station as a tagged customer finds it
@@ -103,6 +107,7 @@ class General(_Explored):
 
     def __init__(self, labels: Labels, kinds: Sequence[Kind], cuts: Cuts) -> None:
         station = labels.station
+        _foresee_size(labels, kinds, cuts)
         self._kinds, self.cuts, self.most_customers = len(kinds), cuts, sum(cuts)
         self.tells_types_apart = len(kinds) == station.types
         kind_of = range(station.types) if self.tells_types_apart else [0] * station.types
@@ -188,6 +193,19 @@ class Followed(_Explored):
                     for after, chance, events in lone.arrive(found, marked, cuts):
                         admitted = Event(JOINS, tagged.type) in events
                         yield tagged.relevant(after) if admitted else Stage.TURNED_AWAY, weight * chance, way, ()
+
+
+def _foresee_size(labels: Labels, kinds: Sequence[Kind], cuts: Cuts) -> None:
+    """Refuse at once if the ways to fill the servers with phases, each with its lengths of line, are too many."""
+    station, phases = labels.station, sum(kind.work.phases for kind in kinds)
+    present = min(sum(cuts), station.capacity or sum(cuts))
+    busy, fewest = (
+        (present, present) if station.discipline == "ps" else (min(station.servers, present), labels.levels[0])
+    )
+    with_a_line = sum(math.comb(n + phases - 1, n) * (present - n) for n in range(fewest, busy + 1))
+    nodes = min(math.comb(busy + phases, busy) + with_a_line, _HUGE)
+    limits.require_solvable("the number of arrangements of customers", nodes, MOST_NODES)
+    limits.require_solvable("arrangements times numbers on duty", nodes * len(labels.levels), _MOST_EXPLORED)
 
 
 def _staffed(lone: LoneStation, on_duty: int) -> LoneStation:

@@ -39,6 +39,7 @@ class Labels:
         drivers[self.number(level, OPENING if opening else PASSING)] = still
         if opening:
             return drivers
+        by_batch: dict[tuple[int, ...], Array]
         if shift.arrivals_as_at is None:
             by_batch = {(): still} if self.slotted else {}
         else:

@@ -13,13 +13,14 @@ from queuecheck.analytic.by_time.inputs import input_quantities
 from queuecheck.analytic.by_time.laws import Count, Duration
 from queuecheck.analytic.by_time.settling import Settled
 from queuecheck.analytic.by_time.timetable import Timetable
-from queuecheck.analytic.findings import Findings
+from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.periods import Window
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
 ACCURACY = 1e-9  # relative: the limit on work allows 1e7 steps, and each rounds an entry by about 1e-16 of itself
+_SHORTEST_WINDOW = 1e-6  # of the time at its end; the rounding of a shorter one's ends would pass the accuracy
 
 _SERVED, _GAVE_UP, _ADMITTED = [Stage.SERVED], [Stage.GAVE_UP], [Stage.SERVED, Stage.GAVE_UP]
 
@@ -40,7 +41,9 @@ class DayMetrics:
 
     def findings(self, window: Window | None = None) -> Findings:
         when = window or Window(0.0, self._timetable.length)
-        quantities = {
+        if 0 < when.length < _SHORTEST_WINDOW * when.end:
+            raise UnsupportedError("the window is too short to be told from an instant")
+        quantities: Quantities = {
             "in_system": partial(self.count, when, "present"),
             "in_queue": partial(self.count, when, "waiting"),
             "wait": partial(self.time, when, "waiting", _SERVED),
@@ -137,8 +140,6 @@ class DayMetrics:
         total = NOBODY
         for *_, shift, _, occupancy in course.between(*window):
             total = total.plus(occupancy.times(chain.moves(shift, occupancy.states)) if slotted else occupancy)
-        if not math.isclose(total.weights.sum(), window.length, rel_tol=1e-3):
-            raise UnsupportedError("the window is too short to be told from an instant")
         return Spread(total.states, total.weights / total.weights.sum())
 
     def _new_cohorts(self, place: Place, k: int | None) -> list[Cohorts]:

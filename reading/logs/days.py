@@ -1,16 +1,25 @@
 """Put a log on the clock of a scenario's day: one run for each day, with time 0 at its opening."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import InvalidInputError
+from queuecheck.model.records import joined
+from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log, Run
 
 _QUARTERS = 96  # of an hour, in a day: the times at which a place may be taken to open
 _STRAYS = 0.5  # of the arrivals; if more lie outside the day, it is the clock that is not the scenario's
+_FEW_TIMES = 200
+_NOISE = 1e-8  # relative; a remainder so small is floating point's
+_COARSEST = 0.2  # of a mean service; a longer common divisor is the model's own
+_ROUNDED_COLUMNS = 3  # at most, that go into one time
+_IN_MEANS = 2.0 ** (np.arange(41) / 4)  # the times at which the tail of a law is read
 
 
 def on_the_clock_of(log: Log, station: Station, day_length: float | None) -> Log:
@@ -20,6 +29,7 @@ def on_the_clock_of(log: Log, station: Station, day_length: float | None) -> Log
     if horizon is None:
         note = "The cycle of periods is taken to start at the log's time 0, or at midnight of its first date."
         return replace(log, notes=(*log.notes, note)) if day_length else log
+    log = replace(_with_hidden_tick(log, station), long_service=_long_service(station, log.rows))
     arrival = np.concatenate([run.records.arrival for run in log.runs])
     outside = (arrival < -log.slack) | (arrival > horizon + log.slack)
     if outside.any() and day_length and horizon <= day_length:
@@ -33,6 +43,31 @@ def on_the_clock_of(log: Log, station: Station, day_length: float | None) -> Log
             "with a column called replication; or, for clock times and dates, give --time-unit"
         )
     return replace(log, horizon=horizon)
+
+
+def _with_hidden_tick(log: Log, station: Station) -> Log:
+    """Days with fixed gaps and services repeat a few times, too few to show a clock. It may be their common divisor."""
+    records = joined([run.records.part(slice(_FEW_TIMES)) for run in log.runs[:_FEW_TIMES]])
+    times = np.unique(np.concatenate([records.arrival, records.start, records.leave]).round(12))
+    if len(times) > _FEW_TIMES or station.time == "discrete":
+        return log
+    tick, noise = 0.0, _NOISE * float(np.abs(times).max())
+    for rest in np.abs(times).tolist():
+        while rest > noise:
+            tick, rest = rest, abs(math.remainder(tick, rest))
+    if not log.unit < tick <= _COARSEST * station.mean_services.max():
+        return log
+    return replace(log, unit=tick, slack=max(log.slack, _ROUNDED_COLUMNS * tick))
+
+
+def _long_service(station: Station, customers: int) -> float:
+    def rarely_passed(law: Distribution) -> float:
+        times = law.mean * _IN_MEANS
+        return float(times[min(np.count_nonzero(survival(law, times) * customers > 1), len(times) - 1)])
+
+    work = max(map(rarely_passed, set(station.service_laws)), default=0.0)
+    time = work / (min(station.speeds, default=1) * min(station.speed_by_busy, default=1))
+    return time + (rarely_passed(station.breakdowns.repair) if station.breakdowns else 0.0)
 
 
 def by_day(log: Log, opens: float, day_length: float | None, horizon: float) -> Log:

@@ -51,6 +51,7 @@ class Log:
     vague_losses: bool  # it does not say when customers gave up, or cannot tell that from a very short service
     notes: tuple[str, ...]
     horizon: float | None = None  # if each run is a day that starts empty at time 0, and takes arrivals until then
+    long_service: float = 0.0  # that about one of so many customers needs; days that are cut off may not show any
 
     @cached_property
     def longest_stay(self) -> float:
@@ -73,7 +74,8 @@ class Log:
     def _fair_until(self) -> float:
         assert self.horizon
         cut_off = max(self.horizon, *(float(run.records.leave.max()) for run in self.runs))
-        return self.horizon if self.drained else min(self.horizon, cut_off - self.longest_stay - self.slack)
+        all_left_by_then = cut_off - self.longest_stay - self.long_service - self.slack
+        return self.horizon if self.drained else min(self.horizon, all_left_by_then)
 
     def fair_span(self, run: Run) -> tuple[float, float]:
         """When the customers came who are a fair sample, however the run was trimmed.

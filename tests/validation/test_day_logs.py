@@ -28,13 +28,13 @@ def with_dates(table, opens="2026-03-02 08:30"):
 
 
 def test_many_right_days_pass_and_are_drawn_beside_the_exact_values():
-    table = centre_log(130)
+    table = centre_log(128)
     found = judged(table, margin=0.15)
     assert found.verdict == "pass"
     assert {"arrival_rate@30..60", "service.mean"} <= {check.metric for check in found.fit if check.verdict == "pass"}
     waiting = next(series for series in found.periods if series.metric == "in_queue.mean")
     in_line = table.service_start.fillna(table.departure).clip(30, 60) - table.arrival.clip(30, 60)
-    assert waiting.estimate[1] == pytest.approx(in_line.sum() / (130 * 30))
+    assert waiting.estimate[1] == pytest.approx(in_line.sum() / (128 * 30))
     assert waiting.analytic[1] == qc.solve(CENTRE)["in_queue.mean@30..60"]
 
 
@@ -96,3 +96,16 @@ def test_a_fit_goes_from_a_log_to_its_rates_and_shifts(tmp_path):
     assert queue.arrivals.to_dict()["rate"] == pytest.approx(day_logs.RATES, rel=0.2)
     assert qc.load(tmp_path / "centre.toml")[0].queue == queue
     assert judged(trace, queue).rules.verdict == "pass"
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_fixed_times_on_an_odd_clock_or_cut_off_early_do_not_fail():
+    laws = {"arrivals": qc.Renewal(qc.Deterministic(2)), "service": qc.Deterministic(3)}
+    fixed = qc.Queue(time="continuous", horizon=9, servers=2, **laws)
+    days = pd.DataFrame(
+        [(day, time, time, time + 3.0) for day in range(50) for time in (2.0, 4.0, 6.0, 8.0)],
+        columns=["replication", *TIMES],
+    )
+    assert judged(rounded(days, 0.0022), fixed).verdict != "fail"
+    either = qc.Queue(**fixed._arguments() | {"servers": 9, "service": qc.PMF([3, 30], [0.5, 0.5])})
+    assert judged(days.assign(replication=range(200))[days.departure < 9], either).verdict != "fail"

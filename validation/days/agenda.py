@@ -69,7 +69,7 @@ def _has_line(station: Station) -> bool:
 
 def _target_wait(name: str | None, claimed: list[Metric], exact: Exact) -> float:
     """The wait of the service level: one that a claim names, or else about the mean of those who wait at all."""
-    for metric in claimed:
+    for metric in sorted(claimed, key=lambda metric: metric.window is None):  # one that goes by period comes first
         if (metric.station, metric.quantity) == (name, "wait") and metric.statistic in ("sf", "cdf"):
             return metric.argument
     wait = Metric("wait", station=name)

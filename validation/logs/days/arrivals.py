@@ -66,7 +66,7 @@ class PeriodProbes:
             return Finding(f"arrivals@{own}", 0.0, found)
         ratio = finding.found
         return finding._replace(
-            expected=rate, found=Estimate(*(rate * x for x in (ratio.estimate, ratio.low, ratio.high)))
+            expected=rate, found=Estimate(rate * ratio.estimate, rate * ratio.low, rate * ratio.high)
         )
 
     def _expected(self, window: Window, widened: float) -> float:

@@ -25,7 +25,8 @@ def check_days(log: Log, histories: Sequence[History], station: Station, rules: 
     whole = replace(rules, lists_everybody=True)
     breach = replay(histories, whole).breach
     if breach is None or _too_many_to_be_left_out(log, histories, station, whole):
-        return check_rules(log, histories, station, whole)
+        found, kept = check_rules(log, histories, station, whole)
+        return found, kept and replace(kept, lists_everybody=log.drained)  # the inputs must not count on it
     found, kept = check_rules(log, histories, station, rules)
     if found.verdict == "pass" and log.drained:
         line = histories[breach.run].run.lines[breach.row]
