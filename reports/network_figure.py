@@ -54,7 +54,8 @@ def _verdict(scenario: ScenarioResult, name: str) -> str:
     verdicts = [check.verdict for check in scenario.deciding if check.metric.startswith(f"{name}.")]
     if scenario.rules and (scenario.rules.station == name or scenario.rules.verdict == "pass"):
         verdicts.append(scenario.rules.verdict)
-    return worst(verdicts) if verdicts else _UNCHECKED
+    has_checks = any(check.metric.startswith(f"{name}.") for check in (*scenario.fit, *scenario.checks))
+    return worst(verdicts) if verdicts or has_checks else _UNCHECKED
 
 
 def _load(box: _Box) -> str:
