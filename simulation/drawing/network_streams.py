@@ -82,6 +82,11 @@ class NetworkStreams:
         return self._pools[law][0], 1.0
 
     @property
+    def keeps_time(self) -> bool:
+        """Whether the network may run in cycles, as it can with slots or fixed times."""
+        return self._time == "discrete" or self.clock.tick is not None
+
+    @property
     def slowness(self) -> float:
         """Visits between two of the rarest things that the inputs do."""
         stations = self.system.stations

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PILOT, _REPLICATION, _EXPORT, _CROSS_CHECK = range(4)
+_OPENING = 2**16  # a branch of a run's seed that ``Runs`` does not use
+_LEAST_SPREAD = 4096  # visits; many cycles of a small network
 
 
 class NetworkSimulator:
@@ -66,6 +68,8 @@ class NetworkSimulator:
         )
 
     def _measure(self, plan: NetworkPlan, seed: Seed, start: NetworkStart, warm_up: int, measured: int) -> Tally:
+        if self.streams.keeps_time:  # a window of whole visits is unbiased only if it opens anywhere in the cycle
+            warm_up += int(seed.child(_OPENING).generator().integers(max(warm_up, _LEAST_SPREAD)))
         early, late = self.runs.chunked(warm_up), self.runs.chunked(measured)
         run = self.runs.run(seed, early + late, self.engine != "simpy", start, fleeting=True)
         accumulator = NetworkAccumulator(plan)

@@ -112,3 +112,10 @@ def test_a_closed_network_of_fixed_times_is_judged_only_if_it_forgets_its_start(
         return qc.validate(network(5, a=a, b=b), {"a.in_system.mean": 4.3}, **QUICK).verdict
 
     assert (verdict(0.7), verdict(1)) == ("pass", "inconclusive")
+
+
+def test_the_ends_of_the_replications_do_not_bias_a_line_that_runs_in_cycles():
+    first = {"arrivals": qc.Renewal(qc.Deterministic(2)), "service": qc.Deterministic(0.5), "next": {"b": 1}}
+    line = network(a=first, b={"service": qc.Deterministic(1.6)})
+    claims = {"throughput": 0.5, "a.arrival_rate": 0.5, "b.utilization": 0.8, "b.in_system.mean": 0.8}
+    assert qc.validate(line, claims, engine="compiled", jobs=1).verdict == "pass"
