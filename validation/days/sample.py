@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import TIMES, Metric
+from queuecheck.model.system import Station
 from queuecheck.simulation.days.measuring import plain
 from queuecheck.simulation.days.simulator import DaySimulator, Place
 from queuecheck.simulation.measuring.tally import Tally
@@ -38,7 +39,7 @@ class DaySample:
         if place not in self._tallies[0]:
             raise UnsupportedError("was not measured; name it in metrics=")
         tallies = [tallies[place] for tallies in self._tallies]
-        unseen = _InWindow(self._hazards, name, tallies)
+        unseen = _InWindow(self._simulator.station(name), self._hazards, name, tallies)
         cluster = math.ceil(self._memory)
         return Sample(self._simulator.station(name), tallies, cluster, use_controls=False, unseen=unseen)
 
@@ -53,7 +54,8 @@ class DaySample:
 class _InWindow(Unseen):
     """A ``Sample`` asks about metrics without their station, and counts days as its customers."""
 
-    def __init__(self, hazards: Hazards, name: str | None, tallies: Sequence[Tally]) -> None:
+    def __init__(self, station: Station, hazards: Hazards, name: str | None, tallies: Sequence[Tally]) -> None:
+        super().__init__(station, None, None)
         self._hazards, self._name, self._tallies = hazards, name, tallies
 
     def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
