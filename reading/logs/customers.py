@@ -77,7 +77,7 @@ def log_of(columns: Columns, rows: Rows, station: Station | None) -> Log:
         unit=times.unit,
         slack=times.slack,
         rounded_durations=times.rounded_durations,
-        shows_losses=has_outcomes or bool((fate == BLOCKED).any()),
+        shows_losses=bool(np.isin(fate, (LEFT_WAITING, LEFT_SERVICE, BLOCKED) if has_outcomes else BLOCKED).any()),
         vague_losses=vague,
         notes=notes,
     )

@@ -47,7 +47,7 @@ class Log:
     unit: float  # to which the times were rounded; 0 if they are exact
     slack: float  # how far apart rounding may put two times that were the same instant
     rounded_durations: bool  # services were rounded by themselves, which may bias their mean by half a unit
-    shows_losses: bool  # it has a way to list customers who were not served
+    shows_losses: bool  # it lists somebody as lost; outcomes that all say "served" may have been filtered
     vague_losses: bool  # it does not say when customers gave up, or cannot tell that from a very short service
     notes: tuple[str, ...]
     horizon: float | None = None  # if each run is a day that starts empty at time 0, and takes arrivals until then

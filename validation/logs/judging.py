@@ -21,8 +21,10 @@ from queuecheck.validation.logs.networks import outputs as network_outputs
 from queuecheck.validation.logs.networks.replay import replay_network
 from queuecheck.validation.logs.omissions import omissions_of
 from queuecheck.validation.logs.outputs import REFERENCE, Outputs, check_outputs
+from queuecheck.validation.logs.repeats import require_independent_runs
 from queuecheck.validation.logs.replay import histories_of
 from queuecheck.validation.logs.rules import rules_of
+from queuecheck.validation.logs.type_orders import require_known_order
 from queuecheck.validation.logs.verdict import check_rules
 from queuecheck.validation.results import Check, Replay, ScenarioResult
 from queuecheck.validation.settings import Settings
@@ -32,12 +34,21 @@ _FOR_INPUTS, _FOR_RESULTS = 0.6, 0.05
 
 
 def check_trace(scenario: Scenario, trace: Trace, settings: Settings) -> ScenarioResult:
-    if not system_of(scenario.queue).is_lone:
-        return _check_network(scenario, trace, settings)
+    check = _check_station if system_of(scenario.queue).is_lone else _check_network
+    result, type_names = check(scenario, trace, settings)
+    if result.verdict == "fail":
+        with located(_path(trace) or "trace"):
+            require_known_order(trace, type_names, lambda other: check(scenario, other, settings)[0].verdict == "fail")
+    return result
+
+
+def _check_station(scenario: Scenario, trace: Trace, settings: Settings) -> tuple[ScenarioResult, tuple[str, ...]]:
+    """Also gives the log's word for each type."""
     station = station_of(scenario.queue)
     with located(_path(trace) or "trace"):
         log = read_log(trace, station)
         log = on_the_clock_of(log, station, day_length(trace)) if station.day else log
+        require_independent_runs(log, station, [station.arrivals])
     rules = rules_of(station, log)
     histories = histories_of(log, rules.slotted)
     omissions = omissions_of(log, histories, station)
@@ -48,21 +59,27 @@ def check_trace(scenario: Scenario, trace: Trace, settings: Settings) -> Scenari
         outputs = day_outputs.check_outputs(scenario, log, hidden, settings, alpha)
     else:
         outputs = check_outputs(scenario, log, histories, rules, hidden, settings, alpha)
-    return _result(scenario, trace, replay, inputs, outputs, (_account(log), *log.notes, *omissions.notes))
+    notes = (_account(log), *log.notes, *omissions.notes)
+    return _result(scenario, trace, replay, inputs, outputs, notes), log.type_names
 
 
-def _check_network(scenario: Scenario, trace: Trace, settings: Settings) -> ScenarioResult:
+def _check_network(scenario: Scenario, trace: Trace, settings: Settings) -> tuple[ScenarioResult, tuple[str, ...]]:
     system = system_of(scenario.queue)
     for station in system.stations:
         station.require_steady("the check of a network's log")
     with located(_path(trace) or "trace"):
         visits = read_visits(trace, system)
+        logs = {i: log for i, log in enumerate(visits.logs) if log}
+        for i, log in logs.items():
+            outside = [entrance.arrivals for entrance in system.entrances if entrance.station == i]
+            require_independent_runs(log, system.stations[i], outside)
     replayed = replay_network(system, visits)
     inputs = network_inputs.check_inputs(replayed, settings.margin, _FOR_INPUTS * settings.alpha)
     outputs = network_outputs.check_outputs(scenario, replayed.scene, settings, _FOR_RESULTS * settings.alpha)
     runs = f" in {replayed.scene.runs:,} runs" if replayed.scene.runs > 1 else ""
     account = f"The log has {len(visits.lines):,} visits by {visits.is_first.sum():,} customers{runs}."
-    return _result(scenario, trace, replayed.verdict, inputs, outputs, (account, *visits.notes, *replayed.notes))
+    notes = (account, *visits.notes, *replayed.notes)
+    return _result(scenario, trace, replayed.verdict, inputs, outputs, notes), next(iter(logs.values())).type_names
 
 
 def _path(trace: Trace) -> str | None:

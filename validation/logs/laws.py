@@ -29,6 +29,11 @@ def shape_probe(name: str, law: Distribution, sample: Durations, groups: Mapping
         _above(f"{name}.sf({x:.6g})", chance, sample, x)
         for x, chance in zip(points, survival(law, points), strict=True)
     ]
+    if len(sample.values) and not isinstance(law, Finite):
+        # A law that was cut off. The chance that n values all stay below their own greatest is uniform, so a count of
+        # none above it has the same exact interval as at a point chosen beforehand.
+        greatest = float(np.max(sample.values + 2 * sample.error))
+        shares.append(_above(f"{name}.sf({greatest:.6g})", float(survival(law, greatest)), sample, greatest))
     chance = float(survival(law, middle))
     for words, chosen in groups.items():
         shares.append(_above(f"{name}.sf({middle:.6g}) {words}", chance, sample.part(chosen), middle))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from queuecheck.analytic.by_formula.coverage import is_poisson
 from queuecheck.model.records import LEFT_SERVICE, LEFT_WAITING
 from queuecheck.model.system import Station
 from queuecheck.reading.logs.log import Log
@@ -12,6 +13,7 @@ from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.supports import cumulative_hazard
 
 _MANY = 10  # losses; if so many are expected and none is listed, the log leaves them out
+_SURELY = 6  # standard deviations
 _OF_ALL_WHO_CAME = ("arrival_rate", "load", "loss")
 _OF_THE_LINE = ("in_queue", "queue_empty")
 _OF_THE_IMPATIENT = ("in_system", "wait_all", "wait_lost", *_OF_THE_LINE)
@@ -30,6 +32,7 @@ def omissions_of(log: Log, histories: Sequence[History], station: Station) -> Om
         rejected = sum(_expected_rejections(history, station) for history in histories) > _MANY
         lists_impatient = any(np.isin(history.fate, (LEFT_WAITING, LEFT_SERVICE)).any() for history in histories)
         impatient = station.impatient and not lists_impatient and _would_give_up(histories, station)
+        impatient = impatient and not _nobody_is_missing(log, histories, station)
     hidden, notes = set[str](), []
     if rejected or impatient:
         hidden |= set(_OF_ALL_WHO_CAME)
@@ -66,12 +69,30 @@ def _expected_rejections(history: History, station: Station) -> float:
 
 def _would_give_up(histories: Sequence[History], station: Station) -> bool:
     """Whether the stays come near enough to the patience for some to have been cut short."""
+    # Those who are listed all stayed for less than a deadline, so look a little beyond their stays.
+    return _expected_to_give_up(histories, station, stretch=1.5) > _MANY
+
+
+def _nobody_is_missing(log: Log, histories: Sequence[History], station: Station) -> bool:
+    """Whether the rows, with those who should have given up, are too many for Poisson arrivals. Then nobody gave up."""
+    if station.day or not is_poisson(station.arrivals):
+        return False
+    expected = station.arrivals.rate * sum(np.ptp(history.arrival) + log.slack for history in histories)
+    listed = sum(max(len(history.arrival) - 2, 0) for history in histories)  # between a run's first and last
+    missing = _expected_to_give_up(histories, station, less=log.slack)
+    # The number who come, and the number who give up, each have a variance of at most the expected arrivals.
+    return bool(listed + missing > expected + _SURELY * np.sqrt(2 * expected))
+
+
+def _expected_to_give_up(
+    histories: Sequence[History], station: Station, stretch: float = 1.0, less: float = 0.0
+) -> float:
+    """In the time that the listed customers were at risk, each time multiplied by ``stretch`` and cut by ``less``."""
     expected = 0.0
     for k, patience in enumerate(station.patience):
         if patience is not None:
             ends = ((history.leave if patience.scope == "system" else history.start) for history in histories)
             stays = [(end - history.arrival)[history.type == k] for end, history in zip(ends, histories, strict=True)]
-            # Those who are listed all stayed for less than a deadline, so look a little beyond their stays.
-            beyond = 1.5 * np.concatenate(stays)
-            expected += cumulative_hazard(patience.distribution, beyond, station.time == "discrete").sum()
-    return expected > _MANY
+            at_risk = np.maximum(stretch * np.concatenate(stays) - less, 0)
+            expected += cumulative_hazard(patience.distribution, at_risk, station.time == "discrete").sum()
+    return expected

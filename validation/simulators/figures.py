@@ -139,10 +139,10 @@ def _judged(target: Target, figures: Array, alpha: float, doubt: str | None, str
     if is_rare and by == ("simulator",):
         doubt = f"only {found.note}, and it takes {_FOR_THE_UNSEEN:,} runs to allow for rare events"
         check = replace(check, verdict="inconclusive", contradicted_by=())
-    return replace(check, note=_explained(check, found, count, doubt), customers_needed=None)
+    return replace(check, note=_explained(check, found, count, doubt, not np.ptp(figures)), customers_needed=None)
 
 
-def _explained(check: Check, found: Estimate, count: int, doubt: str | None) -> str:
+def _explained(check: Check, found: Estimate, count: int, doubt: str | None, is_constant: bool) -> str:
     source = "the solver" if check.source == "analytic" else check.source
     text = (
         f"the simulator gives {found.estimate:.6g} in [{found.low:.6g}, {found.high:.6g}] over {count:,} runs, "
@@ -151,7 +151,8 @@ def _explained(check: Check, found: Estimate, count: int, doubt: str | None) -> 
     if "solver" in check.contradicted_by:
         return f"{text}, which the solver contradicts with {check.analytic:.6g}"
     if check.verdict == "fail":
-        return f"{text}; it is off by {relative(found.estimate - check.expected, check.expected, signed=True)}"
+        text += f"; it is off by {relative(found.estimate - check.expected, check.expected, signed=True)}"
+        return f"{text}, and the same for every seed: if it is random, it ignores the seed" if is_constant else text
     if check.loose:
         return f"{text}; {check.note}"
     if check.verdict == "pass":

@@ -38,7 +38,8 @@ def check_logs(
             result = check_trace(scenario, first if look == 1 else _joined(first, frames), at_each_look)
         except InvalidInputError:
             _name_the_seed(scenario, runs, at_each_look)
-            raise
+            with located(f"the simulator's logs for {look:,} seeds, end to end"):
+                raise
         if look == 1:
             options = result.options  # without the column that we add
         if result.verdict == "fail" or (result.verdict == "pass" and look > 1):
