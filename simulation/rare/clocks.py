@@ -3,20 +3,20 @@
 import numpy as np
 
 from queuecheck.model.values import Array
-from queuecheck.simulation.engines.events.compiling import step
+from queuecheck.simulation.engines.events.compiling import Whole, step
 from queuecheck.simulation.rare.state import Run
 from queuecheck.simulation.rare.tables import NONE, Tables
 
 
 @step
-def _last_up_to(rising: Array, first: int, end: int, point: float) -> int:
+def _last_up_to(rising: Array, first: Whole, end: Whole, point: float) -> int:
     """A binary search without a branch. Gives ``first`` if even that entry is above the point."""
     span = end - first
     while span > 1:
         half = span >> 1
         first += half * (rising[np.uint64(first + half)] <= point)
         span -= half
-    return first
+    return int(first)
 
 
 @step

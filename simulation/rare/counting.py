@@ -12,6 +12,8 @@ from queuecheck.simulation.rare.events import IN_QUEUE, IN_SYSTEM, LOSS, SOJOURN
 from queuecheck.simulation.rare.levels import COUNTS
 from queuecheck.simulation.rare.state import Run
 
+Flag = bool | np.bool_  # numba compiles a step anew for each literal, so True and False are handed on as numpy's
+
 
 @step
 def count(run: Run, value: float, weight: float) -> None:
@@ -43,7 +45,7 @@ def present(run: Run, customer: np.record, change: int) -> None:
 
 
 @step
-def patience_ends(run: Run, customer: np.record, gave_up: bool) -> None:
+def patience_ends(run: Run, customer: np.record, gave_up: Flag) -> None:
     """The mean of the hazard that a customer has run is the chance of having given up, if the law has no atoms."""
     head = run.state.head[0]
     if customer.deadline < np.inf and run.event.quantity == LOSS and run.event.subject[customer.station, customer.type]:
@@ -55,7 +57,7 @@ def patience_ends(run: Run, customer: np.record, gave_up: bool) -> None:
 
 
 @step
-def departed(run: Run, customer: np.record, served: bool, goes_on: bool) -> None:
+def departed(run: Run, customer: np.record, served: Flag, goes_on: Flag) -> None:
     event, now = run.event, run.state.head[0].now
     if not (LOSS < event.quantity < IN_SYSTEM and event.subject[customer.station, customer.type]):
         return

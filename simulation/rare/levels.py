@@ -23,6 +23,7 @@ NO_AGE, WAITED, STAYED, TRAVELLED = range(4)  # the time in line, at the station
 _LONGEST_COUNT = 2**13
 _FINE, _COARSE = 48, 20  # grades from the usual value to the event: for a level that is alone, and for one of several
 _BEYOND = 1.25  # of the event's age; a server with more work than this is simply out of the way
+_JUST_OVER = 1e-7  # of a mean service: well above what counts as one instant
 _AFTERMATH = 16  # grades of work beyond the event: the more there is, the more customers share in it
 _GROWTH = 0.3  # from the usual value up, a grade is at most this share of the distance: heavy tails start steeply
 _FEW_PHASES = 32  # combinations; more are told apart only by their rate and their rarity
@@ -56,14 +57,17 @@ def levels_of(metric: Metric, event: Event, layout: Layout) -> Levels:
     counted, grades = _counts(metric, event, layout, oldest)
     # Where nobody overtakes, the way to one type's long wait is the way to anybody's.
     alike = all(s.discipline == "fcfs" and s.shares_patience and (age == WAITED or s.servers == 1) for s in stations)
-    aged = event.subject.any(axis=1)[:, None] | (event.subject > 0) if alike and age != TRAVELLED else event.subject
+    aged = _all_types(event) if alike and age != TRAVELLED else event.subject
     usual = min(float(station.mean_services.min()) for station in stations)
     is_recursion = by_workload(event, layout)
     ages = _edges(usual, oldest / (_FINE if is_recursion else _COARSE), oldest)
     if is_recursion:
         ages = np.append(ages, oldest + np.geomspace(oldest / _FINE, _AFTERMATH * oldest, _AFTERMATH))
-    elif stations[0].time == "discrete":  # so that a grade is passed at the end of a slot
-        ages = np.unique(np.floor(ages)) + 1
+    elif age:
+        # Whoever has passed the event's age must be in a grade of their own, or a tour could end before they count.
+        ages = np.append(ages[:-1], oldest + _JUST_OVER * usual)
+        if stations[0].time == "discrete":  # so that a grade is passed at the end of a slot
+            ages = np.unique(np.floor(ages)) + 1
     in_order = age != TRAVELLED and all(station.discipline != "preemptive" for station in stations)
     by_age = age, aged.astype(np.int64), in_order, np.append(ages, np.inf), _BEYOND * oldest
     boosts = np.array([_boost(hazard, oldest) for hazard in layout.hazards])
@@ -92,6 +96,11 @@ def _timed(event: Event, layout: Layout) -> list[np.void]:
     return [kind for kind in kinds if not layout.hazards[kind["patience"]].memoryless]
 
 
+def _all_types(event: Event) -> Array:
+    """Everybody at the stations that the event is about."""
+    return np.ones_like(event.subject) * event.subject.max(axis=1, keepdims=True)
+
+
 def _edges(first: float, widest: float, end: float) -> Array:
     """From 0 to ``end``, in steps that grow from ``first`` to ``widest``."""
     edges = [0.0]
@@ -114,7 +123,7 @@ def _age(event: Event, layout: Layout, here: Array) -> tuple[int, float]:
 
 def _counts(metric: Metric, event: Event, layout: Layout, oldest: float) -> tuple[Array, Array]:
     stations, everybody = layout.system.stations, np.ones_like(event.subject)
-    here = everybody * event.subject.any(axis=1)[:, None]
+    here = _all_types(event)
     is_count = event.quantity >= IN_SYSTEM
     sets = [event.subject if is_count else here, here]
     if len(stations) > 1:  # the others, or the first as against the others

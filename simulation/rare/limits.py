@@ -85,6 +85,9 @@ def rarest_step(splitter: Splitter) -> float:
             holds = tables.phases["law"][chain.first + np.flatnonzero(chain.shares)]
             scales = [layout.hazards[law].scale for law in holds]
             chances.append(min(float(chain.shares @ chain.rates), 1 / (max(scales) or 1e-300)) / total)
+    if not splitter.by_workload:  # a customer of a rare type, or on a rare route, looks at first like any other
+        rates, routes = np.array([station.rates for station in layout.system.stations]), layout.system.routes
+        chances += [float(rates[rates > 0].min() / rates.sum()), float(routes[routes > 0].min(initial=1))]
     for station in layout.system.stations:
         service = float(station.mean_services.min())
         chances += [1 - chance for chance in station.baulking if chance < 1]

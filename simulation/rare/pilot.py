@@ -27,6 +27,7 @@ _EVERYWHERE = 0.25  # the share of the visits that stays evenly spread, to meet 
 _ENOUGH = 40  # tours' worth of scores, from which the way to the event is known
 _CONFIRMING = 3  # rounds that must have reached the event
 _GROWTH = 1.5  # of the rounds, for as long as they get no further, or reach the event too seldom
+_USUAL_ROUNDS = 10
 _FRUITLESS = 6  # rounds without the event or a new bin, after which there is nowhere left to look
 
 UNREACHED = "splitting never reached the event"
@@ -42,7 +43,10 @@ class Plan(NamedTuple):
     doubt: str | None = None
 
 
-def pilot(splitter: Splitter, seed: Seed, budget: float, before_a_round: Callable[[], None] = lambda: None) -> Plan:
+def pilot(
+    splitter: Splitter, seed: Seed, budget: float, least: float = 0.0, before_a_round: Callable[[], None] = lambda: None
+) -> Plan:
+    """Its effort is at least ``least``, and about ``budget`` at most."""
     stack = tours.empty_stack()
     totals, bins = splitter.run(
         np.zeros(0, BIN), seed.child(0), max(_PLAIN_STEPS, 10 * splitter.warm_up), budget, stack
@@ -51,9 +55,8 @@ def pilot(splitter: Splitter, seed: Seed, budget: float, before_a_round: Callabl
     cost = spent / max(totals["steps"][0], 1)  # of a visit
     reached = fruitless = setbacks = number = 0
     while not (totals["stopped"][0] and number == 0) and fruitless < _FRUITLESS:
-        visits = max(_LEAST_ROUND, _FOR_A_BIN * int(chart.matters.sum())) * _GROWTH ** (
-            setbacks + max(reached - _CONFIRMING, 0)
-        )
+        visits = max(_LEAST_ROUND, _FOR_A_BIN * int(chart.matters.sum()), least / _USUAL_ROUNDS)
+        visits *= _GROWTH ** (setbacks + max(reached - _CONFIRMING, 0))
         if spent + cost * visits > budget:
             break
         before_a_round()
@@ -68,7 +71,7 @@ def pilot(splitter: Splitter, seed: Seed, budget: float, before_a_round: Callabl
         reached += bool(totals["score"][0])
         fruitless = 0 if reached or chart.matters.sum() > known else fruitless + 1
         setbacks += fruitless > 0
-        if reached >= _CONFIRMING and chart.worth >= _ENOUGH and not totals["stopped"][0]:
+        if reached >= _CONFIRMING and chart.worth >= _ENOUGH and spent >= least and not totals["stopped"][0]:
             return Plan(chart.plan(), effort / steps, effort / max(worth(totals), 1), spent)
     return Plan(bins, 0.0, 0.0, spent, UNREACHED if fruitless == _FRUITLESS else TOO_COSTLY)
 

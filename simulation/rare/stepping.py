@@ -215,7 +215,7 @@ def _give_up(run: Run) -> None:
 
 
 @step
-def _depart(run: Run, customer: np.record, served: bool, goes_on: bool) -> None:
+def _depart(run: Run, customer: np.record, served: counting.Flag, goes_on: counting.Flag) -> None:
     counting.present(run, customer, -1)
     counting.departed(run, customer, served, goes_on)
 

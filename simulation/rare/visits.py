@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from queuecheck.simulation.engines.events.compiling import step
+from queuecheck.model.values import Array
+from queuecheck.simulation.engines.events.compiling import Whole, step
 from queuecheck.simulation.engines.events.state import LCFS, PREEMPTIVE, PRIORITY, RANDOM
 from queuecheck.simulation.rare import clocks, counting
 from queuecheck.simulation.rare.state import MOST_PRESENT, Run
@@ -67,7 +68,7 @@ def _join(run: Run, customer: np.record) -> None:
 
 
 @step
-def leave_line(run: Run, place: int, row: np.int64, into: np.ndarray) -> None:
+def leave_line(run: Run, place: int, row: Whole, into: Array) -> None:
     """Move a customer from the line to a row of another array. The nearer end of the line closes the gap."""
     head, line = run.state.head[0], run.state.line
     into[row] = line[place]
@@ -169,7 +170,7 @@ def service_moves_on(run: Run, customer: np.record) -> bool:
 
 
 @step
-def destination(run: Run, move: np.record, origin: int) -> int:
+def destination(run: Run, move: np.record, origin: Whole) -> int:
     """The member of a route with the fewest present, but for one at ``origin``, with ties at random."""
     chosen, fewest, ties = NONE, 0, 0
     for i in range(move.first, move.last):

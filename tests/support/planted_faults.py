@@ -53,6 +53,22 @@ FAULTS = {
         "service.D0, np.outer(service.D1.sum(1), service.D1.sum(0) / service.D1.sum()))]",
         "map-map-1",
     ),
+    "solver: losses below 1e-5 ten times too high": Fault(
+        "analytic/solution.py",
+        "return solution._first(lambda evaluation: evaluation.bounded(metric))",
+        "found = solution._first(lambda evaluation: evaluation.bounded(metric))\n            "
+        "return found._replace(value=found.value * (10 if metric.quantity == 'loss' and found.value < 1e-5 else 1))",
+        "rare-loss",
+    ),
+    "simulator: exponential draws capped at 12 means": Fault(
+        "simulation/drawing/sources.py",
+        "random.standard_exponential(n), 1 / law.rate)",
+        "np.minimum(random.standard_exponential(n), 12), 1 / law.rate)",
+        "rare-loss",
+    ),
+    "simulator: the servers' heap ignores its right child": Fault(
+        "simulation/engines/recursion.py", "child += times[child + 1] < times[child]", "child += 0", "many-servers"
+    ),
     "simulator: a deadline off by one": Fault(
         "simulation/drawing/streams.py",
         "_by_type(patience, members, n))",

@@ -11,7 +11,8 @@ from queuecheck.model.queue import outline_of, system_of
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.rare import limits, tours
 from queuecheck.simulation.rare.bins import BIN
-from queuecheck.simulation.rare.splitter import Splitter, warm_up_of
+from queuecheck.simulation.rare.pilot import pilot
+from queuecheck.simulation.rare.splitter import Splitter, warm_up_of, worth
 from queuecheck.simulation.rare.tables import Layout
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.rare.estimation import Splitting
@@ -24,12 +25,21 @@ def splitter_of(model, name, warm_up=100):
     return Splitter(Layout(system), metrics.parse(name), warm_up_of(system, warm_up))
 
 
-def by_splitting(model, name, seed=0, worth=300, budget=2e8, warm_up=100):
+def by_splitting(model, name, seed=0, first_worth=300, budget=2e8, warm_up=100):
     """Grown until there is no doubt, if that can be."""
-    run = Splitting(splitter_of(model, name, warm_up), Seed(seed), worth, budget, Workers(1))
+    run = Splitting(splitter_of(model, name, warm_up), Seed(seed), first_worth, budget, Workers(1))
     while run.grow() and run.doubt:
         pass
     return run
+
+
+def steps_for_a_tour(model, name):
+    """The steps that give a relative variance of 1, from the spread of the tours."""
+    splitter = splitter_of(model, name)
+    plan = pilot(splitter, Seed(0), 1e8)
+    steps = int(100 * plan.effort_for_a_tour / plan.effort_for_a_step)
+    totals = splitter.replicate(plan.bins, steps, 1e8, [Seed(1, (i,)) for i in range(16)])
+    return totals["effort"].sum() / worth(totals)
 
 
 def with_careless_weights(model, name, seed, steps, warm_up):

@@ -33,7 +33,7 @@ LOOKS = (
 BY_SPLITTING = "by splitting"
 _LEAST_WORTH = 200  # equal tours; an estimate that rests on fewer may be far too low and yet look precise
 _LARGEST_SHARE = 0.04  # of the score, from a single tour
-_TRIES = 300  # times its inverse, the effort in which a rare step is taken often enough to show what follows it
+_TRIES = 1000  # times its inverse, the effort in which a rare step is taken often enough to show what follows it
 _LEAST_BASE = 10  # for each replication, of the customers that the probability is a share of
 _LEAST_STEPS = 200  # of a replication's plain run
 _FOR_THE_PILOT, _LONGEST_PILOT = 0.5, 10**8  # its share of the budget, and its effort
@@ -64,13 +64,15 @@ class Splitting:
         rarest = limits.rarest_step(self._splitter)
         self._least = _TRIES / rarest
         self._refusal: str | None = None
-        if self._least > budget / 2:
+        if self._least > budget / 4:
             self._refusal = (
                 f"splitting would overlook what follows a step of the inputs that has a chance of {rarest:.1g}"
             )
             return
         watch = workers.require_time if isinstance(workers, WatchedWorkers) else lambda: None
-        self._plan = plan = pilot(splitter, seed.child(_PILOT), min(_FOR_THE_PILOT * budget, _LONGEST_PILOT), watch)
+        self._plan = plan = pilot(
+            splitter, seed.child(_PILOT), min(_FOR_THE_PILOT * budget, _LONGEST_PILOT), self._least, watch
+        )
         self._refusal, self.spent = plan.doubt, plan.spent
         if not plan.doubt:
             effort = min(max(first_worth * plan.effort_for_a_tour, 1.5 * self._least), 0.7 * (budget - self.spent))

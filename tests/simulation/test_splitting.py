@@ -1,0 +1,60 @@
+"""Splitting's laws and rules, against the plain engines and against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+
+import queuecheck as qc
+from queuecheck.simulation.rare.hazards import hazard_of
+from tests.support.random_networks import any_network
+from tests.support.random_stations import any_station
+from tests.support.small_probabilities import queue
+from tests.support.splitting import against_plain, splitter_of, with_careless_weights
+
+LAWS = [
+    qc.Gamma(0.05, 20),
+    qc.Erlang(400, 3),
+    qc.Lognormal(0, 1),
+    qc.Pareto(4, 2),
+    qc.Uniform(9.9, 10.1),
+    qc.Hyperexponential([1 - 1e-6, 1e-6], [1, 1e-5]),
+    qc.PH([1, 0], [[-3, 2], [0.5, -1]]),
+    qc.Empirical([0, 1, 1, 7]),
+]
+
+
+@pytest.mark.parametrize("law", LAWS, ids=lambda law: law.kind)
+def test_a_curve_of_hazards_has_the_mean_of_its_law(law):
+    curve = hazard_of(law, "continuous")
+    rises = np.maximum(np.diff(curve.H), 1e-300)
+    mean = np.diff(curve.x) @ (np.exp(-curve.H[:-1]) * -np.expm1(-rises) / rises)
+    assert mean == pytest.approx(law.mean, rel=1e-4)
+
+
+def test_a_rare_atom_is_a_rare_step_and_many_small_ones_are_not():
+    assert hazard_of(qc.PMF([1, 50], [1 - 1e-8, 1e-8]), "continuous").rarest_step == pytest.approx(1e-8)
+    assert hazard_of(qc.PMF([1, 50], [1e-8, 1 - 1e-8]), "continuous").rarest_step == pytest.approx(1e-8)
+    assert hazard_of(qc.Empirical(np.arange(1, 10_000)), "continuous").rarest_step == pytest.approx(0.5)
+
+
+@pytest.mark.filterwarnings("ignore::queuecheck.QueueCheckWarning")
+@pytest.mark.parametrize(("make", "count"), [(any_station, 30), (any_network, 16)])
+def test_the_rules_are_those_of_the_plain_engines(make, count):
+    found = list(filter(None, (against_plain(make(seed), seed) for seed in range(count))))
+    assert len(found) >= 4 and [apart for apart in found if abs(apart.errors_apart) > 4.5] == []
+
+
+@pytest.mark.parametrize("capacity", [None, 50], ids=["by workload", "by events"])
+@pytest.mark.parametrize(("scope", "lost"), [("waiting", 1 / 3), ("system", 1.0)])
+def test_ties_that_hold_on_paper_hold(capacity, scope, lost):
+    """Waits go 0.1, 0.2 and then 0.3, at which the deadline has just passed. In the system, 0.3 is just enough."""
+    patience = qc.Patience(qc.Deterministic(0.3), scope)
+    model = queue(qc.Renewal(qc.Deterministic(0.2)), qc.Deterministic(0.3), capacity=capacity, patience=patience)
+    assert splitter_of(model, "loss").by_workload == (capacity is None)
+    assert with_careless_weights(model, "loss", 0, 3000, 10).centre == pytest.approx(lost, abs=0.005)
+
+
+def test_the_recursion_gives_erlangs_delay_formula():
+    found = with_careless_weights(queue(1, servers=2), "wait.sf(1.5)", 0, 5000, 100)
+    assert abs(found.centre - math.exp(-1.5) / 3) < 4.5 * found.error < 0.02

@@ -1,0 +1,77 @@
+"""Small probabilities through ``validate`` and ``simulate``."""
+
+from dataclasses import replace
+
+import pytest
+
+import queuecheck as qc
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.validation.claims import agenda
+from queuecheck.validation.rare import estimation
+from tests.support.commands import DATA
+from tests.support.small_probabilities import ORDINARY, TREACHEROUS, queue
+from tests.support.splitting import by_splitting
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*limit of the solver")
+
+
+@pytest.fixture
+def no_solver(monkeypatch):
+    def refuse(_):
+        raise UnsupportedError("no solver")
+
+    monkeypatch.setattr(agenda.solvers, "solve", refuse)
+
+
+@pytest.mark.parametrize("name", ["m-m-1-room-40", "gamma-tail"])
+def test_simulation_alone_confirms_a_small_value_and_refutes_its_double_and_half(name, no_solver):
+    (scenario,) = qc.load(DATA / "reference" / "small" / f"{name}.toml")
+    claims = tuple(replace(scenario.claims[0], value=scenario.claims[0].value * factor) for factor in (1, 2, 0.5))
+    right, *wrong = qc.validate(replace(scenario, claims=claims), jobs=1).checks
+    assert (right.verdict, right.loose, right.note) == ("pass", False, "by splitting")
+    assert [(check.verdict, check.contradicted_by) for check in wrong] == [("fail", ("simulation",))] * 2
+
+
+@pytest.mark.parametrize("name", ["two stations in a row", "slotted, a deadline", "two types, preemptive"])
+def test_simulate_turns_to_splitting(name):
+    model, metric = ORDINARY[name]
+    found = qc.simulate(model, metrics=[metric], customers=200_000, confidence=0.999, jobs=1)[metric]
+    assert found.note == "by splitting" and found.low <= qc.solve(model)[metric] <= found.high < 2 * found.low
+
+
+def test_the_estimate_does_not_depend_on_the_workers():
+    model, metric = ORDINARY["M/M/1/9"]
+    first, second = (qc.simulate(model, metrics=[metric], customers=100_000, jobs=jobs)[metric] for jobs in (1, 2))
+    assert first == second and first.note == "by splitting"
+
+
+@pytest.mark.parametrize("name", TREACHEROUS)
+def test_an_unusual_way_to_the_event_is_found_or_there_is_no_estimate(name):
+    model, metric = TREACHEROUS[name]
+    run = by_splitting(model, metric, budget=2e7)
+    if name in ("one of chance 1e-10, and a room", "a type that comes at a rate of 1e-11, with long services"):
+        assert "would overlook" in run.doubt
+    else:
+        assert run.estimate(1e-4).low <= qc.solve(model)[metric] <= run.estimate(1e-4).high and not run.doubt
+
+
+def test_a_way_that_would_be_overlooked_is_inconclusive_even_for_the_value_without_it(no_solver):
+    model, _ = TREACHEROUS["one of chance 1e-10, and a room"]
+    for value in (1e-9, 1e-12):
+        (check,) = qc.validate(model, {"loss": value}, max_customers=2 * 10**7, jobs=1).checks
+        assert check.verdict == "inconclusive" and "would overlook" in check.note
+
+
+def test_an_estimate_that_a_few_paths_carry_is_not_trusted():
+    model, metric = ORDINARY["M/M/1/9"]
+    run = by_splitting(model, metric)
+    assert run.doubt is None
+    run._totals["score"][0] += (windfall := run._totals["score"].sum() / 10)
+    run._totals["largest"][0] = windfall
+    assert run.doubt == estimation.MISSED
+
+
+def test_what_splitting_does_not_cover_is_never_confirmed():
+    model = queue(0.1, discipline="srpt")
+    report = qc.validate(model, {"in_system.sf(12)": 1e-13}, max_customers=2 * 10**7, jobs=1)
+    assert all((check.loose or check.verdict == "inconclusive") and "srpt" in check.note for check in report.checks)
