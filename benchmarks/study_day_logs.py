@@ -43,7 +43,7 @@ def rules_and_inputs():
     """Their results decide nothing, so no time is spent on solving."""
     cycle = qc.Queue(**CENTRE._arguments() | {"horizon": None})
     with mock.patch("queuecheck.analytic.solvers.SOLVERS", {}):
-        right_logs("random days", random_days(range(100)))
+        right_logs("random days", random_days(range(200)))
         right_logs("periodic", ((seed, cycle, day_logs.own_days(cycle, 20_000, seed)) for seed in range(20)))
         for name, fault in day_logs.FAULTS.items():
             tables = [day_logs.centre_log(30, seed, **fault) for seed in range(3)]

@@ -109,3 +109,12 @@ def test_fixed_times_on_an_odd_clock_or_cut_off_early_do_not_fail():
     assert judged(rounded(days, 0.0022), fixed).verdict != "fail"
     either = qc.Queue(**fixed._arguments() | {"servers": 9, "service": qc.PMF([3, 30], [0.5, 0.5])})
     assert judged(days.assign(replication=range(200))[days.departure < 9], either).verdict != "fail"
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_short_days_of_bursty_arrivals_are_not_held_to_the_long_run():
+    bursty = qc.MAP([[-2.1, 0.1], [0.01, -0.02]], [[2, 0], [0, 0.01]])
+    queue = qc.Queue(time="continuous", horizon=10, arrivals=bursty, service=qc.Exponential(1), servers=2)
+    found = judged(day_logs.own_days(queue, 1500), queue)
+    assert found.verdict == "inconclusive"
+    assert any("too short to show the long gaps" in note for note in found.notes)

@@ -10,7 +10,7 @@ from queuecheck.reading.logs.log import Log
 from queuecheck.simulation.drawing.streams import Streams
 from queuecheck.validation.logs import choices
 from queuecheck.validation.logs.arrivals import ArrivalProbes
-from queuecheck.validation.logs.days.arrivals import PeriodProbes, are_poisson
+from queuecheck.validation.logs.days.arrivals import PeriodProbes, are_poisson, why_unchecked
 from queuecheck.validation.logs.evidence import NO_VARIANCE, Finding, Probe
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.omissions import Omissions
@@ -20,7 +20,6 @@ from queuecheck.validation.results import Check
 from queuecheck.validation.verdicts import Expectation, judge
 
 _ROUND_OFF = 1e-9  # relative
-_MIXED = "Arrivals are not checked where rates by period are merged with streams that are not Poisson."
 
 
 class Inputs(NamedTuple):
@@ -43,10 +42,10 @@ def check_inputs(
     lists_all = not (omissions.rejected or omissions.impatient)
     hidden = why_hidden(station, log)
     probes: list[Probe] = []
-    mixed = bool(station.arrival_periods) and not are_poisson(station)
+    unchecked = why_unchecked(station, log, slowness)
     if lists_all and station.day and are_poisson(station):
         probes += (probe for k in range(station.types) for probe in PeriodProbes(station, log, k))
-    elif lists_all and not mixed:
+    elif lists_all and not unchecked:
         probes += ArrivalProbes(station, log.fair_records(), slack, slowness)
     if rules and not hidden:
         probes += service_probes(station, log, services_of(log, histories, rules, station), slowness)
@@ -58,9 +57,9 @@ def check_inputs(
         probes.append(partial(choices.random_order, histories, station.impatient))
     findings = [probe(alpha / len(probes)) for probe in probes]
     unbounded = any(finding.doubt == NO_VARIANCE for finding in findings)
-    complete = lists_all and not (hidden or mixed or log.vague_losses or unbounded)
+    complete = lists_all and not (hidden or unchecked or log.vague_losses or unbounded)
     checks = tuple(judged(finding, margin, log.rows) for finding in findings)
-    return Inputs(checks, complete, tuple(note for note in (hidden, _MIXED if mixed else None) if note))
+    return Inputs(checks, complete, tuple(note for note in (hidden, unchecked) if note))
 
 
 def judged(finding: Finding, margin: float, rows: int) -> Check:

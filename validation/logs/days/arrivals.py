@@ -9,22 +9,39 @@ from scipy import stats
 
 from queuecheck.analytic.by_formula.coverage import is_poisson
 from queuecheck.model.distributions import Exponential
+from queuecheck.model.forms import single_streams_of
 from queuecheck.model.metrics import Metric
 from queuecheck.model.periods import Window
+from queuecheck.model.processes import Renewal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.days.agenda import windows_of
-from queuecheck.validation.logs import laws
+from queuecheck.validation.logs import laws, processes
 from queuecheck.validation.logs.evidence import Durations, Events, Finding, Probe, worst_rate
 from queuecheck.validation.statistics.intervals import Estimate
 
 _UNLIKELY = 1e-9  # that more days than are allowed for had nobody, and so are not in the log
+_MEMORIES = 50  # of correlated arrivals, in a day whose gaps are a fair sample of them
 _MISSING = 2  # long stays that the end of a log may have cut off unseen
 
 
 def are_poisson(station: Station) -> bool:
     return station.time == "continuous" and is_poisson(station.arrivals)
+
+
+def why_unchecked(station: Station, log: Log, slowness: float) -> str | None:
+    """Why the log of a day cannot show whether its arrivals are the scenario's."""
+    if station.day is None or are_poisson(station):
+        return None
+    if station.arrival_periods:
+        return "Arrivals are not checked where rates by period are merged with streams that are not Poisson."
+    streams = [stream for _, stream in single_streams_of(station.arrivals)]
+    if log.horizon and not (all(isinstance(stream, Renewal) for stream in streams) and len(streams) == station.types):
+        memory = max(slowness, *(processes.memory_of(stream, station.time) for stream in streams))
+        if station.rates.sum() * log.horizon < _MEMORIES * memory:
+            return "Arrivals are not checked: the days are too short to show the long gaps of so bursty a process."
+    return None
 
 
 class PeriodProbes:
