@@ -131,7 +131,7 @@ class Network(Model):
         return len(self._system.routes)
 
     def _arguments(self) -> dict[str, object]:
-        given = {"time": self.time, "stations": self._stations, "population": self.population}
+        given: dict[str, object] = {"time": self.time, "stations": self._stations, "population": self.population}
         return given | {"horizon": self.horizon} if self.horizon else given
 
 
@@ -219,7 +219,7 @@ def _with_day(system: System, horizon: float | None) -> System:
 
 def _with_flows(system: System) -> System:
     """Each station with what comes to it: its own stream if that is everybody, and otherwise a ``Flow``."""
-    rates, fed = traffic.nominal_rates(system), system.routes.any(axis=(0, 1))
+    rates, fed = traffic.nominal_rates(system), system.routes.sum(axis=(0, 1)) > 0
     own = {i: arrivals for i, arrivals, _ in system.entrances if not fed[i] and arrivals.types == len(rates)}
     stations = (replace(s, arrivals=own.get(i) or traffic.Flow(rates[:, i])) for i, s in enumerate(system.stations))
     system = replace(system, stations=tuple(stations))

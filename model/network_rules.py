@@ -23,7 +23,7 @@ def check_routes(system: System) -> None:
     for k, (routes, seen) in enumerate(zip(system.routes, visited, strict=True)):
         who = f"customers of type {k + 1}" if len(system.routes) > 1 else "customers"
         (_check_closed if system.population else _check_open)(system, who, routes, seen)
-    moves = (system.routes * visited[:, :, None]).any(axis=0)
+    moves = (system.routes * visited[:, :, None]).sum(axis=0) > 0
     for j, station in enumerate(system.stations):
         with located(f"stations.{station.name}"):
             _check_station(system, station, [system.stations[i] for i in np.flatnonzero(moves[:, j])])

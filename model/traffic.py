@@ -43,7 +43,7 @@ def outside_rates(system: System) -> Array:
 
 def visited(system: System) -> Array:
     """[type, station]: whether that type ever comes there."""
-    starts = system.routes.any(axis=1) if system.population else outside_rates(system)
+    starts = system.routes.sum(axis=1) if system.population else outside_rates(system)
     return np.array([reachable(routes, start) for routes, start in zip(system.routes, starts, strict=True)])
 
 

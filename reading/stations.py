@@ -73,7 +73,7 @@ def read_stations(tables: Mapping[str, object], builder: kinds.Builder) -> dict[
             arrivals = None if keys.arrivals is None else builder.each("arrivals", keys.arrivals, kinds.ARRIVALS)
             with located("next"):
                 routes = _next(keys.next, builder)
-            arguments = arguments_of(keys, builder) | {"when_full": files.key(keys.when_full)}
+            arguments: dict[str, Any] = arguments_of(keys, builder) | {"when_full": files.key(keys.when_full)}
             found[name] = Station(arrivals=arrivals, next=routes, **arguments)
     return found
 

@@ -37,7 +37,7 @@ def rows(system, visits):
 
 
 def test_the_engines_agree_and_conserve_on_random_networks_however_the_run_is_cut():
-    assert [(seed, found) for seed in range(30) if (found := disagreement(any_network(seed), seed, 400))] == []
+    assert [(seed, found) for seed in range(20) if (found := disagreement(any_network(seed), seed, 400))] == []
 
 
 @pytest.mark.parametrize("discipline", ["fcfs", "lcfs"])

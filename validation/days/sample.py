@@ -58,7 +58,7 @@ class _InWindow(Unseen):
         super().__init__(station, None, None)
         self._hazards, self._name, self._tallies = hazards, name, tallies
 
-    def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
+    def widening(self, metric: Metric, estimate: float, customers: float, alpha: float) -> tuple[float, float]:
         is_time = metric.quantity in TIMES
         observed = sum(tally.distributions[metric.subject].powers[0] for tally in self._tallies) if is_time else 0.0
         return self._hazards.widening(metric.at(self._name), abs(estimate), customers, observed, alpha)

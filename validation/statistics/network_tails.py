@@ -28,7 +28,8 @@ class NetworkUnseen:
         self._system, self._outline = system, system.outline
         self._rate = sum(station.arrivals.rate for station in system.stations)  # of visits
         self._whole = replace(system.outline, parts=())
-        self._regime = Unseen(replace(self._whole, arrivals=Flow(sum(s.rates for s in system.stations))), None, episode)
+        all_visits = Flow(np.sum([station.rates for station in system.stations], axis=0))
+        self._regime = Unseen(replace(self._whole, arrivals=all_visits), None, episode)
         self._streams = [stream for _, arrivals, _ in system.entrances for _, stream in single_streams_of(arrivals)]
 
     def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
@@ -91,8 +92,8 @@ class NetworkUnseen:
         if metric.station is None or not self._long_holds:
             return list(self._long_holds)
         system = self._system
-        moves = system.routes.any(axis=0)
-        affects = moves | (moves & [station.blocks for station in system.stations]).T
+        moves = system.routes.sum(axis=0) > 0
+        affects = moves | (moves & np.array([station.blocks for station in system.stations])).T
         for k, i in system.shortest:
             affects |= np.outer(system.routes[k, i], system.routes[k, i]) > 0
         reaching = reachable(affects.T, np.array(system.names) == metric.station)

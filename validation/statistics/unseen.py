@@ -43,7 +43,7 @@ class Unseen:
         """The least that one event adds to a rate over so long a time, as a share of its scale. A type may be rare."""
         return 1 / (metric.scale(self._station) * time) if metric.quantity in ("arrival_rate", "throughput") else 0.0
 
-    def widening(self, metric: Metric, estimate: float, customers: int, alpha: float) -> tuple[float, float]:
+    def widening(self, metric: Metric, estimate: float, customers: float, alpha: float) -> tuple[float, float]:
         """By how much the truth may lie further below, and further above, than the interval says."""
         missed = math.log(2 / alpha) * self._station.arrivals.rate / customers  # events in a unit of time
         up = self._from_holds(metric, abs(estimate), missed) + self._from_batches(metric, abs(estimate), missed)

@@ -7,7 +7,7 @@ replays one path to the final. Unlike a heap's, that path does not depend on the
 import numpy as np
 
 from queuecheck.model.values import Array
-from queuecheck.simulation.engines.events.compiling import step
+from queuecheck.simulation.engines.events.compiling import Whole, step
 
 NODE = np.dtype([("time", "f8"), ("station", "u8")], align=True)
 FINAL = 1
@@ -27,7 +27,7 @@ def enter(calendar: Array, station: int, time: float) -> None:
 
 
 @step
-def enter_as(calendar: Array, leaf: int, time: float, winner: np.uint64) -> None:
+def enter_as(calendar: Array, leaf: Whole, time: float, winner: np.uint64) -> None:
     """The same, under a number of the caller's choice, which the nodes hold as their ``station`` and ties go by."""
     node = len(calendar) // 2 + leaf
     while True:

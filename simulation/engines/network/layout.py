@@ -57,7 +57,7 @@ def routes_of(system: System) -> Routes:
 
 
 @step
-def drawn_target(routes: Routes, station: Whole, kind: Whole, luck: float) -> int:
+def drawn_target(routes: Routes, station: Whole, kind: Whole, luck: float) -> np.int64:
     """A binary search of a fixed number of steps, so that it has no branch to mispredict."""
     i, k, reached, stride = np.uint64(station), np.uint64(kind), np.uint64(0), np.uint64(routes.bounds.shape[2] >> 1)
     while stride:

@@ -41,6 +41,10 @@ class Links(NamedTuple):
 
 @step
 def _advance(run: Run, links: Links, entering: Entering, coming: int) -> int:
+    """Each turn settles a station, which may let a blocked customer in; or ends a move; or takes an arrival.
+
+    All three can begin a visit, and they share the one call that does so, since each call is compiled in full.
+    """
     state = run.state
     shared, counters = state.shared[0], links.counters[0]
     while coming < len(entering.time) and not shared.short:
@@ -154,7 +158,7 @@ def _block(run: Run, links: Links, station: np.record, slot: int, target: Whole)
     else:
         line.first = slot
     line.last = slot
-    calendar.enter(state.calendar, np.uint32(target), station.now)
+    calendar.enter(state.calendar, state.stations[target].index, station.now)
 
 
 @step
@@ -173,8 +177,8 @@ def _unblock(run: Run, links: Links, station: np.record) -> int:
 
 
 @step
-def _shortest(run: Run, routes: Routes, origin: Whole, kind: Whole, luck: float) -> int:
-    fewest, ties, count = np.int64(0), 0, 0
+def _shortest(run: Run, routes: Routes, origin: Whole, kind: Whole, luck: float) -> np.int64:
+    fewest, ties, count = 0, 0, 0
     while routes.targets[origin, kind, count] != OUT:
         present = _present(run.state.stations[routes.targets[origin, kind, count]])
         if count == 0 or present < fewest:

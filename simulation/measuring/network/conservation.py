@@ -56,7 +56,9 @@ def _needlessly_blocked(system: System, visits: Visits) -> float:
         come, gone = (
             np.searchsorted(np.sort(column[own]), times, "right") for column in (visits.arrival, visits.leave)
         )
-        with_room = np.append(0, np.cumsum(np.diff(times) * (come - gone < system.stations[i].capacity)[:-1]))
+        with_room = np.append(
+            0, np.cumsum(np.diff(times) * (come - gone < (system.stations[i].capacity or np.inf))[:-1])
+        )
         until = visits.leave[held]
         spell = np.interp(until, times, with_room) - np.interp(until - visits.blocked[held], times, with_room)
         wrong += np.count_nonzero(spell > 1e-12 * times[-1])
