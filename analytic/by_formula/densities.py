@@ -9,6 +9,7 @@ from queuecheck.analytic.by_formula.panels import NO_ATOMS, Atoms, Panels
 from queuecheck.model import distributions as laws
 from queuecheck.model import general_laws, limits
 from queuecheck.model.distributions import Distribution
+from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.forms import centre_of, phases_of, points_of
 from queuecheck.model.survival import distribution_function, survival
 from queuecheck.model.values import Array
@@ -25,6 +26,14 @@ def as_gamma(law: Distribution) -> Distribution:
     if isinstance(law, laws.Exponential):
         return general_laws.Gamma(1, 1 / law.rate)
     return general_laws.Gamma(law.phases, 1 / law.rate) if isinstance(law, laws.Erlang) else law
+
+
+def matrix_form(law: Distribution) -> laws.Phases:
+    """The last resort for a law that has no case of its own."""
+    phases = phases_of(law, "continuous")
+    if phases is None:
+        raise UnsupportedError(f"the formulas lack the density or the transform of a {law.kind} law")
+    return phases
 
 
 def atoms(law: Distribution) -> Atoms:
@@ -69,8 +78,7 @@ def _landmarks(law: Distribution) -> Array:
             return law.scale * np.exp(np.append(0, -np.log(_LEVELS)) / law.shape)
         case general_laws.Normal():
             return centre_of(law) + law.sd * both_sides
-    phases = phases_of(law, "continuous")
-    assert phases is not None
+    phases = matrix_form(law)
     if isinstance(law, laws.ME):
         limits.require_solvable("the number of phases of a law in a formula", len(phases.T), _MOST_PHASES)
     roots = np.linalg.eigvals(phases.T)
@@ -117,8 +125,7 @@ def _density(law: Distribution, x: Array) -> Array:
             return np.where((law.low < x) & (x < law.high), 2 * height / (law.high - law.low), 0)
         case laws.Hyperexponential():
             return np.exp(-x[..., None] * law.rates) @ (law.probabilities * law.rates)
-    phases = phases_of(law, "continuous")
-    assert phases is not None
+    phases = matrix_form(law)
     return linalg.expm(x[..., None, None] * phases.T) @ phases.exits @ phases.alpha
 
 

@@ -13,7 +13,7 @@ from queuecheck.analytic.by_formula import densities
 from queuecheck.analytic.by_formula.panels import Panels
 from queuecheck.model import distributions as laws
 from queuecheck.model import general_laws, limits
-from queuecheck.model.forms import centre_of, phases_of, points_of
+from queuecheck.model.forms import centre_of, points_of
 
 Complex = NDArray[np.complexfloating]
 Pair = tuple[Complex, Complex]
@@ -58,8 +58,7 @@ def _gamma(law: general_laws.Gamma, s: Complex) -> Pair:
 
 def _rational(law: laws.Distribution) -> Transform:
     """B = alpha (sI - T)^-1 t and T = alpha (sI - T)^-1 e, by substitution in the Schur form of T."""
-    phases = phases_of(law, "continuous")
-    assert phases is not None
+    phases = densities.matrix_form(law)
     order = len(phases.T)
     limits.require_solvable("the number of phases of a law in a formula", order, _MOST_PHASES)
     upper, basis = linalg.schur(phases.T, output="complex")
