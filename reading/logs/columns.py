@@ -42,7 +42,8 @@ ROLES = {
 # Columns that are recognised, but that no option names: what they mean depends on the rest of the log.
 _OTHERS = {
     "service": ("service",),
-    "date": ("date", "day"),
+    "date": ("date",),
+    "day": ("day",),
 }
 TIMED = ("arrival", "service_start", "departure", "service_time", "wait", "service", "time_blocked")
 

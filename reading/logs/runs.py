@@ -14,20 +14,29 @@ def run_numbers(columns: Columns, times: Times, kinds: Array, station: Station |
     """Each row's run, from 0, and any note. ``kinds`` differ between rows of different types or outcomes."""
     if "replication" in columns:
         return columns.words("replication").place, []
-    if "date" in columns and (station is None or (station.day and station.day.horizon)):
-        dates = columns.words("date")
-        if len(dates.names) * _SHORTEST_RUN <= len(kinds) and _overlap(times.arrival, dates.place):
-            return dates.place, [f"Each {columns.names['date']} was read as a run of its own."]
+    has_horizon = bool(station and station.day and station.day.horizon)
+    if (station is None or has_horizon) and (by_date := _runs_by(columns, "date", times)):
+        return by_date
     numbers = np.zeros(len(kinds), dtype=np.int32)
     restarts = _restarts(times)
     if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, station):
-        return numbers, []
+        # A day may be one of the week, which comes round again, so it is the last resort.
+        return (_runs_by(columns, "day", times) if has_horizon else None) or (numbers, [])
     numbers[restarts] = 1
     note = (
         f"The clock starts again at line {columns.lines[restarts[0]]}, so the log was read as {len(restarts) + 1} "
         "runs. A column called replication would make that certain."
     )
     return np.cumsum(numbers), [note]
+
+
+def _runs_by(columns: Columns, role: str, times: Times) -> tuple[Array, list[str]] | None:
+    if role not in columns:
+        return None
+    days = columns.words(role)
+    if len(days.names) * _SHORTEST_RUN > len(times.arrival) or not _overlap(times.arrival, days.place):
+        return None
+    return days.place, [f"Each {columns.names[role]} was read as a run of its own."]
 
 
 def _overlap(arrival: Array, dates: Array) -> bool:

@@ -81,8 +81,9 @@ def test_services_that_are_cut_off_fail():
 
 def test_a_column_called_day_tells_days_apart_in_any_order(monkeypatch):
     monkeypatch.setattr("queuecheck.analytic.solvers.SOLVERS", {})
-    table = centre_log(4).rename(columns={"replication": "day"}).sort_values("arrival")
-    assert judged(CENTRE, table).rules.verdict == "pass"
+    table = centre_log(4).rename(columns={"replication": "day"})
+    assert judged(CENTRE, table.sort_values("arrival")).rules.verdict == "pass"
+    assert judged(CENTRE, table.assign(day=table.day % 2)).rules.verdict == "pass"  # as days of the week repeat
 
 
 def test_a_figure_that_never_varies_is_named_as_such():

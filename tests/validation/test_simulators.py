@@ -131,6 +131,12 @@ def test_a_command_that_prints_json_and_the_line_that_repeats_it():
     assert scenario.options == ("--simulator", command(script), "--max-runs", "50")
 
 
+def test_a_command_may_spread_its_json_over_the_last_lines():
+    script = "import json, sys\nprint('starting, at last')\nprint(json.dumps({'x': int(sys.argv[1])}, indent=1))"
+    report = qc.validate_simulator(command(script), {"x": 1}, max_runs=2, jobs=1)
+    assert report.checks[0].estimate > 1000
+
+
 def test_a_command_that_prints_a_log_under_its_own_names():
     script = """import random, sys
 random.seed(int(sys.argv[1]))

@@ -70,9 +70,9 @@ class UserSimulator:
         return [word.replace(_PLACEHOLDER, str(seed)) for word in words]
 
     def _printed(self, seed: int) -> object:
-        """A JSON object, alone or on the last line, or else a CSV log."""
+        """A JSON object, alone or after other lines, or else a CSV log."""
         text = files.decode(_execute(self._words(seed), self.timeout)).strip()
-        for part in (text, text.rpartition("\n")[2]):
+        for part in (text, text.rpartition("\n")[2], "{" + text.rpartition("\n{")[2]):
             with suppress(ValueError, RecursionError):
                 if isinstance(found := json.loads(part), dict):
                     return found
