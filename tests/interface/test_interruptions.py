@@ -141,7 +141,8 @@ def test_dask_gives_the_local_results_even_if_a_worker_is_killed():
         assert qc.simulate(queue, **options, **remote).to_dict() == local
         assert killed
         killer.join()
-        assert qc.validate(queue, margin=0.2, out="out", **remote) == qc.validate(queue, margin=0.2, jobs=1)
+        for asked in (queue, ["m-m-c", "ph-ph-1"]):  # replications are shared out, and then whole scenarios
+            assert qc.validate(asked, margin=0.2, out="out", **remote) == qc.validate(asked, margin=0.2, jobs=1)
 
 
 def test_an_install_that_can_cache_nothing_still_simulates():
