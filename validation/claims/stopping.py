@@ -26,6 +26,7 @@ GROWTH = 1.3  # between the run lengths at which the data may be looked at
 LARGEST_STEP = 6  # times the run so far: a need that is extrapolated further than this is not to be trusted
 _CAUTION = 0.85  # the power of the needed growth that is tried first: 4 times the run where 5 seem needed
 _FIRST_TRY = 55  # customers times the squared margin: about what the mean of independent exponentials takes
+_USUAL_MARGIN = 0.02  # a finer one starts no later, so that a gross error still fails at once
 GLIMPSE = 500_000  # customers, for the estimates of a run that cannot decide anything
 _FOR_A_LOOSE_PASS = 0.1  # the share of the budget that it is worth to turn a loose pass into a full one
 _OUT_OF_REACH = 30  # a check that needs this many budgets is given up, once one such part of the budget is spent
@@ -129,7 +130,8 @@ def _settled_subjects(todo: Agenda, checks: Sequence[Check]) -> set[Metric]:
 
 def _first_look(looks: Sequence[int], margin: float) -> int:
     """Shorter runs seldom decide anything, and opening their replications costs more than their customers do."""
-    return max((look for look in looks if look * margin**2 <= _FIRST_TRY), default=looks[0])
+    most = _FIRST_TRY / max(margin, _USUAL_MARGIN) ** 2
+    return max((look for look in looks if look <= most), default=looks[0])
 
 
 def next_look(looks: Sequence[int], size: int, needed: int) -> int:
