@@ -73,7 +73,8 @@ def by_day(times: Array, chosen: Array, ends: Array) -> tuple[Array, bool]:
 def sweep(weight: Array, ups: Array, downs: Array, cuts: Array, cells: int) -> bool:
     """Follow a count that steps up and down at each day's sorted times. False if it outgrows ``weight``.
 
-    ``weight[cell, n]`` gets the time at n, and ``weight[cells + j, n]`` a 1 for each time that cut j finds n.
+    ``weight[cell, n]`` gets the time at n, and ``weight[cells + j, n]`` a 1 for each time that cut j finds n. Records
+    that are out of order, which the audit reports, would take the count below 0; it is then taken as 0.
     """
     for day in range(len(ups)):
         rises, falls, i, j, now = ups[day], downs[day], np.uint64(0), np.uint64(0), cuts[0]
@@ -85,19 +86,21 @@ def sweep(weight: Array, ups: Array, downs: Array, cuts: Array, cells: int) -> b
                 if then > cut:
                     break
                 if then > now:  # within one instant the count may pass through values that it never has
-                    if i - j >= len(time_at):
+                    count = max(i, j) - j
+                    if count >= len(time_at):
                         return False
-                    time_at[i - j] += then - now
+                    time_at[count] += then - now
                     now = then
                 rise = np.uint64(rises[i] <= falls[j])
                 i += rise
                 j += np.uint64(1) - rise
-            if i - j >= len(time_at):
+            count = max(i, j) - j
+            if count >= len(time_at):
                 return False
-            time_at[i - j] += cut - now
+            time_at[count] += cut - now
             now = cut
             if passed:
-                weight[cells + cell + 1, i - j] += 1
+                weight[cells + cell + 1, count] += 1
             if passed % cells == 0 and passed < len(cuts) - 1:
-                weight[cells, i - j] += 1
+                weight[cells, count] += 1
     return True

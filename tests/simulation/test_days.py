@@ -7,7 +7,7 @@ import queuecheck as qc
 from queuecheck.model import metrics
 from queuecheck.model.queue import station_of, system_of
 from queuecheck.model.records import BLOCKED, SERVED
-from queuecheck.simulation.days import auditing, recursion
+from queuecheck.simulation.days import auditing, recursion, sums
 from queuecheck.simulation.days.measuring import DayAccumulator, DayPlan, plain
 from queuecheck.simulation.days.running import Runs, StationDays, require_equal
 from queuecheck.simulation.days.timetable import Cycles, Timetable
@@ -135,3 +135,9 @@ def test_sums_equal_a_count_by_hand(horizon, cycles):
 def test_the_audit_notices_other_staffing(counts, law):
     (batch,) = days_of(on_paper(servers={"counts": counts, "every": 3}), [1])
     assert [found.name for found in auditing.audit(station_of(on_paper()), batch[None]) if not found.holds] == [law]
+
+
+def test_a_start_before_its_arrival_does_not_take_a_count_below_0():
+    weight, ups, downs = np.zeros((3, 4)), np.array([[2.0, 3.0, np.inf]]), np.array([[1.0, 4.0, np.inf]])
+    assert sums.sweep(weight, ups, downs, np.array([0.0, 5.0]), 1)
+    assert weight[0].tolist() == [4, 1, 0, 0]
