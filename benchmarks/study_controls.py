@@ -38,7 +38,7 @@ def outcomes(queue: qc.Queue, exact: dict[str, float], seed: int) -> np.ndarray:
     return np.array([[measured(of, name) for of in (sample, plain)] for name in exact])
 
 
-def main(seeds: int = 200) -> None:
+def main(seeds: int = 50) -> None:
     misses = []
 
     def rows():

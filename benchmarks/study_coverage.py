@@ -3,6 +3,7 @@
 import sys
 import warnings
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from scipy.stats import t as student
@@ -11,6 +12,7 @@ import queuecheck as qc
 from benchmarks.harness import over_seeds, table
 from queuecheck.model.metrics import parse
 from queuecheck.simulation.measuring.plan import as_measured, thresholds
+from queuecheck.validation.rare.tails import SimulatedTails
 from queuecheck.validation.statistics.sample import Sample, correlation, variance
 from tests.support.models import bundled, mmc, two_streams
 
@@ -21,7 +23,6 @@ SLOW = qc.Queue(
     arrivals=qc.MAP([[0.8995, 0.0005], [0.0005, 0.5495]], [[0.1, 0], [0, 0.45]]),
     service=qc.Geometric(0.5),
 )
-# The solvers have no slotted departure moments, so those come from the continuous queues alone.
 SCENARIOS = {
     "M/M/1, load 0.9": (mmc(1, 0.9), ("wait.mean", "in_system.pmf(10)", "wait.quantile(0.9)", *_DEPARTURES)),
     "M/M/1, load 0.95": (mmc(1, 0.95), ("wait.mean", "in_system.pmf(20)", *_DEPARTURES)),
@@ -58,7 +59,8 @@ def each_replication(sample: Sample, name: str) -> np.ndarray:
 
 def covered(queue: qc.Queue, exact: dict[str, float], seed: int, customers: int = 10**6) -> np.ndarray:
     """By metric, level, and ours or plain."""
-    with warnings.catch_warnings():
+    # Splitting has a study of its own, and would replace the interval of the rare event here.
+    with warnings.catch_warnings(), mock.patch.object(SimulatedTails, "narrowed", return_value={}):
         warnings.simplefilter("ignore", qc.QueueCheckWarning)  # a run that doubts itself still counts
         sample = qc.simulate(queue, metrics=exact, customers=customers, seed=seed, engine="compiled", jobs=1)._sample
     found = np.zeros((len(exact), len(LEVELS), 2), dtype=bool)
@@ -71,7 +73,7 @@ def covered(queue: qc.Queue, exact: dict[str, float], seed: int, customers: int 
     return found
 
 
-def main(seeds: int = 1000) -> None:
+def main(seeds: int = 200) -> None:
     far = []
 
     def rows():

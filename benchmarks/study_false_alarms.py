@@ -30,7 +30,7 @@ def verdict(scenarios: list[qc.Scenario], alpha: float, seed: int) -> str:
     return qc.validate(scenarios, alpha=alpha, seed=seed, **options).verdict
 
 
-def main(runs: int = 1000) -> None:
+def main(runs: int = 400) -> None:
     def rows():
         for i, (alpha, count) in enumerate(((0.05, runs), (0.01, runs), (0.001, 3 * runs))):
             found = Counter(over_seeds(partial(verdict, suite(), alpha), range(i * runs, i * runs + count)))

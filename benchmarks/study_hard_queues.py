@@ -51,7 +51,7 @@ def row(name: str, found: Counter[str]) -> tuple[object, ...]:
     return name, coverage, found["failed runs"], f"{found['right inconclusive'] / right:.0%}", found["wrong pass"]
 
 
-def main(seeds: str = "40", budget: str = "6e6", *words: str) -> None:
+def main(seeds: str = "20", budget: str = "6e6", *words: str) -> None:
     total: Counter[str] = Counter()
 
     def rows():

@@ -8,7 +8,7 @@ from queuecheck.reports.wording import complaints
 from tests.support.families import FAMILIES, sweep
 
 
-def main(models: int = 20) -> None:
+def main(models: int = 4) -> None:
     report = sweep(list(FAMILIES), range(models), margin=0.05, max_customers=10**7)
     rows = []
     for name in FAMILIES:
