@@ -63,7 +63,7 @@ def _with_hidden_tick(log: Log, station: Station) -> Log:
 def _long_service(station: Station, customers: int) -> float:
     def rarely_passed(law: Distribution) -> float:
         times = law.mean * _IN_MEANS
-        return float(times[min(np.count_nonzero(survival(law, times) * customers > 1), len(times) - 1)])
+        return float(times[np.count_nonzero(survival(law, times[:-1]) * customers > 1)])
 
     work = max(map(rarely_passed, set(station.service_laws)), default=0.0)
     time = work / (min(station.speeds, default=1) * min(station.speed_by_busy, default=1))
