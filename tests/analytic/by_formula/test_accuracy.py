@@ -8,6 +8,7 @@ from scipy.integrate import quad
 
 import queuecheck as qc
 from queuecheck.analytic.by_formula import densities, transforms
+from queuecheck.model.distributions import Distribution
 from queuecheck.model.survival import distribution_function, survival
 from tests.analytic.by_formula.queues import assert_agree, bounded, laws, poisson, queue, solved
 from tests.support import families, precise_waits, random_formula_models
@@ -147,3 +148,23 @@ def test_littles_law_holds_in_every_family(family):
         lost = solution["loss"] * solution["arrival_rate"] * solution["wait_lost.mean"] if "+G" in family else 0
         present = solution["throughput"] * solution["sojourn.mean"] + lost
         assert solution["in_system.mean"] == pytest.approx(present, rel=1e-9)
+
+
+class HalfAdded(Distribution):
+    """A new law as docs/architecture.md first leaves it: with no density and no transform."""
+
+    kind = "rayleigh"
+
+    def __init__(self):
+        self._set()
+
+    def moment(self, n):
+        return math.gamma(1 + n / 2)
+
+
+def test_a_law_that_the_formulas_do_not_know_gets_its_moments_and_a_refusal_of_the_rest():
+    solution = qc.solve(queue(poisson(0.5), HalfAdded()))
+    assert solution.to_dict()["wait.mean"] == pytest.approx(0.25 / (1 - math.sqrt(math.pi) / 4))
+    for name in ("wait.sf(1)", "in_system.pmf(2)"):
+        with pytest.raises(qc.UnsupportedError, match="density or the transform of a rayleigh law"):
+            solution[name]
