@@ -9,12 +9,17 @@ import queuecheck as qc
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import parse
 from queuecheck.model.queue import system_of
+from queuecheck.model.visits import Visits
+from queuecheck.simulation.engines.network import layout
 from queuecheck.simulation.networks.stated_runs import NetworkRepeater
 from tests.support.commands import DATA
+from tests.support.planted_network_faults import NETWORK_FAULTS
+from tests.support.planting import PACKAGE
 
 REFERENCE = DATA / "reference" / "networks"
 FILES = sorted(REFERENCE.glob("*.toml"))
 QUICK = {"margin": 0.2, "max_customers": 600_000, "engine": "compiled", "jobs": 1}
+_PLANTED_IN = {"simulation/engines/network/layout.py": (layout, "routes_of"), "model/visits.py": (Visits, "records")}
 
 
 def network(population=None, **stations):
@@ -119,3 +124,13 @@ def test_the_ends_of_the_replications_do_not_bias_a_line_that_runs_in_cycles():
     line = network(a=first, b={"service": qc.Deterministic(1.6)})
     claims = {"throughput": 0.5, "a.arrival_rate": 0.5, "b.utilization": 0.8, "b.in_system.mean": 0.8}
     assert qc.validate(line, claims, engine="compiled", jobs=1).verdict == "pass"
+
+
+@pytest.mark.parametrize("name", [name for name, fault in NETWORK_FAULTS.items() if fault.file in _PLANTED_IN])
+def test_a_planted_fault_is_caught_without_the_cross_check(name, monkeypatch):
+    """Those that need no new kernel. benchmarks/study_faults.py plants the others too."""
+    fault, faulty = NETWORK_FAULTS[name], {"__name__": "faulty"}
+    exec((PACKAGE / fault.file).read_text().replace(fault.right, fault.wrong), faulty)  # noqa: S102
+    owner, function = _PLANTED_IN[fault.file]
+    monkeypatch.setattr(owner, function, faulty.get(function) or getattr(faulty[owner.__name__], function))
+    assert qc.validate(fault.suspect, **QUICK).verdict == "fail"
