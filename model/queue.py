@@ -11,7 +11,7 @@ from queuecheck.model import limits, values
 from queuecheck.model.combinations import check_rules, check_stability
 from queuecheck.model.day_rules import check_day
 from queuecheck.model.distributions import Distribution, Finite
-from queuecheck.model.errors import InvalidInputError, located, shown, unknown
+from queuecheck.model.errors import InvalidInputError, located, shown, unknown, warn
 from queuecheck.model.frozen import Frozen, Time
 from queuecheck.model.periods import Staffing, as_staffing, day_of
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov, Superposition, as_arrivals
@@ -102,7 +102,7 @@ class Queue(Model):
             discipline,
             tuple(sorted(_unless_all(1, self.speeds), reverse=True)),
             _unless_all(1, self.speed_by_busy),
-            _unless_all(0, self.baulking),
+            _unless_all(0, _reachable(self.baulking)),
             breakdowns,
             self.servers.periods if isinstance(self.servers, Staffing) else None,
         )
@@ -134,6 +134,8 @@ class Queue(Model):
             else:
                 self._set(servers=values.whole("servers", servers))
             count = self._most_servers
+            if self.speed_by_busy and len(set(self.speed_by_busy[count - 1 :])) > 1:
+                warn(f"speed_by_busy: counts busy servers, not customers, so entries past the first {count} go unused")
             limits.require("servers", count, limits.SERVERS)
             if self.capacity is not None and self.capacity < count:
                 raise InvalidInputError(
@@ -250,6 +252,11 @@ def _baulking(given: Numbers | None) -> tuple[float, ...] | None:
     if chances[0] == 1:
         raise InvalidInputError("baulking: the first entry is for an empty system, and with 1 nobody would ever join")
     return tuple(chances.tolist())
+
+
+def _reachable(baulking: tuple[float, ...] | None) -> tuple[float, ...] | None:
+    """Nobody gets past a chance of 1, so it is the one that holds for a long line."""
+    return baulking[: baulking.index(1) + 1] if baulking and 1 in baulking else baulking
 
 
 def _unless_all(neutral: float, entries: tuple[float, ...] | None) -> tuple[float, ...]:

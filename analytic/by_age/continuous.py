@@ -18,7 +18,9 @@ from queuecheck.model.system import Station
 
 def refusal(station: Station) -> str | None:
     if station.can_lose():
-        return "service that differs by type, or batches, need patient customers and unlimited room"
+        if station.shares_service:
+            return "the riccati method needs patient customers and unlimited room"
+        return "service that differs by type needs patient customers and unlimited room"
     return "in continuous time, service must not depend on the wait" if station.depends_on_wait else None
 
 

@@ -81,6 +81,8 @@ class StationMetrics:
             admitted = sum(steady.flows.get(Event(JOINS, i), 0.0) for i in types)
             if not admitted:
                 raise UnsupportedError("nobody of this type is ever admitted")
+            if self._may_wait_for_ever(steady, k):
+                return law(steady).read("moment", 1)
             customers = float(steady.shares @ self._by_node(steady, place, k))
             return _reading(steady, customers / admitted, self._is_complete(steady, k))
 
@@ -172,6 +174,11 @@ class StationMetrics:
         kinds = np.array(self._kinds_of(k))
         present, waiting = (steady.chain.counts[:, first + kinds].sum(axis=1) for first in (0, self._kinds))
         return {"present": present, "waiting": waiting, "serving": present - waiting}[place]
+
+    def _may_wait_for_ever(self, steady: Steady, k: int | None) -> bool:
+        """If every slot brings somebody who overtakes, an early customer stays for good, and Little's law fails."""
+        overtaking = self._slotted and self._station.discipline not in ("fcfs", "random")
+        return overtaking and not steady.shares[self._by_node(steady, "waiting", k) == 0].any()
 
     def _leaves_service(self, k: int | None) -> bool:
         return any((patience := self._station.patience[i]) and patience.scope == "system" for i in self._types(k))

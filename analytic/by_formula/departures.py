@@ -11,7 +11,7 @@ from queuecheck.analytic.by_formula.kinks import Kinks
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import NOISE, Given, Time, at_zero, followed_by
 from queuecheck.model.distributions import Exponential
-from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.errors import TooLargeError, UnsupportedError
 from queuecheck.model.values import Array
 
 _LAG_ERROR = 1e-12  # absolute, in a covariance over the second moment
@@ -96,7 +96,7 @@ def left_behind(exactly: Array, more: Array, count: int, rescale: bool = False) 
     As many steps go down from n as go up past n - 1: p[n] P(A = 0) = p[0] P(A > n - 1) + sum of p[i] P(A > n - i).
     """
     if exactly[0] < 1e-100:
-        raise UnsupportedError("the load is too high for the recursion")
+        raise TooLargeError("the load is so high that a service without an arrival is rarer than 1e-100; simulate it")
     found = np.eye(1, count)[0]
     for n in range(1, count):
         found[n] = (found[0] * more[n - 1] + found[1:n] @ more[n - 1 : 0 : -1]) / exactly[0]

@@ -15,7 +15,7 @@ from queuecheck.analytic.by_formula.times import NOISE, Time, at_zero, followed_
 from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model import limits
 from queuecheck.model.distributions import Distribution
-from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.errors import TooLargeError, UnsupportedError
 from queuecheck.model.processes import Renewal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
@@ -83,12 +83,12 @@ def _root(gap: Distribution, rate: float) -> tuple[float, float, float]:
 
     least = math.log(1e-30)
     if surplus(least) <= 0:
-        raise UnsupportedError("the gaps have so heavy a tail that the line is too long to compute")
+        raise TooLargeError("the gaps have so heavy a tail that the line is too long to compute")
     log_ending = brentq(surplus, least, 0, xtol=1e-16, rtol=1e-15) if surplus(0) < 0 else 0.0
     ending = math.exp(log_ending)
     ratio = float(masses @ np.exp(-rate * ending * points))
     if ratio < 1e-100:
-        raise UnsupportedError("the load is too low for the recursion of GI/M/c")
+        raise TooLargeError("the load is too low for the recursion of GI/M/c; simulate it")
     slope = 1 - rate * masses @ (points * np.exp(-rate * ending * points))
     return ratio, ending, float(1 / slope)
 

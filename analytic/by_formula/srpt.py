@@ -12,12 +12,13 @@ from queuecheck.analytic.by_formula.estimates import Estimated, only_mean
 from queuecheck.analytic.by_formula.panels import Panels
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.findings import Findings, Quantities
-from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.errors import TooLargeError, UnsupportedError
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
 _TARGET = 1e-11  # the relative change, on halving every panel, at which the integrals have converged
 _MOST_HALVINGS = 5
+_SAME_SIZE = 1e-12  # relative: 3 * 0.1 and 0.3 are one size, here as in the simulation, and so keep their order
 
 
 def applies(station: Station) -> bool:
@@ -46,7 +47,7 @@ def _converged(station: Station) -> tuple[Array, float]:
     edges = [densities.edges(law) for law in laws]
     for law, own in zip(laws, edges, strict=True):
         if densities.excess_beyond(law, own[-1]) > 1e-13 * (1 - station.load) * law.mean:
-            raise UnsupportedError("the service has too heavy a tail for the integrals of SRPT")
+            raise TooLargeError("the service has too heavy a tail for the integrals of SRPT; simulate it")
     # 1 - load(x) falls steeply to 1 - load at the end of a bounded law, so panels shrink towards each end.
     panels = Panels(*edges, *(own[-1] * (1 - 0.5 ** np.arange(1, 35)) for own in edges))
     before = _mean_waits(station, panels)
@@ -65,7 +66,8 @@ def _mean_waits(station: Station, panels: Panels) -> Array:
     by_law = {}
     for law in dict.fromkeys(station.service_laws):
         points, masses = densities.atoms(law)
-        by_law[law] = densities.density(law, panels), np.bincount(np.searchsorted(edges, points), masses, len(edges))
+        places = np.searchsorted(edges, points * (1 - _SAME_SIZE))
+        by_law[law] = densities.density(law, panels), np.bincount(places, masses, len(edges))
     by_type = [by_law[law] for law in station.service_laws]
     density = np.tensordot(station.rates, [own for own, _ in by_type], axes=1)  # arrivals per unit of time and size
     atoms = station.rates @ np.array([own for _, own in by_type])

@@ -194,6 +194,22 @@ def test_the_unit_of_time_does_not_matter(unit):
     assert values(unit) == pytest.approx(values(1), rel=1e-10)
 
 
+def test_a_customer_who_waits_for_ever_is_in_the_counts_and_not_in_the_waits():
+    """Each service ends with a newcomer from its own first slot waiting, so the oldest is never served."""
+    parts = {"arrivals": qc.Bernoulli(1), "service": qc.Deterministic(2), "capacity": 3, "discipline": "lcfs"}
+    found = qc.solve(qc.Queue(time="discrete", **parts)).to_dict(["in_queue.mean", "wait.mean", "sojourn.mean"])
+    assert list(found.values()) == pytest.approx([2, 2, 4])
+
+
+def test_nobody_gets_past_certain_baulking_whatever_follows_it():
+    assert qc.solve(markovian(5, baulking=[0, 1, 0]))["loss"] == pytest.approx(5 / 6)
+
+
+def test_speeds_for_more_busy_servers_than_there_are_get_a_warning():
+    with pytest.warns(qc.QueueCheckWarning, match="past the first 1 go unused"):
+        markovian(0.5, discipline="ps", speed_by_busy=[1, 0.8])
+
+
 def test_a_wait_that_is_bounded_has_no_tail():
     streams = qc.Superposition([qc.Bernoulli(0.3), qc.Bernoulli(0.3)], separate_types=True)
     queue = qc.Queue(time="discrete", arrivals=streams, service=qc.Deterministic(1), discipline="preemptive")

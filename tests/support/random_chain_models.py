@@ -55,7 +55,9 @@ def _speeds(d: Dice) -> qc.Queue:
 
 def _speed_by_busy(d: Dice) -> qc.Queue:
     rules = {"speed_by_busy": _factors(d, d.whole(2, 3)), "patience": d.pick(None, _patience(d))}
-    return d.queue(d.map(), d.memoryless(), servers=d.whole(2, 4), **rules)
+    arrivals, service, servers = d.map(), d.memoryless(), d.whole(2, 4)
+    rules["speed_by_busy"] = rules["speed_by_busy"][:servers]
+    return d.queue(arrivals, service, servers=servers, **rules)
 
 
 def _breakdowns(d: Dice) -> qc.Queue:
@@ -81,7 +83,8 @@ def _orders(d: Dice) -> qc.Queue:
 
 
 def _sharing(d: Dice) -> qc.Queue:
-    rules = {"discipline": "ps", "servers": d.whole(1, 3), "speed_by_busy": d.pick(None, _factors(d, 2))}
+    servers = d.whole(1, 3)
+    rules = {"discipline": "ps", "servers": servers, "speed_by_busy": d.pick(None, _factors(d, 2)[:servers])}
     if d.whole(0, 1):
         return d.queue(d.map(), d.memoryless(), **rules)
     patience = [None, d.pick(None, _patience(d, "system"))]

@@ -41,7 +41,7 @@ def _poisson(rates: list[float]):
 def _reversible(d: Dice, types: int, mean: float) -> dict:
     """A station that keeps the product form, and does the work of about one server with this mean service."""
     servers, kind = d.whole(1, 3), d.pick("line", "line", "ps", "infinite")
-    speeds = {"speed_by_busy": d.pick(None, None, [0.8, 1.2, 1.0])}
+    speeds = {"speed_by_busy": d.pick(None, None, [0.8, 1.2, 1.0][: None if kind == "infinite" else servers])}
     if kind == "line":
         discipline = d.pick("fcfs", "fcfs", "lcfs", "random")
         return {"service": qc.Exponential(1 / (mean * servers)), "servers": servers, "discipline": discipline, **speeds}

@@ -57,7 +57,7 @@ def station_parts(dice: Dice, discipline: str, types: int | None = None, on_a_gr
     if servers != "infinite":
         parts["capacity"] = sometimes(servers + dice.whole(0, 6))
     if dice.time == CONTINUOUS:
-        parts["speed_by_busy"] = sometimes(speeds(dice.whole(1, 4)))
+        parts["speed_by_busy"] = sometimes(speeds(dice.whole(1, 4))[: None if servers == "infinite" else servers])
         if servers != "infinite":
             parts["speeds"] = dice.pick(speeds(servers), None)
             parts["breakdowns"] = dice.pick(qc.Breakdowns(law(), law()), None)

@@ -100,6 +100,16 @@ def test_the_wait_of_m_m_c_out_of_order_is_that_of_a_tagged_customer(discipline)
     assert solution["wait.moment(2)"] == pytest.approx(second, rel=1e-9)
 
 
+def test_srpt_keeps_the_order_of_sizes_that_are_equal_on_paper():
+    solution = solved("srpt", poisson(1, 1), [qc.Deterministic(3 * 0.1), qc.Deterministic(0.3)], discipline="srpt")
+    assert [solution["wait[1].mean"], solution["wait[2].mean"]] == pytest.approx([0.225, 0.225], rel=1e-10)  # M/D/1
+
+
+def test_a_limit_of_the_fitting_formula_is_the_only_reason_given():
+    with pytest.raises(qc.TooLargeError, match=r"^the load is so high"):
+        qc.solve(queue(poisson(800), qc.Deterministic(1), capacity=2))
+
+
 def test_srpt_with_equal_services_is_fcfs_and_with_two_sizes_is_by_hand():
     assert solved("srpt", poisson(0.8), qc.Deterministic(1), discipline="srpt")["wait.mean"] == pytest.approx(2)
     solution = solved("srpt", poisson(0.3, 0.1), [qc.Deterministic(1), qc.Deterministic(3)], discipline="srpt")
