@@ -8,6 +8,7 @@ from queuecheck.fitting.arrivals.schedule import Schedule
 from queuecheck.fitting.chains import Chain
 from queuecheck.fitting.laws.choice import LawFit
 from queuecheck.fitting.stations.parts import Part
+from queuecheck.fitting.stations.speeds import Speeds
 from queuecheck.fitting.stations.tables import Table, Value, table_of
 from queuecheck.fitting.stations.whole import PLACEHOLDER_LOAD, Fit
 from queuecheck.model.distributions import PH, PMF, Distribution, Exponential
@@ -30,6 +31,9 @@ def summary(fit: Fit) -> list[tuple[str, str]]:
     servers = {1: "1 server", INFINITE: "infinite servers"}.get(fit.rules.servers, f"{fit.rules.servers} servers")
     if shifts := fit.rules.shifts:
         servers = f"{min(shifts.staffing.values)} to {fit.rules.servers} servers in shifts of {shifts.staffing.every:g}"
+    if speeds := fit.speeds.by_server or fit.speeds.by_busy:
+        cause = "" if fit.speeds.by_server else " by the number busy"
+        servers += f" with speeds from {speeds[0]:g} to {speeds[-1]:g}{cause}"
     baulking = ", baulking" if fit.rules.baulking else ""
     return [*rows, ("station", f"{servers}, {room}, {fit.rules.discipline}{baulking}")]
 
@@ -49,7 +53,7 @@ def scenario_text(fit: Fit, source: str) -> str:
     if fit.schedule and fit.horizon:
         lines.append(f"horizon = {fit.horizon:.15g}  # each day starts empty; its time 0 is {_opening(fit.schedule)}")
     if fit.rules:
-        lines += _station(fit.rules)
+        lines += _station(fit.rules, fit.speeds)
     lines += ["", "[arrivals]", *_comment(_arrivals(fit))]
     if len(fit.labels) > 1:
         lines += _comment("Types: " + ", ".join(f"{k} = {label}" for k, label in enumerate(fit.labels, 1)))
@@ -69,9 +73,13 @@ def scenario_text(fit: Fit, source: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _station(rules: Rules) -> list[str]:
+def _station(rules: Rules, speeds: Speeds) -> list[str]:
     lines = ['servers = "infinite"' if rules.servers == INFINITE else f"servers = {rules.servers}"]
     lines = [] if rules.shifts else lines
+    if speeds.by_server:
+        lines.append(f"speeds = {_spread([*speeds.by_server])}  # [service] is the time at the first, and fastest")
+    if speeds.by_busy:
+        lines.append(f"speed_by_busy = {_spread([*speeds.by_busy])}  # while 1, 2, ... are busy; [service] is at 1")
     if rules.capacity:
         lines.append(f"capacity = {rules.capacity}  # in all, those in service included")
     if rules.baulking:

@@ -7,6 +7,7 @@ import numpy as np
 
 from queuecheck.fitting.arrivals.burstiness import scores
 from queuecheck.fitting.arrivals.schedule import Schedule
+from queuecheck.fitting.stations.speeds import Speeds, fit_speeds
 from queuecheck.fitting.stations.staffing import staffed_stations
 from queuecheck.model.records import SERVED, Records, joined
 from queuecheck.model.system import INFINITE
@@ -37,6 +38,7 @@ class Visits:
     rules: Rules
     doubts: list[str]
     warnings: list[str]
+    speeds: Speeds
 
 
 def visits_of(log: Log, day: float | None, schedule: Schedule | None = None) -> Visits:
@@ -71,8 +73,8 @@ def visits_of(log: Log, day: float | None, schedule: Schedule | None = None) -> 
 
     runs, finished = [], []
     fair = sum(len(records.arrival) for records in log.fair_records()) >= max(_FAIR_SHARE * log.rows, _FAIR_ROWS)
-    for history in histories:
-        part = log.fair_part(history.run) if fair else slice(None)
+    parts = [log.fair_part(history.run) if fair else slice(None) for history in histories]
+    for history, part in zip(histories, parts, strict=True):
         records = history.run.records._replace(service=work_of(history, rules).done).part(part)
         if len(records.arrival):
             runs.append(records)
@@ -86,7 +88,9 @@ def visits_of(log: Log, day: float | None, schedule: Schedule | None = None) -> 
         doubts.append("all times are whole and no service is 0, so time may be slotted; a fit is in continuous time")
     stamps, types = [run.arrival for run in runs], [run.type for run in runs]
     arrivals = Arrivals(stamps, types, list(log.type_names or "1"), list(log.notes), tick, day)
-    return Visits(arrivals, customers, tick, rules, doubts, warnings)
+    # Over a day, a service that depends on the hour would pass for one that depends on the crowd.
+    speeds = fit_speeds(histories, parts, rules, tick) if possible and not schedule else Speeds()
+    return Visits(arrivals, customers, tick, rules, doubts, [*warnings, *speeds.warnings], speeds)
 
 
 def _order_doubts(possible: list[Rules], has_types: bool) -> list[str]:

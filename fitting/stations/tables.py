@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from queuecheck.fitting.stations.speeds import Speeds
 from queuecheck.model.distributions import PH, PMF, Distribution, Hyperexponential
 from queuecheck.model.forms import periods_of
 from queuecheck.model.processes import MAP, MMAP, Poisson, Process, Renewal, Superposition
@@ -57,7 +58,7 @@ def table_of(model: Distribution | Process) -> Table:
 
 
 def queue_of(
-    arrivals: Table, service: list[Table], patience: list[Table], rules: Rules, horizon: float | None
+    arrivals: Table, service: list[Table], patience: list[Table], rules: Rules, speeds: Speeds, horizon: float | None
 ) -> Queue:
     """Built as a file's tables are, so that the queue is the very one that the written file gives."""
     shifts = rules.shifts and {"counts": rules.shifts.staffing.values, "every": rules.shifts.staffing.every}
@@ -72,6 +73,8 @@ def queue_of(
         capacity=rules.capacity,
         discipline=rules.discipline,
         baulking=rules.baulking or None,
+        speeds=speeds.by_server or None,
+        speed_by_busy=speeds.by_busy or None,
     )
 
 

@@ -1,6 +1,6 @@
 """From a log to a scenario, with what the log could not tell and where the model differs from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from queuecheck.fitting.stations.arrivals import fit_log_arrivals
 from queuecheck.fitting.stations.outcome import Outcome, outcomes, solution_of
 from queuecheck.fitting.stations.parts import Part
 from queuecheck.fitting.stations.rules import Visits
+from queuecheck.fitting.stations.speeds import Speeds
 from queuecheck.fitting.stations.tables import queue_of, table_of
 from queuecheck.model.distributions import Exponential
 from queuecheck.model.errors import InvalidInputError, UnstableError
@@ -42,6 +43,7 @@ class Fit:
     outcomes: tuple[Outcome, ...] = ()
     solved: bool = False
     schedule: Schedule | None = None  # ``arrivals`` is then of the gaps on a clock that runs with the rate
+    speeds: Speeds = field(default_factory=Speeds)
 
     @property
     def horizon(self) -> float | None:
@@ -52,7 +54,8 @@ class Fit:
 
     def queue(self) -> Queue:
         service, patience = ([part.table() for part in listed] for listed in (self.service, self.patience))
-        return queue_of(table_of(self.process()), service, patience, self.rules or Rules(servers=1), self.horizon)
+        rules = self.rules or Rules(servers=1)
+        return queue_of(table_of(self.process()), service, patience, rules, self.speeds, self.horizon)
 
     def with_stand_ins(self) -> "Fit":
         service, patience = ([part.with_stand_in() for part in listed] for listed in (self.service, self.patience))
@@ -95,10 +98,11 @@ def fit_station(visits: Visits, progress: Progress, schedule: Schedule | None = 
     found = fit_log_arrivals(arrivals, progress, schedule)
     uncut = not np.any(customers.fate == LEFT_SERVICE)
     in_turn = rules.servers == 1 and rules.discipline == "fcfs" and uncut
-    service, warnings = parts.fit_service(customers, arrivals.labels, visits.tick, in_turn, progress)
+    work, tick = (customers, visits.tick) if visits.speeds.customers is None else (visits.speeds.customers, 0.0)
+    service, warnings = parts.fit_service(work, arrivals.labels, tick, in_turn, progress)
     independent = not warnings and all(part.fit and part.model is part.fit.law for part in service)
     unaware = rules.discipline in ("fcfs", "lcfs", "random", "priority")  # of how long a service will be
-    if independent and unaware and uncut and parts.service_depends_on_wait(customers, visits.tick):
+    if independent and unaware and uncut and parts.service_depends_on_wait(work, visits.tick):
         warnings.append("service: its length depends on the wait before it, and the model ignores that")
     progress("fitting patience")
     patience = parts.fit_patience(customers, arrivals.labels, visits.tick)
@@ -108,7 +112,7 @@ def fit_station(visits: Visits, progress: Progress, schedule: Schedule | None = 
         arrivals.count, arrivals.labels, found.fit, found.day, service, patience, rules, notes, visits.doubts, warnings
     )
     try:
-        return _solvable(replace(fit, schedule=schedule), visits, progress)
+        return _solvable(replace(fit, schedule=schedule, speeds=visits.speeds), visits, progress)
     except UnstableError as error:
         _require_finer_clock(visits, 1)
         means = ", ".join(f"{part.fit.sample.mean:.4g}" for part in service if part.fit)
