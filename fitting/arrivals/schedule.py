@@ -102,7 +102,15 @@ def schedule_of(arrivals: Arrivals) -> Schedule | None:
         counts, exposure = divided(periods)
         return float(xlogy(counts, counts / exposure).sum()) - counts.size * math.log(len(times)) / 2
 
-    return Schedule(pattern, opens, day_length, horizon, divisions, *divided(max(divisions, key=schwarz)), days)
+    periods = max(_on_the_hour(divisions, length, arrivals.day), key=schwarz)
+    return Schedule(pattern, opens, day_length, horizon, divisions, *divided(periods), days)
+
+
+def _on_the_hour(divisions: tuple[int, ...], length: float, known_day: float | None) -> tuple[int, ...]:
+    """On a real clock, plans go by the quarter, the half-hour or whole hours, and so should the rates if they can."""
+    hours = {periods: round(float(24 * length / periods / known_day), 6) for periods in divisions} if known_day else {}
+    usual = tuple(periods for periods, span in hours.items() if span in (0.25, 0.5) or span.is_integer())
+    return usual if 0.25 in hours.values() else divisions
 
 
 def _from_its_own_midnight(stamps: Array, arrivals: Arrivals) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from queuecheck.fitting.arrivals.burstiness import scores
 from queuecheck.fitting.arrivals.schedule import Schedule
 from queuecheck.fitting.stations.speeds import Speeds, fit_speeds
-from queuecheck.fitting.stations.staffing import staffed_stations
+from queuecheck.fitting.stations.staffing import nearest_shifts, staffed_stations
 from queuecheck.model.records import SERVED, Records, joined
 from queuecheck.model.system import INFINITE
 from queuecheck.model.values import Array
@@ -18,6 +18,7 @@ from queuecheck.validation.logs.explaining import stations_that_explain
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.replay import histories_of, replay
 from queuecheck.validation.logs.rules import Rules, longest_service_seen
+from queuecheck.validation.logs.shifts import Shifts
 from queuecheck.validation.logs.work import work_of
 
 _SIGMAS = 4.0
@@ -26,6 +27,14 @@ _FEW_WAITS = 30
 _FAIR_SHARE, _FAIR_ROWS = 0.5, 100  # a log is used whole if cutting its biased edges would leave less than this
 _FEW_SLOTS = 20  # in a mean stay; with more, slotted and continuous time hardly differ
 _EXACT = 1e-7  # of a mean stay; a finer tick is floating point's
+_NO_STATION = (
+    "no fixed servers, room and discipline explain the whole log; perhaps the staffing changes, servers pause between "
+    "customers, or customers are missing from it"
+)
+_NO_STAFFING = (
+    "no staffing by period explains every row; perhaps it differs between days, servers pause between customers, or "
+    "others start a service while one stays on after a shift"
+)
 
 
 @dataclass(frozen=True)
@@ -47,13 +56,10 @@ def visits_of(log: Log, day: float | None, schedule: Schedule | None = None) -> 
     if schedule and not possible:
         possible = staffed_stations(log, histories, schedule, doubts)
     if not possible:
-        rules = _nearest(histories, log)
+        rules = _nearest(histories, log, nearest_shifts(log, histories, schedule) if schedule else None)
         breach = replay(histories, rules).breach
         line = f", which line {log.runs[breach.run].lines[breach.row]} is the first to contradict" if breach else ""
-        warnings.append(
-            "no fixed servers, room and discipline explain the whole log; perhaps the staffing changes, or customers "
-            f"are missing from it. The scenario has the nearest station{line}"
-        )
+        warnings.append(f"{_NO_STAFFING if rules.shifts else _NO_STATION}. The scenario has the nearest station{line}")
     elif waited := sum(int(history.waited.sum()) for history in histories):
         if waited < _FEW_WAITS:
             doubts.append(f"only {waited} customer(s) waited, so the log is hardly a test of the model's waits")
@@ -101,13 +107,14 @@ def _order_doubts(possible: list[Rules], has_types: bool) -> list[str]:
     return [f"the log would also be right under the discipline {' or '.join(others)}"] if others else []
 
 
-def _nearest(histories: list[History], log: Log) -> Rules:
+def _nearest(histories: list[History], log: Log, shifts: Shifts | None) -> Rules:
     """As many servers as were usually busy while somebody waited, and the room at which rejections usually came."""
     busy = np.concatenate([run.possibly_busy.at((run.arrival + run.start)[run.waited] / 2) for run in histories])
     found = np.concatenate([run.found_on_arrival()[1][~run.admitted] for run in histories])
     servers = max(1, int(np.median(busy)) if len(busy) else max(run.surely_busy.most for run in histories))
+    servers = int(max(shifts.staffing.values)) if shifts else servers
     room = max(servers, int(np.median(found))) if len(found) else None
-    return Rules(servers, room, longest_service=longest_service_seen(log), horizon=log.horizon)
+    return Rules(servers, room, longest_service=longest_service_seen(log), shifts=shifts, horizon=log.horizon)
 
 
 def _without_waits(histories: list[History], rules: Rules, doubts: list[str]) -> Rules:

@@ -13,7 +13,7 @@ from queuecheck.reading.logs.columns import Columns, Words, words_of
 # end; and a row for a piece of service that was interrupted, and is taken up again in a later row.
 UNSTATED, LOST, INCOMPLETE, PIECE = range(4, 8)
 _FATES = {
-    **dict.fromkeys(("served", "service", "completed", "finished", "true", "yes", "1"), SERVED),
+    **dict.fromkeys(("served", "service", "completed", "finished", "answered", "handled", "true", "yes", "1"), SERVED),
     **dict.fromkeys(("reneged", "renege", "abandoned"), LEFT_WAITING),
     **dict.fromkeys(("interrupted",), LEFT_SERVICE),
     **dict.fromkeys(("rejected", "rejection", "blocked", "baulk", "baulked", "balk", "balked"), BLOCKED),

@@ -29,7 +29,7 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = "\t;|, "  # the comma comes late, because it may be a decimal mark
 _TITLE_LINES = 50  # that may stand above the header
 _HEAD_BYTES = 200_000  # in which the header and the decimal mark are looked for
-_HINT = "name them with --column arrival=NAME, and so on"
+_HINT = "name them with --column arrival=NAME, and likewise service_start, departure and outcome"
 
 
 class Sheet(NamedTuple):
