@@ -84,7 +84,7 @@ def read_column(trace: Trace) -> Arrivals | None:
 def read_arrival_table(trace: Trace) -> Arrivals:
     """A table with arrivals, and perhaps types and replications, but too little else to show a station."""
     columns = Columns(trace)
-    labels.require_one_station(columns)
+    labels.require_one_station(columns, has_scenario=False)
     found = _arrivals(columns, trace, are_gaps=False)
     note = "A station needs two of service_start (or wait), service_time and departure, so only arrivals were fitted."
     return replace(found, notes=[*found.notes, note])

@@ -21,6 +21,7 @@ _FEWEST_IN_A_DAY = 20  # arrivals; with fewer, it is the gaps that are regular
 _FEWEST_UNKNOWN_DAYS = 6  # a length that is read from the data must repeat so often
 _SPECTRUM_BINS, _PADDING = 2**14, 64
 _SWING = 0.08  # the rates' standard deviation over their mean, below which a pattern is of no consequence
+_REGULAR = 0.6  # counts with less than this share of Poisson's variance are of arrivals that keep time
 _CLOSED = 0.02  # of the mean rate
 _NEARLY_AS_GOOD = 0.85  # a shorter day is preferred if it explains this share of what a longer one does
 _PAUSE, _APART = 100, 6  # a pause is so many ordinary gaps long, and so many times the longest of them
@@ -137,6 +138,9 @@ def _analysed(counts: Array, periods: Array, length: float) -> Day | None:
     chance = float(stats.f.sf(between / within, worth * (PERIODS - 1), worth * spare))
     swing = float(np.sqrt(max(0, between - within) / seen.mean()) / counts.mean())
     dispersion = float(residuals @ residuals) / float((seen - 1) @ means + 1e-300)
+    # Regular arrivals put one more in some periods than in others, and so beat against any length of day.
+    if np.ptp(means) <= 1 and dispersion < _REGULAR:
+        return None
     return Day(length, means * PERIODS / length, len(counts) / PERIODS, swing, chance, dispersion)
 
 

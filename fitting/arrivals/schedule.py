@@ -36,6 +36,7 @@ class Schedule:
     day_length: float | None  # from one opening to the next; None if each run is one day
     horizon: float | None  # None if it never closes
     divisions: tuple[int, ...]  # the numbers of periods that have a round length, from the fewest up
+    usual_divisions: tuple[int, ...]  # those of them that a plan would use
     counts: Array  # of arrivals, by type and period
     exposure: Array  # by period: the time for which it was watched
     days: list[tuple[Array, Array]]  # the arrival times of each, from its opening, and their types
@@ -102,8 +103,8 @@ def schedule_of(arrivals: Arrivals) -> Schedule | None:
         counts, exposure = divided(periods)
         return float(xlogy(counts, counts / exposure).sum()) - counts.size * math.log(len(times)) / 2
 
-    periods = max(_on_the_hour(divisions, length, arrivals.day), key=schwarz)
-    return Schedule(pattern, opens, day_length, horizon, divisions, *divided(periods), days)
+    usual = _on_the_hour(divisions, length, arrivals.day)
+    return Schedule(pattern, opens, day_length, horizon, divisions, usual, *divided(max(usual, key=schwarz)), days)
 
 
 def _on_the_hour(divisions: tuple[int, ...], length: float, known_day: float | None) -> tuple[int, ...]:

@@ -21,7 +21,7 @@ from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.rules import INTERRUPTING, Rules
 from queuecheck.validation.logs.work import work_of
 
-_SIGMAS = 4.5  # to show speeds; chance does that in about one log of 10,000, over all the tests
+_SIGMAS = 4.5  # to show speeds; so many that a dozen tests together hardly ever do it by chance
 _LEFT_SIGMAS = 3.5  # to show that speeds do not explain the log
 _NOTABLE = 1.03  # the fastest speed over the slowest, below which they are of no consequence
 _FEWEST, _MOST_GROUPS = 100, 10  # neighbours share a speed until they have so many services, and are so few at most
@@ -63,9 +63,9 @@ def fit_speeds(histories: Sequence[History], parts: Sequence[slice], rules: Rule
     if len(times) < 2 * _FEWEST or tick > _COARSEST_TICK * times.mean():
         return Speeds()
     plain, shown = np.ones(rules.servers), False
-    for by_server, by_busy in ((_server_speeds, None), (None, _busy_speeds)):
-        of_server = by_server(services, rules.servers) if by_server else plain
-        of_busy = by_busy(services, rules.servers) if by_busy else plain
+    for by_server in (True, False):
+        of_server = _server_speeds(services, rules.servers) if by_server else plain
+        of_busy = plain if by_server else _busy_speeds(services, rules.servers)
         if max(speeds.max() / speeds.min() for speeds in (of_server, of_busy)) < _NOTABLE:
             continue
         shown, work = True, _work(services, of_server, of_busy)
@@ -146,9 +146,9 @@ def _busy_speeds(services: _Services, servers: int) -> Array:
     if _crowd_sigmas(at_end, of_peers, group_of) < _SIGMAS:
         return speeds
     for _ in range(_MOST_STEPS):
-        ends, expected = (np.bincount(group_of[busy].ravel(), minlength=group_of[-1] + 1) for busy in (at_end, of_peers))
-        work = _over_type_mean(np.maximum(_work(services, np.ones(servers), speeds), services.blur), services.records.type)
-        damping = min(1.0, float(np.log(work).std() / _EXPONENTIAL_SPREAD))
+        ends, expected = (np.bincount(group_of[busy].ravel(), minlength=servers) for busy in (at_end, of_peers))
+        work = np.maximum(_work(services, np.ones(servers), speeds), services.blur)
+        damping = min(1.0, float(np.log(_over_type_mean(work, services.records.type)).std() / _EXPONENTIAL_SPREAD))
         speeds *= ((ends + 1) / (expected / _PEERS + 1))[group_of] ** damping
         speeds /= speeds[0]
         at_end, of_peers = _crowds(services, speeds)
@@ -196,7 +196,8 @@ def _depends_on_nothing(services: _Services, work: Array, of_server: Array, of_b
     relative = _over_type_mean(work[known], records.type)
     if relative.std() < _CONSTANT + 2 * services.blur / work[known].mean():
         return True
-    scores, (at_end, of_peers) = _scores(work[known], records.type, services.blur), _crowds(services, of_busy, of_server)
+    scores = _scores(work[known], records.type, services.blur)
+    at_end, of_peers = _crowds(services, of_busy, of_server)
     sigmas = (
         _crowd_sigmas(at_end, of_peers, _groups(at_end, len(of_busy))),
         abs(_correlation_sigmas(server[server >= 0], scores[server >= 0])),

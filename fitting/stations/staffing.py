@@ -63,5 +63,5 @@ def nearest_shifts(log: Log, histories: Sequence[History], schedule: Schedule) -
         cost = int(against.min(axis=1).sum() + _PRICE_OF_A_CHANGE * np.count_nonzero(np.diff(counts)))
         return cost, Shifts(Periods(tuple(counts.tolist()), every), log.horizon)
 
-    shifts = min(map(divided, schedule.divisions), key=lambda found: found[0])[1]
+    shifts = min(map(divided, schedule.usual_divisions), key=lambda found: found[0])[1]
     return shifts if len(set(shifts.staffing.values)) > 1 else None

@@ -26,6 +26,7 @@ from queuecheck.validation.logs.rules import Rules
 PLACEHOLDER_LOAD = 0.7  # of the server that stands in a scenario fitted to arrivals alone
 
 _COARSEST_TICK = 2  # in mean services
+_SIGMAS = 2.0
 
 
 @dataclass(frozen=True)
@@ -116,10 +117,13 @@ def fit_station(visits: Visits, progress: Progress, schedule: Schedule | None = 
     except UnstableError as error:
         _require_finer_clock(visits, 1)
         means = ", ".join(f"{part.fit.sample.mean:.4g}" for part in service if part.fit)
+        cause, cure = "is of an overloaded queue, which has no steady state to describe", "a calmer part of it"
+        if error.load - 1 < _SIGMAS * np.sqrt(2 / arrivals.count):  # the standard error of the load of M/M/c
+            cause, cure = "is too short to tell whether the queue has a steady state", "a longer log"
         raise UnstableError(
-            f"the log is of an overloaded queue, which has no steady state to describe: {found.fit.process().rate:.4g} "
-            f"arrivals in a unit of time, a mean service of {means} and {rules.servers} server(s) make a load of "
-            f"{error.load:.4g}. Fit a calmer part of it, or its column of arrivals alone",
+            f"the log {cause}: {found.fit.process().rate:.4g} arrivals in a unit of time, a mean service of {means} "
+            f"and {rules.servers} server(s) make a load of {error.load:.4g}. Fit {cure}, or its column of arrivals "
+            "alone",
             error.load,
         ) from None
 

@@ -41,7 +41,7 @@ def read_log(trace: Trace, station: Station | None = None) -> Log:
     """The station, if there is one, only settles what the cells leave open. It never hides a breach of its rules."""
     own_words = labels.own_words(trace.labels)
     columns = Columns(trace)
-    labels.require_one_station(columns)
+    labels.require_one_station(columns, station is not None)
     return log_of(columns, read_rows(columns, own_words, trace.time_unit, station), station)
 
 

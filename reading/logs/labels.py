@@ -32,12 +32,12 @@ def own_words(labels: Mapping[str, str | int]) -> dict[str, str]:
     return found
 
 
-def require_one_station(columns: Columns) -> None:
+def require_one_station(columns: Columns, has_scenario: bool) -> None:
     if "station" in columns and len((stations := columns.words("station")).names) > 1:
-        column = columns.names["station"]
+        column, network = columns.names["station"], ", or describe them all as a network" if has_scenario else ""
         raise InvalidInputError(
             f"holds {len(stations.names)} stations, {shown(stations.names)}; "
-            f"choose one with --where {column}={stations.names[0]}, or describe them all as a network"
+            f"choose one with --where {column}={stations.names[0]}{network}"
         )
 
 

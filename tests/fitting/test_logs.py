@@ -11,6 +11,9 @@ import pytest
 import queuecheck as qc
 from queuecheck.fit_api import fit
 from queuecheck.fitting.logs import fit_trace
+from queuecheck.fitting.stations.rules import visits_of
+from queuecheck.reading.logs.customers import read_log
+from queuecheck.reports.fit_scenario import scenario_text
 from tests.support import traces
 from tests.support.commands import write
 
@@ -157,3 +160,63 @@ def test_a_model_whose_waits_differ_from_the_logs_is_warned_of():
         start[k] = max(arrival[k], start[k - 1] + service[k - 1])
     log = pd.DataFrame({"arrival": arrival, "service_start": start, "departure": start + service})
     assert "wait.mean is" in fit_and_warnings(log)[1]
+
+
+def test_a_short_busy_log_is_not_called_an_overload():
+    arrival, start = np.arange(50.0), 1.03 * np.arange(51)
+    with pytest.raises(qc.UnstableError, match=r"too short to tell.*load of 1\.03"):
+        fit(pd.DataFrame({"arrival": arrival, "service_start": start[:-1], "departure": start[1:]}))
+
+
+def test_appointments_have_no_daily_pattern():
+    queue, warned = fit_and_warnings(10.0 * np.arange(3000))
+    assert (queue.arrivals.gap.mean, warned) == (10, "")
+
+
+@pytest.mark.parametrize("service", [qc.Exponential(1), qc.Erlang(8, 8)], ids=["exponential", "erlang"])
+@pytest.mark.parametrize("keys", [{}, {"speeds": (1, 0.7, 0.4)}, {"speed_by_busy": (1, 0.8, 0.65)}], ids=str)
+def test_speeds_come_back_and_are_not_invented(service, keys):
+    log = read_log(qc.Trace(traces.log_of(station(servers=3, service=service, **keys), 10_000).round(3)))
+    speeds = visits_of(log, None).speeds
+    assert speeds.by_server == pytest.approx(keys.get("speeds", ()), rel=0.08)
+    assert speeds.by_busy == pytest.approx(keys.get("speed_by_busy", ()), rel=0.08)
+    assert not speeds.warnings
+
+
+def test_speeds_are_written_with_the_work_as_the_service():
+    fitted = fit_trace(qc.Trace(traces.log_of(station(servers=2, speeds=[2, 0.5]), 5000)), lambda step: None)
+    queue = qc.load(write(scenario_text(fitted, "log"), "speeds.toml"))[0].queue
+    assert (queue.speeds, queue.service.mean) == (pytest.approx((1, 0.25), rel=0.1), pytest.approx(0.5, rel=0.05))
+    assert (queue, fitted.warnings) == (fitted.queue(), [])
+
+
+def served_in_turn(arrival, servers, service):
+    """``service`` is given the wait. Server k takes nobody from the time servers[k] on."""
+    free, rows = np.zeros(len(servers)), []
+    for time in arrival:
+        starts = np.maximum(free, time)
+        k = np.argmin(np.where(starts < servers, starts, np.inf))
+        free[k] = starts[k] + service(starts[k] - time)
+        rows.append((time, starts[k], free[k]))
+    return pd.DataFrame(rows, columns=["arrival", "service_start", "departure"])
+
+
+def test_a_service_that_is_longer_after_a_wait_is_not_taken_for_speeds():
+    draw = np.random.default_rng(4).exponential
+    log = served_in_turn(np.cumsum(draw(0.5, 8000)), [np.inf] * 3, lambda wait: draw(1.2 if wait else 0.7))
+    speeds = visits_of(read_log(qc.Trace(log)), None).speeds
+    assert (speeds.by_server, speeds.by_busy, len(speeds.warnings)) == ((), (), 1)
+
+
+def test_named_agents_give_their_shifts_though_no_staffing_explains_every_row():
+    """Two of four go home at 12:30. While they finish their calls, the other two take new ones."""
+    generator, days = np.random.default_rng(5), []
+    for day in range(12):
+        arrival = np.sort(np.append(generator.uniform(540, 750, 130), generator.uniform(750, 1020, 80)))
+        log = served_in_turn(arrival, [np.inf, np.inf, 750, 750], lambda wait: generator.exponential(5))
+        days.append(log + 1440 * day)
+    log = pd.concat(days).assign(outcome="Answered")
+    fitted = fit_trace(qc.Trace(log, time_unit="min"), lambda step: None)
+    staffing = fitted.rules.shifts.staffing
+    assert (staffing.values, staffing.every) == ((4,) * 7 + (2,) * 9, 30)
+    assert "no staffing by period explains every row" in " ".join(fitted.warnings)
