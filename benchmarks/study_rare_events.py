@@ -43,7 +43,7 @@ def coverage(runs: int) -> Rows:
 
 
 def cost(_: int) -> Rows:
-    """Steps for a standard error of 3%, in M/M/1/K at load 0.3. A plain run would need at least 1 / (p 0.03^2) customers."""
+    """Steps for a standard error of 3%, in M/M/1/K at load 0.3. A plain run needs 2 / (p 0.03^2) at the least."""
     for room in (9, 14, 19, 28):
         model = small.queue(0.3, capacity=room)
         exact, steps = qc.solve(model)["loss"], steps_for_a_tour(model, "loss") / 0.03**2
@@ -105,7 +105,7 @@ def rules(runs: int) -> Rows:
 STUDIES = {
     coverage: ("model", "metric", "value", "95% intervals that cover", "false failures", "mean estimate / value"),
     cost: ("loss", "steps", "over ln(1/p)²", "gain over a plain run"),
-    references: ("file", "value", "verdict", "interval / value", "× 2 and ÷ 2 refuted by simulation", "CPU seconds"),
+    references: ("file", "value", "verdict", "interval / value", "double and half refuted by simulation", "CPU seconds"),
     treacherous: ("the real way to the event", "value", "95% interval / value, or why there is none"),
     rules: ("random", "compared", "mean difference, in standard errors", "its spread", "the largest"),
 }

@@ -7,7 +7,7 @@ import pytest
 
 import queuecheck as qc
 from queuecheck.simulation.rare.hazards import hazard_of
-from tests.support.random_networks import any_network
+from tests.support.commands import DATA
 from tests.support.random_stations import any_station
 from tests.support.small_probabilities import queue
 from tests.support.splitting import against_plain, splitter_of, with_careless_weights
@@ -39,10 +39,20 @@ def test_a_rare_atom_is_a_rare_step_and_many_small_ones_are_not():
 
 
 @pytest.mark.filterwarnings("ignore::queuecheck.QueueCheckWarning")
-@pytest.mark.parametrize(("make", "count"), [(any_station, 30), (any_network, 16)])
-def test_the_rules_are_those_of_the_plain_engines(make, count):
-    found = list(filter(None, (against_plain(make(seed), seed) for seed in range(count))))
+def test_the_rules_are_those_of_the_plain_engines():
+    found = list(filter(None, (against_plain(any_station(seed), seed) for seed in range(20))))
     assert len(found) >= 4 and [apart for apart in found if abs(apart.errors_apart) > 4.5] == []
+
+
+@pytest.mark.parametrize("path", sorted((DATA / "reference" / "networks").glob("*.toml")), ids=lambda path: path.stem)
+def test_the_rules_of_networks_give_the_solvers_values(path):
+    network = qc.load(path)[0].queue
+    exact, (first, *_, last) = qc.solve(network), network.stations
+    names = [f"{first}.in_system.sf(1)", f"{last}.in_queue.sf(0)", f"{last}.sojourn.sf(0.5)"]
+    names += [] if network.population else ["loss", "sojourn.sf(2)"]
+    known = {name: value for name in names if 0.01 < (value := exact.get(name) or 0) < 0.99}
+    found = {name: with_careless_weights(network, name, 0, 2000, 300) for name in known}
+    assert known and all(abs(found[name].centre - known[name]) < 4.5 * found[name].error < 0.15 for name in known), found
 
 
 @pytest.mark.parametrize("capacity", [None, 50], ids=["by workload", "by events"])

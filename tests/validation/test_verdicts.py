@@ -44,7 +44,9 @@ def test_a_claim_known_to_be_wrong_fails_only_once_it_is_no_longer_refuted(value
 
 
 def test_an_event_never_seen_gets_an_interval_of_some_width():
-    found = qc.simulate(changed(QUEUE, capacity=40), metrics=["loss", "wait.sf(60)"], customers=10**5).to_dict()
+    too_few_for_splitting = 90_000
+    found = qc.simulate(changed(QUEUE, capacity=40), metrics=["loss", "wait.sf(60)"], customers=too_few_for_splitting)
+    found = found.to_dict()
     for one in found.values():
         assert one.estimate == one.low == 0 and one.high > 3e-5 and "too rare" in one.note
 

@@ -1,7 +1,6 @@
 """One small probability by splitting: its pilot, its replications, and the reasons not to trust them."""
 
 import math
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -117,4 +116,4 @@ class Splitting:
         """Only if there is no doubt."""
         spread = intervals.jackknife(ratio, np.array([self._totals["base"], self._totals["score"]]))
         found = intervals.skewed_t(spread, alpha)
-        return replace(found, low=max(found.low, 0.0), note=BY_SPLITTING)
+        return Estimate(float(found.estimate), max(float(found.low), 0.0), float(found.high), BY_SPLITTING)
