@@ -105,7 +105,14 @@ def rules(runs: int) -> Rows:
 STUDIES = {
     coverage: ("model", "metric", "value", "95% intervals that cover", "false failures", "mean estimate / value"),
     cost: ("loss", "steps", "over ln(1/p)²", "gain over a plain run"),
-    references: ("file", "value", "verdict", "interval / value", "double and half refuted by simulation", "CPU seconds"),
+    references: (
+        "file",
+        "value",
+        "verdict",
+        "interval / value",
+        "double and half refuted by simulation",
+        "CPU seconds",
+    ),
     treacherous: ("the real way to the event", "value", "95% interval / value, or why there is none"),
     rules: ("random", "compared", "mean difference, in standard errors", "its spread", "the largest"),
 }

@@ -52,7 +52,9 @@ def test_the_rules_of_networks_give_the_solvers_values(path):
     names += [] if network.population else ["loss", "sojourn.sf(2)"]
     known = {name: value for name in names if 0.01 < (value := exact.get(name) or 0) < 0.99}
     found = {name: with_careless_weights(network, name, 0, 2000, 300) for name in known}
-    assert known and all(abs(found[name].centre - known[name]) < 4.5 * found[name].error < 0.15 for name in known), found
+    assert known and all(abs(found[name].centre - known[name]) < 4.5 * found[name].error < 0.15 for name in known), (
+        found
+    )
 
 
 @pytest.mark.parametrize("capacity", [None, 50], ids=["by workload", "by events"])

@@ -23,6 +23,7 @@ from queuecheck.validation.verdicts import Expectation, judge
 
 SMALLEST, _LARGEST = 1e-15, 1e-3  # the probabilities that splitting is tried for
 _LEAST_BUDGET = 10**7  # steps; less would hardly pay for a pilot
+_FOR_A_METRIC = 0.8  # of what is left of the budget
 _PLAIN = 2 * 10**7  # customers: a plain run up to this length is as quick as splitting, and assumes less
 _EVENTS_FOR_A_PASS = 1000  # in a plain run, even if they do not come in clusters
 _EVENTS_FOR_A_SECOND_OPINION = 50
@@ -48,7 +49,7 @@ class Tails:
         return f"splitting does not cover {uncovered}" if uncovered else Layout(self._system)
 
     def _split(self, metric: Metric, warm_up: int, worth: float, is_enough: Callable[[Splitting], bool]) -> None:
-        """One metric may take half of what is left, so that one out of reach does not starve the others."""
+        """No metric may take all that is left, or one that is out of reach would starve the others."""
         layout = self._layout if self._left >= _LEAST_BUDGET else TOO_SHORT
         if isinstance(layout, str):
             self._runs[metric] = layout
@@ -56,7 +57,7 @@ class Tails:
         seed = scenario_seed(self._settings.seed, f"{self._scenario.label}: {metric}")
         splitter, budget = (
             Splitter(layout, metric, warm_up_of(self._system, warm_up)),
-            max(self._left / 2, _LEAST_BUDGET),
+            max(_FOR_A_METRIC * self._left, _LEAST_BUDGET),
         )
         self._runs[metric] = run = Splitting(splitter, seed, worth, budget, self._workers)
         while run.grow() and (run.doubt or not is_enough(run)):
