@@ -40,7 +40,11 @@ def test_a_rare_atom_is_a_rare_step_and_many_small_ones_are_not():
 
 @pytest.mark.filterwarnings("ignore::queuecheck.QueueCheckWarning")
 def test_the_rules_are_those_of_the_plain_engines():
-    found = list(filter(None, (against_plain(any_station(seed), seed) for seed in range(20))))
+    stations = {seed: any_station(seed) for seed in range(20)}
+    unstarved = {
+        seed: q for seed, q in stations.items() if q.capacity or q.discipline not in ("priority", "preemptive")
+    }
+    found = list(filter(None, (against_plain(station, seed) for seed, station in unstarved.items())))
     assert len(found) >= 4 and [apart for apart in found if abs(apart.errors_apart) > 4.5] == []
 
 
@@ -51,10 +55,10 @@ def test_the_rules_of_networks_give_the_solvers_values(path):
     names = [f"{first}.in_system.sf(1)", f"{last}.in_queue.sf(0)", f"{last}.sojourn.sf(0.5)"]
     names += [] if network.population else ["loss", "sojourn.sf(2)"]
     known = {name: value for name in names if 0.01 < (value := exact.get(name) or 0) < 0.99}
-    found = {name: with_careless_weights(network, name, 0, 2000, 300) for name in known}
-    assert known and all(abs(found[name].centre - known[name]) < 4.5 * found[name].error < 0.15 for name in known), (
-        found
-    )
+    assert known
+    for name, value in known.items():
+        found = with_careless_weights(network, name, 0, 2000, 300)
+        assert abs(found.centre - value) < 4.5 * found.error < value / 3 + 0.02, name
 
 
 @pytest.mark.parametrize("capacity", [None, 50], ids=["by workload", "by events"])

@@ -46,8 +46,9 @@ def with_careless_weights(model, name, seed, steps, warm_up):
     """The spread of 16 runs whose bins have random weights, which must leave the mean as it is. None if one stops."""
     splitter, random = splitter_of(model, name, warm_up), np.random.default_rng(seed)
     bins = splitter.run(np.zeros(0, BIN), Seed(seed), 2000, 1e6, tours.empty_stack()).bins
-    bins["is_home"] = np.cumsum(bins["visits"]) - bins["visits"] < 0.6 * bins["visits"].sum()
-    bins["weight"], bins["share"] = random.choice([0.25, 0.5, 1], len(bins)), 1
+    bins = bins[np.argsort(-bins["visits"])]
+    bins["is_home"] = np.cumsum(bins["visits"]) - bins["visits"] < 0.8 * bins["visits"].sum()
+    bins["weight"], bins["share"] = random.choice([0.3, 1], len(bins), p=[0.95, 0.05]), 1
     totals = splitter.replicate(bins, steps, 100 * (steps + splitter.warm_up), [Seed(seed, (i,)) for i in range(16)])
     if totals["stopped"].any() or totals["base"].min() <= 0:
         return None

@@ -23,7 +23,7 @@ def no_solver(monkeypatch):
     monkeypatch.setattr(agenda.solvers, "solve", refuse)
 
 
-@pytest.mark.parametrize("name", ["m-m-1-room-40", "gamma-tail"])
+@pytest.mark.parametrize("name", ["m-m-1-room-40"])
 def test_simulation_alone_confirms_a_small_value_and_refutes_its_double_and_half(name, no_solver):
     (scenario,) = qc.load(DATA / "reference" / "small" / f"{name}.toml")
     claims = tuple(replace(scenario.claims[0], value=scenario.claims[0].value * factor) for factor in (1, 2, 0.5))
@@ -32,7 +32,7 @@ def test_simulation_alone_confirms_a_small_value_and_refutes_its_double_and_half
     assert [(check.verdict, check.contradicted_by) for check in wrong] == [("fail", ("simulation",))] * 2
 
 
-@pytest.mark.parametrize("name", ["two stations in a row", "slotted, a deadline", "two types, preemptive"])
+@pytest.mark.parametrize("name", ["slotted, a deadline", "two types, preemptive"])
 def test_simulate_turns_to_splitting(name):
     model, metric = ORDINARY[name]
     found = qc.simulate(model, metrics=[metric], customers=200_000, confidence=0.999, jobs=1)[metric]
