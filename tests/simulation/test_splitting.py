@@ -48,16 +48,18 @@ def test_the_rules_are_those_of_the_plain_engines():
     assert len(found) >= 4 and [apart for apart in found if abs(apart.errors_apart) > 4.5] == []
 
 
-@pytest.mark.parametrize("path", sorted((DATA / "reference" / "networks").glob("*.toml")), ids=lambda path: path.stem)
-def test_the_rules_of_networks_give_the_solvers_values(path):
-    network = qc.load(path)[0].queue
+@pytest.mark.parametrize(
+    ("file", "steps"), [("blocking-line", 2000), ("bursty-tandem", 4000), ("closed", 2000), ("rework", 2000)]
+)
+def test_the_rules_of_networks_give_the_solvers_values(file, steps):
+    network = qc.load(DATA / "reference" / "networks" / f"{file}.toml")[0].queue
     exact, (first, *_, last) = qc.solve(network), network.stations
     names = [f"{first}.in_system.sf(1)", f"{last}.in_queue.sf(0)", f"{last}.sojourn.sf(0.5)"]
     names += [] if network.population else ["loss", "sojourn.sf(2)"]
     known = {name: value for name in names if 0.01 < (value := exact.get(name) or 0) < 0.99}
     assert known
     for name, value in known.items():
-        found = with_careless_weights(network, name, 0, 2000, 300)
+        found = with_careless_weights(network, name, 0, steps, 300)
         assert abs(found.centre - value) < 4.5 * found.error < value / 3 + 0.02, name
 
 

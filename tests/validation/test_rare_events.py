@@ -73,5 +73,5 @@ def test_an_estimate_that_a_few_paths_carry_is_not_trusted():
 
 def test_what_splitting_does_not_cover_is_never_confirmed():
     model = queue(0.1, discipline="srpt")
-    report = qc.validate(model, {"in_system.sf(12)": 1e-13}, max_customers=2 * 10**7, jobs=1)
+    report = qc.validate(model, {"in_system.sf(12)": 1e-13}, max_customers=500_000, jobs=1)
     assert all((check.loose or check.verdict == "inconclusive") and "srpt" in check.note for check in report.checks)

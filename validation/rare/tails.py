@@ -42,21 +42,24 @@ class Tails:
         self._runs: dict[Metric, Splitting | str] = {}
 
     @cached_property
-    def _layout(self) -> Layout | str:
+    def _layout(self) -> Layout:
+        return Layout(self._system)
+
+    def _refusal(self) -> str | None:
         if self._settings.engine == "simpy":
             return "splitting needs a compiled engine"
-        uncovered = limits.uncovered(self._system)
-        return f"splitting does not cover {uncovered}" if uncovered else Layout(self._system)
+        if uncovered := limits.uncovered(self._system):
+            return f"splitting does not cover {uncovered}"
+        return TOO_SHORT if self._left < _LEAST_BUDGET else None
 
     def _split(self, metric: Metric, warm_up: int, worth: float, is_enough: Callable[[Splitting], bool]) -> None:
         """No metric may take all that is left, or one that is out of reach would starve the others."""
-        layout = self._layout if self._left >= _LEAST_BUDGET else TOO_SHORT
-        if isinstance(layout, str):
-            self._runs[metric] = layout
+        if refusal := self._refusal():
+            self._runs[metric] = refusal
             return
         seed = scenario_seed(self._settings.seed, f"{self._scenario.label}: {metric}")
         splitter, budget = (
-            Splitter(layout, metric, warm_up_of(self._system, warm_up)),
+            Splitter(self._layout, metric, warm_up_of(self._system, warm_up)),
             max(_FOR_A_METRIC * self._left, _LEAST_BUDGET),
         )
         self._runs[metric] = run = Splitting(splitter, seed, worth, budget, self._workers)
