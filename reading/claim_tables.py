@@ -16,6 +16,12 @@ _NOTES = ("note", "notes", "comment", "comments", "reference")
 _UNNAMED = re.compile(r"|#|unnamed:_\d+")  # the last is how pandas saves a blank header
 _NUMBER = re.compile(r"[-+(]?[.,]?\d[-+\d.,eE%/\u00b1 ')]*")
 _IGNORED = ""  # the name of a column of notes, or of row numbers
+# Symbols such as W are explained and never guessed: it is the wait in some books and the sojourn in others.
+NAMING = (
+    "Head each column with a metric, such as wait.mean (Wq), sojourn.mean (W, with the service), in_queue.mean (Lq), "
+    "in_system.mean (L), wait.sf(0) (the chance of waiting), loss or utilization, "
+    "or with one of the scenario's parameters, or call it note"
+)
 
 
 class Record(NamedTuple):
@@ -134,7 +140,8 @@ def _column(place: int, title: str, parameters: Collection[str], below: list[str
         return str(metrics.parse(title))
     error = unknown("column", title, [*COLUMNS, *sorted(parameters), "note", *metrics.NUMBERS])
     if "did you mean" in str(error) or numbers:
-        raise error  # ignoring a misspelt column, or one of numbers, would change what is checked
+        # Ignoring a misspelt column, or one of numbers, would change what is checked.
+        raise error if "did you mean" in str(error) else InvalidInputError(f"{error}. {NAMING}")
     warn(f"the column {title!r} is taken as notes, and ignored")
     return _IGNORED
 

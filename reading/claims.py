@@ -14,7 +14,7 @@ from queuecheck.model.expressions import Parameters
 from queuecheck.model.figures import INTERVAL_KEYS
 from queuecheck.model.scenario import DEFAULT_CONFIDENCE, DEFAULT_TOLERANCE, Claim
 from queuecheck.reading import files, kinds
-from queuecheck.reading.claim_tables import COLUMNS, TEXTS, Record, read_records
+from queuecheck.reading.claim_tables import COLUMNS, NAMING, TEXTS, Record, read_records
 
 _BLANK = ("", "-", "na", "n/a")
 _EVERY_POINT = ("all", "*")
@@ -64,9 +64,7 @@ def read_claims(
                 for index, claim in _claims(records or [], table.delimiter, sweep, terms):
                     found[index].append(claim)
         if len(headless) == len(tables):
-            raise InvalidInputError(
-                "found no header; it needs the columns metric and value, or a column for each metric"
-            )
+            raise InvalidInputError(f"found no header that names a metric, or the columns metric and value. {NAMING}")
         for name in headless:
             warn(f"the sheet {name!r} has no header that names a metric, so nothing on it is checked")
         if not any(found):

@@ -38,7 +38,11 @@ class Row(NamedTuple):
 
     @property
     def against_margin(self) -> str:
-        return f"{self.error} (margin {self.margin})" if self.worst and not self.worst.infinite else self.error
+        if not self.worst or self.worst.infinite:
+            return self.error
+        if "solver" in self.worst.contradicted_by and abs(_in_margins(self.worst, self.scenario.is_log) or 0) < 1:
+            return f"{self.error} (against the exact value, no margin applies)"
+        return f"{self.error} (margin {self.margin})"
 
 
 def rows(scenarios: tuple[ScenarioResult, ...]) -> list[Row]:

@@ -87,6 +87,12 @@ def test_what_could_be_lost_or_shifted_is_refused(text, cause):
         table(text)
 
 
+@pytest.mark.parametrize("header", ["x,Lq,Wq (min)", "x,in_queue.mean,Wq (min)"])
+def test_a_textbook_s_headings_are_refused_with_the_names_to_write(header):
+    with pytest.raises(qc.InvalidInputError, match=r"wait\.mean \(Wq\)"):
+        table(f"{header}\n0.5,0.5,1.0\n")
+
+
 def test_a_row_can_hold_at_every_point_and_claim_a_metric_twice():
     found = table("x,metric,value,load\n0.5,load,0.5,9.9\nall,utilization,0.3,\n")
     assert found == [[("utilization", "0.3")], [("load", "9.9"), ("load", "0.5"), ("utilization", "0.3")]]

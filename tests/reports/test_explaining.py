@@ -99,6 +99,13 @@ def test_the_overview_counts_loose_passes_apart_and_takes_the_gravest_error():
     ]
 
 
+def test_a_typo_that_the_solver_refutes_is_not_set_against_the_margin():
+    refuted = {"analytic": 0.532, "margin": 0.05, "contradicted_by": ("solver",)}
+    typo = qc.Check("in_queue.mean", "table", 0.523, 0.535, 0.5, 0.57, "fail", **refuted)
+    (row,) = overview.rows((qc.ScenarioResult("desk", checks=(typo,)),))
+    assert row.against_margin == "-1.69% (against the exact value, no margin applies)"
+
+
 SWEEP = '[parameters]\nx = [0.2, 0.4, 0.6]\nhalf = "x/2"\n[[claims]]\n[claims.values]\n"wait.mean" = [0.25, "", 1.5]\n'
 
 

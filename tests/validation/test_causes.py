@@ -10,6 +10,7 @@ from queuecheck.validation.explaining.causes import Causes
 from tests.support.wrong_numbers import QUEUES, refuted
 
 MM1, MG1, BURSTY, SLOTTED, ROOM = (QUEUES[name] for name in ("M/M/1", "M/G/1", "MAP/M/2", "slotted", "M/M/3/7"))
+MM3 = qc.Queue(time="continuous", arrivals=qc.Poisson(0.6), service=qc.Exponential(mean=4), servers=3)
 WAIT = 0.35 / (0.5 * (0.5 - 0.35))  # of MM1, whose mean service is 2
 
 
@@ -35,6 +36,8 @@ INDEPENDENT_GAPS = qc.Renewal(qc.PH([1 / 1.2, 0.2 / 1.2], BURSTY.arrivals.D0))
         (MM1, "wait.mean", 60 * WAIT, "a factor of 60"),
         (MM1, "sojourn.var", 0.15**-2 / 1000**2, "a factor of 1,000"),
         (MM1, "wait.cdf(0)", 0.7, "the opposite event"),
+        (MM1, "wait.sf(0)", 0.7 / 1.7, "Erlang B"),
+        (MM3, "wait.sf(0)", "0.268", "Erlang B"),
         (MG1, "wait.mean", 0.6 / 0.4, "exponential service assumed"),
         (BURSTY, "wait.mean", changed(BURSTY, arrivals=INDEPENDENT_GAPS)["wait.mean"], "correlation of arrivals"),
         (BURSTY, "wait.mean", 0.6**2 / (1 - 0.6**2), "Poisson arrivals assumed"),

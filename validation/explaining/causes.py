@@ -81,6 +81,8 @@ class Causes:
         for words, other in mistakes.other_metrics(metric, self._slotted) if metric else ():
             if metric and (made := self._other_metric(metric, other, truth)):
                 yield f"{words} ({other} is {made.value:.6g})", made
+        for words, value in mistakes.other_formulas(self._queue, metric, truth.value):
+            yield words, _Number(value, truth.noise)
         at_the_truth = mistakes.slips(metric, truth.value, self._slotted)
         a_little_off = mistakes.slips(metric, truth.value + truth.noise, self._slotted)
         for (words, value), (_, moved) in zip(at_the_truth, a_little_off, strict=False):

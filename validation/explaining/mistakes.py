@@ -48,6 +48,17 @@ def slips(metric: Metric | None, truth: float, slotted: bool) -> Iterator[tuple[
         yield "one slot too few", truth - 1
 
 
+def other_formulas(queue: Queue | Network | None, metric: Metric | None, truth: float) -> Iterator[tuple[str, float]]:
+    """In M/M/c, Erlang's loss formula B follows from his delay formula C: B = C (1 - load) / (1 - load C)."""
+    if not isinstance(queue, Queue) or metric != Metric("wait").of("sf", 0) or not isinstance(queue.servers, int):
+        return
+    station = station_of(queue)
+    is_markovian = isinstance(queue.arrivals, Poisson) and isinstance(queue.service, Exponential)
+    if is_markovian and not (station.can_lose() or station.rules or station.day):
+        words = "Erlang B, the loss with no waiting room, taken for Erlang C"
+        yield words, truth * (1 - queue.load) / (1 - queue.load * truth)
+
+
 def other_metrics(metric: Metric, slotted: bool) -> Iterator[tuple[str, Metric]]:
     """The metrics of the same queue that this one is easily taken for."""
     if metric.quantity in _CONFUSED:
