@@ -1,6 +1,7 @@
 """Plant each fault in a copy of the package, and run a bundled suite on it until a scenario does not pass.
 
 The engines' cross-check is off, since it would catch a fault in one engine before the statistics had their turn.
+The copy has no compiled kernels, so each fault pays for compiling those that it runs, the event loop among them.
 """
 
 import os
