@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import queuecheck as qc
+from queuecheck.model.queue import station_of
 from queuecheck.simulation.rare.hazards import hazard_of
 from tests.support.commands import DATA
 from tests.support.random_stations import any_station
@@ -40,10 +41,8 @@ def test_a_rare_atom_is_a_rare_step_and_many_small_ones_are_not():
 
 @pytest.mark.filterwarnings("ignore::queuecheck.QueueCheckWarning")
 def test_the_rules_are_those_of_the_plain_engines():
-    stations = {seed: any_station(seed) for seed in range(20)}
-    unstarved = {
-        seed: q for seed, q in stations.items() if q.capacity or q.discipline not in ("priority", "preemptive")
-    }
+    stations = {seed: any_station(seed) for seed in range(40)}
+    unstarved = {seed: q for seed, q in stations.items() if station_of(q).load < 0.9}
     found = list(filter(None, (against_plain(station, seed) for seed, station in unstarved.items())))
     assert len(found) >= 4 and [apart for apart in found if abs(apart.errors_apart) > 4.5] == []
 
