@@ -70,7 +70,7 @@ def solve(queue: Queue | Network, method: str | None = None, algorithm: str | No
             continue
         later = tuple(cache(partial(_attempt, other, queue, algorithm)) for other in names[i + 1 :])
         return _solution(queue, name, findings, later)
-    if too_large := [one for one in errors if isinstance(one, TooLargeError)]:
+    if too_large := [refusal for refusal in errors if isinstance(refusal, TooLargeError)]:
         raise too_large[0]
     subject = f"the method {method} does not cover" if method else "no exact solver covers"
     raise UnsupportedError(

@@ -133,7 +133,7 @@ if not TYPE_CHECKING:
         if name not in __all__:
             raise AttributeError(f"module 'queuecheck' has no attribute {name!r}")
         modules = (import_module(f"queuecheck.{home}") for home in _HOMES)
-        return globals().setdefault(name, next(getattr(one, name) for one in modules if hasattr(one, name)))
+        return globals().setdefault(name, next(getattr(module, name) for module in modules if hasattr(module, name)))
 
     def __dir__() -> list[str]:
         return __all__

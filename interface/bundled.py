@@ -34,7 +34,11 @@ def suite(name: str) -> list[Path]:
 
 def files(name: str) -> list[Path]:
     """The files of the suite or scenario with this name, if there is one."""
-    return suite(name) if name in SUITES else [path for one in SUITES for path in suite(one) if path.stem == name]
+    return (
+        suite(name)
+        if name in SUITES
+        else [path for each_suite in SUITES for path in suite(each_suite) if path.stem == name]
+    )
 
 
 def description(path: Path) -> str:

@@ -270,14 +270,14 @@ def _matching(alpha: Array, T: Array) -> tuple[Array, Array]:
 
 def _phase_moment(law: Phases, n: int, time: Time) -> float:
     """Moments from each phase, by conditioning on the first step."""
-    one = np.ones(len(law.T))
+    ones = np.ones(len(law.T))
     leaving = np.diag(off_diagonal(law.T).sum(axis=1) + law.exits) - off_diagonal(law.T)
-    moments = [one]
+    moments = [ones]
     for k in range(1, n + 1):
         if time == "continuous":
             gain = k * moments[-1]
         else:
-            gain = one + law.T @ sum((math.comb(k, j) * moments[j] for j in range(1, k)), 0 * one)
+            gain = ones + law.T @ sum((math.comb(k, j) * moments[j] for j in range(1, k)), 0 * ones)
         moments.append(np.linalg.solve(leaving, gain))
     return float(law.alpha @ moments[-1])
 

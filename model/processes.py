@@ -140,9 +140,9 @@ class MMAP(Process):
     def __init__(self, D0: Numbers, D: Numbers = (), batches: Sequence[Batch | Mapping[str, Any]] = ()) -> None:
         hidden = values.square("D0", D0)
         given = values.items("D", D) if not isinstance(D, list | tuple) or D else []
-        singles = [values.square(f"D[{k + 1}]", one, len(hidden)) for k, one in enumerate(given)]
+        singles = [values.square(f"D[{k + 1}]", block, len(hidden)) for k, block in enumerate(given)]
         groups = [Batch(**batch) if isinstance(batch, Mapping) else batch for batch in batches]
-        named = {f"D[{k + 1}]": one for k, one in enumerate(singles)}
+        named = {f"D[{k + 1}]": block for k, block in enumerate(singles)}
         for i, batch in enumerate(groups, 1):
             if not isinstance(batch, Batch):
                 raise InvalidInputError(f"batches[{i}]: expected a Batch(types, D), found {shown(batch)}")
@@ -151,18 +151,18 @@ class MMAP(Process):
             raise InvalidInputError("D: needs one matrix for each type")
         _refuse_leading_sum(hidden, singles)
         time, (hidden, *rest) = _markovian(hidden, named, "D0 + D")
-        groups = [Batch(batch.types, one) for batch, one in zip(groups, rest[len(singles) :], strict=True)]
+        groups = [Batch(batch.types, block) for batch, block in zip(groups, rest[len(singles) :], strict=True)]
         self._set(D0=hidden, D=tuple(rest[: len(singles)]), batches=tuple(groups), _time=time)
         with located("D0 + D"):
             rates = self._marked(time).rates(max([len(singles), *(max(batch.types) for batch in groups)]))
         self._set_rates("D", rates)
 
     def _marked(self, time: Time) -> Marked:
-        found: dict[tuple[int, ...], Array] = {(k,): one for k, one in enumerate(self.D)}
+        found: dict[tuple[int, ...], Array] = {(k,): block for k, block in enumerate(self.D)}
         for batch in self.batches:
             key = tuple(k - 1 for k in batch.types)
             found[key] = found.get(key, 0) + batch.D
-        return Marked(self.D0, {key: one for key, one in found.items() if one.any()})
+        return Marked(self.D0, {key: block for key, block in found.items() if block.any()})
 
 
 class RAP(Process):
@@ -217,8 +217,8 @@ class SemiMarkov(Process):
         stacks, order = [], None
         for k, series in enumerate(values.items("D", D), 1):
             matrices = []
-            for i, one in enumerate(values.items(f"D[{k}]", series), 1):
-                matrices.append(values.square(f"D[{k}][{i}]", one, order))
+            for i, block in enumerate(values.items(f"D[{k}]", series), 1):
+                matrices.append(values.square(f"D[{k}][{i}]", block, order))
                 values.non_negative(f"D[{k}][{i}]", matrices[-1])
                 order = len(matrices[-1])
             stacks.append(values.frozen(np.array(matrices)))
@@ -239,7 +239,10 @@ class SemiMarkov(Process):
     def _as_service(self) -> "SemiMarkov":
         """A checked copy. Each type's matrices must add up to one and the same stochastic matrix."""
         checked = SemiMarkov(
-            [rounding.conserving(f"the sum of D[{k}]", list(one), "discrete", False) for k, one in enumerate(self.D, 1)]
+            [
+                rounding.conserving(f"the sum of D[{k}]", list(block), "discrete", False)
+                for k, block in enumerate(self.D, 1)
+            ]
         )
         for k, stack in enumerate(checked.D, 1):
             if not np.allclose(stack.sum(axis=0), checked.D[0].sum(axis=0), rtol=0, atol=1e-9):
@@ -266,8 +269,8 @@ class SemiMarkov(Process):
         kept = np.flatnonzero(survives > 0)
         at_risk = np.where(survives > 0, survives, 1)[:, None]
         D0 = np.eye(m * longest, k=m) * survives / at_risk
-        arriving = (np.pad(one.reshape(-1, m), ((0, 0), (0, m * longest - m))) / at_risk for one in ends)
-        return Marked(D0[np.ix_(kept, kept)], {(k,): one[np.ix_(kept, kept)] for k, one in enumerate(arriving)})
+        arriving = (np.pad(block.reshape(-1, m), ((0, 0), (0, m * longest - m))) / at_risk for block in ends)
+        return Marked(D0[np.ix_(kept, kept)], {(k,): block[np.ix_(kept, kept)] for k, block in enumerate(arriving)})
 
 
 class Superposition(Process):

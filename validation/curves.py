@@ -44,9 +44,9 @@ def simulated_curves(sample: Sample, subjects: Iterable[Metric], solution: Solut
                 str(next(iter(points)).statistic),
                 tuple(point.argument for point in points),
                 _values(solution, points),
-                tuple(finite(one.estimate) for one in found),
-                tuple(one.low for one in found),
-                tuple(one.high for one in found),
+                tuple(finite(interval.estimate) for interval in found),
+                tuple(interval.low for interval in found),
+                tuple(interval.high for interval in found),
             )
         )
     return tuple(curves)
@@ -59,7 +59,7 @@ def exact_curves(solution: Solution, subjects: Iterable[Metric]) -> tuple[Curve,
         if (last := value_of(solution, subject.of("quantile", 1 - 1e-5))) is not None:
             whole = subject.is_whole(outline_of(solution.queue))
             x = np.arange(0, last + 1, last // _POINTS + 1) if whole else np.linspace(0, last, _POINTS // 2)
-            points = [subject.of("pmf" if whole else "sf", one) for one in x]
+            points = [subject.of("pmf" if whole else "sf", point) for point in x]
             curves.append(Curve(str(subject), str(points[0].statistic), tuple(x.tolist()), _values(solution, points)))
     return tuple(curves)
 

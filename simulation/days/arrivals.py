@@ -200,7 +200,9 @@ def _walk_days(
 ) -> tuple[Array, Array, Array]:
     """Walk the chain through one day from each of ``phases``. Gives the time and the batch of every arrival."""
     width = len(cells.accept) // len(cells.scale)
-    times, marks, ends = [0.0][:0], [0][:0], np.empty(len(phases), np.int64)
+    times: list[float] = []
+    marks: list[np.int64] = []
+    ends = np.empty(len(phases), np.int64)
     for day, phase in enumerate(phases):
         now = opening
         while True:

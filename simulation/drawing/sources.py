@@ -184,7 +184,9 @@ class SemiMarkovTimes:
         self.slowness = self._walk.slowness()
         # Pair (i, j) of phases owns the stretch from i m + j to i m + j + 1 of one sorted array of bounds.
         shares = (np.cumsum(stack, axis=0) / np.where(total > 0, stack.sum(axis=0), 1) for stack in service.D)
-        self._bounds = [(np.minimum(one, 1).reshape(len(one), -1).T + np.arange(total.size)[:, None]) for one in shares]
+        self._bounds = [
+            (np.minimum(share, 1).reshape(len(share), -1).T + np.arange(total.size)[:, None]) for share in shares
+        ]
 
     def open(self, seed: Seed) -> Take:
         walker, random, m = Walker(self._walk, seed), seed.child(2).generator(), len(self._walk.after_arrival)
@@ -194,7 +196,9 @@ class SemiMarkovTimes:
             after = self._walk.cells.target[walker.events(about)[1]].astype(int)
             pair = np.append(before, after[:-1]) * m + after
             point = pair + random.random(len(pair))
-            found = (np.searchsorted(one.ravel(), point, side="right") - pair * one.shape[1] for one in self._bounds)
+            found = (
+                np.searchsorted(bounds.ravel(), point, side="right") - pair * bounds.shape[1] for bounds in self._bounds
+            )
             return (np.column_stack(list(found)) + 1.0,)
 
         buffer = Buffer(produce)

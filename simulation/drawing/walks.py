@@ -130,7 +130,7 @@ def semi_markov(process: SemiMarkov) -> Walk:
 def _alias_table(chances: Array) -> tuple[list[float], list[int]]:
     """Vose's table: draw a cell evenly, keep it with chance ``accept``, else take its alias."""
     accept, alias = (chances * len(chances)).tolist(), list(range(len(chances)))
-    small, large = ([i for i, one in enumerate(accept) if (one < 1) == below] for below in (True, False))
+    small, large = ([i for i, share in enumerate(accept) if (share < 1) == below] for below in (True, False))
     while small and large:
         i, j = small.pop(), large.pop()
         alias[i] = j

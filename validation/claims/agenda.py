@@ -34,11 +34,12 @@ class Agenda:
         if any(metric.station for metric in self.metrics):
             return network_agenda.drawn(self.metrics)
         subjects = {
-            Metric("in_queue", one.type) if one.quantity == "queue_empty" else one.subject for one in self.metrics
+            Metric("in_queue", metric.type) if metric.quantity == "queue_empty" else metric.subject
+            for metric in self.metrics
         }
-        by_type = sorted((one for one in subjects if one.quantity == "sojourn" and one.type), key=str)[:4]
+        by_type = sorted((metric for metric in subjects if metric.quantity == "sojourn" and metric.type), key=str)[:4]
         count = Metric("in_system") if Metric("in_system") in subjects else Metric("in_queue")
-        return [one for one in (*(by_type or [Metric("sojourn")]), Metric("wait"), count) if one in subjects]
+        return [metric for metric in (*(by_type or [Metric("sojourn")]), Metric("wait"), count) if metric in subjects]
 
 
 def agenda(scenario: Scenario, margin: float, without: tuple[str, ...] = ()) -> Agenda:
@@ -51,7 +52,7 @@ def agenda(scenario: Scenario, margin: float, without: tuple[str, ...] = ()) -> 
             raise UnsupportedError(f"nothing to check: the scenario has no claims, and {error}") from None
         refusal = str(error)
     claimed = [metrics.parse(claim.metric) for claim in scenario.claims]
-    wanted = claimed or [one for one in default_metrics(station, solution) if one.quantity not in without]
+    wanted = claimed or [metric for metric in default_metrics(station, solution) if metric.quantity not in without]
     exact = {metric: with_error(solution, metric) if solution else None for metric in wanted}
     items = [
         (metric, of_solver(metric, value, station, margin)) for metric, value in exact.items() if _is_finite(value)
@@ -86,7 +87,11 @@ def default_metrics(station: Station, solution: Solution | None) -> list[Metric]
         return days.default_metrics(station, lambda metric: value_of(solution, metric) if solution else None)
     if station.parts:
         return network_agenda.default_metrics(station, lambda metric: value_of(solution, metric) if solution else None)
-    found = [one for one in metrics.standard(station) if one.statistic != "var" or one.quantity == "interdeparture"]
+    found = [
+        metric
+        for metric in metrics.standard(station)
+        if metric.statistic != "var" or metric.quantity == "interdeparture"
+    ]
     found.append(Metric("interdeparture").of("moment", 3))
     found.append(Metric("wait").of("pmf" if station.time == "discrete" else "cdf", 0))
     by_type = [Metric("sojourn", k + 1) for k in range(station.types) if station.types > 1]
@@ -98,8 +103,8 @@ def default_metrics(station: Station, solution: Solution | None) -> list[Metric]
             statistic = "sf" if p > 0.5 else "pmf" if whole else "cdf"
             found.append(subject.of(statistic, x if whole else float(f"{x:.3g}")))
     if solution and (value_of(solution, Metric("interdeparture").of("var")) or 0) <= 0:
-        found = [one for one in found if one.statistic != "lag"]
+        found = [metric for metric in found if metric.statistic != "lag"]
     # Too few of the rarely lost would ever be seen to measure their wait.
     if solution and (value_of(solution, Metric("loss")) or 0) < 0.001:
-        found = [one for one in found if one.quantity != "wait_lost"]
+        found = [metric for metric in found if metric.quantity != "wait_lost"]
     return list(dict.fromkeys(found))

@@ -41,7 +41,7 @@ class Hazards:
                 whole = replace(outline, parts=steady, day=None)
                 self._steady = NetworkUnseen(replace(system, stations=steady, outline=whole), None)
 
-    def widening(self, metric: Metric, size: float, days: int, observed: float, alpha: float) -> tuple[float, float]:
+    def widening(self, metric: Metric, size: float, days: float, observed: float, alpha: float) -> tuple[float, float]:
         """By how much the truth may lie further below, and further above. A time is taken over ``observed``."""
         if metric.quantity == "arrival_rate":
             return 0.0, 0.0
