@@ -18,6 +18,7 @@ SECONDS = {"ms": 0.001, "s": 1, "second": 1, "min": 60, "minute": 60, "h": 3600,
 _MISSING = ("", "na", "<na>", "nan", "n/a", "#n/a", "none", "null", "nat", "false", "-")
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
+_OFFSET = r":\d\d(?:[.,]\d+)? ?([-+])(\d\d):?(\d\d)?$"  # from UTC, after a time of day
 _NEEDS_UNIT = "is a clock time or date; give the scenario's unit with --time-unit"
 
 
@@ -34,12 +35,29 @@ class Clock:
         self._columns, self._seconds = columns, SECONDS[unit] if unit else None
         self._first_date: pd.Timestamp | None = None
         self._times_of_day: set[str] = set()  # roles that hold clock times without a date or a count of days
+        self._dated: set[str] = set()  # roles that hold dates
         self.scale = dict.fromkeys(TIMED, 1.0)
         self.times = {role: self._read(role) for role in TIMED if role in columns}
         if np.isnan(self.times["arrival"]).any():
             raise columns.error("arrival", int(np.argmax(np.isnan(self.times["arrival"]))), "is not an arrival time")
         if "arrival" in self._times_of_day:
             self._pass_midnight()
+        if "arrival" in self._dated and (offsets := _offsets(columns.cells["arrival"])).any():
+            self._to_local_time(offsets)
+
+    def _to_local_time(self, offsets: Array) -> None:
+        """Opening hours keep to the local clock. It is followed into summer time only if nobody is there meanwhile."""
+        arrival, order = self.times["arrival"], np.argsort(self.times["arrival"], kind="stable")
+        spans = [self.times[role] * self.scale[role] for role in self.times.keys() - self._dated]
+        end = np.nanmax([self.times[role] for role in self._dated], axis=0)
+        end += np.nansum([np.zeros(len(end)), *spans], axis=0) / self.scale["arrival"]
+        empty_for = arrival[order][1:] - np.maximum.accumulate(end[order])[:-1]
+        changes = np.abs(np.diff(offsets[order]))
+        if (empty_for <= 2 * changes)[changes > 0].any():
+            offsets = np.full(len(offsets), offsets[order[0]])
+        shift = offsets - (arrival + offsets).min() // _DAY * _DAY
+        for role in self._dated:
+            self.times[role] = self.times[role] + shift
 
     def _pass_midnight(self) -> None:
         """Neighbouring arrivals over half a day apart have crossed midnight, and a stay is under 18 hours."""
@@ -53,7 +71,8 @@ class Clock:
             found = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
         elif cells.dtype.kind in "mM":
             self._in_seconds(role, 0)
-            found = self._since_first(cells) if cells.dtype.kind == "M" else cells.dt.total_seconds().to_numpy()
+            is_date = cells.dtype.kind == "M"
+            found = self._since_first(role, cells) if is_date else cells.dt.total_seconds().to_numpy()
         else:
             texts = np.strings.strip(cells.astype(str).to_numpy(dtype=object, na_value="").astype("T"))
             given = np.strings.str_len(texts) > max(map(len, _MISSING))
@@ -117,7 +136,7 @@ class Clock:
         if dates.isna().any():
             row = rows[int(dates.isna().argmax())]
             raise self._columns.error(role, row, "is not a date such as 2026-01-31 09:00:30")
-        return self._since_first(dates)
+        return self._since_first(role, dates)
 
     def _with_year_last(self, role: str, cells: "pd.Series", rows: Array) -> "pd.Series":
         """Day first or month first, whichever the cells allow."""
@@ -135,8 +154,22 @@ class Clock:
             raise self._columns.error(role, rows[0], "could be day first or month first; write dates as 2026-01-31")
         return readings[0]
 
-    def _since_first(self, dates: "pd.Series") -> Array:
+    def _since_first(self, role: str, dates: "pd.Series") -> Array:
         """Seconds since the midnight before the first arrival, so that the time of day is kept."""
+        self._dated.add(role)
+        dates = dates.dt.tz_convert(None) if dates.dt.tz else dates
         if self._first_date is None:
             self._first_date = dates.min().normalize()
         return (dates - self._first_date).dt.total_seconds().to_numpy(copy=True)
+
+
+def _offsets(dates: "pd.Series") -> Array:
+    """The seconds by which each date's own clock is ahead of UTC; 0 where it does not say."""
+    if dates.dtype.kind == "M":
+        local, utc = dates.dt.tz_localize(None), dates.dt.tz_convert(None) if dates.dt.tz else dates
+        return (local - utc).dt.total_seconds().to_numpy()
+    if not any(re.search(_OFFSET, str(cell).strip()) for cell in dates.iloc[[0, -1]]):
+        return np.zeros(len(dates))
+    parts = dates.astype(str).str.strip().str.extract(_OFFSET)
+    hours, minutes = (parts[place].astype(float).fillna(0).to_numpy() for place in (1, 2))
+    return np.where(parts[0] == "-", -1, 1) * (3600 * hours + 60 * minutes)

@@ -220,3 +220,17 @@ def test_named_agents_give_their_shifts_though_no_staffing_explains_every_row():
     staffing = fitted.rules.shifts.staffing
     assert (staffing.values, staffing.every) == ((4,) * 7 + (2,) * 9, 30)
     assert "no staffing by period explains every row" in " ".join(fitted.warnings)
+
+
+@pytest.mark.parametrize("as_text", [True, False])
+def test_opening_hours_keep_to_the_local_clock_into_summer_time(as_text):
+    minutes = traces.by_hour([0] * 9 + [1] * 4 + [2] * 4 + [0] * 7, 5, np.random.default_rng(2))
+    dates = pd.Series(pd.Timestamp("2026-03-06") + pd.to_timedelta(minutes, "min")).dt.tz_localize("America/New_York")
+    schedule = fit_trace(qc.Trace(dates.astype(str) if as_text else dates, time_unit="min"), lambda step: None).schedule
+    assert (schedule.opens, schedule.horizon) == (540, 480)
+
+
+def test_a_change_of_clock_while_somebody_is_there_moves_nobody():
+    arrival = pd.Series(pd.date_range("2026-11-01", periods=40, freq="10min", tz="America/New_York"))
+    log = pd.DataFrame({"arrival": arrival.astype(str), "wait": 0, "service_time": 7})
+    assert np.diff(read_log(qc.Trace(log, time_unit="min")).runs[0].records.arrival) == pytest.approx(10)
