@@ -63,6 +63,12 @@ def check_stability(station: Station) -> None:
         whose = "the load of the patient types" if station.impatient else "the load"
         after = " after baulking" if station.baulking else ""
         after += " over a cycle" if station.day else ""
+        if station.staffing and len(set(station.staffing.values)) > 1:
+            raise UnstableError(
+                f"{whose}{after} is {load:.6g}, and must be below 1: work that is finished after the end of a shift "
+                "is not counted as capacity; add servers, speed up service, or give a horizon, a capacity or patience",
+                float(load),
+            )
         raise UnstableError(
             f"the queue is unstable: {whose}{after} is {load:.6g}, and must be below 1; "
             "add servers, speed up service, or give the queue a capacity or patience",

@@ -15,7 +15,9 @@ from queuecheck.reading.matrices import read_matrix
 _NUMBER = re.compile(r"[-+]?[\d.,][\d.,' ]*([eE][-+]?\d+)?")
 _CLOCK = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d)(?::\d\d)?\s*([ap]m)?", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|average:?|mean:?", re.IGNORECASE)
-_MINUTES_A_DAY = 24 * 60
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_HALF_A_DAY = 12 * 60  # minutes
+_LONGEST_STEP_BACK = 4 * 60  # minutes; so far back on a 12-hour clock is a shift of 8 hours forward
 
 
 def read_periods(
@@ -28,6 +30,7 @@ def read_periods(
         table = files.read_table(path, sheet=sheet)
         header, rows = _body(list(table.rows))
         if len(rows) == 1 and column is None and all(map(_CLOCK.match, header[1:])):  # the periods run across
+            _require_even_steps([(rows[0][0] - 1, [heading]) for heading in header if _CLOCK.match(heading)])
             rows = [(rows[0][0], [cell]) for cell in rows[0][1] if _NUMBER.fullmatch(cell)]
         place = _place(column, header, rows)
         _require_even_steps(rows)
@@ -37,6 +40,12 @@ def read_periods(
                 found = f"holds {shown(cell)}" if cell else "is empty"
                 raise InvalidInputError(f"line {line}, column {place + 1} {found}; expected a number, or 0 for none")
         mark = files.decimal_mark(cells, table.delimiter)
+        with_points = [cell for cell in cells if "." in cell]
+        if table.delimiter == ";" and mark == "." and with_points and all(map(_THOUSANDS.fullmatch, with_points)):
+            raise InvalidInputError(
+                f"the point in {shown(with_points[0])} could mark decimals or thousands; "
+                "write decimals with a comma, and thousands without a mark"
+            )
         return values.array([files.plain_number(cell, mark) for cell in cells])
 
 
@@ -45,12 +54,13 @@ def _cell(row: files.Row, place: int) -> str:
 
 
 def _body(rows: list[files.Row]) -> tuple[list[str], list[files.Row]]:
-    """The headings, if any, and the rows of periods: without titles above them, or totals below."""
+    """The headings, if any, and the rows of periods: without titles above them, or totals."""
     header: list[str] = []
     while rows and not any(map(_NUMBER.fullmatch, rows[0][1])) and not (header and _has_only_a_time(rows[0])):
         header = rows.pop(0)[1]
-    while rows and any(map(_SUMMARY.fullmatch, rows[-1][1])):
-        warn(f"line {rows.pop()[0]} sums up the others, and is not read as a period")
+    for row in [row for row in rows if any(map(_SUMMARY.fullmatch, row[1]))]:
+        warn(f"line {row[0]} sums up the others, and is not read as a period")
+        rows.remove(row)
     if not rows:
         raise InvalidInputError("holds no numbers")
     return header, rows
@@ -81,15 +91,23 @@ def _place(column: str | None, header: list[str], rows: list[files.Row]) -> int:
 
 def _require_even_steps(rows: list[files.Row]) -> None:
     """Where rows carry the time of day, a period that is missing or doubled would shift all later ones unseen."""
-    for place in range(len(rows[0][1])):
-        clocks = [found for row in rows if (found := _CLOCK.search(_cell(row, place)))]
-        if len(clocks) < len(rows) or len(rows) < 3:
+    for place in range(max((len(cells) for _, cells in rows), default=0)):
+        clocks = {i: found for i, row in enumerate(rows) if (found := _CLOCK.search(_cell(row, place)))}
+        if len(clocks) < 2 or 2 * len(clocks) <= len(rows):
             continue
+        differences = np.diff([60 * int(clock[1]) + int(clock[2]) for clock in clocks.values()])
         # Modulo half a day, so that it does not matter whether 1:00 follows 12:30 with a "pm" or without.
-        steps = np.diff([60 * int(clock[1]) + int(clock[2]) for clock in clocks]) % (_MINUTES_A_DAY // 2)
+        steps = differences % _HALF_A_DAY
         usual = np.bincount(steps).argmax()
-        if usual == 0:
+        timeless = [line for i, (line, _) in enumerate(rows) if i not in clocks]
+        if usual == 0 or (timeless and 2 * (steps == usual).sum() <= len(steps)):
             continue  # a date at midnight, or a duration
+        if timeless:
+            raise InvalidInputError(
+                f"line {timeless[0]} has no time of day, unlike the others; add one, or remove the line"
+            )
+        if -_LONGEST_STEP_BACK < np.median(differences) < 0:
+            raise InvalidInputError("the times of day run backwards; put the earliest period first")
         for i in np.flatnonzero(steps != usual)[:1]:
             raise InvalidInputError(
                 f"line {rows[i + 1][0]}: {clocks[i + 1][0]} follows {clocks[i][0]}, but the other periods are "

@@ -139,10 +139,16 @@ def solve(station: Station, algorithm: str | None) -> Findings:
         return _Present(sums[0], sums[1], error(k))
 
     def throughput(window: Window, k: int | None) -> float:
+        is_periodic = station.day is not None and station.day.horizon is None
+        if is_periodic and window == whole:  # a cycle ends with as many as it began with
+            return float(station.rates[chosen(k)].sum())
         at_start, at_end = mean(k, np.array(window))
         left = station.mean_rates(window)[chosen(k)].sum() * window.length + at_start - at_end
         if 2 * error(k) > _THROUGHPUT_ACCURACY * left:
-            raise UnsupportedError("so few leave in this window that rounding would spoil their number")
+            raise UnsupportedError(
+                f"about {max(left, 0):.6g} leave in this window, and the formula may be off by {2 * error(k):.2g}, "
+                "which is too much for an exact answer; simulate it"
+            )
         return float(left / window.length)
 
     def sojourn(window: Window, k: int | None) -> ExactDistribution:

@@ -178,3 +178,11 @@ def test_what_is_not_solved_is_refused_with_the_reason():
         qc.solve(station("phases", arrivals=qc.Poisson(150), servers={"counts": [20, 200], "every": 9}, capacity=400))
     with pytest.raises(qc.TooLargeError, match="through the day"):
         qc.solve(station("erlang-a", horizon=1e9))
+
+
+def test_a_cycle_of_long_tailed_services_completes_as_many_as_arrive():
+    arrivals, service = qc.Poisson([2, 0], every=1), qc.Pareto(1.5, 1)
+    solution = qc.solve(qc.Queue(time="continuous", arrivals=arrivals, service=service, servers="infinite"))
+    assert solution["throughput"] == pytest.approx(1)
+    with pytest.raises(qc.UnsupportedError, match=r"about 0\.839\d* leave"):
+        solution["throughput@0..1"]

@@ -39,7 +39,7 @@ class DaySample:
         if place not in self._tallies[0]:
             raise UnsupportedError("was not measured; name it in metrics=")
         tallies = [tallies[place] for tallies in self._tallies]
-        unseen = _InWindow(self._simulator.station(name), self._hazards, name, tallies)
+        unseen = _InWindow(self._simulator.station(name), self._hazards, place, tallies)
         cluster = math.ceil(self._memory)
         return Sample(self._simulator.station(name), tallies, cluster, use_controls=False, unseen=unseen)
 
@@ -54,11 +54,11 @@ class DaySample:
 class _InWindow(Unseen):
     """A ``Sample`` asks about metrics without their station, and counts days as its customers."""
 
-    def __init__(self, station: Station, hazards: Hazards, name: str | None, tallies: Sequence[Tally]) -> None:
+    def __init__(self, station: Station, hazards: Hazards, place: Place, tallies: Sequence[Tally]) -> None:
         super().__init__(station, None, None)
-        self._hazards, self._name, self._tallies = hazards, name, tallies
+        self._hazards, (self._name, self._window), self._tallies = hazards, place, tallies
 
     def widening(self, metric: Metric, estimate: float, customers: float, alpha: float) -> tuple[float, float]:
         is_time = metric.quantity in TIMES
         observed = sum(tally.distributions[metric.subject].powers[0] for tally in self._tallies) if is_time else 0.0
-        return self._hazards.widening(metric.at(self._name), abs(estimate), customers, observed, alpha)
+        return self._hazards.widening(metric.at(self._name), self._window, abs(estimate), customers, observed, alpha)

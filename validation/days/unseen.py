@@ -9,16 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from queuecheck.model.distributions import Distribution, Finite
 from queuecheck.model.forms import tail_index_of
 from queuecheck.model.metrics import COUNTS, TIMES, Metric
+from queuecheck.model.periods import Window
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.starts import BusyServers, trap_level
+from queuecheck.validation.days.surges import Surges
 from queuecheck.validation.statistics import unseen
 from queuecheck.validation.statistics.network_tails import NetworkUnseen
+from queuecheck.validation.statistics.rare_inputs import unseen_from
 
-_LONG = 25  # means; anything shorter is ordinary, and shows in the spread
 _FEW = 3  # servers; with no more on duty, a single long service builds a line
 _LEAST_SLACK = 0.05  # 1 - load, by which a share of the capacity that is lost is divided to give its effect
 
@@ -29,7 +32,9 @@ class Hazards:
     def __init__(self, system: System) -> None:
         self._outline = outline = system.outline or system.lone_station
         assert outline.day
-        self._day, self._closed = outline.day, max(map(_longest_closure, system.stations))
+        self._day = outline.day
+        self._straggling = {station.name: _straggling(station) for station in system.stations}
+        self._closed = max(map(_longest_closure, system.stations))
         self._steady: unseen.Unseen | NetworkUnseen | None = None
         self._stations = [_UpToHorizon(station) for station in system.stations] if self._day.horizon else []
         self._visits = sum(station.rates.sum() for station in system.stations) * self._day.length
@@ -41,22 +46,41 @@ class Hazards:
                 whole = replace(outline, parts=steady, day=None)
                 self._steady = NetworkUnseen(replace(system, stations=steady, outline=whole), None)
 
-    def widening(self, metric: Metric, size: float, days: float, observed: float, alpha: float) -> tuple[float, float]:
+    def widening(
+        self, metric: Metric, window: Window, size: float, days: float, observed: float, alpha: float
+    ) -> tuple[float, float]:
         """By how much the truth may lie further below, and further above. A time is taken over ``observed``."""
-        if metric.quantity == "arrival_rate":
-            return 0.0, 0.0
         order, missed = 0 if metric.statistic == "quantile" else metric.order, math.log(2 / alpha)
+        surges = self._from_surges(metric, window, size, order, days, observed, missed)
+        if metric.quantity == "arrival_rate":
+            return 0.0, surges
         if metric.quantity in TIMES:  # as many whole days as would bring so many
             daily = self._outline.part(metric.station).rates.sum() * self._day.length
             days = min(days, math.ceil(max(observed, 1) / daily))
         if self._steady:
             below, above = self._steady.widening(metric.during(None), size, math.ceil(days * self._visits), alpha)
         else:
-            above = sum(station.widening(metric, size, order, missed / days) for station in self._stations)
+            above = surges + sum(station.widening(metric, size, order, missed / days) for station in self._stations)
             below = 0.0 if metric.statistic in ("mean", "var", "moment", "sf") else above
         if metric.quantity in TIMES and order:  # somebody who just misses the last server, and waits out the closure
-            above += missed / max(observed, 1) * self._closed**order
+            straggling = self._straggling.get(metric.station, max(self._straggling.values()))
+            above += missed / max(observed, 1) * (self._closed + straggling) ** order
         return below, above
+
+    def _from_surges(
+        self, metric: Metric, window: Window, size: float, order: int, days: float, observed: float, missed: float
+    ) -> float:
+        """A count would have shown a surge at any time up to its window's end, and the rest one in their window."""
+        is_count = metric.quantity in (*COUNTS, "queue_empty")
+        watched = days * (window.end if is_count else window.length) or days * self._day.length
+        own = self._outline.part(metric.station)
+        arrivals = own.rates[metric.type - 1] if metric.type else own.rates.sum()
+        if metric.quantity in TIMES:
+            arrivals = max(observed, 1) / watched
+        return sum(
+            station.surges.widening(metric, size, order, missed / watched, float(arrivals))
+            for station in self._stations
+        )
 
     def is_heavy(self, metric: Metric) -> bool:
         """Whether the estimator has infinite variance."""
@@ -76,12 +100,15 @@ class _UpToHorizon:
         staffing = station.staffing.values if station.staffing else (station.servers,)
         self._fewest = min(count for count in staffing if count)
         self._is_trap = trap_level(replace(station, day=None)) is not None
+        self._ends_closed = station.servers_at(station.day.length) == 0
+        self.surges = Surges(station, self._fewest, _longest_closure(station))
 
     def widening(self, metric: Metric, size: float, order: int, missed: float) -> float:
         own = self._as_own(metric)
         if own.quantity == "arrival_rate":
             return 0.0
-        return self._from_holds(own, size, order, missed) + self._from_trap(own, order, missed)
+        found = self._from_holds(own, size, order, missed) + self._from_trap(own, order, missed)
+        return found + self._from_patience(own, order, missed)
 
     def _as_own(self, metric: Metric) -> Metric:
         """Elsewhere, a long service shows as waiting, and is no part of the load."""
@@ -94,7 +121,9 @@ class _UpToHorizon:
         if holds is None:
             return 0.0
         per_day = holds.rate * day  # services or repairs longer than x
-        rare = (per_day <= missed) & (holds.x >= _LONG * holds.running[0] / holds.rate[0])
+        has_atoms = any(isinstance(law, Finite) for law in _hold_laws(station))
+        ordinary = unseen_from(holds, holds.running[0] / holds.rate[0], missed / day, has_atoms)
+        rare = (per_day <= missed) & (holds.x >= ordinary)
         x = holds.x / (min(station.speeds, default=1.0) * min(station.speed_by_busy, default=1.0))
         within = np.minimum(x, day)
 
@@ -128,11 +157,29 @@ class _UpToHorizon:
             return missed * stay**order
         return missed * present**order * metric.scale(self._station)
 
+    def _is_ended_by_patience(self, metric: Metric) -> bool:
+        """With nobody on duty at the horizon, those who still wait stay for all of their patience."""
+        return self._ends_closed and metric.quantity in ("wait_all", "wait_lost") and metric.statistic != "quantile"
+
+    def _from_patience(self, metric: Metric, order: int, missed: float) -> float:
+        if not (order and self._is_ended_by_patience(metric)):
+            return 0.0
+        found = 0.0
+        for patience in filter(None, self._station.patience):
+            law = patience.distribution
+            x = tails.grid(law.mean)
+            longer = tails.Tail(x, tails.tabulated(law, x))  # for one customer
+            ordinary = unseen_from(longer, law.mean, missed / self._customers, isinstance(law, Finite))
+            rare = (longer.rate <= missed / self._customers) & (x >= ordinary)
+            found = max(found, unseen.sum_beyond(x**order, longer.rate, rare))
+        return found
+
     def is_heavy(self, metric: Metric) -> bool:
         """Counts and shares are bounded up to a horizon, and so never are."""
         station, metric = self._station, self._as_own(metric)
-        laws = [*station.service_laws, *([station.breakdowns.repair] if station.breakdowns else [])]
-        index = min(map(tail_index_of, laws), default=math.inf)
+        if self._is_ended_by_patience(metric):
+            return any(tail_index_of(p.distribution) <= 2 * metric.order for p in station.patience if p)
+        index = min(map(tail_index_of, _hold_laws(station)), default=math.inf)
         if metric.quantity == "load":
             return index <= 2
         if metric.quantity not in TIMES or metric.statistic == "quantile":
@@ -144,6 +191,26 @@ class _UpToHorizon:
         # A wait is long only if all the servers that stay after the horizon are held at once.
         last = station.servers_at(self._day.length)
         return len(cut_short) < station.types and last * index <= 2 * metric.order
+
+
+def _hold_laws(station: Station) -> list[Distribution]:
+    return [*station.service_laws, *([station.breakdowns.repair] if station.breakdowns else [])]
+
+
+def _straggling(station: Station) -> float:
+    """About how long the first in line waits while servers are on duty, at worst.
+
+    That is a service, and after a fall in staffing from c to d the time in which c - d more end: ln(c / d) mean
+    services if they are exponential. In a periodic steady state the staffing comes back within a cycle.
+    """
+    if station.infinite or station.discipline == "ps":
+        return 0.0
+    assert station.day
+    counts = [count for count in station.staffing.values if count] if station.staffing else [1]
+    slowest = min(station.speeds, default=1.0) * min(station.speed_by_busy, default=1.0)
+    service = float(station.mean_services.max()) / slowest
+    thinning = service * math.log(max(counts) / min(counts))
+    return service + (thinning if station.day.horizon else min(thinning, station.day.length))
 
 
 def _on_average(station: Station) -> Station:
