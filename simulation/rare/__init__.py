@@ -10,6 +10,7 @@ workload   the same for first come, first served, as a recursion
 events     what is counted
 counting   counting it
 levels     what is watched on the way to the event
+sources    what else is, where the event has several sources
 bins       which bin of those levels a state is in
 tours      the kernel: a plain run, and the branching tours that leave from it
 splitter   the Python around the kernel

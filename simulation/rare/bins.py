@@ -16,6 +16,7 @@ _SLOT_BITS = 16
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, for Knuth's multiplicative hash
 _SMALL_GRADES = 64  # of how long the servers are held, and of the phases' rarity
 _STATIONS = 1024
+_BITS_FOR_THE_PHASES = np.uint64(16)  # of a key, its sign included
 _A_LINE = 2  # customers waiting, from which a station can be called the fullest
 
 BIN = record(
@@ -85,41 +86,66 @@ def _grade_of_phases(run: Run) -> int:
 @step
 def grade_of_customers(run: Run) -> int:
     state, grades = run.state, run.levels.grades
-    grade, held, fullest, longest = _grade_of_age(run), 0, 0, _A_LINE - 1
+    grade, most_urgent = _grade_of_age(run)
+    held, slow, fullest, longest = 0, 0, 0, _A_LINE - 1
     for count in range(COUNTS):
         grade = grade * GRADES + grades[count, min(state.counts[count], grades.shape[1] - 1)]
     for i in range(state.head[0].serving):
         held += state.serving[i].rung
     for i in range(len(state.servers)):
         held += state.servers[i].broken * (1 + state.servers[i].rung)
+        slow |= state.servers[i].taken * run.levels.sources.slowness[i]
     for at in range(len(state.posts) if len(state.posts) > 2 else 0):  # two are told apart by their counts
         if state.posts[at].waiting > longest:
             fullest, longest = at + 1, state.posts[at].waiting
-    return int((grade * _SMALL_GRADES + min(held, _SMALL_GRADES - 1)) * _STATIONS + fullest % _STATIONS)
+    grade = (grade * _SMALL_GRADES + min(held, _SMALL_GRADES - 1)) * _STATIONS + fullest % _STATIONS
+    # A key has no digits left for the sources, so they are hashed into it. Two bins that meet by chance are one bin.
+    source = (slow * _STATIONS + most_urgent) * (_STATIONS * GRADES) + _nearest_to_losing(run)
+    return int(grade ^ np.int64((np.uint64(source) * _MIXER) >> _BITS_FOR_THE_PHASES))
 
 
 @step
-def _grade_of_age(run: Run) -> int:
-    """It also notes when the next grade is due, so that a long time is split even while nothing else happens."""
+def _nearest_to_losing(run: Run) -> int:
+    """The station that has come the greatest share of the way to losing, and how far."""
+    sources, grade, farthest = run.levels.sources, 0, 0.0
+    for at in range(len(sources.span)):
+        beyond = run.state.posts[at].waiting + run.state.posts[at].serving - sources.usual[at]
+        if sources.span[at] and beyond > farthest * sources.span[at]:
+            farthest = min(beyond / sources.span[at], 1.0)
+            grade = at * GRADES + min(beyond, sources.span[at]) * sources.grades[at] // sources.span[at]
+    return int(grade)
+
+
+@step
+def _grade_of_age(run: Run) -> tuple[int, int]:
+    """Gives the grade and, where deadlines differ, the station and type that it is of.
+
+    It also notes when the next grade is due, so that a long time is split even while nothing else happens.
+    """
     state, levels = run.state, run.levels
     head = state.head[0]
     head.checkpoint = np.inf
     if levels.age == NO_AGE:
-        return 0
+        return 0, 0
+    whose, pace = 0, 1.0
     growing, final = -np.inf, 0.0  # a wait is final once service has begun, but only counts when that ends
     for i in range(head.serving + head.last - head.first):
         waits = i >= head.serving
         customer = state.line[head.first + i - head.serving] if waits else state.serving[i]
-        if not levels.aged[customer.station, customer.type]:
+        factor, age = levels.aged[customer.station, customer.type], -np.inf
+        if not factor:
             continue
         if levels.age != WAITED:
-            growing = max(growing, head.now - (customer.entered if levels.age == TRAVELLED else customer.arrival))
+            age = head.now - (customer.entered if levels.age == TRAVELLED else customer.arrival)
         elif waits:
-            growing = max(growing, customer.waited + head.now - customer.since)
+            age = customer.waited + head.now - customer.since
         else:
-            final = max(final, customer.waited)
+            final = max(final, factor * customer.waited)
+        if factor * age > growing:
+            growing, pace, whose = factor * age, factor, 1 + customer.station * levels.aged.shape[1] + customer.type
         if waits and levels.in_order:
             break
-    grade = clocks.place_among(levels.ages, max(growing, final) + head.blur)
-    head.checkpoint = head.now + levels.ages[grade] - growing
-    return grade
+    grade = clocks.place_among(levels.ages, max(growing, final) + pace * head.blur)
+    due = (levels.ages[grade] - growing) / pace
+    head.checkpoint = head.now + (max(np.ceil(due - head.blur), 1.0) if levels.sources.slotted else due)
+    return grade, int(whose % _STATIONS * levels.sources.deadlines_differ)

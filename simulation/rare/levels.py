@@ -2,6 +2,7 @@
 
 A state is told apart by some counts of customers, the age of the oldest who matters, how unusually long the servers
 have been held, the phases of the inputs and, in a network, which station is fullest. Each combination is a *bin*.
+An event with several sources also needs the levels in ``sources``.
 Where the recursion on the workload serves, the work ahead of the servers takes the place of all but the phases.
 """
 
@@ -15,7 +16,8 @@ from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.rare.events import IN_QUEUE, IN_SYSTEM, LOSS, SOJOURN, Event
 from queuecheck.simulation.rare.hazards import Hazard
-from queuecheck.simulation.rare.tables import NONE, Layout
+from queuecheck.simulation.rare.sources import Sources, deadlines_of, sources_of, timed
+from queuecheck.simulation.rare.tables import Layout
 
 COUNTS = 3
 GRADES = 256  # of each count, of the age, and of the phases' pace
@@ -33,20 +35,20 @@ _UNLIKE = 1.5  # the ratio of mean services from which the slowest type is count
 _OFTEN, _SELDOM = 0.1, 0.005  # shares of the services: where one long service may well be the cause, and elsewhere
 _PAST_ENOUGH = 6.0  # in hazard, beyond a service that alone brings the event about
 _FARTHEST = 46.0  # the hazard of a chance of 1e-20
-_MOSTLY_OVER = 5.0  # the hazard at which 99% have given up
 
 
 class Levels(NamedTuple):
     counted: Array  # [count, station, type]: 1 for those in it. The first count is the event's own, if it has one.
     grades: Array  # [count, its value]
     age: int
-    aged: Array  # [station, type]: 1 for those whose age matters
+    aged: Array  # [station, type]: what the age is multiplied by; 0 where it does not matter
     in_order: bool  # whether the first of them in the line is the oldest there
     ages: Array  # where each grade of the age, or of the work, ends; the last is infinite
     oldest: float  # an age a little beyond the event's
     boosts: Array  # [law]: how often the recursion draws a long service on purpose, and up to what hazard
     paces: Array  # [phase]; the sum over the inputs, rounded down, is a level
     rarities: Array  # the same
+    sources: Sources
 
 
 def levels_of(metric: Metric, event: Event, layout: Layout) -> Levels:
@@ -69,9 +71,13 @@ def levels_of(metric: Metric, event: Event, layout: Layout) -> Levels:
         if stations[0].time == "discrete":  # so that a grade is passed at the end of a slot
             ages = np.unique(np.floor(ages)) + 1
     in_order = age != TRAVELLED and all(station.discipline != "preemptive" for station in stations)
-    by_age = age, aged.astype(np.int64), in_order, np.append(ages, np.inf), _BEYOND * oldest
+    sources = sources_of(event, layout)
+    if sources.deadlines_differ:  # each age counts as a share of its own deadline
+        deadlines = deadlines_of(event, layout)
+        aged, in_order = np.where(deadlines > 0, oldest / np.where(deadlines > 0, deadlines, 1), 0), False
+    by_age = age, aged.astype(float), in_order, np.append(ages, np.inf), _BEYOND * oldest
     boosts = np.array([_boost(hazard, oldest) for hazard in layout.hazards])
-    return Levels(counted, grades, *by_age, boosts, *_phases(layout))
+    return Levels(counted, grades, *by_age, boosts, *_phases(layout), sources)
 
 
 def _boost(law: Hazard, oldest: float) -> tuple[float, float]:
@@ -84,16 +90,10 @@ def by_workload(event: Event, layout: Layout) -> bool:
     station = layout.system.stations[0]
     if not layout.system.is_lone or station.rules or station.capacity or station.correlated:
         return False
-    if event.quantity >= IN_SYSTEM or (event.quantity == LOSS and not _timed(event, layout)):
+    if event.quantity >= IN_SYSTEM or (event.quantity == LOSS and not timed(event, layout).any()):
         return False
     oldest = _age(event, layout, np.zeros(1, int))[1]
     return oldest > (station.servers > 1) * float(station.rates @ station.mean_services) / station.arrivals.rate
-
-
-def _timed(event: Event, layout: Layout) -> list[np.void]:
-    """The kinds of customer who are meant, and whose chance of giving up depends on their age."""
-    kinds = layout.tables.kinds[(event.subject > 0) & (layout.tables.kinds["patience"] != NONE)]
-    return [kind for kind in kinds if not layout.hazards[kind["patience"]].memoryless]
 
 
 def _all_types(event: Event) -> Array:
@@ -114,9 +114,9 @@ def _age(event: Event, layout: Layout, here: Array) -> tuple[int, float]:
     if LOSS < event.quantity < IN_SYSTEM:
         kind = TRAVELLED if event.end_to_end else STAYED if event.quantity == SOJOURN else WAITED
         return kind, max(event.above, 0.0)
-    if event.quantity == LOSS and (timed := _timed(event, layout)):
-        longest = max(float(layout.hazards[kind["patience"]].age_at(_MOSTLY_OVER)) for kind in timed)
-        return WAITED if all(kind["patient_in_service"] for kind in timed) else STAYED, longest
+    if event.quantity == LOSS and (hurried := timed(event, layout)).any():
+        only_in_line = layout.tables.kinds["patient_in_service"][hurried].all()
+        return WAITED if only_in_line else STAYED, float(deadlines_of(event, layout).max())
     last_change = max(float(layout.system.stations[i].thresholds[-1]) for i in here)
     return WAITED if last_change else NO_AGE, last_change
 

@@ -8,13 +8,17 @@ from queuecheck.model.forms import marked_of
 from queuecheck.model.markov import off_diagonal
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov
 from queuecheck.model.system import Station, System
+from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.periodic import period_of
+from queuecheck.simulation.rare.events import LOSS
+from queuecheck.simulation.rare.hazards import CERTAIN, Hazard
 from queuecheck.simulation.rare.splitter import Splitter
 from queuecheck.simulation.rare.state import MOST_PRESENT, opening
-from queuecheck.simulation.rare.tables import NONE, streams_of
+from queuecheck.simulation.rare.tables import NONE, Layout, streams_of
 
 _LARGEST_LAW = 100  # phases; tabulating a law takes a thousand matrix exponentials
 _LARGEST_CHAIN = 300  # phases of a stream, or of a correlated service
+_HAZARDS = np.linspace(0, CERTAIN / 2, 801)  # the grid on which one time is raced against another
 
 
 def uncovered(system: System) -> str | None:
@@ -88,6 +92,9 @@ def rarest_step(splitter: Splitter) -> float:
     if not splitter.by_workload:  # a customer of a rare type, or on a rare route, looks at first like any other
         rates, routes = np.array([station.rates for station in layout.system.stations]), layout.system.routes
         chances += [float(rates[rates > 0].min() / rates.sum()), float(routes[routes > 0].min(initial=1))]
+        chances += _rare_steps_of_rare_customers(layout, rates / rates.sum())
+        if splitter.event.quantity == LOSS and splitter.event.subject.any(axis=1).sum() > 1:
+            chances += _meetings(splitter)
     for station in layout.system.stations:
         service = float(station.mean_services.min())
         chances += [1 - chance for chance in station.baulking if chance < 1]
@@ -96,3 +103,53 @@ def rarest_step(splitter: Splitter) -> float:
         if station.time == "discrete":  # where patience is scored by its outcome
             chances += [service / limit.distribution.mean for limit in station.patience if limit]
     return min([*chances, 1.0])
+
+
+def _rare_steps_of_rare_customers(layout: Layout, shares: Array) -> list[float]:
+    """``shares[station, type]`` of all visits. A rare atom in the law of a rare type is rare twice over."""
+    chances = []
+    for kind, share in zip(layout.tables.kinds[shares > 0], shares[shares > 0], strict=True):
+        patience = [kind["patience"]] if kind["patience"] != NONE else []
+        own = [*layout.tables.steps["law"][kind["first_step"] : kind["last_step"]], *patience]
+        chances += [float(share) * layout.hazards[law].rarest_step for law in own]
+    return chances
+
+
+def _meetings(splitter: Splitter) -> list[float]:
+    """For each station that can lose, roughly the chance in a step that somebody comes during a service there.
+
+    No level leads up to that. If it is rare, the tours find the losses of the other stations and not this one's.
+    """
+    layout, system = splitter.layout, splitter.layout.system
+    visits = sum(station.arrivals.rate for station in system.stations)
+    services = [
+        [
+            layout.hazards[step["law"]]
+            for kind in kinds
+            for step in layout.tables.steps[kind["first_step"] : kind["last_step"]]
+        ]
+        for kinds in layout.tables.kinds
+    ]
+    chances = []
+    for at, station in enumerate(system.stations):
+        if not station.can_lose():
+            continue
+        chance = min(float(station.rates @ station.mean_services), 1.0)  # if they came at random
+        streams = [chain for chain in layout.streams if chain.station == at]
+        feeders = np.flatnonzero(system.routes[:, :, at].any(axis=0)).tolist()
+        gaps: list[Hazard] = []  # the laws of which one must run out between two arrivals
+        if len(streams) == 1 and not feeders and len(streams[0].shares) == 1:
+            gaps = [layout.hazards[layout.tables.phases["law"][streams[0].first]]]
+        elif len(feeders) == 1 and not streams and system.stations[feeders[0]].servers == 1:
+            gaps = services[feeders[0]]
+        races = [_outlasts(service, gap) for service in services[at] for gap in gaps]
+        chances.append(min(chance, max(races, default=0.0) or 1.0) * station.arrivals.rate / visits)
+    return chances
+
+
+def _outlasts(service: Hazard, gap: Hazard) -> float:
+    """P(service > gap), as the mean over the service of the gap's distribution function just before it."""
+    times = np.nextafter(service.age_at((_HAZARDS[1:] + _HAZARDS[:-1]) / 2), 0)
+    times = np.floor(times) if gap.slotted else times
+    hazards = times / (gap.scale or np.finfo(float).eps) if gap.memoryless else np.interp(times, gap.x, gap.H)
+    return float(np.diff(np.exp(-_HAZARDS)) @ np.expm1(-hazards))
