@@ -60,7 +60,7 @@ def _verdict(scenario: ScenarioResult, name: str) -> str:
 
 def _load(box: _Box) -> str:
     if box.load is None:
-        return "\u221e servers" if box.is_infinite else "load unknown"
+        return "\u221e servers" if box.is_infinite else "load ?"
     return f"load {box.load:.{4 if 0.995 <= box.load < 1.005 else 3 if box.load >= 1 else 2}g}"
 
 

@@ -15,13 +15,14 @@ from queuecheck.model.markov import reachable
 from queuecheck.model.metrics import Metric
 
 Ask = Callable[[int, Metric], Bounded]  # a metric of one station, from whichever solver gives it
+IsSolved = Callable[[int], bool]  # whether a solver has found that station's steady state
 
 _ACCURACY = 1e-12  # of the traffic equations, for each visit that a customer pays
 _SUM_ACCURACY = 1e-7  # what a rate that is added up from the stations' is held to
 
 
-def of_station(layout: Layout, i: int) -> Findings:
-    """The rates at a station that nobody is lost on the way to, or chooses the way to."""
+def of_station(layout: Layout, i: int, is_solved: IsSolved) -> Findings:
+    """The rates at a station that nobody is lost on the way to, or chooses the way to, or may pile up before."""
     layout.stations[i].require_steady("flow balance")
     if layout.population:
         raise UnsupportedError("the rates of a closed network do not follow from its routes")
@@ -29,6 +30,7 @@ def of_station(layout: Layout, i: int) -> Findings:
     before = np.flatnonzero(reachable(layout.links.T, layout.links[:, i])).tolist()
     if any(layout.can_lose(j, k) or (k, j) in layout.shortest for j in before for k in layout.visitors(j)):
         raise UnsupportedError("its rate of arrival does not follow from the routes")
+    _require_stable(layout, before, is_solved)
 
     def rate(k: int | None) -> float:
         return float(rates[layout.chosen(k)].sum())
@@ -37,14 +39,23 @@ def of_station(layout: Layout, i: int) -> Findings:
         return float((rates * station.mean_services)[layout.chosen(k)].sum() / station.full_speed)
 
     quantities: Quantities = {"arrival_rate": rate, "load": load}
-    if not any(layout.can_lose(i, k) for k in layout.visitors(i)):
+    keeps_up = i not in layout.may_be_overloaded or is_solved(i)
+    if keeps_up and not any(layout.can_lose(i, k) for k in layout.visitors(i)):
         quantities |= {"throughput": rate, "loss": lambda k: 0.0, "interdeparture": lambda k: MeanOnly(1 / rate(k))}
         if not (layout.can_be_blocked(i) or station.depends_on_wait or station.speeds or station.speed_by_busy):
             quantities["utilization"] = load
     return Findings(quantities, residual=0.0, accuracy=_ACCURACY * layout.most_visits)
 
 
-def of_whole(layout: Layout, ask: Ask) -> Findings:
+def _require_stable(layout: Layout, places: Iterable[int], is_solved: IsSolved) -> None:
+    """What comes in goes out only if the stations keep up."""
+    for i in sorted(set(places).intersection(layout.may_be_overloaded)):
+        if not is_solved(i):
+            name = layout.stations[i].name
+            raise UnsupportedError(f"only a simulation can tell whether the station {name!r} keeps up")
+
+
+def of_whole(layout: Layout, ask: Ask, is_solved: IsSolved) -> Findings:
     """The whole network's means and rates, added up from its stations'."""
     layout.stations[0].require_steady("flow balance")
 
@@ -60,6 +71,7 @@ def of_whole(layout: Layout, ask: Ask) -> Findings:
 
     def throughput(k: int | None) -> float:
         if not any(layout.can_lose(i, own) for i, own in visits(k)):
+            _require_stable(layout, (i for i, _ in visits(k)), is_solved)
             return arrival_rate(k)
         leaving = ((layout.exits[own, i], i, own) for i, own in visits(k) if layout.exits[own, i])
         return _accurate(_sum(_times(share, ask(i, Metric("throughput", own + 1))) for share, i, own in leaving))

@@ -90,6 +90,13 @@ class NetworkEvaluation:
     def _at(self, i: int, metric: Metric) -> Bounded:
         return self._first(i, metric, Evaluation.bounded)
 
+    def _is_solved(self, i: int) -> bool:
+        for attempt in (attempt for attempt in self._attempts(i) if attempt.method != BALANCE):
+            with suppress(UnsupportedError):
+                attempt.findings()
+                return True
+        return False
+
     def _first(self, i: int | None, metric: Metric, ask: Callable[[Evaluation, Metric], Answer]) -> Answer:
         if i is not None and metric.type and metric.type - 1 not in self._layout.visitors(i):
             raise UnsupportedError("no customer of this type comes to this station")
@@ -117,7 +124,7 @@ class NetworkEvaluation:
         else:
             yield Attempt(CHAIN, station, lambda: self._by_chain(members, members.index(i)))
         if self._method is None:
-            yield Attempt(BALANCE, station, partial(balance.of_station, layout, i))
+            yield Attempt(BALANCE, station, partial(balance.of_station, layout, i, self._is_solved))
 
     def _of_whole(self) -> Iterator[Attempt]:
         layout, outline = self._layout, self._system.outline
@@ -126,7 +133,7 @@ class NetworkEvaluation:
             yield Attempt(PRODUCT_FORM, outline, OpenForm(layout).of_whole)
         everybody = tuple(range(len(layout.stations)))
         by_chain = Attempt(CHAIN, outline, lambda: self._by_chain(everybody, None))
-        by_balance = Attempt(BALANCE, outline, partial(balance.of_whole, layout, self._at))
+        by_balance = Attempt(BALANCE, outline, partial(balance.of_whole, layout, self._at, self._is_solved))
         if self._method == PRODUCT_FORM:
             yield by_balance
         elif self._method or any(len(layout.depends_on(i)) == len(everybody) for i in everybody):

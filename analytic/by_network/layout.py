@@ -89,6 +89,23 @@ class Layout:
             if self.flows[k, i]
         )
 
+    @cached_property
+    def may_be_overloaded(self) -> list[int]:
+        """The stations that can be unstable though the routes give them a load below 1.
+
+        Blocking takes time from a server, a choice of the shortest may send more one way than an even split does, and
+        types with services of their own can starve each other on a loop (Rybko and Stolyar).
+        """
+        chosen = sorted({i for choices in self.shortest.values() for i in choices})
+        is_behind_a_choice = reachable(self.links, self.links[chosen].any(axis=0))
+        starves = self._loops & [not station.shares_service for station in self.stations]
+        return [
+            i
+            for i, station in enumerate(self.stations)
+            if station.capacity is None and not all(station.patience) and not self.population
+            if self.can_be_blocked(i) or (not station.infinite and (is_behind_a_choice[i] or starves[i]))
+        ]
+
     def on_loop(self, i: int) -> bool:
         return bool(self._loops[i])
 

@@ -17,6 +17,7 @@ from queuecheck.model.values import Array
 from queuecheck.model.visits import Entering
 from queuecheck.simulation.drawing.arrivals import Arrivals, arrivals
 from queuecheck.simulation.drawing.clock import Clock, network_clock
+from queuecheck.simulation.drawing.journeys import journey_rarity
 from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, SemiMarkovTimes, Take, rarity
 from queuecheck.simulation.drawing.streams import CHUNK, Supplies, running_sum
 
@@ -94,6 +95,7 @@ class NetworkStreams:
         shares, means = rates / rates.sum(), np.array([station.mean_services for station in stations])
         stays = means / np.maximum([[1 - station.load] for station in stations], _LEAST_SLACK)
         found = [rarity(shares.ravel(), stays.ravel() / stays.max())]  # a seldom visited station with long stays
+        found.append(journey_rarity(self.system, stays))
         if self._outside:
             found.append(self.arrivals.slowness * rates.sum() / self._outside.rate)
         for number, draws in self._pools.values():

@@ -58,7 +58,8 @@ def pilot(runs: Runs, seed: Seed, budget: int, compiled: bool) -> tuple[Pilot, A
 
     present, traps = series.present(), np.array([trap_level(station) or 0 for station in system.stations])
     crowd, episodes = _crowd(system, present, traps), []
-    usual = np.median(present, axis=0)
+    # Each count includes whoever has just come, and in a regular line that can be at the same station in every block.
+    usual = np.median(present, axis=0) + (0 if system.population else 1)
     for number in range(_TRAP_RUNS if traps.any() else 1):
         limit = max(min(budget - spent, budget // 20), SHORTEST, 2 * pace.warm_up)
         chunks = runs.run(seed.child(2 + number), itertools.repeat(runs.chunk), compiled, calm._replace(crowd=crowd))

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable
 
 from queuecheck.model import metrics
-from queuecheck.model.metrics import Metric
+from queuecheck.model.metrics import COUNTS, TIMES, Metric
 from queuecheck.model.system import Station
 
 Exact = Callable[[Metric], float | None]
 
 _MOST_STATIONS = 20  # the busiest so many get a check of their own
 _MOST_DRAWN = 4
+_MOST_NAMED = 8
 _SELDOM = 0.001  # too few of those who are lost this rarely would ever be seen to measure their wait
 
 
@@ -37,6 +38,19 @@ def _is_worth_checking(metric: Metric, exact: Exact) -> bool:
     if metric == loss:  # a station that blocks has a capacity, and may still lose nobody
         return exact(loss) != 0
     return metric.statistic != "var" or metric.quantity == "interdeparture"
+
+
+def left_out(outline: Station, checked: Iterable[Metric]) -> tuple[str, ...]:
+    """For a network without claims, a note that names the stations about whose lines a pass says nothing."""
+    covered = {metric.station for metric in checked if metric.quantity in TIMES + COUNTS}
+    names = [repr(station.name) for station in outline.parts if station.name not in covered]
+    if not names:
+        return ()
+    listed = ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")
+    return (
+        f"No wait or number present is checked at {len(names)} of the {len(outline.parts)} stations: {listed}. "
+        f"Without claims, the checks cover what a solver gives, at the {_MOST_STATIONS} busiest stations at most.",
+    )
 
 
 def drawn(checked: Iterable[Metric]) -> list[Metric]:

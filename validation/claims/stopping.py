@@ -11,6 +11,7 @@ from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.measuring.plan import as_measured
 from queuecheck.simulation.pilot import REGIMES
 from queuecheck.simulation.workers import Workers
+from queuecheck.validation.claims import network_agenda
 from queuecheck.validation.claims.agenda import Agenda, agenda, station_loads
 from queuecheck.validation.curves import simulated_curves
 from queuecheck.validation.rare.tails import CheckedTails
@@ -99,6 +100,7 @@ def check_scenario(
     checks = tuple(_with_whole_cost(check, run, doubt) for check in checks)
     return replace(
         described(scenario, todo),
+        notes=notes_on(scenario, todo),
         checks=checks,
         conservation=tuple(Conservation(law.name, law.violation, "pass" if law.holds else "fail") for law in run.laws),
         customers=run.customers,
@@ -185,6 +187,13 @@ def judge_all(
         judge(expected, found[metric], samples[metric].customers, HEAVY if sample.is_heavy(metric) else doubt, strict)
         for metric, expected in todo.items
     )
+
+
+def notes_on(scenario: Scenario, todo: Agenda) -> tuple[str, ...]:
+    """Why there is no solution, or which stations the default checks of a network leave out."""
+    if todo.refusal:
+        return (todo.refusal,)
+    return () if scenario.claims else network_agenda.left_out(outline_of(scenario.queue), todo.metrics)
 
 
 def described(scenario: Scenario, todo: Agenda) -> ScenarioResult:

@@ -59,6 +59,7 @@ def check_day(
     checks = _judged(todo, sample, alpha / scenarios, doubt, settings.strict)
     return replace(
         stopping.described(scenario, todo),
+        notes=stopping.notes_on(scenario, todo),
         checks=tuple(_with_whole_cost(check, run, least) for check in checks),
         conservation=tuple(Conservation(law.name, law.violation, "pass" if law.holds else "fail") for law in run.laws),
         customers=run.customers_in(run.days),

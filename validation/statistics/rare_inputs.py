@@ -15,6 +15,7 @@ from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.clock import leaves
 
 LONG = 25  # means; no run is long enough for an exponential to exceed this
+LONG_SPELL = 4  # means; up to order 8, this length has larger powers than an exponential one has moments
 _OFTEN = 10  # times the rate of what may be missed; a value that is exceeded this often has been seen
 _SMALL_SHARE = 1e-4  # of the time; nothing is decided before a phase with more than this has been seen often
 _APART = 1.5  # times the longest value seen; a listed value this much longer is no mere continuation of the tail

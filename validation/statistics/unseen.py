@@ -22,10 +22,9 @@ from queuecheck.simulation.drawing.clock import leaves
 from queuecheck.simulation.drawing.starts import BusyServers
 from queuecheck.simulation.pilot import Episode
 from queuecheck.validation.statistics import rare_inputs
-from queuecheck.validation.statistics.rare_inputs import LONG, gap_laws, unseen_from
+from queuecheck.validation.statistics.rare_inputs import LONG, LONG_SPELL, gap_laws, unseen_from
 
 _ENDLESS = 10**6  # places; a room this large does not tame a heavy tail within any run
-_LONG_SPELL = 4  # means; up to order 8, this length has larger powers than an exponential one has moments
 _RATES = ("arrival_rate", "throughput", "load", "utilization")
 
 
@@ -150,7 +149,7 @@ class Unseen:
     def _from_batches(self, metric: Metric, size: float, missed: float) -> float:
         sizes, rates = self._batches
         rare = np.cumsum(rates) <= missed
-        return self._from_surges(metric, size, sizes[rare], rates[rare]) if rare.any() else 0.0
+        return self.from_surges(metric, size, sizes[rare], rates[rare]) if rare.any() else 0.0
 
     @cached_property
     def _phases(self) -> list[tuple[rare_inputs.PhaseFlows, bool]]:
@@ -165,13 +164,13 @@ class Unseen:
         for flows, serves in self._phases:
             if spell := flows.spell(missed):
                 line = spell.length / float(self._station.mean_services.min()) if serves else spell.events
-                found += self._from_surges(metric, size, np.array([_LONG_SPELL * line]), np.array([spell.rate]))
+                found += self.from_surges(metric, size, np.array([LONG_SPELL * line]), np.array([spell.rate]))
                 if metric.quantity == "interdeparture":
-                    per_gap = spell.rate / rate * (_LONG_SPELL * spell.length) ** _order(metric)
+                    per_gap = spell.rate / rate * (LONG_SPELL * spell.length) ** _order(metric)
                     found += per_gap * (rate**2 if metric.statistic == "lag" else 1)
         return found
 
-    def _from_surges(self, metric: Metric, size: float, sizes: Array, rates: Array) -> float:
+    def from_surges(self, metric: Metric, size: float, sizes: Array, rates: Array) -> float:
         """Lines of these sizes appear at once, at these rates. Whoever comes before one has drained waits as long."""
         station, rate = self._station, self._station.arrivals.rate
         own_rate = station.rates[metric.type - 1] if metric.type else rate
@@ -181,7 +180,8 @@ class Unseen:
         admitted = np.minimum(sizes, station.capacity or math.inf)
         service = float(station.mean_services.max())
         wait = 0 * sizes if station.infinite else admitted * service / station.full_speed
-        slack = 1.0 if station.infinite else max(1 - station.load, 0.05 if station.can_lose() else 0.0)
+        is_offered = station.can_lose() or station.load >= 1  # a load that says little about the time left over
+        slack = 1.0 if station.infinite else max(1 - station.load, 0.05 if is_offered else 0.0)
         aftermath = float(rates @ (service + wait)) / slack  # a share of the time
         if _order(metric) == 0:
             return brought + aftermath
