@@ -10,12 +10,14 @@ from queuecheck.fitting.arrivals.schedule import Schedule
 from queuecheck.fitting.stations.speeds import Speeds, fit_speeds
 from queuecheck.fitting.stations.staffing import nearest_shifts, staffed_stations
 from queuecheck.model.records import SERVED, Records, joined
+from queuecheck.model.rules import Discipline
 from queuecheck.model.system import INFINITE
 from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log
 from queuecheck.reading.samples import Arrivals
 from queuecheck.validation.logs.explaining import stations_that_explain
 from queuecheck.validation.logs.history import History
+from queuecheck.validation.logs.order import order_breaches
 from queuecheck.validation.logs.replay import histories_of, replay
 from queuecheck.validation.logs.rules import Rules, longest_service_seen
 from queuecheck.validation.logs.shifts import Shifts
@@ -27,6 +29,7 @@ _FEW_WAITS = 30
 _FAIR_SHARE, _FAIR_ROWS = 0.5, 100  # a log is used whole if cutting its biased edges would leave less than this
 _FEW_SLOTS = 20  # in a mean stay; with more, slotted and continuous time hardly differ
 _EXACT = 1e-7  # of a mean stay; a finer tick is floating point's
+_PLAIN_ORDERS: tuple[Discipline, ...] = ("fcfs", "lcfs", "priority")
 _NO_STATION = (
     "no fixed servers, room and discipline explain the whole log; perhaps the staffing changes, servers pause between "
     "customers, or customers are missing from it"
@@ -108,13 +111,18 @@ def _order_doubts(possible: list[Rules], has_types: bool) -> list[str]:
 
 
 def _nearest(histories: list[History], log: Log, shifts: Shifts | None) -> Rules:
-    """As many servers as were usually busy while somebody waited, and the room at which rejections usually came."""
+    """As many servers as were usually busy while somebody waited, and the room at which rejections usually came.
+
+    The order of service shows whatever the servers are. It is first come, first served unless another fits every row.
+    """
     busy = np.concatenate([run.possibly_busy.at((run.arrival + run.start)[run.waited] / 2) for run in histories])
     found = np.concatenate([run.found_on_arrival()[1][~run.admitted] for run in histories])
     servers = max(1, int(np.median(busy)) if len(busy) else max(run.surely_busy.most for run in histories))
     servers = int(max(shifts.staffing.values)) if shifts else servers
     room = max(servers, int(np.median(found))) if len(found) else None
-    return Rules(servers, room, longest_service=longest_service_seen(log), shifts=shifts, horizon=log.horizon)
+    rules = Rules(servers, room, longest_service=longest_service_seen(log), shifts=shifts, horizon=log.horizon)
+    orders = (replace(rules, discipline=discipline) for discipline in _PLAIN_ORDERS)
+    return next((tried for tried in orders if not any(any(order_breaches(run, tried)) for run in histories)), rules)
 
 
 def _without_waits(histories: list[History], rules: Rules, doubts: list[str]) -> Rules:

@@ -234,3 +234,10 @@ def test_a_change_of_clock_while_somebody_is_there_moves_nobody():
     arrival = pd.Series(pd.date_range("2026-11-01", periods=40, freq="10min", tz="America/New_York"))
     log = pd.DataFrame({"arrival": arrival.astype(str), "wait": 0, "service_time": 7})
     assert np.diff(read_log(qc.Trace(log, time_unit="min")).runs[0].records.arrival) == pytest.approx(10)
+
+
+def test_priorities_come_back_though_servers_pause_between_customers():
+    log = traces.log_of(station(discipline="priority", **TWO_TYPES), 2000)
+    log["departure"] -= 0.2 * (log.departure - log.service_start)
+    visits = visits_of(read_log(qc.Trace(log[["arrival", "service_start", "departure", "type"]])), None)
+    assert (visits.rules.discipline, "servers pause" in visits.warnings[0]) == ("priority", True)
