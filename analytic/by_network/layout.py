@@ -97,7 +97,7 @@ class Layout:
         types with services of their own can starve each other on a loop (Rybko and Stolyar).
         """
         chosen = sorted({i for choices in self.shortest.values() for i in choices})
-        is_behind_a_choice = reachable(self.links, self.links[chosen].any(axis=0))
+        is_behind_a_choice = reachable(self.links, self.links[chosen].sum(axis=0))
         starves = self._loops & [not station.shares_service for station in self.stations]
         return [
             i

@@ -116,7 +116,7 @@ class NetworkUnseen:
     def _long_blocks(self) -> dict[int, tuple[float, float]]:
         """By station: how often at most it is blocked for as long as very many take to come, and for how long."""
         system, found = self._system, dict[int, tuple[float, float]]()
-        for i, j in np.argwhere(system.routes.any(axis=0) & [station.blocks for station in system.stations]).tolist():
+        for i, j in np.argwhere(self._blocked_by).tolist():
             before, full = system.stations[i], system.stations[j]
             length = float(full.mean_services[full.rates > 0].max()) / full.full_speed
             if length * before.arrivals.rate > rare_inputs.LONG * before.servers:
@@ -124,13 +124,18 @@ class NetworkUnseen:
                 found[i] = rate + float(before.rates @ system.routes[:, i, j]), max(longest, length)
         return found
 
+    @cached_property
+    def _blocked_by(self) -> Array:
+        """From x to: whether a route leads that way to a station that blocks."""
+        blocks = np.array([station.blocks for station in self._system.stations])
+        return np.asarray((self._system.routes.sum(axis=0) > 0) & blocks)
+
     def _holding_up(self, metric: Metric) -> list[int]:
         """The stations at which a line shows in the metric: its own, and those that can block it."""
         system = self._system
         if metric.station is None:
             return list(range(len(system.stations)))
-        blocked_by = system.routes.any(axis=0) & [station.blocks for station in system.stations]
-        return np.flatnonzero(reachable(blocked_by, np.array(system.names) == metric.station)).tolist()
+        return np.flatnonzero(reachable(self._blocked_by, np.array(system.names) == metric.station)).tolist()
 
     @cached_property
     def _sources(self) -> list[_Source]:
