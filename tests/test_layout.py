@@ -10,10 +10,11 @@ from tests.support.commands import ROOT
 BUILD = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
 FOLDERS = BUILD["package-dir"]
 STANDARD = {"_asdict", "_exit", "_fields", "_make", "_replace"}
+OF_LOKY_AND_NUMBA = {"_flags", "_impl", "_source_stamp"}
 
 
 def is_private(name):
-    return name.startswith("_") and not name.startswith("__") and name not in STANDARD
+    return name.startswith("_") and not name.startswith("__") and name not in STANDARD | OF_LOKY_AND_NUMBA
 
 
 @pytest.mark.parametrize("folder", FOLDERS.values())

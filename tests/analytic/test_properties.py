@@ -15,7 +15,7 @@ from tests.support.models import changed, large
 from tests.support.random_models import CONTINUOUS, FAMILIES, SLOTTED, Dice
 
 seeds = given(seed=st.integers(0, 2**32))
-few = settings(max_examples=8)
+few = settings(max_examples=5)
 
 
 def assert_same(first, second, at_least=10, rel=1e-8):

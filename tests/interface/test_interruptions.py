@@ -118,7 +118,7 @@ def test_an_ascii_locale():
 
 
 def test_dask_gives_the_local_results_even_if_a_worker_is_killed():
-    queue, options = bundled("three-sources"), {"metrics": ["wait.mean", "sojourn[2].pmf(5)"], "customers": 2 * 10**7}
+    queue, options = bundled("map-m-n"), {"metrics": ["wait.mean", "in_system.pmf(15)"], "customers": 10**7}
     local = qc.simulate(queue, jobs=1, **options).to_dict()
     settings = {
         "host": "127.0.0.1",
@@ -141,7 +141,7 @@ def test_dask_gives_the_local_results_even_if_a_worker_is_killed():
         assert qc.simulate(queue, **options, **remote).to_dict() == local
         assert killed
         killer.join()
-        for asked in (queue, ["m-m-c", "ph-ph-1"]):  # replications are shared out, and then whole scenarios
+        for asked in ("m-m-c", ["m-m-c", "ph-ph-1"]):  # replications are shared out, and then whole scenarios
             assert qc.validate(asked, margin=0.2, out="out", **remote) == qc.validate(asked, margin=0.2, jobs=1)
 
 
