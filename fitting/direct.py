@@ -32,6 +32,8 @@ def phase_type(samples: ArrayLike, order: int | None) -> PH:
         return likeliest_law(times if times.all() else sample.smoothed(), _checked_order(order)).gap_law()
     fitted = fit_law(sample)
     law = fitted.chain.gap_law()
+    for warning in fitted.warnings:
+        warn(f"samples: {warning}")
     if not sample.misfit(law).within(USABLE):
         warn(
             f"samples: no phase-type law that was tried is close. The nearest, of order {len(law.T)}, has "

@@ -241,3 +241,8 @@ def test_priorities_come_back_though_servers_pause_between_customers():
     log["departure"] -= 0.2 * (log.departure - log.service_start)
     visits = visits_of(read_log(qc.Trace(log[["arrival", "service_start", "departure", "type"]])), None)
     assert (visits.rules.discipline, "servers pause" in visits.warnings[0]) == ("priority", True)
+
+
+def test_fit_ph_warns_of_a_long_tail_as_fit_does():
+    with pytest.warns(qc.QueueCheckWarning, match="the tail is long"):
+        qc.fit_ph(np.append(np.random.default_rng(6).exponential(size=300), 60))
