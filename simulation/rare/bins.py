@@ -92,6 +92,8 @@ def grade_of_customers(run: Run) -> int:
         grade = grade * GRADES + grades[count, min(state.counts[count], grades.shape[1] - 1)]
     for i in range(state.head[0].serving):
         held += state.serving[i].rung
+    for i in range(state.head[0].first, state.head[0].last if run.levels.sources.displaces_long_services else 0):
+        held += state.line[i].rung * (state.line[i].law != NONE)  # it is still long while it waits to resume
     for i in range(len(state.servers)):
         held += state.servers[i].broken * (1 + state.servers[i].rung)
         slow |= state.servers[i].taken * run.levels.sources.slowness[i]

@@ -74,6 +74,8 @@ def levels_of(metric: Metric, event: Event, layout: Layout) -> Levels:
     sources = sources_of(event, layout)
     if sources.deadlines_differ:  # each age counts as a share of its own deadline
         deadlines = deadlines_of(event, layout)
+        last_changes = np.array([station.thresholds[-1] for station in system.stations])
+        deadlines = np.where(deadlines > 0, deadlines, event.subject * last_changes[:, None])  # or of that wait
         aged, in_order = np.where(deadlines > 0, oldest / np.where(deadlines > 0, deadlines, 1), 0), False
     by_age = age, aged.astype(float), in_order, np.append(ages, np.inf), _BEYOND * oldest
     boosts = np.array([_boost(hazard, oldest) for hazard in layout.hazards])

@@ -26,6 +26,7 @@ class Sources(NamedTuple):
     span: Array  # from there to the number at which it loses; 0 if it never does for that reason
     grades: Array  # within that span
     deadlines_differ: bool  # among those who are meant, of whom some may have none
+    displaces_long_services: bool  # whether one whose length is a level can be sent back to the line
     slotted: bool
 
 
@@ -37,7 +38,8 @@ def sources_of(event: Event, layout: Layout) -> Sources:
     deadlines = deadlines_of(event, layout)[event.subject > 0]
     differ = event.quantity == LOSS and deadlines.any() and (bool(several) or np.ptp(deadlines) > 0)
     grades = np.minimum(span, _TOWARDS_FULL)
-    return Sources(_slowness(layout), usual, span, grades, bool(differ), stations[0].time == "discrete")
+    displaces = bool(layout.watched) and any(station.discipline == "preemptive" for station in stations)
+    return Sources(_slowness(layout), usual, span, grades, bool(differ), displaces, stations[0].time == "discrete")
 
 
 def _losing_from(station: Station, usual: int) -> int:
