@@ -83,3 +83,10 @@ def test_the_interval_reaches_the_true_value(name):
         (check,) = qc.validate(model, {metric: true}, **SHORT).checks
     assert check.estimate < 0.8 * true, "the run must lack the rare event, or this tests nothing"
     assert check.verdict == "inconclusive" and check.high > true
+
+
+def test_common_services_that_a_deadline_cuts_off_are_not_taken_for_unseen_ones():
+    scenario = qc.load("delay-system")[1]
+    claims = {claim.metric: claim.value for claim in scenario.claims if claim.metric == "sojourn.pmf(2)"}
+    assert scenario.parameters == {"a": 200}
+    assert qc.validate(scenario.queue, claims, margin=0.1, max_customers=10**7, jobs=1).verdict == "pass"

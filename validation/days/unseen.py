@@ -33,7 +33,7 @@ class Hazards:
         self._outline = outline = system.outline or system.lone_station
         assert outline.day
         self._day = outline.day
-        self._straggling = {station.name: _straggling(station) for station in system.stations}
+        self._straggling: dict[str | None, float] = {station.name: _straggling(station) for station in system.stations}
         self._closed = max(map(_longest_closure, system.stations))
         self._steady: unseen.Unseen | NetworkUnseen | None = None
         self._stations = [_UpToHorizon(station) for station in system.stations] if self._day.horizon else []
@@ -98,7 +98,7 @@ class _UpToHorizon:
         self._customers = float(station.rates.sum()) * station.day.length
         self._holds = tails.holds(station, tails.holds_by_type(station))
         staffing = station.staffing.values if station.staffing else (station.servers,)
-        self._fewest = min(count for count in staffing if count)
+        self._fewest = int(min(count for count in staffing if count))
         self._is_trap = trap_level(replace(station, day=None)) is not None
         self._ends_closed = station.servers_at(station.day.length) == 0
         self.surges = Surges(station, self._fewest, _longest_closure(station))

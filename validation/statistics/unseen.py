@@ -73,12 +73,12 @@ class Unseen:
         x, slack = holds.x / slowest, max(1 - station.load, 0.05)
         # Under any other order, a customer may also wait for all the work that comes meanwhile.
         stretch = 1.0 if station.discipline == "fcfs" else 1 / slack
-        alone = (holds.rate <= missed) & (holds.x >= ordinary)
+        alone, excess = (holds.rate <= missed) & (holds.x >= ordinary), holds.rate / missed
         found = relative = 0.0
         if metric.quantity == "sojourn" or (metric.quantity in TIMES and station.discipline == "srpt"):
-            found += sum_beyond((x * stretch) ** order, holds.rate, alone) / (rate * share)  # their own stays
+            found += sum_beyond((x * stretch) ** order, holds.rate, alone, excess) / (rate * share)  # their own stays
         if not self._exact_start or metric.quantity == "load":  # the capacity that they would have taken
-            taken = sum_beyond(holds.x, holds.rate, alone) / holds.running[0]
+            taken = sum_beyond(holds.x, holds.rate, alone, excess) / holds.running[0]
             relative = taken * (1 if metric.quantity in _RATES else (order + 1) / slack)
         if self._exact_start and station.capacity == servers:  # the start has its share of them, and nobody waits
             return found, relative
@@ -88,8 +88,9 @@ class Unseen:
             # The share of time in which so many servers are each held for longer than x, and how often that begins.
             held = gammainc(needed, holds.running) if needed > 1 else holds.running
             begins = -np.gradient(held, holds.x) if needed > 1 else holds.rate
-            rare = (np.maximum.accumulate(begins[::-1])[::-1] <= missed) & (holds.x >= ordinary)
-            found += sum_beyond(self._while_blocked(metric, x * stretch, needed), held, rare)
+            excess = np.maximum.accumulate(begins[::-1])[::-1] / missed
+            rare = (excess <= 1) & (holds.x >= ordinary)
+            found += sum_beyond(self._while_blocked(metric, x * stretch, needed), held, rare, excess)
         return found, relative
 
     def _while_blocked(self, metric: Metric, x: Array, blocked: int) -> Array:
@@ -207,12 +208,18 @@ def _order(metric: Metric) -> int:
     return 2 if metric.statistic == "lag" else 0 if metric.statistic == "quantile" else metric.order
 
 
-def sum_beyond(effect: Array, weight_above: Array, counted: Array) -> float:
-    """The sum of the effects of the values from the first ``counted`` point of the grid up."""
+def sum_beyond(effect: Array, weight_above: Array, counted: Array, excess: Array | None = None) -> float:
+    """The sum of the effects of the values from the first ``counted`` point of the grid up.
+
+    The cell before that point counts too. ``excess`` says how many times as often as a run can miss them the values
+    above each point occur: where a deadline cuts a tail off, that cell holds common ones, of which only a few count.
+    """
     if not counted.any():
         return 0.0
     first = max(int(counted.argmax()) - 1, 0)
     weights = np.maximum(-np.diff(weight_above[first:]), 0)
+    if excess is not None:
+        weights[:1] /= max(excess[first], 1.0)
     return float(effect[first + 1 :][weights > 0] @ weights[weights > 0])
 
 
