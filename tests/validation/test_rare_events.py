@@ -32,6 +32,16 @@ def test_simulation_alone_confirms_a_small_value_and_refutes_its_double_and_half
     assert [(check.verdict, check.contradicted_by) for check in wrong] == [("fail", ("simulation",))] * 2
 
 
+def test_with_several_ways_to_the_event_splitting_refutes_only_values_that_are_too_low(no_solver):
+    arrivals = qc.Superposition([qc.Poisson(0.05), qc.Poisson(0.05)], separate_types=True)
+    queue = qc.Queue(time="continuous", arrivals=arrivals, service=qc.Exponential(1), capacity=9)
+    loss = 0.9 * 0.1**9 / (1 - 0.1**10)
+    claims = [qc.Claim("loss", loss * factor) for factor in (1, 2, 0.5)]
+    checks = qc.validate(queue, claims, max_customers=2 * 10**7, jobs=1).checks
+    assert [check.verdict for check in checks] == ["pass", "inconclusive", "fail"]
+    assert "may have missed a way" in checks[1].note
+
+
 @pytest.mark.parametrize("name", ["slotted, a deadline", "two types, preemptive"])
 def test_simulate_turns_to_splitting(name):
     model, metric = ORDINARY[name]

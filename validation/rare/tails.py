@@ -31,6 +31,7 @@ _WIDE = 0.2  # of an estimate: ``simulate`` narrows an interval that reaches fur
 _STEPS_FOR_A_CUSTOMER = 100  # the budget for splitting in ``simulate``, for each customer of its plain run
 
 DISAGREES = "splitting and the plain run disagree, so the levels miss a way to the event"
+MAY_MISS = "splitting finds less, but with several types, speeds or stations it may have missed a way to the event"
 
 
 class Tails:
@@ -91,6 +92,11 @@ class CheckedTails(Tails):
     def _is_small(self, metric: Metric, expected: Expectation) -> bool:
         return SMALLEST <= expected.value <= _LARGEST and is_upper_tail(metric, self._system)
 
+    def _has_many_ways(self) -> bool:
+        """A way that splitting misses makes its estimate too low, so here it must not refute a higher value."""
+        first, *others = self._system.stations
+        return bool(others or first.speeds) or first.types > 1
+
     def _plain_need(self, expected: Expectation, plain: Check, customers: int) -> int:
         """The customers with which the plain run would decide this without a solver; 0 if it has, or no run can."""
         alone = judge(replace(expected, exact=None), _interval_of(plain), customers).customers_needed
@@ -133,6 +139,8 @@ class CheckedTails(Tails):
     def _rejudged(self, metric: Metric, expected: Expectation, plain: Check, customers: int, alpha: float) -> Check:
         interval = _interval_of(plain)
         found = self._outcome(metric, alpha, interval.low, interval.high)
+        if not isinstance(found, str) and found.high < expected.value - expected.allowance and self._has_many_ways():
+            found = f"{MAY_MISS} (it finds {found.estimate:.2g})"
         if isinstance(found, str):
             return replace(plain, note="; ".join(filter(None, (plain.note, found))))
         check = judge(expected, found, customers, strict=self._settings.strict)
