@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from queuecheck.model import limits
 from queuecheck.model.errors import SimulationError
-from queuecheck.model.records import Records, joined
+from queuecheck.model.records import SERVED, Records, joined
 from queuecheck.model.values import Array
 from queuecheck.simulation import runs
 from queuecheck.simulation.drawing.sources import Seed
@@ -40,6 +41,7 @@ class Episode:
     customers: int
     present: int
     stay: float
+    gap_powers: tuple[float, ...] = ()  # the sums of the gaps between its departures, of their squares, and so on
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,9 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
     unfamiliar = None
     if trap and _visits(present, usual, trap) < _FAMILIAR:
         stay = max(episode.stay for episode in episodes)
-        unfamiliar = Episode(max(longest, pace.filling), max(episode.present for episode in episodes), stay)
+        most = max(episode.present for episode in episodes)
+        gap_powers = tuple(np.max([episode.gap_powers for episode in episodes], axis=0))
+        unfamiliar = Episode(max(longest, pace.filling), most, stay, gap_powers)
     warm_up += max(2 * (longest - pace.filling), 0)
     return Pilot(pace._replace(warm_up=warm_up), burst, None, unfamiliar, laws, spent, series.decay())
 
@@ -115,7 +119,7 @@ def _until_mixed(chunks: Iterator[Records], most: float, least: float) -> Series
 
 def _until_calm(chunks: Iterator[Records], burst: int, usual: float, limit: int) -> Episode | None:
     """Follow a congested start until no more than the usual number are present. None if it takes too long."""
-    presence, done, most, stay = Presence(), 0, 0, 0.0
+    presence, done, most, stay, gap_powers = Presence(), 0, 0, 0.0, np.zeros(limits.MOMENT)
     for records in chunks:
         present = presence.after(records, block=1)
         # A random instant finds the servers' first customers at time 0, and the burst comes after those.
@@ -126,8 +130,11 @@ def _until_calm(chunks: Iterator[Records], burst: int, usual: float, limit: int)
             max(stay, float((records.leave - records.arrival)[:end].max())),
         )
         done += end
+        gaps = np.diff(np.sort(records.leave[:end][records.fate[:end] == SERVED]))
+        with np.errstate(over="ignore"):
+            gap_powers += np.vander(gaps, limits.MOMENT + 1, increasing=True).sum(axis=0)[1:]
         if settled.any():
-            return Episode(done, most, stay)
+            return Episode(done, most, stay, tuple(gap_powers))
         if done > limit + burst:
             break
     return None

@@ -90,3 +90,10 @@ def test_common_services_that_a_deadline_cuts_off_are_not_taken_for_unseen_ones(
     claims = {claim.metric: claim.value for claim in scenario.claims if claim.metric == "sojourn.pmf(2)"}
     assert scenario.parameters == {"a": 200}
     assert qc.validate(scenario.queue, claims, margin=0.1, max_customers=10**7, jobs=1).verdict == "pass"
+
+
+def test_the_gaps_of_a_congested_spell_are_not_each_as_long_as_its_longest_stay():
+    queue = qc.load("delay-system")[2].queue
+    found = qc.simulate(queue, metrics="interdeparture.var", customers=2 * 10**6, jobs=1)["interdeparture.var"]
+    exact = qc.solve(queue)["interdeparture.var"]
+    assert 0.8 * exact < found.low <= exact <= found.high < 1.2 * exact

@@ -200,6 +200,8 @@ class Unseen:
             return share
         if metric.quantity in _RATES:
             return share * max(size, metric.scale(self._station))
+        if metric.quantity == "interdeparture" and metric.order and self._episode.gap_powers:
+            return share * max(self._episode.gap_powers[metric.order - 1] / self._episode.customers, size)
         level = self._episode.present if metric.quantity in COUNTS else self._episode.stay
         return share * max(float(level) ** metric.order, size)
 
