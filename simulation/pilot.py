@@ -65,14 +65,16 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
         lengths = runs.and_on([]) if start.burst else itertools.repeat(CHUNK)
         return (records for _, records in runs.run(streams, seed.child(number), lengths, compiled, start))
 
+    is_plain = station.servers <= _FEW_SERVERS and not (station.rules or station.can_lose() or station.depends_on_wait)
+    opening = runs.run(streams, seed.child(0, 0), _AUDITED_IF_PLAIN if is_plain else _AUDITED, compiled)
+    laws = conservation.audit(station, [records for _, records in opening])
     longest_pilot = _LONGEST_FROM_EQUILIBRIUM if busy.exact else _LONGEST
+    if not all(law.holds for law in laws):  # the run has failed already, and a broken engine may never settle
+        longest_pilot = SHORTEST
     series = _until_mixed(
         chunks(1, calm), min(0.8 * budget, longest_pilot), 0 if busy.exact else _SEEN * streams.slowness
     )
-    is_plain = station.servers <= _FEW_SERVERS and not (station.rules or station.can_lose() or station.depends_on_wait)
-    opening = runs.run(streams, seed.child(0, 0), _AUDITED_IF_PLAIN if is_plain else _AUDITED, compiled)
-    audited = [records for _, records in opening]
-    pace, laws, spent = series.pace(), conservation.audit(station, audited), series.customers + _CHECKS
+    pace, spent = series.pace(), series.customers + _CHECKS
     if busy.exact:  # there is nothing to forget, so replications are unbiased however long the queue remembers
         return Pilot(Pace(pace.memory, busy.warm_up + _SETTLING, mixed=True), 0, None, None, laws, spent)
     warm_up = pace.warm_up + busy.warm_up

@@ -1,7 +1,7 @@
 """Plant each fault in a copy of the package, and run a bundled suite on it until a scenario does not pass.
 
 The engines' cross-check is off, since it would catch a fault in one engine before the statistics had their turn.
-The copy has no compiled kernels, so each fault pays for compiling those that it runs, the event loop among them.
+A fault in a compiled file pays for compiling its kernels again.
 """
 
 import os
@@ -49,7 +49,7 @@ def first_to_notice(suspect: str) -> tuple[str, str, str]:
         suite = qc.load("stations")
     for scenario in sorted(suite, key=lambda scenario: scenario.name != suspect):
         try:
-            result = check_scenario(scenario, Settings(engine="compiled"), len(suite), Workers(None), lambda _: None)
+            result = check_scenario(scenario, Settings(engine="compiled"), len(suite), Workers(1), lambda _: None)
         except qc.QueueCheckError as error:
             return "error", scenario.name, str(error)
         if found := problems(qc.Report((result,))):
