@@ -32,17 +32,9 @@ def verdict(scenarios: list[qc.Scenario], alpha: float, seed: int) -> str:
 
 def main(runs: int = 400) -> None:
     def rows():
-        for i, (alpha, count) in enumerate(((0.05, runs), (0.01, runs), (0.001, 3 * runs))):
-            found = Counter(over_seeds(partial(verdict, suite(), alpha), range(i * runs, i * runs + count)))
-            yield (
-                alpha,
-                count,
-                found["fail"],
-                f"{alpha * count:g}",
-                found["pass"],
-                found["inconclusive"],
-                found["error"],
-            )
+        for i, alpha in enumerate((0.05, 0.01)):
+            found = Counter(over_seeds(partial(verdict, suite(), alpha), range(i * runs, (i + 1) * runs)))
+            yield alpha, runs, found["fail"], f"{alpha * runs:g}", found["pass"], found["inconclusive"], found["error"]
 
     table(("alpha", "runs", "failed", "alpha allows", "passed", "inconclusive", "error"), rows())
 

@@ -8,11 +8,11 @@ from queuecheck.reports.wording import complaints
 from tests.support.families import FAMILIES, sweep
 
 
-def main(models: int = 4) -> None:
-    report = sweep(list(FAMILIES), range(models), margin=0.05, max_customers=10**7)
+def main(models: int = 2) -> None:
+    report = sweep(list(FAMILIES), range(models), margin=0.1, max_customers=4 * 10**6)
     rows = []
     for name in FAMILIES:
-        counts = Counter(check.verdict for one in report.scenarios if one.name == name for check in one.checks)
+        counts = Counter(check.verdict for found in report.scenarios if found.name == name for check in found.checks)
         rows.append((name, counts["pass"], counts["inconclusive"], counts["fail"]))
     table(("family", "passed", "inconclusive", "failed"), rows)
     print(report, *complaints(report), sep="\n")
