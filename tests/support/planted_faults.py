@@ -43,8 +43,8 @@ FAULTS = {
     ),
     "solver: only one waiting customer can give up": Fault(
         "analytic/by_length/chain.py",
-        "self.quits_waiting * waiting)",
-        "self.quits_waiting * (waiting > 0))",
+        "self.quits_waiting * (levels - busy)",
+        "self.quits_waiting * (levels > busy)",
         "abandonment",
     ),
     "solver: a correlated service treated as a renewal process": Fault(
