@@ -12,7 +12,7 @@ import queuecheck as qc
 from benchmarks.harness import over_seeds, table
 from queuecheck.model.metrics import parse
 from queuecheck.validation.statistics.sample import Sample
-from tests.support.models import bundled, mmc, two_streams
+from tests.support.models import bundled, mmc
 
 CUSTOMERS, LEVELS = 1_500_000, (0.05, 0.001)
 _GAPS = ("interdeparture.lag(1)", "interdeparture.lag(3)", "interdeparture.moment(3)")
@@ -21,7 +21,6 @@ SCENARIOS = {
     "PH/PH/1": (bundled("ph-ph-1"), ("wait.mean", "wait.sf(3)", *_GAPS)),
     "types": (bundled("continuous-types"), ("in_system[2].mean", "sojourn[1].sf(4.25)", *_GAPS)),
     "deadline of 50 slots": (bundled("impatient-in-system"), ("wait.mean", "sojourn.sf(41)", "loss")),
-    "MAP/M/20, p = 0.75": (two_streams(0.75), ("wait.mean", "in_system.sf(100)", _GAPS[0])),
 }
 
 
