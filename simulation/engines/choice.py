@@ -6,6 +6,7 @@ import numpy as np
 
 from queuecheck.model.records import Demand, Records
 from queuecheck.model.system import Station
+from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines import priority_recursion, recursion, specification
 from queuecheck.simulation.engines.events import driver
@@ -28,12 +29,12 @@ def run(
     return recursion.run(station, demands, supplies)
 
 
-def first_difference(specified: Records, compiled: Records) -> str | None:
+def first_difference(specified: Records | Visits, compiled: Records | Visits) -> str | None:
     """Where the engines part, in words. They round alike under every rule, so any difference is a fault."""
-    found = []
-    for name, expected, actual in zip(Records._fields, specified, compiled, strict=True):
+    found, row = [], "visit" if isinstance(specified, Visits) else "customer"
+    for name, expected, actual in zip(specified._fields, specified, compiled, strict=True):
         if len(expected) != len(actual):
             return f"{name}: it has {len(expected)} entries in SimPy and {len(actual)} compiled"
         for i in np.flatnonzero(expected != actual)[:1]:
-            found.append((i, f"customer {i + 1}: {name} is {expected[i]} in SimPy and {actual[i]} compiled"))
+            found.append((i, f"{row} {i + 1}: {name} is {expected[i]} in SimPy and {actual[i]} compiled"))
     return min(found, key=lambda difference: difference[0])[1] if found else None

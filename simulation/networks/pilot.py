@@ -18,6 +18,7 @@ from queuecheck.model.visits import Visits, joined_visits
 from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.starts import trap_level
+from queuecheck.simulation.engines.choice import first_difference
 from queuecheck.simulation.measuring.network import conservation
 from queuecheck.simulation.measuring.network.pace import NetworkSeries, Presence
 from queuecheck.simulation.measuring.pace import Pace
@@ -149,14 +150,3 @@ def cross_check(runs: Runs, seed: Seed) -> None:
         raise SimulationError(
             f"the engines disagree on {difference}. This is a bug in queuecheck; --engine simpy runs the specification"
         )
-
-
-def first_difference(specified: Visits, compiled: Visits) -> str | None:
-    """Where the engines part, in words. They round alike under every rule, so any difference is a fault."""
-    found = []
-    for name, expected, actual in zip(Visits._fields, specified, compiled, strict=True):
-        if len(expected) != len(actual):
-            return f"{name}: it has {len(expected)} entries in SimPy and {len(actual)} compiled"
-        for i in np.flatnonzero(expected != actual)[:1]:
-            found.append((i, f"visit {i + 1}: {name} is {expected[i]} in SimPy and {actual[i]} compiled"))
-    return min(found, key=lambda difference: difference[0])[1] if found else None

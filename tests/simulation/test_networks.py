@@ -7,8 +7,8 @@ import queuecheck as qc
 from queuecheck.model.queue import system_of
 from queuecheck.model.visits import Entering, joined_visits
 from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.engines.choice import first_difference
 from queuecheck.simulation.measuring.network.conservation import audit
-from queuecheck.simulation.networks.pilot import first_difference
 from queuecheck.simulation.networks.runs import Runs
 from tests.support.planted_network_faults import NETWORK_FAULTS
 from tests.support.planting import PACKAGE

@@ -7,8 +7,8 @@ from queuecheck.model.queue import system_of
 from queuecheck.model.rules import DISCIPLINES
 from queuecheck.model.visits import joined_visits
 from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.engines.choice import first_difference
 from queuecheck.simulation.measuring.network.conservation import audit
-from queuecheck.simulation.networks.pilot import first_difference
 from queuecheck.simulation.networks.runs import Runs
 from tests.support.random_models import CONTINUOUS, SLOTTED, Dice
 from tests.support.random_stations import station_parts
