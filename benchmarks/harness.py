@@ -27,6 +27,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
-def over_seeds(task: Callable[[int], Result], seeds: Iterable[int]) -> list[Result]:
-    """One independent run for each seed, on all cores."""
-    return joblib.Parallel(n_jobs=-1)(joblib.delayed(task)(seed) for seed in seeds)
+def over_seeds(task: Callable[[int], Result], seeds: Iterable[int], jobs: int = -1) -> list[Result]:
+    """One independent run for each seed, by default on all cores."""
+    return joblib.Parallel(n_jobs=jobs)(joblib.delayed(task)(seed) for seed in seeds)
