@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from queuecheck.analytic import by_offset
 from queuecheck.analytic.by_age import continuous, slotted
 from queuecheck.analytic.by_chain import registry as by_chain
 from queuecheck.analytic.by_formula import registry as by_formula
@@ -107,6 +108,8 @@ def _run(name: str, station: Station, algorithm: str | None) -> Findings:
     reason = solver.refusal(station) if solver.time == station.time else f"it is for {solver.time} time"
     if reason:
         raise UnsupportedError(reason)
+    if classes := by_offset.closed_classes(station):
+        return by_offset.mixed(classes, name, lambda one_class: _run(name, one_class, algorithm))
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             return solver.solve(station, algorithm)

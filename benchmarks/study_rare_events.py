@@ -4,6 +4,7 @@ import math
 import sys
 import time
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,12 @@ import numpy as np
 
 import queuecheck as qc
 from benchmarks.harness import table
+from queuecheck.simulation.rare.safe_classes import SafeClass
 from queuecheck.validation.rare.estimation import LOOKS, wanted_worth
 from tests.support import small_probabilities as small
 from tests.support.random_networks import any_network
 from tests.support.random_stations import any_station
+from tests.support.safe_events import safe_event
 from tests.support.splitting import against_plain, by_splitting, steps_for_a_tour
 
 REFERENCE = Path(__file__).parent.parent / "tests" / "data" / "reference"
@@ -40,6 +43,22 @@ def coverage(runs: int) -> Rows:
             int(failed),
             f"{total / len(found) / exact:.3f}",
         )
+
+
+def safe(runs: int) -> Rows:
+    """Random events of each safe class. A false failure is a miss by the interval that ``validate`` would use."""
+    for kind in SafeClass:
+        counts, ratios = Counter(), []
+        for seed in range(runs):
+            model, metric, exact = safe_event(kind, seed)
+            run = by_splitting(model, metric, seed, wanted_worth(0.2, 0.05), budget=3e7)
+            if not run.doubt:
+                usual, strict = run.estimate(0.05), run.estimate(0.001 / len(LOOKS))
+                counts["covered"] += usual.low <= exact <= usual.high
+                counts["failed"] += not strict.low <= exact <= strict.high
+                ratios.append(usual.estimate / exact)
+        extremes = f"{min(ratios):.2f} to {max(ratios):.2f}"
+        yield kind.value, f"{len(ratios)} of {runs}", counts["covered"], counts["failed"], extremes
 
 
 def cost(_: int) -> Rows:
@@ -104,6 +123,7 @@ def rules(runs: int) -> Rows:
 
 STUDIES = {
     coverage: ("model", "metric", "value", "95% intervals that cover", "false failures", "mean estimate / value"),
+    safe: ("class", "estimated", "95% intervals that cover", "false failures", "estimate / value"),
     cost: ("loss", "steps", "over ln(1/p)²", "gain over a plain run"),
     references: (
         "file",

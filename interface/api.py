@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
     from queuecheck.analytic.solution import Solution
     from queuecheck.reading.logs.columns import Trace
+    from queuecheck.simulation.workers import Workers
     from queuecheck.validation.results import Report, ScenarioResult
     from queuecheck.validation.simulated import Simulation
 
@@ -109,66 +110,70 @@ def validate(
     """Verdicts on queues, scenarios, files or folders; by default on the bundled suite.
 
     ``claims`` adds to the scenarios' own: a mapping from metric to value, a function from a ``Queue`` to such a
-    mapping, ``Claim`` objects, or a CSV file. With ``trace``, a log stands in for our simulator. With ``out``, the
-    five report files are written there. ``progress`` is called with a line of text, and whether a scenario is done.
+    mapping, ``Claim`` objects, or a CSV file. ``tolerance`` holds for each of those that has none of its own. With
+    ``trace``, a log stands in for our simulator. With ``out``, the five report files are written there.
+    ``progress`` is called with a line of text, and whether a scenario is done.
     With ``strict``, a loose pass is inconclusive. For ``simulator``, see ``validate_simulator``. After
     ``max_seconds`` the run ends, and the scenarios that it has not finished are inconclusive.
     """
-    deadline = math.inf if max_seconds is None else time.time() + values.positive("max_seconds", max_seconds)
-    if max_seconds is not None and (trace is not None or simulator is not None):
-        raise InvalidInputError(
-            "max_seconds limits our own simulation: a log is judged whole, and a simulator has max_runs and timeout"
-        )
-    from queuecheck.reports.folder import claimed, load_baseline
+    from queuecheck.reports.folder import claimed, errors_reported, load_baseline
     from queuecheck.simulation.workers import workers
     from queuecheck.validation import baselines, naming, suite
     from queuecheck.validation.explaining.results import explained
-    from queuecheck.validation.results import Report
+    from queuecheck.validation.results import Report, version
 
-    settings, gates = Settings(margin, alpha, max_customers, seed, engine, strict), baselines.gates(fail_on)
-    if gates and baseline is None:
-        raise InvalidInputError("fail_on needs a baseline to compare with")
-    if resume and out is None:
-        raise InvalidInputError("resume needs out, the folder of the interrupted run")
-    earlier = baseline if baseline is None or isinstance(baseline, Report) else load_baseline(Path(baseline))
-    if sheet is not None and not isinstance(claims, str | os.PathLike):
-        raise InvalidInputError("sheet chooses from a workbook of claims; name one with --claims")
-    if isinstance(scenarios, Mapping):
-        if simulator is None or claims is not None:
-            raise InvalidInputError("a mapping of expected values goes with a simulator, and with no further claims")
-        chosen = []
-    elif scenarios is None and simulator is not None:
-        raise InvalidInputError("a simulator needs the scenario that it simulates; name its file")
-    else:
-        chosen = _chosen(scenarios, claims, source, tolerance, sheet, only)
-    output = nullcontext() if out is None else claimed(Path(out), resume)
-    with output as folder, workers(jobs, backend, scheduler) as pool:
-        if simulator is not None:
-            from queuecheck.validation.simulators.judging import Given, check_simulator, described
-
-            expected = (
-                Given(scenarios, source or "expected", tolerance)
-                if isinstance(scenarios, Mapping)
-                else _only_one(chosen, "a simulator")
+    with errors_reported(out):
+        deadline = math.inf if max_seconds is None else time.time() + values.positive("max_seconds", max_seconds)
+        if max_seconds is not None and (trace is not None or simulator is not None):
+            raise InvalidInputError(
+                "max_seconds limits our own simulation: a log is judged whole, and a simulator has max_runs and timeout"
             )
-            theirs = described(simulator, timeout, trace)
-            results = [check_simulator(theirs, expected, settings, max_runs, pool, progress)]
-        elif trace is not None:
-            results = [_traced(_only_one(chosen, "a trace"), trace, settings)]
+        settings, gates = Settings(margin, alpha, max_customers, seed, engine, strict), baselines.gates(fail_on)
+        if gates and baseline is None:
+            raise InvalidInputError("fail_on needs a baseline to compare with")
+        if resume and out is None:
+            raise InvalidInputError("resume needs out, the folder of the interrupted run")
+        earlier = baseline if baseline is None or isinstance(baseline, Report) else load_baseline(Path(baseline))
+        if sheet is not None and not isinstance(claims, str | os.PathLike):
+            raise InvalidInputError("sheet chooses from a workbook of claims; name one with --claims")
+        if isinstance(scenarios, Mapping):
+            if simulator is None or claims is not None:
+                raise InvalidInputError(
+                    "a mapping of expected values goes with a simulator, and with no further claims"
+                )
+            chosen = []
+        elif scenarios is None and simulator is not None:
+            raise InvalidInputError("a simulator needs the scenario that it simulates; name its file")
         else:
+            chosen = _chosen(scenarios, claims, source, tolerance, sheet, only)
+        output = nullcontext() if out is None else claimed(Path(out), resume)
+        with output as folder, workers(jobs, backend, scheduler, fresh=simulator is not None) as pool:
+            if simulator is not None:
+                from queuecheck.validation.simulators.judging import Given, check_simulator, described
+
+                expected = (
+                    Given(scenarios, source or "expected", tolerance)
+                    if isinstance(scenarios, Mapping)
+                    else _only_one(chosen, "a simulator")
+                )
+                theirs = described(simulator, timeout, trace)
+                results = [check_simulator(theirs, expected, settings, max_runs, pool, progress)]
+            elif trace is not None:
+                results = [_traced(_only_one(chosen, "a trace"), trace, settings, pool, progress)]
+            else:
+                if folder:
+                    folder.begin()
+                results = suite.check_all(chosen, settings, pool, folder, progress, deadline)
+            results = explained(results, chosen, targets.queue_maker_of if folder else None, deadline)
+            report = Report(tuple(_repeatable(result, claims, sheet) for result in results), settings, version())
+            report = replace(report, scenarios=naming.told_apart(report.scenarios))
+            if earlier is not None:
+                report = baselines.compared(report, earlier, gates, is_part=bool(only))
             if folder:
-                folder.begin()
-            results = suite.check_all(chosen, settings, pool, folder, progress, deadline)
-        results = explained(results, chosen, targets.queue_maker_of if folder else None, deadline)
-        report = Report(tuple(_repeatable(result, claims, sheet) for result in results), settings, suite.version())
-        report = replace(report, scenarios=naming.told_apart(report.scenarios))
-        if earlier is not None:
-            report = baselines.compared(report, earlier, gates, is_part=bool(only))
-        if folder:
-            folder.write(report)
-            if not any(result.unfinished for result in results):  # otherwise --resume needs the journal
-                folder.end()
-    return report
+                folder.write(report)
+                if not any(result.unfinished for result in results):  # otherwise --resume needs the journal
+                    folder.end()
+        return report
 
 
 def validate_simulator(
@@ -217,11 +222,24 @@ def _only_one(chosen: list[Scenario | Broken], subject: str) -> Scenario:
     return targets.unbroken(chosen[0])
 
 
-def _traced(scenario: Scenario, trace: "Trace | FilePath | pd.DataFrame", settings: Settings) -> "ScenarioResult":
+def _traced(
+    scenario: Scenario,
+    trace: "Trace | FilePath | pd.DataFrame",
+    settings: Settings,
+    pool: "Workers",
+    progress: Callable[[str, bool], None] | None,
+) -> "ScenarioResult":
     from queuecheck.reading.logs.columns import Trace
+    from queuecheck.validation.claims.beside import check_beside_claims
     from queuecheck.validation.logs.judging import check_trace
 
-    return check_trace(scenario, trace if isinstance(trace, Trace) else Trace(trace), settings)
+    log = trace if isinstance(trace, Trace) else Trace(trace)
+
+    def tell(news: str) -> None:
+        if progress:
+            progress(news, False)
+
+    return check_beside_claims(scenario, lambda own, its: check_trace(own, log, its), settings, pool, tell)
 
 
 def _repeatable(result: "ScenarioResult", claims: Claims | None, sheet: str | None) -> "ScenarioResult":

@@ -138,13 +138,16 @@ def validate(
     Exits with 0 if all passed, 1 if a check failed, 2 on bad input, and 3 if something is inconclusive.
     """
     from queuecheck import api, commands
+    from queuecheck.reports.folder import errors_reported
 
+    with errors_reported(out):
+        log = commands.trace(trace, simulator, column or [], where or [], time_unit, label or [])
     found = api.validate(
         files or None,
         claims,
         sheet=sheet,
         only=only or (),
-        trace=commands.trace(trace, simulator, column or [], where or [], time_unit, label or []),
+        trace=log,
         simulator=simulator,
         max_runs=max_runs,
         timeout=timeout,

@@ -11,7 +11,7 @@ from queuecheck import bundled
 from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, shown, unknown
 from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue
-from queuecheck.model.scenario import Claim, Scenario, label
+from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim, Scenario, label
 from queuecheck.reading.claims import Terms, read_claims
 from queuecheck.reading.scenarios import Broken, queue_maker, read_points
 from queuecheck.validation import naming
@@ -134,4 +134,10 @@ def _claims(claims: Claims, queue: Queue | Network, source: str | None, toleranc
         given = [terms.claim(metric, value) for metric, value in given.items()]
     if not isinstance(given, list | tuple) or not given:
         raise InvalidInputError(f"claims: expected a mapping such as {{'wait.mean': 1.5}}, found {shown(given)}")
-    return given
+    return [_with_tolerance(claim, tolerance) for claim in given]
+
+
+def _with_tolerance(claim: Claim, tolerance: float) -> Claim:
+    """A claim with a tolerance of its own keeps it. What is no claim is left for the scenario to refuse."""
+    has_the_default = isinstance(claim, Claim) and claim.tolerance == DEFAULT_TOLERANCE
+    return replace(claim, tolerance=tolerance) if has_the_default else claim

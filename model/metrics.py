@@ -79,6 +79,15 @@ class Metric:
             return float(station.rates[self.type - 1]) if self.type else station.arrivals.rate
         return 1.0
 
+    def own_scale(self, station: Station) -> float:
+        """``scale``, but for the times of a type that is quicker than the rest it is that type's mean service."""
+        if not self.type or self.quantity not in TIMES or self.quantity == "interdeparture":
+            return self.scale(station)
+        scope = station.part(self.station) if station.parts else station
+        stations = scope.parts or (scope,)
+        services = [part.mean_services[self.type - 1] for part in stations if part.rates[self.type - 1]]
+        return min(self.scale(station), float(max(services, default=math.inf)) ** self.order)
+
 
 def parse(name: str | Metric, station: Station | None = None, distribution: bool | None = False) -> Metric:
     """Read the name of a metric or, with ``distribution``, of a whole distribution (None: either)."""

@@ -15,8 +15,8 @@ from queuecheck.model.queue import Queue, outline_of
 
 DEFAULT_TOLERANCE = 1e-9
 DEFAULT_CONFIDENCE = 0.95
-_NEAR_ZERO, _ROUND_OFF = 1e-10, 1e-13  # as shares of a metric's scale
-_NEAR_ZERO_AT_MOST = 0.01  # as a share of the claim, so that a tiny claim is still held to its size
+_ROUND_OFF = 1e-10  # as a share of a metric's scale
+_ROUND_OFF_AT_MOST = 0.01  # as a share of the true value, so that a tiny one is still held to its size
 _EXACT_INTEGERS = 1e15  # a float holds every whole number below this
 
 
@@ -26,7 +26,7 @@ class Claim:
 
     A string such as ``"0.9637"`` is a printed figure, and may be off by one unit of its last digit (half a
     unit if it has one significant digit).
-    ``tolerance`` is relative. A claim that is ``known_wrong`` passes for as long as it is refuted.
+    ``tolerance`` is a share of the claim. A claim that is ``known_wrong`` passes for as long as it is refuted.
 
     An estimate from a simulation is given with its interval, as ``"4.04 +- 0.12"`` or as a mapping with ``value`` and
     ``half_width`` or ``std_error``, or with ``low`` and ``high``. ``confidence`` and ``replications`` say how the
@@ -85,7 +85,7 @@ class Claim:
     def allowance(self) -> float:
         """How far the truth may lie from the value, for a metric whose scale is 1."""
         value = float(self.value)
-        return self.tolerance * abs(value) + printed_allowance(self) + absolute_allowance(value, 1.0)
+        return self.tolerance * abs(value) + printed_allowance(self) + round_off(value, 1.0)
 
 
 def printed_allowance(claim: Claim) -> float:
@@ -109,11 +109,11 @@ def last_digit(figure: str) -> float:
     return unit / 2 if len(digits) == 1 else unit
 
 
-def absolute_allowance(value: float, scale: float) -> float:
+def round_off(true_value: float, scale: float) -> float:
     """What floating point may have done to somebody's value. ``scale`` is the size that is natural for its metric."""
-    if value == 0:
-        return _NEAR_ZERO * scale
-    return max(min(_NEAR_ZERO * scale, _NEAR_ZERO_AT_MOST * abs(value)), _ROUND_OFF * scale)
+    if true_value == 0:
+        return _ROUND_OFF * scale
+    return min(_ROUND_OFF * scale, _ROUND_OFF_AT_MOST * abs(true_value))
 
 
 @dataclass(frozen=True)

@@ -165,6 +165,12 @@ class Station:
     def impatient(self) -> bool:
         return any(patience is not None for patience in self.patience)
 
+    @property
+    def can_wait(self) -> bool:
+        """False if every customer who is admitted has a server, or a share of one, at once."""
+        has_no_waiting_room = self.capacity == self.servers and not self.staffing
+        return not (self.infinite or self.discipline == "ps" or has_no_waiting_room)
+
     def can_lose(self, number: int | None = None) -> bool:
         """Whether a customer of this type (from 1; None for any) can leave without completing service."""
         gives_up = self.impatient if number is None else self.patience[number - 1] is not None

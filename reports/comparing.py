@@ -36,10 +36,11 @@ def meaning_in(scenario: ScenarioResult, name: str) -> str:
 
 def observer(scenario: ScenarioResult, check: Check | None = None) -> str:
     """Where the estimates come from."""
-    if scenario.is_log:
-        return "in the log"
-    if any(other.kind == "simulator" for other in scenario.checks):
-        return "your simulator"
+    if not (check and check.apart):
+        if scenario.is_log:
+            return "in the log"
+        if any(other.kind == "simulator" for other in scenario.checks):
+            return "your simulator"
     return "repeated runs" if check and check.kind == "run" else "simulated"
 
 
@@ -55,9 +56,12 @@ def comparison(scenario: ScenarioResult, check: Check) -> Comparison:
         elif scenario.description or scenario.queue:
             sides.append(Side("exact", "-", "no solver gives it"))
     interval = wording.interval(check.low, check.high)
-    sides.append(Side(observer(scenario, check), wording.number(check.estimate), interval, is_estimate=True))
+    if not wording.is_by_solver_alone(check):
+        sides.append(Side(observer(scenario, check), wording.number(check.estimate), interval, is_estimate=True))
     cause = f"Likely cause: {check.cause}." if check.cause else ""
-    return Comparison(meaning_in(scenario, check.metric), sides, _finding(check, scenario.is_log), cause)
+    return Comparison(
+        meaning_in(scenario, check.metric), sides, _finding(check, scenario.is_log and not check.apart), cause
+    )
 
 
 def _finding(check: Check, of_log: bool) -> str:
@@ -73,7 +77,8 @@ def _finding(check: Check, of_log: bool) -> str:
     if check.infinite:
         return "The exact value is infinite, so no finite figure is right."
     whose = "The solver's value" if check.source == "analytic" else "The claim"
-    return f"{whose} is off by {wording.error(check)}; contradicted by the {' and the '.join(check.contradicted_by)}."
+    text = f"{whose} is off by {wording.error(check)}; contradicted by the {' and the '.join(check.contradicted_by)}."
+    return f"{text} {sentence(wording.allowed(check))}" if wording.allowed(check) else text
 
 
 def sentence(text: str, name: str = "") -> str:

@@ -1,19 +1,22 @@
 """The output folder: the five report files, and the state of a run that has not finished."""
 
+import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from queuecheck.model.errors import InvalidInputError
+from queuecheck.model.errors import InvalidInputError, QueueCheckError
 from queuecheck.reports import atomic, formats
 from queuecheck.reports.journal import Journal
 from queuecheck.reports.junit import junit
 from queuecheck.reports.lock import locked
-from queuecheck.validation.results import Report, ScenarioResult, load_results
+from queuecheck.validation.results import Report, ScenarioResult, load_results, version
 
 FILES = ("report.html", "summary.md", "junit.xml", "checks.csv", "results.json")
+_FOR_READERS = FILES[:3]  # these show a verdict to whoever opens them, and can be redrawn from results.json
 _UNFINISHED = ".queuecheck-unfinished"
+_SHOWS_AN_ERROR = "error"  # a mark in that folder, while the files for readers give an error and no results
 
 
 class Folder:
@@ -28,11 +31,26 @@ class Folder:
 
     def begin(self) -> None:
         """Set the last report aside. It is kept until this run ends, but must not pass for this run's."""
+        self._set_aside(FILES)
+
+    def _set_aside(self, names: Sequence[str]) -> None:
+        mark = self._state / _SHOWS_AN_ERROR
         with atomic.writing(self.path):
             self._state.mkdir(exist_ok=True)
-            for name in FILES:
+            for name in _FOR_READERS if mark.exists() else ():  # these must not replace the report that was set aside
+                (self.path / name).unlink(missing_ok=True)
+            mark.unlink(missing_ok=True)
+            for name in names:
                 if (self.path / name).exists():
                     (self.path / name).replace(self._state / name)
+
+    def write_error(self, message: str) -> None:
+        """Give the error in place of the last verdict. The last run's results.json and checks.csv stay as they are."""
+        self._set_aside(_FOR_READERS)
+        with atomic.writing(self.path):
+            (self._state / _SHOWS_AN_ERROR).touch()
+        report = Report((ScenarioResult("this run", error=message),), version=version())
+        atomic.replace({self.path / name: text for name, text in _texts(report).items() if name in _FOR_READERS})
 
     def recall(self, key: str) -> ScenarioResult | None:
         return self._journal.recall(key) if self._resume else None
@@ -42,20 +60,19 @@ class Folder:
 
     def write(self, report: Report, keep: Path | None = None) -> None:
         """``keep`` is the stored file that the report came from, which is never written over."""
-        from queuecheck.reports.page import page
-
-        texts = (
-            page(report),
-            formats.markdown(report),
-            junit(report),
-            formats.checks_csv(report),
-            report.to_json(),
-        )
-        contents = {self.path / name: text for name, text in zip(FILES, texts, strict=True)}
+        contents = {self.path / name: text for name, text in _texts(report).items()}
         atomic.replace({path: text for path, text in contents.items() if not keep or path.resolve() != keep.resolve()})
+        (self._state / _SHOWS_AN_ERROR).unlink(missing_ok=True)
 
     def end(self) -> None:
         shutil.rmtree(self._state, ignore_errors=True)
+
+
+def _texts(report: Report) -> dict[str, str]:
+    from queuecheck.reports.page import page
+
+    texts = page(report), formats.markdown(report), junit(report), formats.checks_csv(report), report.to_json()
+    return dict(zip(FILES, texts, strict=True))
 
 
 @contextmanager
@@ -64,6 +81,20 @@ def claimed(path: Path, resume: bool = False) -> Iterator[Folder]:
     folder = Folder(path, resume)
     with locked(path):
         yield folder
+
+
+@contextmanager
+def errors_reported(out: str | os.PathLike[str] | None) -> Iterator[None]:
+    """If an error ends the run, a report that an earlier run left in ``out`` must not stand as this one's."""
+    try:
+        yield
+    except Exception as error:
+        if out is not None and any(os.path.exists(Path(out, name)) for name in ("results.json", _UNFINISHED)):
+            message = str(error) if isinstance(error, QueueCheckError) else f"unexpected {error!r}"
+            # The folder may be full, or another run's. That must not hide the error itself.
+            with suppress(QueueCheckError, OSError), claimed(Path(out)) as folder:
+                folder.write_error(message)
+        raise
 
 
 def load_baseline(path: Path) -> Report:

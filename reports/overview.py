@@ -5,7 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from queuecheck.reports import wording
-from queuecheck.validation.results import Check, ScenarioResult
+from queuecheck.validation.results import Check, ScenarioResult, hidden_at_most
 
 _EDGE = 3.0  # margins on either side of a gauge's middle; what lies further out is drawn there
 _NOTABLE = 0.1  # of the margin
@@ -67,7 +67,9 @@ def tally(scenario: ScenarioResult) -> str:
         "refuted as marked": refuted,
     }
     counted = [f"{count} {word}" for word, count in parts.items() if count]
-    return ", ".join([*counted, "not finished"] if scenario.unfinished else counted)
+    text = ", ".join([*counted, "not finished"] if scenario.unfinished else counted)
+    hidden = hidden_at_most(scenario.checks)
+    return f"{text}; could hide {hidden}" if hidden else text
 
 
 def worst_check(scenario: ScenarioResult) -> Check | None:
@@ -85,14 +87,19 @@ def worst_check(scenario: ScenarioResult) -> Check | None:
 
 def margin(check: Check, of_log: bool = False) -> str:
     """In the same terms as ``wording.error``, and with the claim's own tolerance if that adds much."""
-    amounts = [check.margin, check.allowance] if check.allowance > _NOTABLE * check.margin else [check.margin]
+    amounts = [check.margin, _leeway(check)] if _leeway(check) > _NOTABLE * check.margin else [check.margin]
     if wording.error(check, of_log).endswith("%") and check.expected:
         return " + ".join(f"{float(f'{100 * amount / abs(check.expected):.2g}'):g}%" for amount in amounts)
     return " + ".join(f"{amount:.2g}" for amount in amounts)
 
 
+def _leeway(check: Check) -> float:
+    """Where the expected value is our simulation's, the allowance is its error, and adds nothing to the margin."""
+    return check.allowance if check.is_of_a_claim or check.source == "analytic" else 0.0
+
+
 def _reach(check: Check) -> float:
-    return check.margin + check.allowance
+    return check.margin + _leeway(check)
 
 
 def _in_margins(check: Check, of_log: bool) -> float | None:

@@ -124,7 +124,7 @@ def _show_scenario(scenario: "ScenarioResult") -> None:
 
     rows = [("rules", "replay", "", "", str(scenario.rules.verdict))] if scenario.rules else []
     for check in (*scenario.fit, *scenario.checks):
-        found = wording.interval(check.low, check.high)
+        found = wording.observed(check)
         rows.append((check.metric, check.source, wording.number(check.expected), found, wording.status(check)))
     if rows:
         header = ("metric", "source", "expected", comparing.observer(scenario), "verdict")

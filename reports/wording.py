@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from queuecheck.model.scenario import DEFAULT_TOLERANCE
 from queuecheck.reports import repeating
 from queuecheck.reports.text import printable
 from queuecheck.validation.results import Change, Check, Outcome, Report, ScenarioResult
@@ -20,6 +21,25 @@ def interval(low: float | None, high: float | None) -> str:
     return (
         "unbounded" if low is None and high is None else f"[{number(low)}, {'inf' if high is None else number(high)}]"
     )
+
+
+def observed(check: Check) -> str:
+    """The check's interval. A claim beside a log or a simulator has the solver's value, or an interval of ours."""
+    if not check.apart:
+        return interval(check.low, check.high)
+    return f"exact {exact(check)}" if is_by_solver_alone(check) else f"our simulation {interval(check.low, check.high)}"
+
+
+def is_by_solver_alone(check: Check) -> bool:
+    return check.apart and check.estimate is None and (check.infinite or check.analytic is not None)
+
+
+def allowed(check: Check) -> str:
+    """What a failed claim's tolerance lets through. Its error is a share of the truth, so the two can be confused."""
+    if check.tolerance <= DEFAULT_TOLERANCE or check.kind != "value":
+        return ""
+    low, high = check.expected - check.allowance, check.expected + check.allowance
+    return f"its tolerance is {100 * check.tolerance:.3g}% of the claim, which allows {number(low)} to {number(high)}"
 
 
 def load(value: float | None) -> str:
@@ -46,7 +66,7 @@ def truth(check: Check) -> float | None:
 
 def is_estimate_on_trial(check: Check, of_log: bool) -> bool:
     """Whether the estimate is somebody else's: their log's, or their simulator's."""
-    is_theirs = of_log or check.kind == "simulator"
+    is_theirs = (of_log and not check.apart) or check.kind == "simulator"
     return is_theirs and "solver" not in check.contradicted_by and check.estimate is not None
 
 
@@ -83,7 +103,12 @@ def remark(check: Check, of_log: bool) -> str:
     if check.contradicted_by and check.kind == "value" and not is_estimate_on_trial(check, of_log):
         text = f"contradicted by the {' and the '.join(check.contradicted_by)}"
         text += f"; the exact value is {exact(check)}" if "solver" in check.contradicted_by else ""
+        text += _with_tolerance(check)
     return text + _cause(check)
+
+
+def _with_tolerance(check: Check) -> str:
+    return f"; {allowed(check)}" if allowed(check) else ""
 
 
 def _cause(check: Check) -> str:
@@ -104,19 +129,21 @@ def explanation(check: Check, of_log: bool = False) -> str:
 def _reason(check: Check, of_log: bool) -> str:
     if check.kind != "value":
         return check.note
-    if of_log and not check.known_wrong and "solver" not in check.contradicted_by:
+    if of_log and not check.apart and not check.known_wrong and "solver" not in check.contradicted_by:
         return _about_the_log(check)
-    simulated = f"{number(check.estimate)} in {interval(check.low, check.high)}"
+    simulated = f"simulated {number(check.estimate)} in {interval(check.low, check.high)}"
+    truths = observed(check) if is_by_solver_alone(check) else simulated
     claimed = f"{'the solver' if check.source == 'analytic' else check.source} gives {number(check.expected)}"
     if check.infinite:
         return f"{claimed}, but the exact value is infinite"
     if check.contradicted_by:
-        solved = f"exact {exact(check)}, " if "solver" in check.contradicted_by else ""
+        if "solver" in check.contradicted_by and not is_by_solver_alone(check):
+            truths = f"exact {exact(check)}, {simulated}"
         who = " and the ".join(check.contradicted_by)
-        return f"{claimed}, off by {error(check)}; contradicted by the {who} ({solved}simulated {simulated})"
+        return f"{claimed}, off by {error(check)}; contradicted by the {who} ({truths}){_with_tolerance(check)}"
     if check.verdict == "fail":
-        return f"{claimed}, which is marked as known to be wrong but is no longer refuted (simulated {simulated})"
-    return f"{claimed}; simulated {simulated}{_remarks(check)}"
+        return f"{claimed}, which is marked as known to be wrong but is no longer refuted ({truths})"
+    return f"{claimed}; {truths}{_remarks(check)}"
 
 
 def _about_the_log(check: Check) -> str:
@@ -185,12 +212,18 @@ def account(scenario: ScenarioResult) -> str:
         accuracy = f"residual {scenario.residual or 0:.1e}, truncated mass {scenario.truncated_mass or 0:.1e}"
         parts.append(f"Solved by {scenario.method} ({accuracy}).")
     if scenario.customers:
-        pieces = "batches" if scenario.is_log else "replications"
-        warm_up = f", warm-up {scenario.warm_up:,}" if scenario.warm_up else ""
-        parts.append(f"{scenario.customers:,} customers in {scenario.replications:,} {pieces}{warm_up}.")
+        parts.append(_size(scenario))
     if scenario.confidence:
         parts.append(f"Each interval misses with probability {1 - scenario.confidence:.1e}.")
     return " ".join(parts)
+
+
+def _size(scenario: ScenarioResult) -> str:
+    is_network = scenario.description is not None and len(scenario.description.stations) > 1
+    unit = "visits" if is_network else "customers"
+    pieces, whose = ("batches", "after") if scenario.is_log else ("replications", "each after")
+    warm_up = f", {whose} a warm-up of {scenario.warm_up:,} {unit}" if scenario.warm_up else ""
+    return f"{scenario.customers:,} {unit} in {scenario.replications:,} {pieces}{warm_up}."
 
 
 def conservation(scenario: ScenarioResult) -> str:

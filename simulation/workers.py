@@ -16,7 +16,7 @@ from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, unknown
 from queuecheck.simulation.pools.cluster import Cluster, connected
 from queuecheck.simulation.pools.interrupts import insistent_interrupts
-from queuecheck.simulation.pools.processes import borrowed
+from queuecheck.simulation.pools.processes import KEPT, Processes, borrowed
 
 Backend = Literal["local", "dask"]
 Result = TypeVar("Result")
@@ -38,13 +38,18 @@ class Pool(Protocol):
 class Workers:
     """``automatic`` means that ``jobs`` was left open, so that workers are started only for work that is worth it."""
 
-    def __init__(self, jobs: int | None, cluster: Cluster | None = None) -> None:
+    def __init__(self, jobs: int | None, cluster: Cluster | None = None, spare: list[Processes] = KEPT) -> None:
         self.automatic = jobs is None and cluster is None
         self.count: int = cluster.threads if cluster else jobs or joblib.cpu_count()
         if cluster is None and multiprocessing.current_process().daemon:  # which may not start processes
             self.count = 1
-        self._cluster = cluster
+        self._cluster, self._spare = cluster, spare
         self._seconds = 0.0
+
+    @property
+    def is_this_process(self) -> bool:
+        """Whether every task runs here."""
+        return self._cluster is None and self.count == 1
 
     def map(self, tasks: Sequence[Callable[[], Result]], seconds: float) -> Iterator[Result]:
         """The results in order. ``seconds`` is a rough guess of the work on one core."""
@@ -71,7 +76,7 @@ class Workers:
     ) -> Generator[tuple[int, Result], None, None]:
         """Each result as it finishes, with the number of its task."""
         waiting = enumerate(tasks)
-        if self._cluster is None and self.count == 1:
+        if self.is_this_process:
             yield from ((number, task()) for number, task in waiting)
             return
         running: dict[futures.Future[Result], int] = {}
@@ -89,11 +94,15 @@ class Workers:
 
     def _pool(self, running: Iterable[futures.Future[Result]]) -> AbstractContextManager[Pool]:
         """On leaving it, the tasks that are still ``running`` are stopped."""
-        return self._cluster.cancelling(running) if self._cluster else borrowed(self.count, running)
+        return self._cluster.cancelling(running) if self._cluster else borrowed(self.count, running, self._spare)
 
 
 @contextmanager
-def workers(jobs: int | None, backend: Backend, scheduler: str | None) -> Iterator[Workers]:
+def workers(jobs: int | None, backend: Backend, scheduler: str | None, fresh: bool = False) -> Iterator[Workers]:
+    """``fresh`` workers are started for this call, and stopped after it.
+
+    A user's code needs those: kept ones have the modules, the folder and the environment of an earlier call.
+    """
     if backend not in ("local", "dask"):
         raise unknown("backend", backend, ["local", "dask"])
     if (backend == "dask") != (scheduler is not None):
@@ -101,4 +110,9 @@ def workers(jobs: int | None, backend: Backend, scheduler: str | None) -> Iterat
     jobs = None if jobs is None else joblib.cpu_count() if jobs == -1 else values.whole("jobs", jobs)
     limits.require("jobs", jobs or 1, _MOST_JOBS)
     with insistent_interrupts(), nullcontext() if scheduler is None else connected(scheduler) as cluster:
-        yield Workers(jobs, cluster)
+        own: list[Processes] = []
+        try:
+            yield Workers(jobs, cluster, own if fresh else KEPT)
+        finally:
+            for processes in own:
+                processes.stop()

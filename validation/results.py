@@ -6,6 +6,8 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -24,6 +26,16 @@ FORMAT = 1
 Verdict = Literal["pass", "fail", "inconclusive"]
 Outcome = Literal["pass", "fail", "inconclusive", "error"]
 EXIT_CODES = {"pass": 0, "fail": 1, "error": 2, "inconclusive": 3}
+OUR_SIMULATION = "our simulation"  # the source of a check whose expected value is that
+_WORTH_A_WARNING = 0.2  # the share of the truth from which an error that a pass could hide is put in the summary
+
+
+@cache
+def version() -> str:
+    try:
+        return metadata.version("queuecheck")
+    except metadata.PackageNotFoundError:
+        return "unknown"
 
 
 def finite(value: float | None) -> float | None:
@@ -59,13 +71,31 @@ class Check:
     # What is held against the truth: a plain value, someone's estimate with its interval, a figure from a stated run,
     # or the mean of the user's simulator. For all but the first, the note is the whole explanation.
     kind: Literal["value", "estimate", "run", "simulator"] = "value"
-    hidden_error: float | None = None  # of an estimate or a run: the largest error that a pass leaves open
+    hidden_error: float | None = None  # the largest error that the pass of a claim leaves open
     bias: float | None = None  # of a run: the experiment's mean less the steady state
     noise: float | None = None  # of a run: the standard deviation of the experiment's figure
     length_needed: float | None = None  # of a run: the length, or customers, that would have reached the margin
     advisory: bool = False  # it can fail a log, but cannot hold one back
     infinite: bool = False  # whether the solver's value is; JSON has no such number, so ``analytic`` is then None
     cause: str = ""  # of a failure: a simple mistake that gives this very number, if there is one
+    tolerance: float = 0.0  # the share of the claim that is part of its allowance
+    apart: bool = False  # a claim beside a log or a simulator, which had no part in its verdict
+
+    @property
+    def is_of_a_claim(self) -> bool:
+        """Whether the expected value of a result is somebody else's, and not our solver's or our simulation's."""
+        return self.apart or self.source not in ("analytic", OUR_SIMULATION)
+
+    @property
+    def hidden_share(self) -> float:
+        """``hidden_error`` as a share of the true value. 0 where no share means anything: at 0, or of a correlation."""
+        truth = self.estimate if self.analytic is None else self.analytic
+        if self.kind == "simulator":
+            truth = self.expected
+        if self.verdict != "pass" or self.known_wrong or not truth or ".lag(" in self.metric:
+            return 0.0
+        is_unbounded = self.hidden_error is None and self.loose and self.kind in ("estimate", "run")
+        return math.inf if is_unbounded else (self.hidden_error or 0.0) / abs(truth)
 
     @property
     def counts(self) -> bool:
@@ -260,7 +290,7 @@ class Report:
 
 
 def counts(report: Report) -> str:
-    """How many checks got each verdict, in words."""
+    """How many checks got each verdict, and what the passes are worth, in words."""
     verdicts = Counter(verdict for scenario in report.scenarios for verdict in scenario.verdicts)
     scenarios = "1 scenario" if len(report.scenarios) == 1 else f"{len(report.scenarios)} scenarios"
     loose = sum(check.loose and check.verdict == "pass" for check in report.checks)
@@ -269,7 +299,21 @@ def counts(report: Report) -> str:
     if unfinished := sum(bool(scenario.unfinished) for scenario in report.scenarios):
         text += f", {unfinished} not finished"
     errors = sum(scenario.error is not None for scenario in report.scenarios)
-    return f"{text}, {errors} with an error" if errors else text
+    if errors:
+        text += f", {errors} with an error"
+    hidden = hidden_at_most(report.checks)
+    return f"{text}; a pass could hide {hidden}" if hidden else text
+
+
+def hidden_at_most(checks: Iterable[Check]) -> str:
+    """The largest error that a claim which passed could hide, in words. Empty unless that is large."""
+    share = max((check.hidden_share for check in checks), default=0.0)
+    if share <= _WORTH_A_WARNING:
+        return ""
+    if math.isinf(share):
+        return "an error of any size"
+    rounded = float(f"{share:.2g}")
+    return f"an error of up to {rounded:.0%}" if share < 10 else f"an error of up to {rounded:g} times the true value"
 
 
 def load_results(path: str | os.PathLike[str]) -> Report:

@@ -18,7 +18,7 @@ from queuecheck.validation.curves import band, simulated_curves
 from queuecheck.validation.rare.tails import SimulatedTails
 from queuecheck.validation.results import Curve
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.experiment import Experiment
+from queuecheck.validation.statistics.experiment import Experiment, is_beyond_any_budget
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import HEAVY, Sample
 
@@ -96,7 +96,7 @@ class Simulation:
         counted = "visits" if outline_of(self.queue).parts else "customers"
         return (
             f"{self.customers:,} {counted} in {self.replications} replications, each after a warm-up of "
-            f"{self.warm_up:,}"
+            f"{self.warm_up:,} {counted}"
         )
 
     def _repr_html_(self) -> str:
@@ -167,6 +167,11 @@ class SimulatedDistribution:
         return self._simulation[self._subject.of(statistic, metrics.checked_argument(statistic, argument))]
 
 
+def warn_of(doubt: str) -> None:
+    cure = "" if is_beyond_any_budget(doubt) else "; simulate more customers"
+    warn(f"the intervals may be too narrow ({doubt}){cure}")
+
+
 def simulate(
     scenario: Scenario, names: Iterable[str] | None, confidence: float, settings: Settings, workers: Workers
 ) -> Simulation:
@@ -189,8 +194,8 @@ def simulate(
         )
     sample = run.grow(settings.budget, whole=True)
     if doubt := run.doubt(memories=150):
-        warn(f"the intervals may be too narrow ({doubt}); simulate more customers")
+        warn_of(doubt)
     tails = SimulatedTails(scenario, settings, workers)
     narrowed = {} if doubt else tails.narrowed(named.values(), sample, run.warm_up, 1 - confidence)
-    sizes = run.customers, len(run.tallies), run.warm_up
+    sizes = run.customers, len(run.tallies), run.warm_up_made
     return Simulation(queue, *sizes, confidence, doubt, named, sample, run.simulator, _by_splitting=narrowed)

@@ -5,17 +5,15 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from functools import cache, partial
-from importlib import metadata
+from functools import partial
 from typing import Protocol
 
 from queuecheck.model.errors import QueueCheckError, WorkersError
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading.scenarios import Broken
 from queuecheck.simulation.workers import Workers
-from queuecheck.validation.claims.stopping import check_scenario
-from queuecheck.validation.figures.judging import check_with_figures
-from queuecheck.validation.results import ScenarioResult
+from queuecheck.validation.figures.judging import check_claims
+from queuecheck.validation.results import ScenarioResult, version
 from queuecheck.validation.running import spreading
 from queuecheck.validation.running.progress import Listener, Progress
 from queuecheck.validation.running.watching import OUT_OF_TIME, StoppedError
@@ -28,14 +26,6 @@ class Journal(Protocol):
     def recall(self, key: str) -> ScenarioResult | None: ...
 
     def keep(self, key: str, result: ScenarioResult) -> None: ...
-
-
-@cache
-def version() -> str:
-    try:
-        return metadata.version("queuecheck")
-    except metadata.PackageNotFoundError:
-        return "unknown"
 
 
 def check_all(
@@ -73,9 +63,8 @@ def _guarded(
     settings: Settings, scenarios: int, scenario: Scenario, workers: Workers, tell: Callable[[str], None]
 ) -> ScenarioResult:
     """This may run on a worker, so it and all that it calls can rely on nothing but their arguments."""
-    check = check_with_figures if any(claim.is_simulated for claim in scenario.claims) else check_scenario
     try:
-        return check(scenario, settings, scenarios, workers, tell)
+        return check_claims(scenario, settings, scenarios, workers, tell)
     except (WorkersError, StoppedError):
         raise
     except Exception as error:  # whatever went wrong here, the other scenarios are still owed their verdicts

@@ -1,15 +1,15 @@
 """The rules that turn an expected value and an interval into a verdict. docs/methods/statistics.md states them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from queuecheck.analytic.solution import Bounded
 from queuecheck.model.metrics import Metric
-from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim, absolute_allowance, printed_allowance
+from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim, printed_allowance, round_off
 from queuecheck.model.system import Station
 from queuecheck.validation.results import Check, Verdict, finite
 from queuecheck.validation.statistics.intervals import Estimate
-from queuecheck.validation.statistics.sample import CONSTANT, HEAVY, RARE, STRAYS, TIED
+from queuecheck.validation.statistics.sample import CERTAIN, CONSTANT, ENDS, HEAVY, RARE, STRAYS, TIED, ZERO
 
 _WIDEST = 0.2  # the share of a value up to which a floor may widen its margin
 _FLOORS = {"loss": 0.005, "lag": 0.1, "other": 0.05}  # as shares of the metric's scale
@@ -28,11 +28,26 @@ class Expectation:
     known_wrong: bool = False
     floor: float = 0.0  # the margin of a value near 0, which serves for a loose pass
     looseness: str = ""  # why any pass is loose, if it is
+    tolerance: float = 0.0  # the share of the value that is part of the allowance
+    is_impossible: bool = False  # as a negative probability is, whatever the allowance
+    is_our_estimate: bool = False  # whether the value is our simulation's, and the allowance its error
+
+    @property
+    def is_backed(self) -> bool:
+        """Whether the solver knows the truth closely enough to decide."""
+        if self.exact is None:
+            return False
+        return self.source == "analytic" or self.exact.error <= self.allowance + self.margin
+
+    @property
+    def reach(self) -> float:
+        """How far from the value an interval may reach in a pass. Our own error comes out of the margin."""
+        return self.margin - self.allowance if self.is_our_estimate else self.margin + self.allowance
 
 
 def floor_margin(metric: Metric, station: Station, margin: float) -> float:
     kind = "loss" if metric.quantity == "loss" else "lag" if metric.statistic == "lag" else "other"
-    return margin * _FLOORS[kind] * metric.scale(station)
+    return margin * _FLOORS[kind] * metric.own_scale(station)
 
 
 def absolute_margin(metric: Metric, expected: float, station: Station, margin: float) -> float:
@@ -45,16 +60,23 @@ def absolute_margin(metric: Metric, expected: float, station: Station, margin: f
 
 def of_solver(metric: Metric, exact: Bounded, station: Station, margin: float) -> Expectation:
     """The solver's own value, to be checked by the simulation."""
-    unclaimed = exact.error + absolute_allowance(exact.value, metric.scale(station))
+    unclaimed = exact.error + _round_off(metric, exact.value, exact, station)
     return _expectation(metric, "analytic", exact.value, DEFAULT_TOLERANCE, unclaimed, exact, False, station, margin)
 
 
 def of_claim(claim: Claim, metric: Metric, exact: Bounded | None, station: Station, margin: float) -> Expectation:
     value = float(claim.value)
-    unclaimed = printed_allowance(claim) + absolute_allowance(value, metric.scale(station))
+    unclaimed = printed_allowance(claim) + _round_off(metric, value, exact, station)
     return _expectation(
         metric, claim.source, value, claim.tolerance, unclaimed, exact, claim.known_wrong, station, margin
     )
+
+
+def _round_off(metric: Metric, value: float, exact: Bounded | None, station: Station) -> float:
+    """Without a solver, the value stands for the truth. One that the solver cannot tell from 0 is taken for 0."""
+    if exact is not None:
+        value = exact.value if abs(exact.value) > exact.error else 0.0
+    return round_off(value, metric.own_scale(station))
 
 
 def _expectation(
@@ -76,7 +98,20 @@ def _expectation(
     elif metric.statistic == "lag" and 0 < abs(value) < floor / _WIDEST:
         looseness = "the correlation is near 0"
     allowance = tolerance * abs(value) + unclaimed
-    return Expectation(str(metric), source, value, allowance, room, exact, known_wrong, floor, looseness)
+    is_impossible = metric.is_probability and value < 0
+    return Expectation(
+        str(metric), source, value, allowance, room, exact, known_wrong, floor, looseness, tolerance, is_impossible
+    )
+
+
+def judge_by_solver(expected: Expectation, strict: bool) -> Check:
+    """The verdict on a value that the solver backs, with no simulation beside it."""
+    assert expected.exact is not None
+    exact = expected.exact.value
+    # The solver's own error is allowed for once, in its own contradiction.
+    nearest = min(max(exact, expected.value - expected.allowance), expected.value + expected.allowance)
+    check = judge(expected, Estimate(nearest, nearest, nearest), 0, strict=strict)
+    return replace(check, estimate=None, low=None, high=None, customers_needed=None)
 
 
 def judge(
@@ -87,29 +122,35 @@ def judge(
     ``customers_needed`` is set if more customers could improve the verdict, which includes a pass on a bound alone.
     """
     value, allowance, exact = expected.value, expected.allowance, expected.exact
+    if found.note in (ZERO, CERTAIN):  # no start and no tail can change these
+        doubt = None
     contradicted = {
         "solver": exact is not None and (math.isinf(exact.value) or abs(exact.value - value) > allowance + exact.error),
         "simulation": not doubt and (found.high < value - allowance or found.low > value + allowance),
     }
+    if expected.is_impossible:
+        contradicted["simulation" if exact is None else "solver"] = True
     refuted = any(contradicted.values())
     farthest = max(found.high - value, value - found.low)  # the largest error that the simulation leaves open
-    within_margin = not doubt and farthest <= allowance + expected.margin
-    backed = exact is not None and (expected.source == "analytic" or exact.error <= allowance + expected.margin)
+    within_margin = not doubt and farthest <= expected.reach
+    backed = expected.is_backed
     bounded = not doubt and backed and (farthest <= allowance + expected.floor or found.note == TIED)
 
     verdict: Verdict = "inconclusive"
-    note, looseness = doubt or found.note, ""
+    note, looseness, hidden_error = doubt or found.note, "", None
     if expected.known_wrong:
         confirmed = within_margin or (exact is not None and exact.error <= max(allowance, expected.margin))
         verdict = "pass" if refuted else "fail" if confirmed else "inconclusive"
     elif refuted:
         verdict = "fail"
     elif within_margin or bounded:
+        truth = found.estimate if exact is None else exact.value
         only_bounded = TIED if found.note == TIED else "the simulation can only bound so small a value"
-        looseness = expected.looseness if within_margin else only_bounded
+        looseness = _by_its_tolerance(expected, truth) or (expected.looseness if within_margin else only_bounded)
         verdict = "inconclusive" if looseness and strict else "pass"
+        hidden_error = _hidden_error(expected, farthest)
         if looseness:
-            note = f"loose: {looseness}; it rules out an error above {farthest:.2g}"
+            note = f"loose: {looseness}; it rules out an error above {max(farthest, hidden_error or 0.0):.2g}"
     hopeless = found.note == TIED or doubt == HEAVY
     unsettled = not (within_margin or hopeless) and (verdict == "inconclusive" or bool(looseness))
     goal = max(expected.margin, expected.floor) if backed and not (bounded or strict) else expected.margin
@@ -129,8 +170,32 @@ def judge(
         customers_needed=_needed(expected, goal, found, customers) if unsettled else None,
         note=note,
         loose=bool(looseness),
+        hidden_error=hidden_error,
         infinite=exact is not None and math.isinf(exact.value),
+        tolerance=expected.tolerance,
     )
+
+
+def _by_its_tolerance(expected: Expectation, truth: float) -> str:
+    """A tolerance is a share of the claim, so a large one lets through a claim that is many times the truth."""
+    if expected.tolerance <= DEFAULT_TOLERANCE or not expected.value:
+        return ""
+    asked_of_the_claim = expected.tolerance * abs(expected.value) + expected.margin
+    asked_of_the_truth = asked_of_the_claim * abs(truth / expected.value)
+    digits_and_round_off = expected.allowance - expected.tolerance * abs(expected.value)
+    if abs(expected.value - truth) <= asked_of_the_truth + digits_and_round_off:
+        return ""
+    return f"its tolerance is a share of the claim, which is far above the true {truth:.6g}"
+
+
+def _hidden_error(expected: Expectation, farthest: float) -> float | None:
+    """How far a claim that passes may be from the truth. Its printed digits may hide as much as they allow."""
+    if expected.source == "analytic" or expected.is_our_estimate:
+        return None
+    if expected.exact is None or not expected.is_backed:
+        return farthest
+    digits_and_round_off = expected.allowance - expected.tolerance * abs(expected.value)
+    return max(abs(expected.value - expected.exact.value), digits_and_round_off)
 
 
 def _needed(expected: Expectation, margin: float, found: Estimate, customers: int) -> int:
@@ -143,6 +208,6 @@ def _needed(expected: Expectation, margin: float, found: Estimate, customers: in
     backed_and_unseen = expected.exact is not None and found.estimate == 0
     goal = max(0.8 * margin, margin - off, 0.0 if backed_and_unseen else off)
     shrink = min(width / max(goal, 1e-300), 1e12)
-    waits_for_an_event = any(why in found.note for why in (RARE, CONSTANT, STRAYS))  # shrink as 1/n, not 1/sqrt(n)
-    needed = customers * min(max(shrink if waits_for_an_event else shrink**2, 1.1), 1e12)
+    shrinks_as_one_over_n = any(why in found.note for why in (RARE, CONSTANT, STRAYS, ENDS))  # not as its root
+    needed = customers * min(max(shrink if shrinks_as_one_over_n else shrink**2, 1.1), 1e12)
     return max(int(float(f"{needed:.2g}")), customers + 1)

@@ -19,6 +19,7 @@ TakeCustomers = Callable[[int], Columns]
 
 _SMALL = 256  # phases; a joint chain up to this size is walked faster than its streams are merged
 _AHEAD = 2048  # arrivals of all streams that are drawn at a time for merging
+_AHEAD_FOR_A_STREAM = 256  # with many streams, so that Python's cost for each is spread over enough arrivals
 
 
 class Arrivals:
@@ -132,6 +133,7 @@ class _Merged(Arrivals):
             arrivals(member, time, work[first:][: member.types], clock)
             for first, member in zip(self._first_types, members, strict=True)
         ]
+        self._rate = process.rate * (clock.tick or 1.0)  # in a tick
         self._shares = [member.rate / process.rate for member in members]
         self.slowness = max(stream.slowness / share for stream, share in zip(self.streams, self._shares, strict=True))
         self._periods = np.array([period_of(member, time) or 0.0 for member in members])
@@ -155,12 +157,15 @@ class _Merged(Arrivals):
 
         def produce(about: int) -> Columns:
             nonlocal now
-            i = int(np.argmin(known_until))
-            gaps, kinds, _ = takes[i](int(_AHEAD * self._shares[i]) + 16)
-            later = np.cumsum(np.append(known_until[i], gaps))[1:]
-            times[i] = np.append(times[i], np.maximum(later, 0))
-            types[i] = np.append(types[i], kinds + self._first_types[i])
-            known_until[i] = later[-1]
+            ahead = max(_AHEAD, min(about, _AHEAD_FOR_A_STREAM * len(takes)))
+            horizon = known_until.min() + ahead / self._rate
+            for i, take in enumerate(takes):
+                while known_until[i] <= horizon:
+                    gaps, kinds, _ = take(int(ahead * self._shares[i]) + 16)
+                    later = np.cumsum(np.append(known_until[i], gaps))[1:]
+                    times[i] = np.append(times[i], np.maximum(later, 0))
+                    types[i] = np.append(types[i], kinds + self._first_types[i])
+                    known_until[i] = later[-1]
             counts = [int(held.searchsorted(known_until.min())) for held in times]
             due, kinds = _cut_off(times, counts), _cut_off(types, counts)
             order = np.argsort(due, kind="stable")

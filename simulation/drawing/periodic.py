@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
-from queuecheck.model.distributions import Finite
+from queuecheck.model.distributions import Distribution, Finite
 from queuecheck.model.errors import TooLargeError
 from queuecheck.model.forms import marked_of
 from queuecheck.model.frozen import Time
@@ -18,11 +18,16 @@ _STEADY = 0.01  # gaps whose squared coefficient of variation is below this take
 _COARSE = 1e-3  # of the mean gap; being out of step by less than this changes nothing that can be measured
 
 
+def is_regular(law: Distribution) -> bool:
+    """Whether the law is fixed, or nearly so."""
+    return law.moment(2) < (1 + _STEADY) * law.mean**2
+
+
 def period_of(stream: Process, time: Time) -> float | None:
     """The length of the cycle that the stream keeps, or None if it keeps none."""
     if isinstance(stream, Renewal):
         gap = stream.gap
-        if gap.moment(2) < (1 + _STEADY) * gap.mean**2:
+        if is_regular(gap):
             return gap.mean if time == "continuous" or gap.mean > 1 else None
         if isinstance(gap, Finite):
             points = np.unique(atoms(gap))

@@ -4,6 +4,7 @@ Bins are closed on the right, so whole numbers up to 1,024 have a bin each, and 
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,12 +15,18 @@ from queuecheck.simulation.jit import kernel
 
 EXACT = 1024
 BINS = EXACT + 512 * 60
+_DOUBLINGS_BELOW = 12  # from a time's scale down to the unit
 _DROPPED = 43  # of a float's 52 fraction bits, which leaves 9 to number the bins
 _FIRST = int(np.float64(EXACT).view(np.int64)) >> _DROPPED
 
 
 def unit(subject: Metric, station: Station) -> float:
-    return 1.0 if subject.is_whole(station) else 2.0 ** (math.floor(math.log2(subject.of("mean").scale(station))) - 12)
+    """A power of 2, such that a continuous time is known to 0.2% from an eighth of its quickest type's scale up."""
+    if subject.is_whole(station):
+        return 1.0
+    types = [subject.type] if subject.type else range(1, station.types + 1)
+    shortest = min(replace(subject, type=k).of("mean").own_scale(station) for k in types)
+    return 2.0 ** (math.floor(math.log2(shortest)) - _DOUBLINGS_BELOW)
 
 
 def edges(count: int) -> Array:

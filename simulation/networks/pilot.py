@@ -42,12 +42,14 @@ _OUTLASTING = 1e-4  # the share of the services that should be under way at the 
 def pilot(runs: Runs, seed: Seed, budget: int, compiled: bool) -> tuple[Pilot, Array | None]:
     """The pilot, of about ``budget`` visits at most, and the crowd at each station in a congested start."""
     system, least = runs.system, _SEEN * runs.streams.slowness
-    calm = NetworkStart(phases=seed.child(0).generator().random(runs.streams.arrivals.periodic))
+    phases = seed.child(0).generator().random(runs.streams.arrivals.periodic)
+    calm = NetworkStart(phases=phases, gradual=runs.is_gradual)
     series = _until_mixed(runs, runs.run(seed.child(1), itertools.repeat(runs.chunk), compiled, calm), budget, least)
     laws = conservation.audit(system, next(runs.run(seed.child(0, 0), [_AUDITED], compiled)))
     pace, spent = series.pace(), series.customers + _CHECKS
     rate = sum(station.arrivals.rate for station in system.stations)
-    warm_up = pace.warm_up + math.ceil(rate * max(map(_longest_hold, system.stations)))
+    holds_to_wait_for = 3 if calm.gradual else 1  # the last to enter comes up to two delays late
+    warm_up = pace.warm_up + math.ceil(rate * holds_to_wait_for * max(map(_longest_hold, system.stations)))
 
     def in_doubt(reason: str) -> tuple[Pilot, None]:
         return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, reason, None, laws, spent), None
@@ -56,6 +58,8 @@ def pilot(runs: Runs, seed: Seed, budget: int, compiled: bool) -> tuple[Pilot, A
         return in_doubt(ORDERED)
     if not pace.mixed or series.customers < least:
         return in_doubt(UNMIXED)
+    if calm.gradual:  # a congested start would set off the very wave that this start avoids
+        return Pilot(pace._replace(warm_up=warm_up), 0, None, None, laws, spent), None
 
     present, traps = series.present(), np.array([trap_level(station) or 0 for station in system.stations])
     crowd, episodes = _crowd(system, present, traps), []

@@ -53,7 +53,7 @@ class NetworkSimulator:
 
     def _replicate(self, plan: NetworkPlan, replication: Replication) -> Tally:
         seed, pieces = self._seed.child(_REPLICATION, replication.number), replication.pieces
-        start = NetworkStart(self.crowd if replication.burst else None)
+        start = NetworkStart(self.crowd if replication.burst else None, gradual=self.runs.is_gradual)
         if pieces == 1:
             return self._measure(plan, seed, start, replication.warm_up, replication.customers)
         # A Latin hypercube: each stream has one phase in each of as many equal parts of its cycle as there are pieces.

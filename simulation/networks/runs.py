@@ -7,10 +7,11 @@ from dataclasses import replace
 from queuecheck.model.system import System
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.network_streams import NetworkStreams
+from queuecheck.simulation.drawing.relaxation import enters_gradually
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.engines.network.compiled import Prepared
 from queuecheck.simulation.engines.network.driver import NetworkEngine
-from queuecheck.simulation.networks.starts import CALM, NetworkStart, placed
+from queuecheck.simulation.networks.starts import CALM, NetworkStart, placed, spread_out
 
 _PLACES, _OUTSIDE, _INSIDE = range(3)
 _FOR_EACH_STATION = 4096  # visits in a chunk: enough to hide Python's overhead
@@ -22,6 +23,7 @@ class Runs:
 
     def __init__(self, system: System) -> None:
         self.system, self.streams = system, NetworkStreams(system)
+        self.is_gradual = enters_gradually(system)  # for the runs that estimate a steady state
         in_ticks = tuple(map(self.streams.clock.station, system.stations))
         self._prepared = Prepared(replace(system, stations=in_ticks))
         self.chunk = min(_FOR_EACH_STATION << (len(system.stations) - 1).bit_length(), _LARGEST_CHUNK)
@@ -39,7 +41,10 @@ class Runs:
         fleeting: bool = False,
     ) -> Iterator[Visits]:
         """Chunks of the given lengths, from a run without end. A ``fleeting`` one lasts until the next is asked for."""
-        present = placed(self.system, start.crowd, seed.child(_PLACES).generator())
+        random = seed.child(_PLACES).generator()
+        present = placed(self.system, start.crowd, random)
+        if start.gradual:
+            present = spread_out(self.system, present, self.streams.clock.tick or 1.0, random)
         entering = itertools.chain([present], self.streams.entering(seed.child(_OUTSIDE), start.phases))
         return map(self.in_users_unit, self.engine(seed, compiled, fleeting).chunks(entering, lengths))
 

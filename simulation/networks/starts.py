@@ -1,13 +1,16 @@
-"""Where a network's customers are at time 0. It follows from the inputs and the pilot: no solver has a say."""
+"""Where a network's customers are at the start. It follows from the inputs and the pilot: no solver has a say."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
+from queuecheck.model.distributions import Finite
+from queuecheck.model.forms import points_of
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Entering
+from queuecheck.simulation.drawing.relaxation import is_delay
 
 
 class NetworkStart(NamedTuple):
@@ -15,6 +18,7 @@ class NetworkStart(NamedTuple):
 
     crowd: Array | None = None  # by station, how many are put there. In a closed network they are taken from the rest.
     phases: Array | None = None  # as in ``Start``
+    gradual: bool = False  # whether a closed network's customers enter one by one; see ``spread_out``
 
 
 CALM = NetworkStart()
@@ -30,6 +34,27 @@ def placed(system: System, crowd: Array | None, random: np.random.Generator) -> 
         counts = random.multinomial(sizes, (rates / rates.sum(axis=0)).T).T
     kind, station = np.divmod(random.permutation(np.repeat(np.arange(counts.size), counts.ravel())), counts.shape[1])
     return Entering(np.zeros(len(kind)), station, kind)
+
+
+def spread_out(system: System, present: Entering, tick: float, random: np.random.Generator) -> Entering:
+    """The same customers, timed so that they leave the delay stations as if those had long been at work.
+
+    In equilibrium each has a residual time R, a uniform share of a length-biased delay. One who enters at R plus
+    (longest mean delay - own mean delay) leaves, on average, R after the longest mean delay. The rest enter then.
+    """
+    delays = [i for i, station in enumerate(system.stations) if is_delay(station, system)]
+    opening = max(float(system.stations[i].mean_services.max()) for i in delays)
+    times = np.full(len(present.time), opening)
+    for i in delays:
+        for k in range(len(system.population)):
+            own, law = (present.station == i) & (present.type == k), system.stations[i].law(k)
+            # A smooth law makes a lasting wave only if it is nearly fixed, so its mean stands for it.
+            values, weights = points_of(law) if isinstance(law, Finite) else (np.array([law.mean]), np.ones(1))
+            under_way = random.choice(values, own.sum(), p=values * weights / (values @ weights))
+            times[own] += random.random(own.sum()) * under_way - law.mean
+    times = np.floor(times) if system.stations[0].time == "discrete" else times / tick
+    order = np.argsort(times, kind="stable")
+    return Entering(times[order], present.station[order], present.type[order])
 
 
 def _population_placed(system: System, rates: Array, crowd: Array | None, random: np.random.Generator) -> Array:

@@ -69,15 +69,18 @@ class Processes:
         self._executor.shutdown(kill_workers=True)
 
 
-_spare: list[Processes] = []  # kept from one call to the next, since they take seconds to start
+KEPT: list[Processes] = []  # from one call to the next, since they take seconds to start; only for our own code
 _lock = threading.Lock()
 
 
 @contextmanager
-def borrowed(count: int, running: Iterable[Future[Result]]) -> Iterator[Processes]:
-    """Processes that no other thread is using. They are stopped if any future is still ``running`` at the end."""
+def borrowed(count: int, running: Iterable[Future[Result]], spare: list[Processes]) -> Iterator[Processes]:
+    """Processes that no other thread is using, from ``spare`` if it has some.
+
+    They go back there at the end, unless a future is still ``running``: then they are stopped.
+    """
     with _lock:
-        pool = _spare.pop() if _spare else None
+        pool = spare.pop() if spare else None
         if pool and (pool.count != count or pool.is_broken):
             pool.stop()
             pool = None
@@ -88,7 +91,7 @@ def borrowed(count: int, running: Iterable[Future[Result]]) -> Iterator[Processe
         if pool.is_broken or not all(future.done() for future in running):
             pool.stop()
         else:
-            _spare.append(pool)
+            spare.append(pool)
 
 
 def _lost(error: Exception) -> WorkersError:

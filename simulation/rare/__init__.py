@@ -16,4 +16,5 @@ tours      the kernel: a plain run, and the branching tours that leave from it
 splitter   the Python around the kernel
 pilot      how much to split in each bin
 limits     what splitting cannot do, or could overlook
+safe_classes  the events to which it cannot miss a way
 """

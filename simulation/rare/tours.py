@@ -35,7 +35,7 @@ _SERVERS_FOR_A_STEP = 12  # and so does running so many clocks
 _TURNOVERS = 10  # of those present, on top of the warm-up: their ages too must have had time to settle
 _BLURS = 1e12  # the time, in blurs, at which the plain run turns its clock back
 _STORE, _FORKS, _PATH = 2**22, 2**14, 2**18  # words, forks and steps; a branch that finds no room is not split
-_NOT_COMPILED = ("__init__", "limits", "pilot", "splitter")
+_NOT_COMPILED = ("__init__", "limits", "pilot", "safe_classes", "splitter")
 
 FORK = record("at copies path", "weight")  # ``at`` in the store, and the length of the ``path`` that led there
 FOOTSTEP = record("bin", "score")  # the tour's score by then

@@ -5,7 +5,11 @@ from dataclasses import replace
 import pytest
 
 import queuecheck as qc
+from queuecheck.analytic.solution import Bounded
 from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.metrics import parse
+from queuecheck.model.queue import system_of
+from queuecheck.simulation.rare.safe_classes import SafeClass, safe_class
 from queuecheck.validation.claims import agenda
 from queuecheck.validation.rare import estimation
 from tests.support.commands import DATA
@@ -32,21 +36,56 @@ def test_simulation_alone_confirms_a_small_value_and_refutes_its_double_and_half
     assert [(check.verdict, check.contradicted_by) for check in wrong] == [("fail", ("simulation",))] * 2
 
 
-def test_with_several_ways_to_the_event_splitting_refutes_only_values_that_are_too_low(no_solver):
-    arrivals = qc.Superposition([qc.Poisson(0.05), qc.Poisson(0.05)], separate_types=True)
-    queue = qc.Queue(time="continuous", arrivals=arrivals, service=qc.Exponential(1), capacity=9)
-    loss = 0.9 * 0.1**9 / (1 - 0.1**10)
-    claims = [qc.Claim("loss", loss * factor) for factor in (1, 2, 0.5)]
-    checks = qc.validate(queue, claims, max_customers=2 * 10**7, jobs=1).checks
-    assert [check.verdict for check in checks] == ["pass", "inconclusive", "fail"]
-    assert "may have missed a way" in checks[1].note
+# Splitting finds the baulking at once, and never the full room, which is 48 times as likely.
+BAULKING_OR_FULL = queue(0.9, capacity=160, baulking=[1e-10])
+BAULKING_OR_FULL_LOSS = 4.873110870605036e-09  # of the birth-and-death chain
+
+
+def test_outside_the_safe_classes_splitting_refutes_only_values_that_are_too_low(no_solver):
+    claims = [qc.Claim("loss", value) for value in (BAULKING_OR_FULL_LOSS, 1e-10, 2e-11)]
+    checks = qc.validate(BAULKING_OR_FULL, claims, max_customers=2 * 10**7, jobs=1).checks
+    right, baulking_alone, too_low = (check.verdict for check in checks)
+    assert right == "inconclusive" and baulking_alone != "pass" and too_low == "fail"
+    assert all("only a lower bound" in check.note and check.high > BAULKING_OR_FULL_LOSS for check in checks)
+
+
+def test_outside_the_safe_classes_splitting_does_not_outvote_the_solver():
+    report = qc.validate(BAULKING_OR_FULL, {"loss": BAULKING_OR_FULL_LOSS}, max_customers=2 * 10**7, jobs=1)
+    assert all(check.verdict != "fail" and "cannot overrule" in check.note for check in report.checks)
+
+
+def test_a_solver_that_splitting_finds_too_low_does_not_pass(monkeypatch):
+    model, metric = ORDINARY["slotted, a deadline"]
+    monkeypatch.setattr(agenda, "with_error", lambda *_: Bounded(4e-10, 0.0))  # a tenth of the truth
+    checks = qc.validate(model, {metric: 4e-10}, max_customers=2 * 10**7, jobs=1).checks
+    assert [check.verdict for check in checks] == ["inconclusive"] * 2
+
+
+@pytest.mark.parametrize(
+    ("model", "metric", "expected"),
+    [
+        (*ORDINARY["MMPP/M/1/14"], SafeClass.SINGLE_STEPS),
+        (*ORDINARY["M/lognormal/7/7"], SafeClass.ERLANG_LOSS),
+        (*ORDINARY["M/gamma/1"], SafeClass.WORKLOAD),
+        (*ORDINARY["M/M/2"], SafeClass.WORKLOAD),
+        (queue(0.4, servers=2), "sojourn.sf(20)", None),
+        (queue(19.3, qc.Lognormal(mean=1, sd=0.5), servers=20), "sojourn.sf(22)", None),
+        (queue(0.5, qc.Lognormal(mean=1, sd=0.5)), "wait.sf(22)", None),
+        (queue(0.5, qc.Gamma(2, 0.5), capacity=30), "loss", None),
+        (BAULKING_OR_FULL, "loss", None),
+        (*ORDINARY["two stations in a row"], None),
+    ],
+)
+def test_only_events_with_one_cause_are_safe(model, metric, expected):
+    assert safe_class(parse(metric), system_of(model)) is expected
 
 
 @pytest.mark.parametrize("name", ["slotted, a deadline", "two types, preemptive"])
-def test_simulate_turns_to_splitting(name):
+def test_simulate_gives_a_lower_bound_outside_the_safe_classes(name):
     model, metric = ORDINARY[name]
     found = qc.simulate(model, metrics=[metric], customers=200_000, confidence=0.999, jobs=1)[metric]
-    assert found.note == "by splitting" and found.low <= qc.solve(model)[metric] <= found.high < 2 * found.low
+    assert "only a lower bound" in found.note and found.low <= qc.solve(model)[metric] <= 2 * found.low
+    assert found.high > 1 / 200_000  # all that a plain run of that length can rule out
 
 
 def test_the_estimate_does_not_depend_on_the_workers():

@@ -9,7 +9,6 @@ from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import outline_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.measuring.plan import as_measured
-from queuecheck.simulation.pilot import REGIMES
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.claims import network_agenda
 from queuecheck.validation.claims.agenda import Agenda, agenda, station_loads
@@ -18,7 +17,7 @@ from queuecheck.validation.rare.tails import CheckedTails
 from queuecheck.validation.results import Check, Conservation, ScenarioResult
 from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.experiment import GRACE, Experiment
+from queuecheck.validation.statistics.experiment import GRACE, Experiment, is_beyond_any_budget
 from queuecheck.validation.statistics.sample import HEAVY, Sample, is_input_like
 from queuecheck.validation.verdicts import judge
 
@@ -32,6 +31,7 @@ GLIMPSE = 500_000  # customers, for the estimates of a run that cannot decide an
 _FOR_A_LOOSE_PASS = 0.1  # the share of the budget that it is worth to turn a loose pass into a full one
 _OUT_OF_REACH = 30  # a check that needs this many budgets is given up, once one such part of the budget is spent
 COMPANY = 100  # a scenario stops as if it were one of this many, so that its estimates do not depend on the others
+_OFFSETS = "Periodic streams never forget how far apart they began, so every value averages over all their offsets."
 
 
 def check_scenario(
@@ -100,12 +100,12 @@ def check_scenario(
     checks = tuple(_with_whole_cost(check, run, doubt) for check in checks)
     return replace(
         described(scenario, todo),
-        notes=notes_on(scenario, todo),
+        notes=(*notes_on(scenario, todo), *([_OFFSETS] if run.simulator.streams.arrivals.periodic else [])),
         checks=checks,
         conservation=tuple(Conservation(law.name, law.violation, "pass" if law.holds else "fail") for law in run.laws),
         customers=run.customers,
         replications=len(run.tallies),
-        warm_up=run.warm_up,
+        warm_up=run.warm_up_made,
         confidence=1 - alpha / scenarios,
         curves=tuple(
             curve
@@ -158,7 +158,7 @@ def worth_running_to(check: Check, size: int, budget: int) -> int | None:
 
 def _with_whole_cost(check: Check, run: Experiment, doubt: str | None) -> Check:
     """``customers_needed`` as a budget, which pays for the pilot and the warm-ups too."""
-    if check.customers_needed is None or check.verdict == "pass" or doubt == REGIMES:
+    if check.customers_needed is None or check.verdict == "pass" or is_beyond_any_budget(doubt):
         return replace(check, customers_needed=None)
     least = run.least(MEMORIES) * (1 if run.pace.mixed else 4) if doubt else 0
     work = max(run.work_for(max(check.customers_needed, least)), 3 * run.pilot.spent * (1 if run.pace.mixed else 4))

@@ -18,7 +18,7 @@ from queuecheck.validation.days.sample import DaySample
 from queuecheck.validation.results import ByPeriod, Check, Conservation, ScenarioResult, finite
 from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.experiment import GRACE
+from queuecheck.validation.statistics.experiment import GRACE, is_beyond_any_budget
 from queuecheck.validation.statistics.sample import HEAVY
 from queuecheck.validation.verdicts import judge
 
@@ -60,7 +60,7 @@ def check_day(
     return replace(
         stopping.described(scenario, todo),
         notes=stopping.notes_on(scenario, todo),
-        checks=tuple(_with_whole_cost(check, run, least) for check in checks),
+        checks=tuple(_with_whole_cost(check, run, least, doubt) for check in checks),
         conservation=tuple(Conservation(law.name, law.violation, "pass" if law.holds else "fail") for law in run.laws),
         customers=run.customers_in(run.days),
         replications=len(run.tallies),
@@ -84,9 +84,9 @@ def _judged(todo: Agenda, sample: DaySample, alpha: float, doubt: str | None, st
     )
 
 
-def _with_whole_cost(check: Check, run: DayExperiment, least: int) -> Check:
+def _with_whole_cost(check: Check, run: DayExperiment, least: int, doubt: str | None) -> Check:
     """``customers_needed`` as a budget, which pays for the pilot and the warm-ups too."""
-    if check.customers_needed is None or check.verdict == "pass":
+    if check.customers_needed is None or check.verdict == "pass" or is_beyond_any_budget(doubt):
         return replace(check, customers_needed=None)
     work = run.work_for(max(check.customers_needed, least))
     if not run.settling.mixed:

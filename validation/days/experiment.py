@@ -13,6 +13,7 @@ from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.days.settling import Settling
 from queuecheck.simulation.days.simulator import DaySimulator, Place, Replication
 from queuecheck.simulation.days.timetable import Cycles
+from queuecheck.simulation.drawing.relaxation import relaxation_of
 from queuecheck.simulation.drawing.starts import trap_level
 from queuecheck.simulation.measuring.tally import Tally
 from queuecheck.simulation.pilot import UNMIXED
@@ -20,12 +21,14 @@ from queuecheck.simulation.workers import Workers
 from queuecheck.validation.days.sample import DaySample
 from queuecheck.validation.days.unseen import Hazards
 from queuecheck.validation.settings import Settings
+from queuecheck.validation.statistics.experiment import IN_STEP
 
 FEWEST, _MOST = 32, 128  # replications in a run; between these, each spans _DAYS_EACH
 _DAYS_EACH = 15
 _FOR_AN_ESTIMATE = 4  # days, which are simulated whatever the budget
 _AMPLE = 20_000_000  # customers; days that long are each a mean of many parts, so that _MOST of them are enough
 _WARM_UPS_A_RUN = 16  # cycles measured for each of warm-up, if memory allows
+_WARM_UPS_IN_MEMORY = 4  # a run is held whole: its warm-up, as long again to overtake, and what it measures
 _SECONDS_FOR_A_CUSTOMER = {"simpy": 1.5e-5, "compiled": 7e-8, "auto": 7e-8}  # rough; only for the size of tasks
 _SECONDS_FOR_A_TASK = 0.15
 _APART = 5  # standard errors; further apart than this, two means do not differ by chance
@@ -47,10 +50,20 @@ class DayExperiment:
         self._stations = simulator.system.stations
         self._hazards = Hazards(simulator.system)
         self.settling = Settling(0, 1.0, True, 0) if simulator.day.horizon else simulator.settle(work // 3)
+        self._lasting_start = None if simulator.day.horizon else self._outlast_the_start()
         self._overhead = 1 + 2 / _WARM_UPS_A_RUN if self.settling.warm_up else 1.0
         self._left = self.days_for(work) - self.settling.spent
         self.tallies: list[dict[Place, Tally]] = []
         self.days, self._longest = 0, 1
+
+    def _outlast_the_start(self) -> str | None:
+        """Lengthen the warm-up until the inputs have forgotten their start. Gives the doubt if no run is that long."""
+        relaxation = relaxation_of(self.simulator.system)
+        cycles = relaxation.time / self.simulator.day.length
+        if cycles * _WARM_UPS_IN_MEMORY * self.simulator.customers > limits.DAY_CUSTOMERS:
+            return f"{IN_STEP}: {relaxation.cause}"
+        self.settling = self.settling._replace(warm_up=max(self.settling.warm_up, math.ceil(cycles)))
+        return None
 
     def days_for(self, customers: float) -> int:
         """A day costs about as much as a customer, even if nobody comes."""
@@ -108,6 +121,8 @@ class DayExperiment:
         is_periodic = self.simulator.day.horizon is None
         if is_periodic and any(trap_level(station) for station in self._stations):
             return _TWO_REGIMES
+        if self._lasting_start:
+            return self._lasting_start
         if not self.settling.mixed:
             return UNMIXED
         if self.days < self.least(memories) or len(self.tallies) < FEWEST:

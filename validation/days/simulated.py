@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from queuecheck.model import metrics
-from queuecheck.model.errors import SimulationError, located, warn
+from queuecheck.model.errors import SimulationError, located
 from queuecheck.model.metrics import Metric
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.days.measuring import plain
@@ -15,7 +15,7 @@ from queuecheck.simulation.workers import Workers
 from queuecheck.validation.days.experiment import FEWEST, DayExperiment
 from queuecheck.validation.days.sample import DaySample
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.simulated import Simulation
+from queuecheck.validation.simulated import Simulation, warn_of
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import HEAVY, Sample
 
@@ -46,10 +46,11 @@ class DaySimulation(Simulation):
         return self._simulator.tables(customers)
 
     def _size(self) -> str:
-        counted = f"about {self.customers:,} {'visits' if self._simulator.outline.parts else 'customers'}"
+        unit = "visits" if self._simulator.outline.parts else "customers"
+        counted = f"about {self.customers:,} {unit}"
         if self._simulator.day.horizon:
             return f"{self.days:,} days from empty, with {counted}"
-        return f"{self.days:,} cycles with {counted}, in runs that each have a warm-up of {self.warm_up:,}"
+        return f"{self.days:,} cycles with {counted}, in runs that each have a warm-up of {self.warm_up:,} {unit}"
 
 
 def simulate_days(
@@ -63,6 +64,6 @@ def simulate_days(
         )
     sample = run.grow(run.days_for(settings.budget))
     if doubt := run.doubt(memories=FEWEST if run.simulator.day.horizon else 150):
-        warn(f"the intervals may be too narrow ({doubt}); simulate more customers")
+        warn_of(doubt)
     sizes = run.customers_in(run.days), len(run.tallies), run.customers_in(run.settling.warm_up)
     return DaySimulation(scenario.queue, *sizes, confidence, doubt, named, sample, run.simulator, days=run.days)

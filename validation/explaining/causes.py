@@ -11,7 +11,7 @@ from queuecheck.analytic.solution import Solution
 from queuecheck.model import metrics
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network import Network
-from queuecheck.model.queue import Queue, station_of
+from queuecheck.model.queue import Queue, outline_of, station_of
 from queuecheck.model.scenario import last_digit
 from queuecheck.validation.claims.agenda import value_of
 from queuecheck.validation.explaining import mistakes
@@ -50,8 +50,14 @@ class _Solved:
         if metric not in self._values and not self._effort.is_spent:
             self._values[metric] = None
             with suppress(*SOLVER_FAILURES):
-                self._values[metric] = value_of(self._solution, metric) if self._solution else None
+                self._values[metric] = self._solved_value(metric)
         return self._values.get(metric)
+
+    def _solved_value(self, metric: Metric) -> float | None:
+        """A mistake may turn a day into a steady state, which is the same in every window."""
+        if self._solution is None:
+            return None
+        return value_of(self._solution, metric if outline_of(self._solution.queue).day else metric.during(None))
 
 
 class Causes:
@@ -111,7 +117,10 @@ class Causes:
 
 
 def with_cause(check: Check, causes: Causes) -> Check:
-    return replace(check, cause=causes.of(check)) if check.verdict == "fail" and not check.known_wrong else check
+    if check.verdict == "fail" and not check.known_wrong:
+        with suppress(*SOLVER_FAILURES):
+            return replace(check, cause=causes.of(check))
+    return check
 
 
 def _sides(check: Check) -> tuple[_Number, _Number] | None:

@@ -3,10 +3,8 @@
 import math
 import time
 
-from queuecheck.model.errors import QueueCheckError
-
-# The ways in which a model that the user never gave can defeat a solver. None of them may cost a run its verdicts.
-SOLVER_FAILURES = (QueueCheckError, ArithmeticError, ValueError, MemoryError)
+# An explanation solves models that the user never gave. Whatever goes wrong there, the run is owed its verdicts.
+SOLVER_FAILURES = (Exception,)
 
 
 class Effort:

@@ -1,12 +1,13 @@
 """The simple mistakes that give a wrong number: about the metric, about its unit, and about the model."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from queuecheck.model.distributions import PH, Deterministic, Distribution, Exponential, Geometric
-from queuecheck.model.forms import marked_of, rates_of
+from queuecheck.model.forms import marked_of, rates_of, single_streams_of
 from queuecheck.model.frozen import fields_of
 from queuecheck.model.markov import stationary
 from queuecheck.model.metrics import TIMES, Metric
@@ -18,6 +19,7 @@ from queuecheck.model.rules import Patience
 from queuecheck.model.system import Station
 
 _FACTORS = {60: "as between minutes and hours or seconds", 1000: "as between seconds and milliseconds"}
+_MOST_PHASES = 200  # of a process whose gaps are tried without their correlation; more would hold the run up
 _RATES = ("arrival_rate", "throughput")
 _CONFUSED = {
     "wait": ("sojourn", "the sojourn taken for the wait"),
@@ -133,6 +135,9 @@ def _simpler_inputs(queue: Queue) -> Iterator[tuple[str, dict[str, object]]]:
 
 def _marginal(process: Process, queue: Queue) -> Distribution | None:
     """The law of one gap: phase-type with the moves D0, from the phase just after an arrival, theta D1 / rate."""
+    streams = (marked_of(stream, queue.time) for _, stream in single_streams_of(process))
+    if math.prod(len(stream.D0) for stream in streams if stream) > _MOST_PHASES:
+        return None
     marked = marked_of(process, queue.time)
     if marked is None or list(marked.batches) != [(0,)] or marked.arriving.min() < 0 or process.kind == "rap":
         return None

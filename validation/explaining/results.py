@@ -42,7 +42,7 @@ def _explained(result: ScenarioResult, scenario: Scenario | None, effort: Effort
 
     def is_a_figure(check: Check) -> bool:
         """A log's own mistakes are found by its replay and its inputs."""
-        return not result.is_log or "solver" in check.contradicted_by
+        return not result.is_log or check.apart or "solver" in check.contradicted_by
 
     checks = tuple(with_cause(check, causes) if is_a_figure(check) else check for check in result.checks)
     return replace(result, checks=checks, description=description_of(scenario.queue) if scenario else None)

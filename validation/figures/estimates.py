@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from queuecheck.model.figures import Interval
 from queuecheck.model.forms import tail_index_of
 from queuecheck.model.metrics import Metric
-from queuecheck.model.scenario import Claim
+from queuecheck.model.scenario import DEFAULT_CONFIDENCE, Claim
 from queuecheck.model.system import Station
 from queuecheck.validation.figures.passes import passed, relative
 from queuecheck.validation.results import Check
@@ -18,6 +18,7 @@ ASSUMED_REPLICATIONS = 5  # when none are stated: about the fewest that people b
 _SKEW = 3.0  # with exponential service, a queue's average is skewed by up to 3 * this * its coefficient of variation
 _MOST_SKEW = 30.0  # for a service whose sixth moment is infinite
 _EXPONENTIAL_RATIO = 2.5  # E[S^6] E[S^2] / E[S^4]^2
+_FARTHEST_IN_A_PASS = 4  # 95% half-widths; an estimate further from the truth is suspect, however skewed it may be
 _LARGEST_EXPONENT = 50  # an interval this much too wide says nothing anyway
 
 
@@ -39,9 +40,7 @@ def compatible(
     claim: Claim, interval: Interval, metric: Metric, allowance: float, skew: float, alpha: float
 ) -> tuple[float, float]:
     """The true values that could have given the estimate: its interval, redrawn to miss with probability ``alpha``."""
-    value, freedom = float(claim.value), (claim.replications or ASSUMED_REPLICATIONS) - 1
-    stated = 1.0 if interval.is_std_error else -float(stdtrit(freedom, (1 - claim.confidence) / 2))
-    widening = -float(stdtrit(freedom, alpha / 2)) / stated
+    value, widening = float(claim.value), _widening(claim, interval, alpha)
     below, above = interval.below * widening, interval.above * widening
     if metric.statistic == "lag":
         return max(value - below - allowance, -1.0), min(value + above + allowance, 1.0)
@@ -52,6 +51,24 @@ def compatible(
     most = 1.0 if metric.is_probability else math.inf
     low, high = value - below - allowance, value + above + allowance
     return min(max(low, 0.0), value), max(min(high, most), value)
+
+
+def _widening(claim: Claim, interval: Interval, alpha: float) -> float:
+    """The factor that turns the stated interval into a t interval that misses with probability ``alpha``."""
+    freedom = (claim.replications or ASSUMED_REPLICATIONS) - 1
+    stated = 1.0 if interval.is_std_error else -float(stdtrit(freedom, (1 - claim.confidence) / 2))
+    return -float(stdtrit(freedom, alpha / 2)) / stated
+
+
+def _is_suspect(claim: Claim, allowance: float, least: float, most: float) -> bool:
+    """Whether a truth from ``least`` to ``most`` lies too many of the estimate's half-widths away for a pass."""
+    assert claim.interval
+    value, factor = float(claim.value), _FARTHEST_IN_A_PASS * _widening(claim, claim.interval, 1 - DEFAULT_CONFIDENCE)
+    lowest, highest = (
+        value - factor * claim.interval.below - allowance,
+        value + factor * claim.interval.above + allowance,
+    )
+    return most < lowest or least > highest
 
 
 def _stretched(width: float, size: float, skew: float) -> float:
@@ -103,6 +120,9 @@ def judge_estimate(
         least, most = found.low, found.high
     else:
         return replace(check, note=f"{text}, but not closely enough ({found.note or 'its interval is too wide'})")
+    if _is_suspect(claim, expected.allowance, least, most):
+        why = f"That is over {_FARTHEST_IN_A_PASS} of its 95% half-widths away, which is suspect but no proof"
+        return replace(check, verdict="inconclusive", customers_needed=None, note=f"{text}. {why}; state its run")
     hidden = max(high - least, most - low)
     note = f"{text}. An error of up to {relative(hidden, truth)} could hide in it"
     return passed(replace(check, customers_needed=None), hidden, margin, strict, note)

@@ -34,9 +34,12 @@ _FOR_THE_NOISE = 100  # long runs, which give it to about a tenth
 _WIDEST = 1e6  # times an estimate: a stand-in's range ends here, where a float still resolves its other end
 
 
-def check_with_figures(
+def check_claims(
     scenario: Scenario, settings: Settings, scenarios: int, workers: Workers, tell: Callable[[str], None]
 ) -> ScenarioResult:
+    """The verdicts on claims of every kind. Their checks come last, in their order."""
+    if not any(claim.is_simulated for claim in scenario.claims):
+        return check_scenario(scenario, settings, scenarios, workers, tell)
     figures = _Figures(scenario, settings, scenarios, workers)
     figures.repeat_runs(tell)
     stand_ins = tuple(map(figures.stand_in, range(len(scenario.claims))))
@@ -106,6 +109,7 @@ class _Figures:
         claim, metric, strict = self._claims[i], self._metrics[i], self._settings.strict
         if not claim.is_simulated:
             return found
+        found = replace(found, tolerance=claim.tolerance, hidden_error=None)  # those were the stand-in's
         steady = _steady_state(found)
         margin = absolute_margin(
             metric, steady.value if steady else float(claim.value), self._station, self._settings.margin

@@ -20,7 +20,7 @@ from queuecheck.validation.logs.networks import inputs as network_inputs
 from queuecheck.validation.logs.networks import outputs as network_outputs
 from queuecheck.validation.logs.networks.replay import replay_network
 from queuecheck.validation.logs.omissions import omissions_of
-from queuecheck.validation.logs.outputs import REFERENCE, Outputs, check_outputs
+from queuecheck.validation.logs.outputs import Outputs, check_outputs
 from queuecheck.validation.logs.repeats import require_independent_runs
 from queuecheck.validation.logs.replay import histories_of
 from queuecheck.validation.logs.rules import rules_of
@@ -138,13 +138,13 @@ def _diagnosis(result: ScenarioResult, replay: Replay) -> str:
     if misfits := [check.metric for check in result.fit if check.verdict == "fail"]:
         return f"The log's inputs do not fit the scenario ({', '.join(misfits)}): it was run on a different model."
     failed = [check for check in result.checks if check.verdict == "fail"]
-    if any(check.source in ("analytic", REFERENCE) for check in failed):
+    if not all(check.is_of_a_claim for check in failed):
         return (
             "No row breaks the rules, and no input is off by itself, but the log's results do not fit the scenario: "
             "suspect inputs that depend on each other, or a small error in one."
         )
     if failed:
-        return f"{replay.text} Its inputs do not contradict the scenario, but a claim fails."
+        return f"{replay.text} Its inputs do not contradict the scenario, but its results contradict a claim."
     return f"{replay.text} Nothing in its inputs or results contradicts the scenario."
 
 

@@ -17,13 +17,12 @@ from queuecheck.validation.curves import simulated_curves
 from queuecheck.validation.logs.batches import RoundedSample, batches_of
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.rules import Rules
-from queuecheck.validation.results import ByPeriod, Check, Curve
+from queuecheck.validation.results import OUR_SIMULATION, ByPeriod, Check, Curve
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import Experiment
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.verdicts import Expectation, absolute_margin, judge
 
-REFERENCE = "our simulation"
 INPUTS = ("load", "arrival_rate")  # these are checked with the inputs
 HIDDEN = "this log cannot show it"
 _LONGER = 10  # times the log: the length of the reference run
@@ -103,9 +102,10 @@ def reference(
         found = sample.estimate(metric, alpha)
         width = max(found.high - found.estimate, found.estimate - found.low)
         if math.isfinite(width):
-            # The reference's own error widens what fails, and must also fit within the margin for a pass.
-            margin = max(absolute_margin(metric, found.estimate, run.station, settings.margin) - 2 * width, 0.0)
-            items.append((metric, Expectation(str(metric), REFERENCE, found.estimate, width, margin)))
+            margin = absolute_margin(metric, found.estimate, run.station, settings.margin)
+            expected = Expectation(str(metric), OUR_SIMULATION, found.estimate, width, margin, is_our_estimate=True)
+            items.append((metric, expected))
     doubt = run.doubt(MEMORIES)
-    note = f"No solver covers this queue, so the reference is our own simulation of {run.customers:,} customers."
+    counted = "visits" if run.station.parts else "customers"
+    note = f"Where no solver gives a value, the reference is our own simulation of {run.customers:,} {counted}."
     return items, doubt and f"our reference run is {doubt}", note

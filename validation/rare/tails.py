@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
+from queuecheck.analytic.solution import Bounded
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.drawing.streams import scenario_seed
 from queuecheck.simulation.rare import limits
 from queuecheck.simulation.rare.events import is_upper_tail
+from queuecheck.simulation.rare.safe_classes import safe_class
 from queuecheck.simulation.rare.splitter import Splitter, warm_up_of
 from queuecheck.simulation.rare.tables import Layout
 from queuecheck.simulation.workers import Workers
@@ -31,7 +33,8 @@ _WIDE = 0.2  # of an estimate: ``simulate`` narrows an interval that reaches fur
 _STEPS_FOR_A_CUSTOMER = 100  # the budget for splitting in ``simulate``, for each customer of its plain run
 
 DISAGREES = "splitting and the plain run disagree, so the levels miss a way to the event"
-MAY_MISS = "splitting finds less, but with several types, speeds or stations it may have missed a way to the event"
+LOWER_BOUND = "by splitting, which gives only a lower bound here, since it could miss a way to the event"
+NOT_THE_SOLVERS = "splitting does not confirm the solver, and cannot overrule it here"
 
 
 class Tails:
@@ -78,6 +81,12 @@ class Tails:
         found = run.estimate(alpha)
         return DISAGREES if found.high < low or found.low > high else found
 
+    def _as_far_as_it_holds(self, metric: Metric, found: Estimate, plain_high: float) -> Estimate:
+        """Outside the safe classes, only the plain run bounds the probability from above."""
+        if safe_class(metric, self._system):
+            return found
+        return replace(found, high=max(found.high, plain_high), note=LOWER_BOUND)
+
 
 class CheckedTails(Tails):
     """For ``validate``. Each of ``metrics`` needs a share of alpha of its own, beside its share in the plain run."""
@@ -91,11 +100,6 @@ class CheckedTails(Tails):
 
     def _is_small(self, metric: Metric, expected: Expectation) -> bool:
         return SMALLEST <= expected.value <= _LARGEST and is_upper_tail(metric, self._system)
-
-    def _has_many_ways(self) -> bool:
-        """A way that splitting misses makes its estimate too low, so here it must not refute a higher value."""
-        first, *others = self._system.stations
-        return bool(others or first.speeds) or first.types > 1
 
     def _plain_need(self, expected: Expectation, plain: Check, customers: int) -> int:
         """The customers with which the plain run would decide this without a solver; 0 if it has, or no run can."""
@@ -139,11 +143,18 @@ class CheckedTails(Tails):
     def _rejudged(self, metric: Metric, expected: Expectation, plain: Check, customers: int, alpha: float) -> Check:
         interval = _interval_of(plain)
         found = self._outcome(metric, alpha, interval.low, interval.high)
-        if not isinstance(found, str) and found.high < expected.value - expected.allowance and self._has_many_ways():
-            found = f"{MAY_MISS} (it finds {found.estimate:.2g})"
         if isinstance(found, str):
-            return replace(plain, note="; ".join(filter(None, (plain.note, found))))
+            return _with_note(plain, found)
+        if expected.exact is None:
+            found = self._as_far_as_it_holds(metric, found, interval.high)
+        elif not (safe_class(metric, self._system) or _agree(found, expected.exact)):
+            doubted = _with_note(plain, f"{NOT_THE_SOLVERS} (it finds {found.estimate:.2g})")
+            # Finding less is a way missed. Finding more is a fault in one of the two, which must not pass.
+            is_suspect = found.low > expected.exact.value and plain.verdict == "pass" and not plain.known_wrong
+            return replace(doubted, verdict="inconclusive", loose=False, hidden_error=None) if is_suspect else doubted
         check = judge(expected, found, customers, strict=self._settings.strict)
+        if check.verdict == "inconclusive" and found.note == LOWER_BOUND:  # only a plain run can decide it
+            return replace(check, customers_needed=self._plain_need(expected, plain, customers))
         # Splitting has samplers and rules of its own, so where it is cheap the plain engine gets to contradict it.
         second_opinion = check.verdict == "pass" and customers < _PLAIN >= _EVENTS_FOR_A_SECOND_OPINION / expected.value
         note = check.note if found.note in check.note else f"{check.note}; {found.note}"
@@ -167,10 +178,19 @@ class SimulatedTails(Tails):
                 self._split(metric, warm_up, wanted_worth(_WIDE, alpha), lambda run: _is_narrow(run.estimate(alpha)))
                 # Two right 95% intervals may miss each other, so only a plain run that is far off counts against it.
                 better = self._outcome(metric, alpha, rough.low / 2, 2 * rough.high)
-                found[metric] = (
-                    replace(rough, note=f"{rough.note}; {better}".lstrip("; ")) if isinstance(better, str) else better
-                )
+                if isinstance(better, str):
+                    found[metric] = replace(rough, note=f"{rough.note}; {better}".lstrip("; "))
+                else:
+                    found[metric] = self._as_far_as_it_holds(metric, better, rough.high)
         return found
+
+
+def _with_note(check: Check, note: str) -> Check:
+    return replace(check, note="; ".join(filter(None, (check.note, note))))
+
+
+def _agree(found: Estimate, exact: Bounded) -> bool:
+    return found.low <= exact.value + exact.error and exact.value - exact.error <= found.high
 
 
 def _is_narrow(found: Estimate) -> bool:

@@ -29,6 +29,8 @@ Function = Callable[[int], object]
 Output = dict[str, object] | Trace  # figures by name, or a log held as a DataFrame
 _PLACEHOLDER = "{seed}"
 _LAST_WORDS = 400  # characters of a failed command's standard error that are quoted
+# Runs in two threads, as on a Dask worker, would share their globals, such as the state behind ``random.seed``.
+_ONE_RUN_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,10 @@ class UserSimulator:
 
     def __call__(self, seed: int) -> Output:
         with located(self.place(seed)):
-            given = self._printed(seed) if isinstance(self.run, str) else _call(self.run, seed, self.timeout)
-            return self._understood(given)
+            if isinstance(self.run, str):
+                return self._understood(self._printed(seed))
+            with _ONE_RUN_AT_A_TIME:
+                return self._understood(_call(self.run, seed, self.timeout))
 
     def place(self, seed: int) -> str:
         """How to repeat one run."""

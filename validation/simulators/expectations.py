@@ -13,7 +13,6 @@ from queuecheck.model.errors import (
     QueueCheckError,
     UnsupportedError,
     quietly,
-    shown,
     warn,
 )
 from queuecheck.model.metrics import Metric
@@ -21,6 +20,7 @@ from queuecheck.model.queue import outline_of
 from queuecheck.model.scenario import Scenario, last_digit
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation import simulated
+from queuecheck.validation.results import OUR_SIMULATION
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.unseen import heavy_tailed
 from queuecheck.validation.verdicts import Expectation, absolute_margin, of_claim, of_solver
@@ -29,7 +29,6 @@ ExpectedValues = Mapping[str, float | str]
 _FIRST_CUSTOMERS = 1_000_000  # of our own simulation, where that is the reference
 _OUR_SHARE = 0.25  # of the margin, that our own simulation's error may take
 _AFTER_A_DOUBT = 30  # times as many customers, if the first run was too short to trust
-OUR_SIMULATION = "our simulation"
 _HEAVY = "the queue's tails are too heavy for a confidence interval"
 
 
@@ -52,7 +51,8 @@ def of_values(expected: ExpectedValues, source: str, tolerance: float, margin: f
         value = values.number(f"expected[{name!r}]", given)
         digits, room = last_digit(given) if isinstance(given, str) else 0.0, margin * (abs(value) or 1.0)
         looseness = "its digits allow more than the margin" if digits > room else ""
-        expectation = Expectation(str(name), source, value, tolerance * abs(value) + digits, room, looseness=looseness)
+        allowance = tolerance * abs(value) + digits
+        expectation = Expectation(str(name), source, value, allowance, room, looseness=looseness, tolerance=tolerance)
         found.append(Target(str(name), expectation, max(abs(value), 1.0)))
     return found
 
@@ -62,24 +62,20 @@ def of_queue(
 ) -> tuple[list[Target], Solution | None]:
     """For each key that names a metric: the solver's value and the scenario's claims, or else our own simulation.
 
-    That simulation misses with probability ``alpha`` in all.
+    The claims must be plain values. That simulation misses with probability ``alpha`` in all.
     """
     station, named, solution = outline_of(scenario.queue), _metrics_among(keys, scenario), None
     with suppress(UnsupportedError):
         solution = solvers.solve(scenario.queue)
-    plain = [claim for claim in scenario.claims if not claim.is_simulated and not claim.known_wrong]
     expected: dict[Metric, list[Expectation]] = {}
     for metric in named.values():
         exact = with_error(solution, metric) if solution else None
         if exact and math.isinf(exact.value):
             raise InvalidInputError(f"{metric} is infinite in this queue, so no runs can confirm it; leave it out")
         expected[metric] = [of_solver(metric, exact, station, settings.margin)] if exact else []
-        for claim in plain:
+        for claim in scenario.claims:
             if claim.metric == str(metric):
                 expected[metric].append(of_claim(claim, metric, exact, station, settings.margin))
-    used = {claim for claim in plain if metrics.parse(claim.metric) in expected}
-    if unused := [claim.metric for claim in scenario.claims if claim not in used]:
-        warn(f"the claims on {shown(unused)} are not checked in this run; validate the file without a simulator")
     doubts = {metric: _HEAVY for metric in expected if heavy_tailed(metric, station)}
     if unsolved := [metric for metric, found in expected.items() if not found]:
         for metric, (expectation, doubt) in _simulated(scenario, unsolved, settings, alpha, workers).items():
@@ -128,7 +124,7 @@ def _simulated(
             if not math.isfinite(error):
                 error, doubt = 0.0, estimate.note or "its interval is unbounded"
             margin = absolute_margin(metric, value, station, settings.margin)
-            expectation = Expectation(str(metric), OUR_SIMULATION, value, error, margin)
+            expectation = Expectation(str(metric), OUR_SIMULATION, value, error, margin, is_our_estimate=True)
             found[metric] = expectation, doubt and f"our own simulation cannot serve as the reference ({doubt})"
         return found
 

@@ -13,7 +13,7 @@ from queuecheck.validation.figures.passes import relative
 from queuecheck.validation.results import Check, ScenarioResult
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.simulators.calling import Output, number_in
-from queuecheck.validation.simulators.expectations import OUR_SIMULATION, Target
+from queuecheck.validation.simulators.expectations import Target
 from queuecheck.validation.simulators.runs import NOT_REPEATABLE, Runs, look_sizes
 from queuecheck.validation.statistics import intervals
 from queuecheck.validation.statistics.intervals import Estimate
@@ -125,17 +125,14 @@ def _judged(target: Target, figures: Array, alpha: float, doubt: str | None, str
     if not np.ptp(figures) and abs(figures[0] - expected.value) <= allowance:  # no noise, such as a load worked out
         found = Estimate(found.estimate, found.estimate, found.estimate)
     is_rare = bool(found.note) and count < _FOR_THE_UNSEEN
-    # Our own simulation's error must not widen what passes: it comes out of the margin.
-    room = margin - 2 * allowance if expected.source == OUR_SIMULATION else margin
-    check = judge(
-        replace(expected, allowance=allowance + _FORGIVEN * margin, margin=room - _FORGIVEN * margin),
-        found,
-        count,
-        doubt,
-        strict,
-    )
+    # What is forgiven moves the line of a failure, and not that of a pass.
+    forgiving = replace(expected, allowance=allowance + _FORGIVEN * margin)
+    forgiving = replace(forgiving, margin=margin - (forgiving.reach - expected.reach))
+    check = judge(forgiving, found, count, doubt, strict)
     by = tuple("simulator" if who == "simulation" else who for who in check.contradicted_by)
     check = replace(check, allowance=allowance, margin=margin, contradicted_by=by, kind="simulator")
+    if check.verdict == "pass":  # it is the simulator that is on trial, so the error is its own
+        check = replace(check, hidden_error=max(found.high - expected.value, expected.value - found.low))
     if is_rare and by == ("simulator",):
         doubt = f"only {found.note}, and it takes {_FOR_THE_UNSEEN:,} runs to allow for rare events"
         check = replace(check, verdict="inconclusive", contradicted_by=())

@@ -3,17 +3,19 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from queuecheck.model import values
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading.logs.columns import Trace
 from queuecheck.simulation.workers import Workers
+from queuecheck.validation.claims.beside import check_beside_claims
 from queuecheck.validation.results import ScenarioResult
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.simulators import MAX_RUNS, TIMEOUT, expectations
 from queuecheck.validation.simulators.calling import Function, UserSimulator
-from queuecheck.validation.simulators.expectations import OUR_SIMULATION, ExpectedValues
+from queuecheck.validation.simulators.expectations import ExpectedValues
 from queuecheck.validation.simulators.figures import check_figures
 from queuecheck.validation.simulators.logs import check_logs
 from queuecheck.validation.simulators.runs import Runs
@@ -74,12 +76,22 @@ def _check(
         if not isinstance(runs.outputs[0], dict):
             raise InvalidInputError("the simulator gave a log, which can only be held against a queue")
         return check_figures(ScenarioResult(simulator.name), runs, targets, settings.alpha, settings, max_runs, tell)
-    runs = Runs(simulator, settings.seed, workers)
+    runs = Runs(
+        simulator, settings.seed, workers
+    )  # before the claims, so that a simulator that cannot run fails at once
+    return check_beside_claims(
+        expected, partial(_against_queue, runs, max_runs, workers, tell), settings, workers, tell
+    )
+
+
+def _against_queue(
+    runs: Runs, max_runs: int, workers: Workers, tell: Callable[[str], None], expected: Scenario, settings: Settings
+) -> ScenarioResult:
     if not isinstance(first := runs.outputs[0], dict):
         return check_logs(expected, runs, settings, max_runs, tell)
     tell("solving")
     targets, solution = expectations.of_queue(expected, list(first), settings, settings.alpha / 2, workers)
-    is_shared = any(target.expected.source == OUR_SIMULATION for target in targets)
+    is_shared = any(target.expected.is_our_estimate for target in targets)
     result = ScenarioResult(expected.name, dict(expected.parameters), file=expected.file, time=expected.queue.time)
     if solution:
         result = replace(

@@ -1,5 +1,6 @@
 """The runs of the user's simulator, added round by round, each with a seed of its own."""
 
+import itertools
 import math
 import pickle
 import time
@@ -7,13 +8,19 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from queuecheck.model.errors import InvalidInputError
+from queuecheck.model.errors import InvalidInputError, warn
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.simulators.calling import Output, UserSimulator
 
 _SEEDS = 2**31 - 1  # seeds lie from 1 to below this, which every common generator accepts
 _TASKS_FOR_A_WORKER = 4
+_ROUND_OFF = 1e-9  # relative
+_ANOTHER_BUILD = (
+    "with the seed {seed} the workers give another result than this process, so they do not have the simulator as it "
+    "is here now; all its runs are made in this process"
+)
 NOT_REPEATABLE = (
     "The simulator gave two results for the seed {seed}, so it ignores its seed, or has randomness that the seed does "
     "not reach. The verdicts hold if its runs are independent, but cannot be repeated."
@@ -34,18 +41,35 @@ class Runs:
 
     def grow(self, total: int) -> None:
         seeds = self._new_seeds(total - len(self.seeds))
-        step = max(math.ceil(len(seeds) / (_TASKS_FOR_A_WORKER * self._workers.count)), 1)
-        tasks = [partial(_run_each, self.simulator, seeds[i : i + step]) for i in range(0, len(seeds), step)]
-        try:
-            for outputs in self._workers.map(tasks, self._seconds * len(seeds)):
-                self.outputs += outputs
-        except pickle.PicklingError:
-            raise InvalidInputError("the simulator cannot be sent to worker processes; run it with jobs=1") from None
+        if self._workers.is_this_process or not seeds:
+            self.outputs += _run_each(self.simulator, seeds)
+        else:
+            self.outputs += self._run_on_workers(seeds)
         for seed, output in zip(self.seeds, self.outputs, strict=True):
             if type(output) is not type(self.outputs[0]):
                 raise InvalidInputError(
                     f"{self.simulator.place(seed)}: gave a log for one seed, and figures for another"
                 )
+
+    def _run_on_workers(self, seeds: list[int]) -> list[Output]:
+        """The workers run the first seed too. If it comes out otherwise there, they have another simulator.
+
+        A fresh worker reads the user's modules from disk, and so lacks whatever was changed in them since their import.
+        """
+        asked = [self.seeds[0], *seeds]
+        step = math.ceil(len(asked) / (_TASKS_FOR_A_WORKER * self._workers.count))
+        tasks = [partial(_run_each, self.simulator, asked[i : i + step]) for i in range(0, len(asked), step)]
+        try:
+            probe, *outputs = itertools.chain.from_iterable(self._workers.map(tasks, self._seconds * len(asked)))
+        except pickle.PicklingError:
+            raise InvalidInputError("the simulator cannot be sent to worker processes; run it with jobs=1") from None
+        first, again, there = map(_columns, (self.outputs[0], self.first_again, probe))
+        repeatable = (name for name in first if _are_alike(first[name], again.get(name)))  # and so no timing
+        if all(_are_alike(first[name], there.get(name)) for name in repeatable):
+            return outputs
+        warn(_ANOTHER_BUILD.format(seed=self.seeds[0]))
+        self._workers = Workers(1)
+        return _run_each(self.simulator, seeds)
 
     def _new_seeds(self, count: int) -> list[int]:
         """Scattered, since neighbouring seeds give related streams in some generators."""
@@ -67,6 +91,25 @@ class Runs:
 
 def _run_each(simulator: UserSimulator, seeds: Sequence[int]) -> list[Output]:
     return [simulator(seed) for seed in seeds]
+
+
+def _columns(output: Output) -> dict[str, object]:
+    """The figures by name, or the columns of a log."""
+    if isinstance(output, dict):
+        return output
+    assert isinstance(output.log, pd.DataFrame)
+    return {str(name): column.to_numpy() for name, column in output.log.items()}
+
+
+def _are_alike(first: object, second: object) -> bool:
+    """Numbers may differ in their last digits, since a worker's linear algebra has a single thread."""
+    if first is None or second is None:
+        return first is second
+    try:
+        one, other = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
+    except (TypeError, ValueError, OverflowError):  # words or objects, which no verdict on a figure rests on
+        return True
+    return one.shape == other.shape and np.allclose(one, other, rtol=_ROUND_OFF, atol=0, equal_nan=True)
 
 
 def look_sizes(first: int, growth: float, most: int) -> list[int]:

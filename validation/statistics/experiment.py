@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,15 +10,18 @@ import numpy as np
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import outline_of, system_of
 from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.drawing.relaxation import relaxation_of
 from queuecheck.simulation.measuring.network.accumulators import NetworkPlan
 from queuecheck.simulation.measuring.plan import Plan
 from queuecheck.simulation.measuring.tally import Tally
 from queuecheck.simulation.networks.replications import NetworkSimulator
+from queuecheck.simulation.pilot import REGIMES
 from queuecheck.simulation.replications import Replication, Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.controls import FEWEST_FOR_CONTROLS
 from queuecheck.validation.statistics.network_tails import NetworkUnseen
+from queuecheck.validation.statistics.run_ends import cycle_length
 from queuecheck.validation.statistics.sample import Sample
 from queuecheck.validation.statistics.unseen import Unseen
 
@@ -27,6 +31,7 @@ _MEMORIES_EACH = 15
 _MOST_PIECES = 64  # of a replication, where periodic streams make each run keep a level of its own
 _SHORTEST_PIECE = 256  # customers
 _MOST_RESTARTS = 3
+_BEYOND_ANY_BUDGET = 10**11  # customers in one warm-up
 _STAGGER = 61  # different lengths of warm-up: a prime, so that it shares no period with the queue
 _SECONDS_FOR_A_CUSTOMER = {"simpy": 1.5e-5, "compiled": 7e-8, "auto": 7e-8}  # rough; only for the size of tasks
 _SECONDS_FOR_A_TASK = 0.15  # long beside the cost of sending it, and short for the progress bar and the time limit
@@ -35,6 +40,13 @@ _WORTH_A_REPLAY = 1_000_000  # customers; beside so many, a thorough comparison 
 _APART = 5  # standard errors; further apart than this, two means do not differ by chance
 _ALIKE = 1e-3  # relative; closer than this, it does not matter whether they do
 _FINE_ENOUGH = 1e-3  # of the shortest mean service: the coarsest that the clock may get in the course of a run
+
+IN_STEP = "not mixed: no warm-up makes a run forget its start"
+
+
+def is_beyond_any_budget(doubt: str | None) -> bool:
+    """Whether more customers would leave this doubt as it is."""
+    return doubt is not None and doubt.startswith((REGIMES, IN_STEP))
 
 
 class Experiment:
@@ -62,7 +74,14 @@ class Experiment:
             else NetworkUnseen(self._system, self.pilot.episode)
         )
         self.pace, self.laws = self.pilot.pace, self.pilot.laws
-        self.warm_up = max(self.pace.warm_up, 10 * self._plan.longest_lag)
+        self._cycle = cycle_length(self._system, self.pace.memory)
+        self._relaxation, self._start_lasts = relaxation_of(self._system), 0
+        relaxing = self._relaxation.time * sum(station.arrivals.rate for station in self._stations)
+        if relaxing < _BEYOND_ANY_BUDGET:
+            self._start_lasts = math.ceil(relaxing)  # in customers
+        else:
+            self.pilot = replace(self.pilot, doubt=f"{IN_STEP}: {self._relaxation.cause}")
+        self.warm_up = max(self.pace.warm_up, 10 * self._plan.longest_lag, self._start_lasts)
         self.left = work - self.pilot.spent
         self.tallies: list[Tally] = []
         self._replications: list[Replication] = []
@@ -98,7 +117,13 @@ class Experiment:
         cluster = self.pace.memory
         if self.simulator.streams.arrivals.periodic:  # phases that no run has had could fill a whole one
             cluster = max(cluster, *(run.customers // run.pieces for run in self._replications))
-        return Sample(self.station, self.tallies, cluster, use_controls=not self.station.parts, unseen=self.unseen)
+        end_share = self._cycle * sum(run.pieces for run in self._replications) / self.customers
+        return Sample(self.station, self.tallies, cluster, not self.station.parts, self.unseen, end_share)
+
+    @property
+    def warm_up_made(self) -> int:
+        """``warm_up``, or less if the budget cut it short."""
+        return min([self.warm_up, *(run.warm_up for run in self._replications)])
 
     def narrow(self, wanted: Iterable[Metric]) -> None:
         """From now on measure only these, of all that were wanted. Only an earlier sample can give the others."""
@@ -118,7 +143,8 @@ class Experiment:
 
     def _count(self, total: int) -> int:
         worth_opening = max(total // _CUSTOMERS_FOR_A_RUN, FEWEST_FOR_CONTROLS)
-        return min(max(min(total // (_MEMORIES_EACH * self.pace.memory), worth_opening), _FEWEST), _MOST)
+        shortest = max(_MEMORIES_EACH * self.pace.memory, self._start_lasts)
+        return min(max(min(total // shortest, worth_opening), _FEWEST), _MOST)
 
     def _next_round(self, total: int, whole: bool) -> list[Replication]:
         more = total - self.customers
@@ -157,8 +183,9 @@ class Experiment:
         """Why the intervals cannot be trusted, if they cannot."""
         if self.pilot.doubt:
             return self.pilot.doubt
-        if min(run.warm_up for run in self._replications) < self.warm_up:
-            return f"too short: each replication needs a warm-up of {self.warm_up:,} customers"
+        if self.warm_up_made < self.warm_up:
+            cause = f", since {self._relaxation.cause}" if self.warm_up == self._start_lasts else ""
+            return f"too short: each replication needs a warm-up of {self.warm_up:,} customers{cause}"
         if self.customers < self.least(memories):
             return f"too short: the queue remembers so long that a run needs {self.least(memories):,} customers"
         rate = sum(station.arrivals.rate for station in self._stations)

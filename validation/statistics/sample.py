@@ -25,15 +25,21 @@ RARE = "too rare to check its relative error"
 CONSTANT = "the same in every replication"
 UNSEEN = "most of this width allows for long times, or a second regime, too rare to have been seen"
 STRAYS = "this width allows for a few customers unlike all that were seen"
+ENDS = "most of this width allows for the part of a cycle at the ends of each replication"
+ZERO, CERTAIN = "0 by construction", "1 by construction"
 TIED = "the cdf is so near p over this whole range that no run can tell its ends apart"
 _OFTEN = 30  # replications that must see an event before its count is treated as roughly normal
 _TIE = 0.02  # of p or 1 - p: an interval for the cdf this narrow that still holds p is taken for a tie
 _HEAVIEST = 100  # E[S^4] / E[S^2]^2 of a law that is no mixture, beyond which control variates are not trusted
+_OF_WAITING = ("wait", "wait_all", "in_queue")
 _INPUT_LIKE = ("arrival_rate", "throughput", "load", "utilization")
 
 
 class Sample:
-    """``memory`` is how many customers it takes the queue to forget, and so how large an unseen cluster could be."""
+    """``memory`` is how many customers it takes the queue to forget, and so how large an unseen cluster could be.
+
+    ``end_share`` is the share of the customers that parts of a cycle, at the ends of the replications, could take.
+    """
 
     def __init__(
         self,
@@ -42,8 +48,9 @@ class Sample:
         memory: int,
         use_controls: bool = True,
         unseen: Unseen | NetworkUnseen | None = None,
+        end_share: float = 0.0,
     ) -> None:
-        self._beyond = unseen
+        self._beyond, self._end_share = unseen, end_share
         self.station, self._tallies, self._memory, self._use_controls = station, tallies, memory, use_controls
         self._tails: dict[Metric, Array] = {}
         self._of_subject: dict[Metric, tuple[list[DistributionSums], Array]] = {}
@@ -99,15 +106,24 @@ class Sample:
 
     def estimate(self, metric: Metric, alpha: float) -> Estimate:
         """An interval that misses the true value with probability ``alpha``."""
-        station = self.station.part(metric.station)
-        if metric.quantity == "loss" and not station.can_lose(metric.type) and not self.numerator(metric).any():
-            return Estimate(0.0, 0.0, 0.0, "0 by construction")
+        if (certain := self._certain_value(plan.as_measured(metric))) is not None:
+            return Estimate(certain, certain, certain, CERTAIN if certain else ZERO)
         found = self._estimate(plan.as_measured(metric), alpha)
         if metric.statistic != "quantile":
             found = self._widened(self._with_strays(found, plan.as_measured(metric), alpha), metric, alpha)
         least, most = (-1.0, 1.0) if metric.statistic == "lag" else (0.0, 1.0 if metric.is_probability else math.inf)
         estimate, low, high = (min(max(float(x), least), most) for x in (found.estimate, found.low, found.high))
         return Estimate(estimate, low, high, found.note)
+
+    def _certain_value(self, metric: Metric) -> float | None:
+        """For a loss where nobody can be lost, or a wait where nobody can wait, if the run bears that out."""
+        station = self.station.part(metric.station)
+        if metric.quantity == "loss":
+            return None if station.can_lose(metric.type) or self.numerator(metric).any() else 0.0
+        if metric.quantity not in _OF_WAITING or station.can_wait or self.power(metric.subject, 1).any():
+            return None
+        x = metric.argument
+        return float({"cdf": x >= 0, "sf": x < 0, "pmf": x == 0}.get(metric.statistic or "", 0))
 
     def _with_strays(self, found: Estimate, metric: Metric, alpha: float) -> Estimate:
         """The interval, made at least as wide as a few unseen observations of ordinary size would move the value.
@@ -136,7 +152,9 @@ class Sample:
             return found
         below, above = self._beyond.widening(metric, found.estimate, self.customers, alpha)
         note = found.note or (UNSEEN if above > found.high - found.estimate else "")
-        return Estimate(found.estimate, found.low - below, found.high + above, note)
+        at_the_ends = self._end_share * _cycle_total(metric, found.estimate)
+        note = note or (ENDS if at_the_ends > found.high - found.estimate else "")
+        return Estimate(found.estimate, found.low - below - at_the_ends, found.high + above + at_the_ends, note)
 
     def _estimate(self, metric: Metric, alpha: float) -> Estimate:
         subject, statistic = metric.subject, metric.statistic
@@ -282,6 +300,13 @@ class Sample:
         is_flat = first < last and shares[first] == shares[last - 1]
         is_tied = is_flat and at_first.high - at_first.low < _TIE * min(beyond, 1 - beyond)
         return Estimate(edges[middle], low, edges[last], TIED if is_tied else "")
+
+
+def _cycle_total(metric: Metric, estimate: float) -> float:
+    """The most, for each of its customers, that one cycle can add to the metric or take from it."""
+    if metric.statistic == "lag":
+        return 1.0
+    return min(abs(estimate), abs(1 - estimate)) if metric.is_probability else abs(estimate)
 
 
 def is_input_like(metric: Metric) -> bool:

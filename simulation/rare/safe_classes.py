@@ -1,0 +1,81 @@
+"""The classes of events for which splitting cannot miss a way, each with its argument.
+
+Splitting is unbiased, but a run of affordable length sees only the ways to the event that its pilot has charted, and
+the pilot stops once it has reached the event often enough. If an easy way is the less likely one, the estimate is too
+low and its interval is tight. In each class here the event has one cause, and every path to it passes every grade of
+one level. Elsewhere an estimate is a lower bound. docs/methods/rare-events.md has the measured coverage.
+"""
+
+import math
+from enum import Enum
+
+from queuecheck.model import distributions, general_laws
+from queuecheck.model.distributions import Distribution, Exponential, Geometric
+from queuecheck.model.forms import marked_of, single_streams_of
+from queuecheck.model.metrics import COUNTS, Metric
+from queuecheck.model.processes import MAP, Poisson, Process, Renewal
+from queuecheck.model.system import Station, System
+from queuecheck.simulation.rare.levels import FEW_PHASES
+
+_LARGEST_VARIATION = 2.0  # the squared coefficient of variation of service up to which the Erlang class is measured
+
+
+class SafeClass(Enum):
+    """The value of each is its name in the manual."""
+
+    # The number present and the phase of the arrivals are the whole state, and both are levels. The number rises one
+    # at a time, so the event is not reached until every number below it has been charted.
+    SINGLE_STEPS = "single steps"
+    # A loss needs every server busy, and they are taken one at a time. Given how many are busy, their residual services
+    # are independent whatever the law (Erlang's insensitivity), so that number says all about how near the event is.
+    ERLANG_LOSS = "Erlang loss"
+    # The work ahead is the whole state at an arrival, and is the level. With a light tail it gets high by many ordinary
+    # steps, and no single service offers a short cut that the pilot would find first.
+    WORKLOAD = "workload"
+
+
+def safe_class(metric: Metric, system: System) -> SafeClass | None:
+    """That of a loss or an upper tail, or None if splitting could miss a way to it."""
+    station = system.stations[0]
+    has_one_cause = system.is_lone and station.types == 1 and not (station.rules or station.impatient)
+    law = station.sole_law
+    if not has_one_cause or law is None or len(single_streams_of(station.arrivals)) > 1:
+        return None
+    arrivals, is_memoryless = station.arrivals, isinstance(law, Exponential | Geometric)
+    if metric.quantity in ("loss", *COUNTS):
+        if is_memoryless and _comes_singly_by_few_phases(arrivals, station):
+            return SafeClass.SINGLE_STEPS
+        is_erlangs = metric.quantity == "loss" and station.capacity == station.servers and isinstance(arrivals, Poisson)
+        return SafeClass.ERLANG_LOSS if is_erlangs and _has_one_hump(law) else None
+    if station.capacity is not None or not (isinstance(arrivals, Renewal) and _is_light(arrivals.gap)):
+        return None
+    if station.servers == 1:
+        return SafeClass.WORKLOAD if _is_light(law) else None
+    # While all servers are busy, exponential ones work as one. A long sojourn could also be one's own long service.
+    return SafeClass.WORKLOAD if is_memoryless and metric.quantity != "sojourn" else None
+
+
+def _comes_singly_by_few_phases(arrivals: Process, station: Station) -> bool:
+    if isinstance(arrivals, Renewal):
+        return isinstance(arrivals.gap, Exponential | Geometric)
+    marked = marked_of(arrivals, station.time) if isinstance(arrivals, MAP) else None
+    return marked is not None and len(marked.D0) <= FEW_PHASES
+
+
+def _is_light(law: Distribution) -> bool:
+    """Whether the law's hazard rate never falls, so that a long time is no likelier to go on than a new one."""
+    match law:
+        case general_laws.Gamma() | general_laws.Weibull():
+            return law.shape >= 1
+        case distributions.Exponential() | distributions.Geometric() | distributions.Erlang():
+            return True
+        case distributions.Deterministic() | general_laws.Uniform() | general_laws.Triangular() | general_laws.Normal():
+            return True
+    return False
+
+
+def _has_one_hump(law: Distribution) -> bool:
+    """A law with a rare long branch would make a tour last for as long as that branch does."""
+    if isinstance(law, general_laws.Lognormal):
+        return math.expm1(law.sigma**2) <= _LARGEST_VARIATION
+    return _is_light(law)

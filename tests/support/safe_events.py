@@ -1,0 +1,62 @@
+"""Random rare events of each class in which splitting is trusted, with their exact probabilities."""
+
+import itertools
+import math
+import warnings
+
+import numpy as np
+
+import queuecheck as qc
+from queuecheck.analytic.solution import with_error
+from queuecheck.model.metrics import parse
+from queuecheck.model.queue import system_of
+from queuecheck.simulation.rare.safe_classes import SafeClass, safe_class
+from tests.support.ordinary_models.draws import chance, log_uniform, log_whole, pick, rounded
+from tests.support.ordinary_models.laws import any_law
+from tests.support.small_probabilities import UNIT, queue, switching
+
+SMALLEST, LARGEST = 1e-13, 1e-5
+SOLVER_ERROR = 0.01  # relative; a solver's value that may be further off than this is no yardstick
+
+
+def safe_event(kind: SafeClass, seed: int) -> tuple[qc.Queue, str, float]:
+    """Candidates of every law are drawn until one is in the class and rare enough, so the class itself chooses."""
+    draw = {SafeClass.SINGLE_STEPS: _count, SafeClass.ERLANG_LOSS: _erlang_loss, SafeClass.WORKLOAD: _wait}[kind]
+    for attempt in itertools.count():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", qc.QueueCheckWarning)
+            try:
+                model, name = draw(np.random.default_rng([seed, attempt]))
+                metric = parse(name)
+                exact = with_error(qc.solve(model), metric) if safe_class(metric, system_of(model)) is kind else None
+            except qc.QueueCheckError:
+                continue
+        if exact and SMALLEST < exact.value < LARGEST and exact.error < SOLVER_ERROR * exact.value:
+            return model, name, exact.value
+
+
+def _count(rng):
+    servers = log_whole(rng, 1, 30)
+    rate = servers * rng.uniform(0.1, 0.9)
+    arrivals = qc.Poisson(rate)
+    if chance(rng, 0.7):
+        busy_share, switches = log_uniform(rng, 1e-3, 0.5), rate * log_uniform(rng, 0.01, 1)
+        arrivals = switching(rate / 2, rate * log_uniform(rng, 1, 5), switches * busy_share, switches)
+    room = servers + log_whole(rng, 1, 150)
+    if chance(rng, 0.6):
+        return queue(arrivals, servers=servers, capacity=room), "loss"
+    return queue(arrivals, servers=servers), f"in_system.sf({room})"
+
+
+def _erlang_loss(rng):
+    erlangs = log_uniform(rng, 0.1, 30)
+    servers = math.ceil(erlangs + rng.uniform(4, 12) * math.sqrt(erlangs + 1))
+    return queue(erlangs, any_law(rng, 1), servers=servers, capacity=servers), "loss"
+
+
+def _wait(rng):
+    load, limit = rng.uniform(0.1, 0.9), rounded(log_uniform(rng, 2, 150))
+    if chance(rng, 0.5):
+        return queue(load, any_law(rng, 1)), f"{pick(rng, ['wait', 'sojourn'])}.sf({limit})"
+    servers = pick(rng, [1, 2, 4, 10])
+    return queue(qc.Renewal(any_law(rng, 1 / (load * servers))), UNIT, servers=servers), f"wait.sf({limit})"

@@ -1,0 +1,133 @@
+"""Think times, gaps and up times that all begin together, and the error at the ends of a run."""
+
+import math
+
+import pytest
+
+import queuecheck as qc
+from queuecheck.model.queue import system_of
+from queuecheck.simulation.drawing.relaxation import relaxation_of
+from tests.support.hard_queues import without_solvers
+
+QUICK = {"margin": 0.05, "max_customers": 3_000_000, "jobs": 1, "engine": "compiled"}
+M, D = qc.Exponential(1), qc.Deterministic
+
+
+def load_test(users, think, web, db, **db_rules):
+    stations = {
+        "users": qc.Station(servers="infinite", service=think, next={"web": 1}),
+        "web": qc.Station(service=web, next={"db": 1}),
+        "db": qc.Station(service=db, next={"users": 1}, **db_rules),
+    }
+    return qc.Network(time="continuous", population=users, stations=stations)
+
+
+def machines(servers, rate, up, repair):
+    breakdowns = qc.Breakdowns(up, repair)
+    return qc.Queue(time="continuous", arrivals=qc.Poisson(rate), service=M, servers=servers, breakdowns=breakdowns)
+
+
+def alone(model, metric, *values, **options):
+    """The simulation's own checks of these values."""
+    claims = [qc.Claim(metric, value, tolerance=1e-3) for value in values]
+    with without_solvers():
+        return qc.validate(model, claims, **(QUICK | options)).checks
+
+
+def verdicts(*arguments, **options):
+    return [check.verdict for check in alone(*arguments, **options)]
+
+
+def test_users_with_a_fixed_think_time_do_not_come_back_in_a_wave():
+    model = load_test(100, D(5), qc.Exponential(100), qc.Exponential(50))
+    by_mean_value_analysis, in_a_wave = 0.0327854, 0.053
+    assert verdicts(model, "db.sojourn.mean", by_mean_value_analysis, in_a_wave) == ["pass", "fail"]
+
+
+def test_five_thousand_users_have_the_throughput_of_littles_law():
+    model = load_test(5000, qc.Uniform(59, 61), qc.Exponential(250), qc.Erlang(2, mean=0.008))
+    assert verdicts(model, "db.throughput", 83.3, 78.5) == ["pass", "fail"]
+
+
+def test_a_wave_that_cannot_be_avoided_decides_nothing():
+    model = load_test(100, D(5), D(0.01), D(0.02), capacity=5, when_full="block")
+    (check,) = alone(model, "db.throughput", 19.9)
+    assert check.verdict == "inconclusive" and "every delay of the closed network starts at once" in check.note
+
+
+def test_planned_maintenance_is_not_always_seen_from_the_same_phase():
+    right, wrong = alone(machines(1, 0.5, D(5000), D(200)), "wait.mean", 5.12, 6.29)
+    assert right.low < 5.12 < right.high < 2 * 5.12 and wrong.verdict != "pass"
+
+
+def test_machines_that_wear_out_are_warmed_up_until_their_ages_have_spread():
+    model = machines(10, 5, qc.Weibull(3, 5599.23), D(500))
+    with_repairs, without = 0.5 * (1 + 500 / 5000), 0.5
+    assert verdicts(model, "utilization", with_repairs, without, max_customers=10**7) == ["pass", "fail"]
+
+
+@pytest.mark.parametrize("rates", [1.0, [0.5, 1.5]], ids=["steady", "periodic"])
+def test_machines_that_keep_in_step_decide_nothing(rates):
+    arrivals = qc.Poisson(rates) if rates == 1 else qc.Poisson(rates, every=10)
+    breakdowns = qc.Breakdowns(D(5000), D(200))
+    model = qc.Queue(time="continuous", arrivals=arrivals, service=M, servers=3, breakdowns=breakdowns)
+    (check,) = alone(model, "utilization", 1.04 / 3)
+    assert (check.verdict, check.customers_needed) == ("inconclusive", None) and "starts new" in check.note
+
+
+def test_sources_with_long_gaps_are_not_judged_on_their_early_rate():
+    sources = qc.Superposition([qc.Renewal(qc.Lognormal(mean=200, sd=1600))] * 60)
+    model = qc.Queue(time="continuous", arrivals=sources, service=M)
+    checks = alone(model, "wait.mean", 0.576, 0.66, max_customers=10**6)
+    assert all(
+        check.verdict == "inconclusive" and "every source starts at an arrival" in check.note for check in checks
+    )
+
+
+@pytest.mark.parametrize(
+    ("stream", "time"),
+    [
+        (qc.Poisson(1), 0),
+        (qc.Renewal(qc.Uniform(0.7, 1.3)), math.log(2000) / (2 * math.pi**2 * 0.03)),
+        (qc.Renewal(qc.Pareto(3, 1)), math.sqrt(1000 / 3)),  # its residual life exceeds t with chance 1 / (3 t^2)
+        (qc.MAP([[-0.01, 0.01], [0.04, -1.04]], [[0, 0], [0, 1]]), math.log(1000) / 0.05),
+    ],
+)
+def test_how_long_two_sources_remember_their_start(stream, time):
+    model = qc.Queue(time="continuous", arrivals=qc.Superposition([stream] * 2), service=qc.Exponential(10))
+    assert relaxation_of(system_of(model)).time == pytest.approx(time, rel=0.05)
+
+
+def slotted(arrivals, slots, **rules):
+    return qc.Queue(time="discrete", arrivals=arrivals, service=D(slots), **rules)
+
+
+GAPS_OF_2_AND_3 = qc.MAP(
+    [[0, 1, 0, 0, 0], [0, 0, 0, 0, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1], [0, 0, 0, 0, 0]],
+    [[0, 0, 0, 0, 0], [0, 0, 1, 0, 0], [0, 0, 0, 0, 0], [0, 0, 0, 0, 0], [1, 0, 0, 0, 0]],
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "metric", "true"),
+    [
+        (slotted(qc.Bernoulli(1), 2, patience=qc.Patience(D(3), "waiting")), "loss", 0.5),
+        (slotted(GAPS_OF_2_AND_3, 1), "interdeparture.var", 0.25),
+        (slotted(qc.Renewal(D(100)), 101, capacity=3), "loss", 1 / 101),
+        (slotted(qc.Superposition([qc.Renewal(D(5)), qc.Bernoulli(1e-3)]), 1), "utilization", 0.201),
+    ],
+    ids=["every slot", "gaps in turn", "a long cycle", "little randomness"],
+)
+def test_the_interval_holds_the_error_at_the_ends_of_a_run(model, metric, true):
+    for seed in range(3):
+        with without_solvers():
+            (check,) = qc.validate(model, {metric: true}, seed=seed, **QUICK).checks
+        assert check.verdict == "pass" and check.low <= true <= check.high
+
+
+def test_periodic_sources_are_solved_and_simulated_over_all_their_offsets():
+    """At one offset of four, one of the two waits a slot."""
+    model = slotted(qc.Superposition([qc.Renewal(D(4))] * 2), 1)
+    report = qc.validate(model, {"wait.mean": 0.125, "wait.var": 7 / 64, "in_queue.mean": 1 / 16}, **QUICK)
+    assert report.verdict == "pass" and "averages over all their offsets" in report.scenarios[0].notes[0]
+    assert [check.analytic for check in report.checks[:3]] == pytest.approx([0.125, 7 / 64, 1 / 16])

@@ -1,0 +1,70 @@
+"""The claims that stand beside a log or a user's simulator.
+
+Neither of those is the truth about the scenario, so each claim is held against the solver, or else our simulation.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.workers import Workers
+from queuecheck.validation.claims.agenda import agenda
+from queuecheck.validation.figures.judging import check_claims
+from queuecheck.validation.results import Check, Conservation, ScenarioResult
+from queuecheck.validation.settings import Settings
+from queuecheck.validation.verdicts import judge_by_solver
+
+CheckTheirs = Callable[[Scenario, Settings], ScenarioResult]
+
+
+def check_beside_claims(
+    scenario: Scenario, check_theirs: CheckTheirs, settings: Settings, workers: Workers, tell: Callable[[str], None]
+) -> ScenarioResult:
+    """The verdict on a log or simulator, with a check of each claim after its own. Each part has half of ``alpha``."""
+    if not scenario.claims:
+        return check_theirs(scenario, settings)
+    halved = replace(settings, alpha=settings.alpha / 2)
+    verdicts, conservation = _judged_claims(scenario, halved, workers, tell)
+    # A plain value that stands also says which metrics matter, and is a reference where no solver has one.
+    standing = tuple(
+        claim
+        for claim, check in zip(scenario.claims, verdicts, strict=True)
+        if not (claim.is_simulated or claim.known_wrong or check.verdict == "fail")
+    )
+    result = check_theirs(replace(scenario, claims=standing), halved)
+    checks = (*_without_repeats(result.checks), *(replace(check, apart=True) for check in verdicts))
+    notes = result.notes
+    if result.is_log and any(check.verdict == "fail" for check in verdicts):  # its first note says what fails
+        notes = (f"{notes[0]} Whatever the log says, a claim fails.", *notes[1:])
+    return replace(result, checks=checks, notes=notes, conservation=(*result.conservation, *conservation))
+
+
+def _judged_claims(
+    scenario: Scenario, settings: Settings, workers: Workers, tell: Callable[[str], None]
+) -> tuple[list[Check], tuple[Conservation, ...]]:
+    """A check for each claim, in their order, and the audit of our simulation if that was needed."""
+    claims = scenario.claims
+    expectations = [expected for _, expected in agenda(scenario, settings.margin).items[-len(claims) :]]
+    found = {
+        place: judge_by_solver(expected, settings.strict)
+        for place, expected in enumerate(expectations)
+        if expected.is_backed and not claims[place].is_simulated
+    }
+    conservation: tuple[Conservation, ...] = ()
+    if rest := [place for place in range(len(claims)) if place not in found]:
+        ours = check_claims(
+            replace(scenario, claims=tuple(claims[place] for place in rest)), settings, 1, workers, tell
+        )
+        found.update(zip(rest, ours.checks[-len(rest) :], strict=True))
+        conservation = tuple(law for law in ours.conservation if law.verdict == "fail")
+    return [found[place] for place in range(len(claims))], conservation
+
+
+def _without_repeats(checks: Sequence[Check]) -> list[Check]:
+    """A log or simulator that is held against the solver or our simulation need not be held against a claim too."""
+    referenced = {check.metric for check in checks if not check.is_of_a_claim}
+    return [
+        check
+        for check in checks
+        if not check.is_of_a_claim or check.metric not in referenced or check.verdict == "fail"
+    ]

@@ -1,0 +1,55 @@
+"""The error at the ends of a replication, where the model runs in cycles.
+
+A window that holds a part of a cycle beside its whole ones is off by at most one cycle's total. With random inputs that
+is noise, and the replications' spread shows it. With little or no randomness every replication can be off to the same
+side. So an interval is widened by the metric's size times (customers in a cycle) / (customers in a window). That is a
+bound where the inputs give the cycle, and a heuristic where the pilot's memory stands in for it.
+"""
+
+import numpy as np
+
+from queuecheck.model.errors import TooLargeError
+from queuecheck.model.forms import marked_of
+from queuecheck.model.frozen import Time
+from queuecheck.model.processes import Process, Renewal
+from queuecheck.model.system import Station, System
+from queuecheck.simulation.drawing.periodic import is_regular, period_of
+from queuecheck.simulation.drawing.relaxation import lone_machine_cycle, outside_streams
+
+# A sawtooth's autocorrelation is 1 - 6 u (1 - u) at a share u of its period. Up to its first zero, which is as far as
+# the pilot sums it, that gives an integrated autocorrelation time of 0.19 periods.
+_MEMORIES_IN_A_CYCLE = 6
+_NEARLY_CERTAIN = 0.99  # a chain whose every move is this likely keeps time for many of its cycles
+
+
+def cycle_length(system: System, memory: int) -> float:
+    """The customers in the longest cycle of the model, or 0 if it has none. ``memory`` is the pilot's."""
+    rate = sum(station.arrivals.rate for station in system.stations)
+    periods = [_period(stream, system.stations[0].time) for stream in outside_streams(system)]
+    found = rate * max([lone_machine_cycle(system) or 0.0, *periods])
+    if system.population:
+        has_cycle_of_its_own = all(map(_serves_regularly, system.stations))
+    else:  # a line that fills, sheds a customer and fills again
+        shedding = (station for station in system.stations if station.can_lose())
+        has_cycle_of_its_own = all(periods) and any(map(_serves_regularly, shedding))
+    return max(found, _MEMORIES_IN_A_CYCLE * memory * has_cycle_of_its_own)
+
+
+def _period(stream: Process, time: Time) -> float:
+    """0 for a stream that keeps no time."""
+    if period := period_of(stream, time):
+        return period
+    if isinstance(stream, Renewal):
+        return stream.gap.mean if is_regular(stream.gap) else 0.0
+    try:
+        marked = marked_of(stream, time) if time == "discrete" else None
+    except TooLargeError:
+        return 0.0
+    if marked is None:
+        return 0.0
+    likeliest_moves = np.hstack([marked.D0, *marked.batches.values()]).max(axis=1)
+    return len(marked.D0) if likeliest_moves.min() >= _NEARLY_CERTAIN else 0.0
+
+
+def _serves_regularly(station: Station) -> bool:
+    return bool(station.steps) and all(map(is_regular, station.service_laws))
