@@ -32,7 +32,7 @@ COUNT = 33
 
 _LEVELS = np.array([0.4, 1.0, 1.8, 2.8, 4.0, 5.5])  # in decay lengths of the wait's tail; 0.4% lie beyond the last
 _MIDDLE = 2  # the one of _LEVELS for the squares
-_LEAST_SHARE = 0.01  # a rarer type is missing from too many replications for its count to be a control
+LEAST_SHARE = 0.01  # a rarer type is missing from too many replications for its count to be a control
 _LIGHT = 2000  # E[X^8] / E[X^4]^2 up to which powers of X are controls; an exponential has 70
 
 
@@ -65,7 +65,7 @@ class Innovations:
         self.gap_moments = _central_moments(renewal.gap, self.per_gap) if renewal else None
         self.shares = station.rates / station.arrivals.rate
         commonest = np.argsort(-self.shares, kind="stable")[1 : 1 + len(_BY_TYPE) // 2]
-        self.types = [int(k) for k in commonest if self.shares[k] >= _LEAST_SHARE]
+        self.types = [int(k) for k in commonest if self.shares[k] >= LEAST_SHARE]
 
 
 def _central_moments(law: Distribution, per_gap: float) -> tuple[float, float] | None:

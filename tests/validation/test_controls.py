@@ -74,3 +74,13 @@ def test_the_engines_are_always_compared_and_at_length_before_a_claim_fails(clai
     monkeypatch.setattr(pilot, "cross_check", lambda streams, seed, thoroughly: seen.append(thoroughly))
     qc.validate(mmc(1, 0.5), {"sojourn.mean": claimed}, margin=0.1, jobs=1)
     assert seen == replays
+
+
+def test_controls_that_only_an_unseen_event_would_balance_are_not_used():
+    """A rare customer meets the periodic one in half of the slots, and then waits for one."""
+    arrivals = qc.Superposition([qc.Renewal(qc.Deterministic(2)), qc.Bernoulli(1.5e-4)], separate_types=True)
+    queue = qc.Queue(time="discrete", arrivals=arrivals, service=qc.Deterministic(1))
+    true = {"sojourn[2].mean": 1.5, "wait.mean": 1.5e-4}
+    for seed in range(6):
+        found = qc.simulate(queue, metrics=true, customers=1_500_000, confidence=0.999, seed=seed, jobs=1)
+        assert all(found[name].low <= value <= found[name].high for name, value in true.items())

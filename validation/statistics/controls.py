@@ -1,14 +1,17 @@
 """Control variates: take out of each replication's sums the part that luck in its inputs explains."""
 
 import numpy as np
+from scipy.special import betaincc
 
 from queuecheck.model.values import Array
 
 FEWEST_FOR_CONTROLS = 48  # replications; with fewer, fitting the coefficients costs more than it gains
 _ALWAYS, _REPLICATIONS_EACH = 6, 8  # so many controls are fitted in any case, and more if each has so many replications
 _ROUNDING = 1e-9  # for each customer; a control that stays below this is constant
+_COLLINEAR = 1e-8  # a singular value below this share of the largest is rounding
 _MOSTLY = 0.9  # the share of the customers in whose replications a thing must vary, for a straight line to describe it
 _APART = 5  # standard errors; a control's mean that is further from 0 is not so by chance
+_BY_CHANCE = 1e-5  # the p-value below which the controls' means, taken together, are not 0
 _MOST_LEVERAGE = 0.95  # beyond this, one replication alone decides a coefficient
 
 
@@ -20,9 +23,19 @@ class Controls:
         self._controls = (controls / np.linalg.norm(controls, axis=1, keepdims=True)).T
         self._root = np.sqrt(customers)
         self._design = np.column_stack([customers / np.linalg.norm(customers), self._controls]) / self._root[:, None]
-        self._fit = np.linalg.pinv(self._design, rcond=1e-8)
+        self._fit = np.linalg.pinv(self._design, rcond=_COLLINEAR)
         self.leverage = np.einsum("ij,ji->i", self._design, self._fit)
         self._own = np.einsum("ij,ji->i", self._controls, self._fit[1:])
+
+    def have_mean_zero(self) -> bool:
+        """Hotelling's test, that no combination of the controls explains the number of customers.
+
+        Each can look centred while a combination is not, if what balances it is too rare for the run to have seen.
+        """
+        controls = self._design[:, 1:]
+        coefficients, _, rank, _ = np.linalg.lstsq(controls, self._root, rcond=_COLLINEAR)
+        explained = float(np.sum((controls @ coefficients) ** 2) / np.sum(self._root**2))
+        return bool(betaincc(rank / 2, (len(controls) - rank) / 2, min(explained, 1.0)) > _BY_CHANCE)
 
     def adjust(self, columns: Array) -> Array:
         """Each replication is corrected with coefficients fitted to the others, so the correction has mean 0."""
@@ -50,5 +63,5 @@ def usable(controls: Array, customers: Array) -> Controls | None:
     for count in (max(_ALWAYS, len(customers) // _REPLICATIONS_EACH), _ALWAYS):
         found = Controls(varying[:count], customers)
         if found.leverage.max() < _MOST_LEVERAGE:
-            return found
+            return found if found.have_mean_zero() else None
     return None

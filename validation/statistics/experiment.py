@@ -21,7 +21,7 @@ from queuecheck.simulation.workers import Workers
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.controls import FEWEST_FOR_CONTROLS
 from queuecheck.validation.statistics.network_tails import NetworkUnseen
-from queuecheck.validation.statistics.run_ends import cycle_length
+from queuecheck.validation.statistics.run_ends import cycle_length, error_at_the_ends
 from queuecheck.validation.statistics.sample import Sample
 from queuecheck.validation.statistics.unseen import Unseen
 
@@ -33,6 +33,7 @@ _SHORTEST_PIECE = 256  # customers
 _MOST_RESTARTS = 3
 _BEYOND_ANY_BUDGET = 10**11  # customers in one warm-up
 _STAGGER = 61  # different lengths of warm-up: a prime, so that it shares no period with the queue
+_CYCLES_TO_OPEN_IN = 4  # where a cycle is known; that turns all but an eighth of the error at the ends into noise
 _SECONDS_FOR_A_CUSTOMER = {"simpy": 1.5e-5, "compiled": 7e-8, "auto": 7e-8}  # rough; only for the size of tasks
 _SECONDS_FOR_A_TASK = 0.15  # long beside the cost of sending it, and short for the progress bar and the time limit
 _CUSTOMERS_FOR_A_RUN = 6000  # what opening a run costs, in compiled customers
@@ -83,6 +84,8 @@ class Experiment:
             self.pilot = replace(self.pilot, doubt=f"{IN_STEP}: {self._relaxation.cause}")
         self.warm_up = max(self.pace.warm_up, 10 * self._plan.longest_lag, self._start_lasts)
         self.left = work - self.pilot.spent
+        self._seed = settings.seed
+        self._stagger = max(_STAGGER, min(math.ceil(_CYCLES_TO_OPEN_IN * self._cycle), self.left // (4 * _MOST)))
         self.tallies: list[Tally] = []
         self._replications: list[Replication] = []
         self.customers = self._started = self._restarts = 0
@@ -93,7 +96,7 @@ class Experiment:
 
     def work_for(self, customers: int) -> int:
         """About what it takes in all to measure so many."""
-        return self.pilot.spent + customers + self._count(customers) * (self.warm_up + _STAGGER)
+        return self.pilot.spent + customers + self._count(customers) * (self.warm_up + self._stagger)
 
     def grow(self, total: int, whole: bool = False) -> Sample:
         """Add replications until ``total`` customers are measured, or the work is spent.
@@ -117,7 +120,8 @@ class Experiment:
         cluster = self.pace.memory
         if self.simulator.streams.arrivals.periodic:  # phases that no run has had could fill a whole one
             cluster = max(cluster, *(run.customers // run.pieces for run in self._replications))
-        end_share = self._cycle * sum(run.pieces for run in self._replications) / self.customers
+        window = self.customers / sum(run.pieces for run in self._replications)
+        end_share = error_at_the_ends(self._cycle, window, self._stagger)
         return Sample(self.station, self.tallies, cluster, not self.station.parts, self.unseen, end_share)
 
     @property
@@ -151,23 +155,28 @@ class Experiment:
         count = min(math.ceil(self._count(total) * more / total), more)
         warm_up, pieces = self.warm_up, 1
         if self.simulator.streams.arrivals.periodic:
-            piece = max(_SHORTEST_PIECE, 2 * (warm_up + _STAGGER))
+            piece = max(_SHORTEST_PIECE, 2 * (warm_up + self._stagger))
             pieces = min(max(min(more, self.left // 2) // (count * piece), 1), _MOST_PIECES)
-        affordable = self.left - count * pieces * (warm_up + _STAGGER)
+        affordable = self.left - count * pieces * (warm_up + self._stagger)
         if affordable < more:
             if self.tallies:  # the last round: as many replications of the planned length as still fit
                 length = more // count
-                count = self.left // (length + pieces * (warm_up + _STAGGER))
+                count = self.left // (length + pieces * (warm_up + self._stagger))
                 more = count * length
             else:  # estimates are owed even so; ``doubt`` tells if their warm-up was cut short
                 more = more if whole else max(affordable, min(more, self.left // 4), 1)
                 count = min(count, more)
-                warm_up = min(warm_up, max((self.left - more) // (count * pieces) - _STAGGER, 1))
-        # Warm-ups differ a little, so that a periodic queue is not always caught at the same point of its cycle.
+                warm_up = min(warm_up, max((self.left - more) // (count * pieces) - self._stagger, 1))
         return [
-            Replication(n, warm_up + n % _STAGGER, (more + i) // count, self.pilot.burst * (n % 2), pieces)
+            Replication(n, warm_up + self._opening(n), (more + i) // count, self.pilot.burst * (n % 2), pieces)
             for i, n in enumerate(range(self._started, self._started + count))
         ]
+
+    def _opening(self, number: int) -> int:
+        """Warm-ups differ, so that a queue that runs in cycles is not always caught at the same point of them."""
+        if not self._cycle:
+            return number % _STAGGER
+        return int(np.random.default_rng([self._seed, number]).integers(self._stagger))
 
     def start_over(self) -> bool:
         """Drop the replications, and warm the next ones up for longer. False if that is not worth trying."""

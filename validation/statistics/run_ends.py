@@ -2,8 +2,8 @@
 
 A window that holds a part of a cycle beside its whole ones is off by at most one cycle's total. With random inputs that
 is noise, and the replications' spread shows it. With little or no randomness every replication can be off to the same
-side. So an interval is widened by the metric's size times (customers in a cycle) / (customers in a window). That is a
-bound where the inputs give the cycle, and a heuristic where the pilot's memory stands in for it.
+side. So each window opens at a random customer, and the interval is widened by what that leaves of the error. That is
+a bound where the inputs give the cycle, and a heuristic where the pilot's memory stands in for it.
 """
 
 import numpy as np
@@ -20,6 +20,15 @@ from queuecheck.simulation.drawing.relaxation import lone_machine_cycle, outside
 # the pilot sums it, that gives an integrated autocorrelation time of 0.19 periods.
 _MEMORIES_IN_A_CYCLE = 6
 _NEARLY_CERTAIN = 0.99  # a chain whose every move is this likely keeps time for many of its cycles
+
+
+def error_at_the_ends(cycle: float, window: float, opening: int) -> float:
+    """The largest bias, as a share of a metric's size, of a window that opens anywhere among ``opening`` customers.
+
+    One window is off by at most cycle / window. Over a whole cycle of openings those errors sum to 0, so only the odd
+    part of a cycle is left, or its complement: at most cycle / 2 of the openings.
+    """
+    return cycle / window * min(cycle / (2 * opening), 1.0)
 
 
 def cycle_length(system: System, memory: int) -> float:

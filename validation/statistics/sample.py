@@ -13,7 +13,7 @@ from queuecheck.model.metrics import COUNTS, Metric
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.measuring import histogram, plan
-from queuecheck.simulation.measuring.controls import places_for
+from queuecheck.simulation.measuring.controls import LEAST_SHARE, places_for
 from queuecheck.simulation.measuring.tally import DistributionSums, Tally
 from queuecheck.validation.statistics import controls, intervals, rare_inputs
 from queuecheck.validation.statistics.intervals import Estimate, Formula
@@ -38,7 +38,7 @@ _INPUT_LIKE = ("arrival_rate", "throughput", "load", "utilization")
 class Sample:
     """``memory`` is how many customers it takes the queue to forget, and so how large an unseen cluster could be.
 
-    ``end_share`` is the share of the customers that parts of a cycle, at the ends of the replications, could take.
+    ``end_share`` is the share of a metric's size by which the ends of the replications could bias it.
     """
 
     def __init__(
@@ -234,6 +234,8 @@ class Sample:
     def _controls(self, metric: Metric) -> controls.Controls | None:
         if self._control_sums is None:
             return None
+        if metric.type and self.station.rates[metric.type - 1] < LEAST_SHARE * self.station.arrivals.rate:
+            return None  # its controls are balanced by two of its customers in a row, which a run may never see
         places = places_for(metric)
         if places not in self._fitted:
             self._fitted[places] = controls.usable(self._control_sums[list(places)], self.sizes)
