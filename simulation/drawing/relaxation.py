@@ -2,36 +2,35 @@
 
 A run starts with every machine new, and every source just after an arrival. A pilot's autocorrelations do not show how
 long that lasts: a wave of failures or of requests sums to nothing over its cycle. So the time is read off the laws.
-It is a heuristic, from two results on the rate h(t) of a renewal process with mean m that begins at time 0:
-
-- With a long tail, m h(t) - 1 is about the chance that the residual life at a random instant exceeds t.
-- With a small variance v, h(t) oscillates with period m. A cycle multiplies the wave by the modulus of the
-  characteristic function at 2 pi / m, which is about exp(-2 pi^2 v / m^2).
+It is a heuristic. A renewal process that begins at time 0 has too high a rate for as long as a residual life can last,
+and a rate that oscillates for as long as its ``waves`` do.
 """
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import numpy as np
 
 from queuecheck.model.distributions import Distribution, Exponential, Finite, Geometric
 from queuecheck.model.errors import TooLargeError
-from queuecheck.model.forms import marked_of, points_of, single_streams_of
+from queuecheck.model.forms import marked_of, single_streams_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.processes import Process, Renewal
 from queuecheck.model.rules import Breakdowns
 from queuecheck.model.system import Station, System
 from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.periodic import is_regular, period_of
-from queuecheck.simulation.drawing.starts import trap_level
+from queuecheck.simulation.drawing.waves import LEFT_OVER, damping_by, least_damping, smooth_variance, wave_time
 
-_LEFT_OVER = 1e-3  # the relative error in an input's rate that may outlast the warm-up
-_WAVE_DECAYS = math.log(2 / _LEFT_OVER)  # factors of e; a wave begins with twice the mean rate as its amplitude
-_FEW_VALUES = 20  # a law on no more values than this can keep its sources in step, however far apart the values lie
 _LARGEST_CHAIN = 300  # phases; the eigenvalues of a larger chain would cost more than its pilot
 _ON_THE_UNIT_CIRCLE = 1e-12  # an eigenvalue this close is that of the steady state, or of a period
 _LASTING_WAVE = 10  # rounds of a closed network; a wave that dies out sooner is left to the warm-up
+_MANY_SERVERS = 5  # fewer break a closed network's wave up, since its customers queue for them
+_SATURATED = 1.5  # times those in service; with a larger population, a third of it stands in line
+_SELDOM_FULL = (
+    2  # standard deviations of the number busy; servers with so many to spare do not feed a wave of their own
+)
 
 
 class Relaxation(NamedTuple):
@@ -44,14 +43,18 @@ class Relaxation(NamedTuple):
 def relaxation_of(system: System) -> Relaxation:
     """That of the slowest input, for a steady state or a periodic one."""
     found = [Relaxation()]
-    streams, time = outside_streams(system), system.stations[0].time
+    first = system.stations[0]
+    streams = outside_streams(system)
     # One stream that starts at an arrival is stationary from customer to customer, though not from cycle to cycle.
-    if len(streams) > 1 or system.stations[0].day:
-        found += [Relaxation(_of_stream(stream, time), "every source starts at an arrival") for stream in set(streams)]
+    if len(streams) > 1 or first.day:
+        found += [Relaxation(_of_stream(own, first.time), "every source starts at an arrival") for own in set(streams)]
     if lone_machine_cycle(system) is None:
         found += [Relaxation(_of_machines(station), "every machine starts new") for station in _wearing(system)]
-    if system.population and not enters_gradually(system):
-        found += [Relaxation(time, "every delay of the closed network starts at once") for time, _ in _waves(system)]
+    if system.population:
+        if not enters_gradually(system):
+            found += [Relaxation(time, "the closed network's delays all start at once") for time, _ in _waves(system)]
+    elif not system.is_lone or first.day or first.time == "discrete":  # any other starts with residual services
+        found += [Relaxation(_of_servers(station), "busy servers all start at once") for station in system.stations]
     return max(found)
 
 
@@ -61,51 +64,15 @@ def outside_streams(system: System) -> list[Process]:
     return [stream for process in arrivals for _, stream in single_streams_of(process)]
 
 
-def lone_machine_cycle(system: System) -> float | None:
-    """The time from one failure to the next, if just one server wears out and its up times have a short tail.
-
-    It has nobody to keep in step with, so its start shifts no more than one cycle into or out of a run.
-    """
-    wearing = _wearing(system)
-    if len(wearing) != 1 or wearing[0].servers > 1 or wearing[0].day:
-        return None
-    (station,) = wearing
-    up = _breakdowns(station).up
-    return _failure_cycle(station) if _variance(up) < up.mean**2 else None
-
-
-def enters_gradually(system: System) -> bool:
-    """Whether a closed network's customers are to enter one by one, since a wave of them would last.
-
-    That takes room for a latecomer at every station, and no second regime, which only a congested start would find.
-    """
-    if not system.population or any(station.capacity or trap_level(station) for station in system.stations):
-        return False
-    return any(lasts > _LASTING_WAVE * round_trip for lasts, round_trip in _waves(system))
-
-
 def _of_stream(stream: Process, time: Time) -> float:
     if not isinstance(stream, Renewal):
         return _of_phases(stream, time)
     gap = stream.gap
-    # Regular streams get phases of their own, and one alone has nobody to keep in step with.
+    # Streams that keep time get phases of their own, and one alone has nobody to keep in step with.
     if isinstance(gap, Exponential | Geometric) or is_regular(gap):
         return 0.0
-    found = max(_outlasting(gap), _wave_time(gap.mean, _variance(gap)))
-    if _has_few_values(gap):
-        found = max(found, _wave_time_of_values(gap, period_of(stream, time) or float(time == "discrete")))
-    return found
-
-
-def _wave_time_of_values(gap: Finite, spread_period: float) -> float:
-    """Gaps such as 100 and 201 keep a wave of period 100 going, though their variance is large.
-
-    The phases of the streams are spread over ``spread_period``, so no wave of that period or less arises.
-    """
-    values, weights = points_of(gap)
-    periods = values[values > 1.5 * spread_period]  # the values are multiples of that period
-    kept_in_a_cycle = np.abs(np.exp(2j * np.pi * values / periods[:, None]) @ weights).max(initial=0.0)
-    return gap.mean * _WAVE_DECAYS / (1 - kept_in_a_cycle) if kept_in_a_cycle < 1 else math.inf
+    lattice = period_of(stream, time) or _slot(time)
+    return max(_outlasting(gap), wave_time(gap.mean, least_damping(gap, lattice)))
 
 
 def _of_phases(stream: Process, time: Time) -> float:
@@ -119,7 +86,21 @@ def _of_phases(stream: Process, time: Time) -> float:
     eigenvalues = np.linalg.eigvals(marked.D0 + marked.arriving)
     decays = 1 - np.abs(eigenvalues) if time == "discrete" else -eigenvalues.real
     fading = decays[decays > _ON_THE_UNIT_CIRCLE * np.abs(eigenvalues).max()]
-    return -math.log(_LEFT_OVER) / float(fading.min(initial=math.inf))
+    return -math.log(LEFT_OVER) / float(fading.min(initial=math.inf))
+
+
+def lone_machine_cycle(system: System) -> float | None:
+    """The time from one failure to the next, if just one server wears out and its up times have a short tail.
+
+    It has nobody to keep in step with, so its start shifts no more than one cycle into or out of a run.
+    """
+    wearing = _wearing(system)
+    if len(wearing) != 1 or wearing[0].servers > 1 or wearing[0].day:
+        return None
+    (station,) = wearing
+    up, repair = _breakdowns(station).up, _breakdowns(station).repair
+    has_short_tail = up.moment(2) < 2 * up.mean**2  # shorter than an exponential's
+    return _on_the_clock(up.mean + repair.mean, station) if has_short_tail else None
 
 
 def _wearing(system: System) -> list[Station]:
@@ -133,61 +114,110 @@ def _breakdowns(station: Station) -> Breakdowns:
     return station.breakdowns
 
 
-def _failure_cycle(station: Station) -> float:
-    """Up times count only while a server works, and it is taken for a share ``load`` of the time."""
-    up, repair = _breakdowns(station).up, _breakdowns(station).repair
-    return (up.mean + repair.mean) / min(station.load, 1.0)
+def _on_the_clock(time_taken: float, station: Station) -> float:
+    """A server ages only while it is taken, which is a share ``load`` of the time."""
+    return time_taken / min(station.load, 1.0)
 
 
 def _of_machines(station: Station) -> float:
     up, repair = _breakdowns(station).up, _breakdowns(station).repair
-    variance = _spreading_variance(up, station.time) + _spreading_variance(repair, station.time)
-    working_time = max(_outlasting(up), _wave_time(up.mean + repair.mean, variance))
-    return working_time / min(station.load, 1.0)
+    cycle = up.mean + repair.mean
+    damping = least_damping(up) * (up.mean / cycle) ** 2 + damping_by(smooth_variance(repair), cycle)
+    return _on_the_clock(max(_outlasting(up), wave_time(cycle, damping)), station)
 
 
-def _waves(system: System) -> Iterator[tuple[float, float]]:
-    """For each delay station of a closed network: how long a wave of its customers lasts, and one round's time.
+def _of_servers(station: Station) -> float:
+    """Servers that are nearly always busy take new customers as they finish, and so keep each other's pace.
 
-    Only the services' variance is counted on to spread them out. Waiting and routing add to it.
+    Only their services and their idle times spread them out. A server waits for as many arrivals as there are idle
+    servers, so with n idle at the rate r, its idle time has the variance n / r^2.
     """
-    variance_in_a_unit_of_time = sum(
-        rate * _spreading_variance(station.law(k), station.time)
-        for station in system.stations
-        for k, rate in enumerate(station.rates if station.steps else ())
-    )
-    for station in system.stations:
-        if is_delay(station, system):
-            round_trip = sum(system.population) / station.arrivals.rate
-            yield _wave_time(round_trip, variance_in_a_unit_of_time / station.arrivals.rate), round_trip
+    servers, load = station.servers, station.load
+    if servers == 1 or station.staffing or not station.steps or not _is_nearly_always_full(station):
+        return 0.0
+    idle = float(servers)
+    if load > 1:  # as in M/M/1 with the parts of customers and servers exchanged; each waiting place makes it rarer
+        places = (station.capacity or math.inf) - servers
+        idle = min(math.sqrt(servers), 1 / (load - 1)) * (1 / load) ** places
+    service = float(station.rates @ station.mean_services) / station.arrivals.rate
+    by_services = max(least_damping(law, _slot(station.time)) for law in set(station.service_laws))
+    return wave_time(service, by_services + damping_by(idle / station.arrivals.rate**2, service))
+
+
+def _is_nearly_always_full(station: Station) -> bool:
+    """Under processor sharing no server belongs to a customer, so none can be in step."""
+    return station.discipline != "ps" and station.load >= 1 - _SELDOM_FULL / math.sqrt(station.servers)
+
+
+def enters_gradually(system: System) -> bool:
+    """Whether a closed network's customers are to enter one by one, since a wave of them would last.
+
+    That imitates independent residual delays, which are the equilibrium only in a product form. Elsewhere the customers
+    settle into a spacing of their own, over thousands of rounds.
+    """
+    if not system.population or system.shortest or not all(_has_product_form(s, system) for s in system.stations):
+        return False
+    if not any(is_delay(station, system) for station in system.stations):
+        return False
+    waves = list(_waves(system))
+    has_one_steady_state = all(math.isfinite(lasts) for lasts, _ in waves)
+    return has_one_steady_state and any(lasts > _LASTING_WAVE * round_trip for lasts, round_trip in waves)
 
 
 def is_delay(station: Station, system: System) -> bool:
-    """Whether a station of a closed network has a server for everybody, as think times and conveyors have."""
-    return station.servers >= sum(system.population) > 1 and not station.correlated
+    """Whether a station of a closed network has a server for all who can come, as think times and conveyors have."""
+    return bool(station.servers >= np.dot(system.population, station.rates > 0))
+
+
+def _has_product_form(station: Station, system: System) -> bool:
+    """A delay, processor sharing, or one exponential service in order of arrival, with no other rule."""
+    has_other_rules = station.capacity or station.speeds or station.speed_by_busy or station.breakdowns
+    if has_other_rules or station.correlated or station.depends_on_wait or station.time == "discrete":
+        return False
+    if is_delay(station, system) or station.discipline == "ps":
+        return True
+    laws = {station.law(k) for k in np.flatnonzero(station.rates).tolist()}
+    return station.discipline == "fcfs" and len(laws) == 1 and isinstance(laws.pop(), Exponential)
+
+
+def _waves(system: System) -> Iterator[tuple[float, float]]:
+    """For each type at each many-server station of a closed network: how long its wave lasts, and one round's time.
+
+    Only that type's services are counted on to spread it out. Waiting and routing add to that. A bottleneck that always
+    has a line smooths every wave out in one round, unless its own servers are in step.
+    """
+    if sum(system.population) == 1:
+        return
+    for k, population in enumerate(system.population):
+        visited = [station for station in system.stations if station.rates[k] and station.steps]
+        variance_in_a_unit_of_time = sum(station.rates[k] * smooth_variance(station.law(k)) for station in visited)
+        in_service = sum(station.rates[k] * station.mean_services[k] for station in visited)
+        is_saturated = len(system.population) == 1 and population > _SATURATED * in_service
+        for station in visited:
+            if station.servers < _MANY_SERVERS and not is_delay(station, system):
+                continue
+            law, round_trip = station.law(k), in_service / station.rates[k]
+            if not is_saturated:
+                variance = variance_in_a_unit_of_time / station.rates[k]
+                yield _of_round(law, round_trip, variance, station.time), round_trip
+            elif not is_delay(station, system) and _is_nearly_always_full(station):
+                yield wave_time(law.mean, least_damping(law, _slot(station.time))), round_trip
+
+
+def _of_round(delay: Distribution, round_trip: float, variance: float, time: Time) -> float:
+    """``variance`` is that of a round's smooth laws. Listed delays damp a wave too, unless it is on their lattice."""
+    damping = damping_by(variance, round_trip)
+    if isinstance(delay, Finite):
+        damping += least_damping(delay, _slot(time)) * min(delay.mean / round_trip, 1.0) ** 2
+        if lattice := period_of(Renewal(delay), time):
+            damping = min(damping, damping_by(variance, lattice))
+    return wave_time(round_trip, damping)
 
 
 def _outlasting(law: Distribution) -> float:
     x = tails.grid(law.mean)
-    return tails.Tail(x, tails.tabulated(law, x)).outlasted(_LEFT_OVER)
+    return tails.Tail(x, tails.tabulated(law, x)).outlasted(LEFT_OVER)
 
 
-def _wave_time(period: float, variance: float) -> float:
-    return period**3 * _WAVE_DECAYS / (2 * math.pi**2 * variance) if variance > 0 else math.inf
-
-
-def _variance(law: Distribution) -> float:
-    return max(law.moment(2) - law.mean**2, 0.0)
-
-
-def _has_few_values(law: Distribution) -> TypeGuard[Finite]:
-    return isinstance(law, Finite) and len(points_of(law)[0]) <= _FEW_VALUES
-
-
-def _spreading_variance(law: Distribution, time: Time) -> float:
-    """The variance, unless the law has a few values only, which leave those who began together on one lattice."""
-    if not _has_few_values(law):
-        return _variance(law)
-    values = points_of(law)[0]
-    fills_the_slots = time == "discrete" and np.gcd.reduce(np.rint(values - values[0]).astype(int)) == 1
-    return _variance(law) if fills_the_slots else 0.0
+def _slot(time: Time) -> float:
+    return 1.0 if time == "discrete" else 0.0

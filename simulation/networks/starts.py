@@ -43,18 +43,17 @@ def spread_out(system: System, present: Entering, tick: float, random: np.random
     (longest mean delay - own mean delay) leaves, on average, R after the longest mean delay. The rest enter then.
     """
     delays = [i for i, station in enumerate(system.stations) if is_delay(station, system)]
-    opening = max(float(system.stations[i].mean_services.max()) for i in delays)
+    opening = max(float(system.stations[i].mean_services[system.stations[i].rates > 0].max()) for i in delays)
     times = np.full(len(present.time), opening)
     for i in delays:
         for k in range(len(system.population)):
             own, law = (present.station == i) & (present.type == k), system.stations[i].law(k)
-            # A smooth law makes a lasting wave only if it is nearly fixed, so its mean stands for it.
+            # For a smooth law its mean stands in: if that is a poor likeness, the law spreads its customers itself.
             values, weights = points_of(law) if isinstance(law, Finite) else (np.array([law.mean]), np.ones(1))
             under_way = random.choice(values, own.sum(), p=values * weights / (values @ weights))
             times[own] += random.random(own.sum()) * under_way - law.mean
-    times = np.floor(times) if system.stations[0].time == "discrete" else times / tick
     order = np.argsort(times, kind="stable")
-    return Entering(times[order], present.station[order], present.type[order])
+    return Entering(times[order] / tick, present.station[order], present.type[order])
 
 
 def _population_placed(system: System, rates: Array, crowd: Array | None, random: np.random.Generator) -> Array:

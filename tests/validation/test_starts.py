@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import queuecheck as qc
@@ -45,14 +46,46 @@ def test_users_with_a_fixed_think_time_do_not_come_back_in_a_wave():
 
 
 def test_five_thousand_users_have_the_throughput_of_littles_law():
-    model = load_test(5000, qc.Uniform(59, 61), qc.Exponential(250), qc.Erlang(2, mean=0.008))
+    model = load_test(5000, qc.Uniform(59, 61), qc.Exponential(250), qc.Exponential(125))
     assert verdicts(model, "db.throughput", 83.3, 78.5) == ["pass", "fail"]
 
 
-def test_a_wave_that_cannot_be_avoided_decides_nothing():
-    model = load_test(100, D(5), D(0.01), D(0.02), capacity=5, when_full="block")
-    (check,) = alone(model, "db.throughput", 19.9)
-    assert check.verdict == "inconclusive" and "every delay of the closed network starts at once" in check.note
+def test_one_type_with_a_random_think_time_does_not_hide_anothers_wave():
+    model = load_test([90, 10], [D(5), qc.Exponential(0.2)], qc.Exponential(100), qc.Exponential(50))
+    assert verdicts(model, "db.sojourn.mean", 0.0327854, 0.053) == ["pass", "fail"]
+
+
+@pytest.mark.parametrize(
+    ("model", "true"),
+    [
+        (load_test(5000, qc.Uniform(59, 61), qc.Exponential(250), qc.Erlang(2, mean=0.008)), 83.3),
+        (load_test(100, D(5), D(0.01), D(0.02), capacity=5, when_full="block"), 100 / 5.03),
+        (load_test([1, 1], [D(600), D(600.1)], D(1), D(1)), 2 / 602.1),
+    ],
+    ids=["no product form", "blocking", "one catches up with the other"],
+)
+def test_a_wave_that_no_start_of_ours_avoids_decides_nothing(model, true):
+    right, wrong = alone(model, "db.throughput", true, 0.94 * true, max_customers=10**6)
+    assert right.verdict == wrong.verdict == "inconclusive" and "delays all start at once" in right.note
+
+
+def test_a_saturated_bottleneck_smooths_the_wave_out():
+    model = load_test(100, D(1), D(0.01), qc.Erlang(2, mean=0.02))
+    assert verdicts(model, "db.throughput", 50, 45) == ["pass", "fail"]
+
+
+def test_full_servers_with_a_fixed_time_in_a_network_decide_nothing():
+    first = qc.Station(arrivals=qc.Poisson(300), service=qc.Exponential(600), next={"pool": 1})
+    pool = qc.Station(servers=100, capacity=100, service=D(1))
+    model = qc.Network(time="continuous", stations={"first": first, "pool": pool})
+    checks = alone(model, "pool.in_system.pmf(99)", 0.2228, 0.11, max_customers=10**6)  # by Erlang, and in step
+    assert all(check.verdict == "inconclusive" and "servers all start at once" in check.note for check in checks)
+
+
+def test_heartbeats_with_jitter_and_missed_beats_are_seen_to_keep_in_step():
+    gaps = qc.Empirical([*np.linspace(9.999, 10.001, 45), *np.linspace(19.999, 20.001, 5)])
+    model = qc.Queue(time="continuous", arrivals=qc.Superposition([qc.Renewal(gaps)] * 3), service=M)
+    assert verdicts(model, "wait.mean", 0.193, 0.9, max_customers=10**6) == ["inconclusive"] * 2
 
 
 def test_planned_maintenance_is_not_always_seen_from_the_same_phase():

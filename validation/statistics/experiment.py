@@ -190,11 +190,13 @@ class Experiment:
 
     def doubt(self, memories: int) -> str | None:
         """Why the intervals cannot be trusted, if they cannot."""
+        too_short = f"too short: each replication needs a warm-up of {self.warm_up:,} customers"
+        if self.warm_up_made < self._start_lasts == self.warm_up and not is_beyond_any_budget(self.pilot.doubt):
+            return f"{too_short}, since {self._relaxation.cause}"  # which is also why a pilot would not mix
         if self.pilot.doubt:
             return self.pilot.doubt
         if self.warm_up_made < self.warm_up:
-            cause = f", since {self._relaxation.cause}" if self.warm_up == self._start_lasts else ""
-            return f"too short: each replication needs a warm-up of {self.warm_up:,} customers{cause}"
+            return too_short
         if self.customers < self.least(memories):
             return f"too short: the queue remembers so long that a run needs {self.least(memories):,} customers"
         rate = sum(station.arrivals.rate for station in self._stations)
