@@ -28,6 +28,7 @@ _ON_THE_UNIT_CIRCLE = 1e-12  # an eigenvalue this close is that of the steady st
 _LASTING_WAVE = 10  # rounds of a closed network; a wave that dies out sooner is left to the warm-up
 _MANY_SERVERS = 5  # fewer break a closed network's wave up, since its customers queue for them
 _SATURATED = 1.5  # times those in service; with a larger population, a third of it stands in line
+_OVER_NOMINAL = 2  # a time becomes visits at the nominal rates, and a closed network's true ones are up to twice those
 _SELDOM_FULL = (
     2  # standard deviations of the number busy; servers with so many to spare do not feed a wave of their own
 )
@@ -52,7 +53,8 @@ def relaxation_of(system: System) -> Relaxation:
         found += [Relaxation(_of_machines(station), "every machine starts new") for station in _wearing(system)]
     if system.population:
         if not enters_gradually(system):
-            found += [Relaxation(time, "the closed network's delays all start at once") for time, _ in _waves(system)]
+            longest = max((time for time, _ in _waves(system)), default=0.0)
+            found.append(Relaxation(_OVER_NOMINAL * longest, "the closed network's delays all start at once"))
     elif not system.is_lone or first.day or first.time == "discrete":  # any other starts with residual services
         found += [Relaxation(_of_servers(station), "busy servers all start at once") for station in system.stations]
     return max(found)
@@ -133,7 +135,7 @@ def _of_servers(station: Station) -> float:
     servers, so with n idle at the rate r, its idle time has the variance n / r^2.
     """
     servers, load = station.servers, station.load
-    if servers == 1 or station.staffing or not station.steps or not _is_nearly_always_full(station):
+    if servers == 1 or station.staffing or not station.steps or not _is_nearly_always_full(station, load):
         return 0.0
     idle = float(servers)
     if load > 1:  # as in M/M/1 with the parts of customers and servers exchanged; each waiting place makes it rarer
@@ -144,9 +146,9 @@ def _of_servers(station: Station) -> float:
     return wave_time(service, by_services + damping_by(idle / station.arrivals.rate**2, service))
 
 
-def _is_nearly_always_full(station: Station) -> bool:
+def _is_nearly_always_full(station: Station, load: float) -> bool:
     """Under processor sharing no server belongs to a customer, so none can be in step."""
-    return station.discipline != "ps" and station.load >= 1 - _SELDOM_FULL / math.sqrt(station.servers)
+    return station.discipline != "ps" and load >= 1 - _SELDOM_FULL / math.sqrt(station.servers)
 
 
 def enters_gradually(system: System) -> bool:
@@ -188,11 +190,13 @@ def _waves(system: System) -> Iterator[tuple[float, float]]:
     """
     if sum(system.population) == 1:
         return
+    # A closed network's rates are nominal. At most they are higher by the factor that fills the busiest station.
+    busiest = max(station.load for station in system.stations)
     for k, population in enumerate(system.population):
         visited = [station for station in system.stations if station.rates[k] and station.steps]
         variance_in_a_unit_of_time = sum(station.rates[k] * smooth_variance(station.law(k)) for station in visited)
         in_service = sum(station.rates[k] * station.mean_services[k] for station in visited)
-        is_saturated = len(system.population) == 1 and population > _SATURATED * in_service
+        is_saturated = len(system.population) == 1 and population * busiest > _SATURATED * in_service
         for station in visited:
             if station.servers < _MANY_SERVERS and not is_delay(station, system):
                 continue
@@ -200,7 +204,7 @@ def _waves(system: System) -> Iterator[tuple[float, float]]:
             if not is_saturated:
                 variance = variance_in_a_unit_of_time / station.rates[k]
                 yield _of_round(law, round_trip, variance, station.time), round_trip
-            elif not is_delay(station, system) and _is_nearly_always_full(station):
+            elif not is_delay(station, system) and _is_nearly_always_full(station, station.load / busiest):
                 yield wave_time(law.mean, least_damping(law, _slot(station.time))), round_trip
 
 
