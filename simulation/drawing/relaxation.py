@@ -21,6 +21,7 @@ from queuecheck.model.rules import Breakdowns
 from queuecheck.model.system import Station, System
 from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.periodic import is_regular, period_of
+from queuecheck.simulation.drawing.starts import BusyServers
 from queuecheck.simulation.drawing.waves import LEFT_OVER, damping_by, least_damping, smooth_variance, wave_time
 
 _LARGEST_CHAIN = 300  # phases; the eigenvalues of a larger chain would cost more than its pilot
@@ -28,6 +29,7 @@ _ON_THE_UNIT_CIRCLE = 1e-12  # an eigenvalue this close is that of the steady st
 _LASTING_WAVE = 10  # rounds of a closed network; a wave that dies out sooner is left to the warm-up
 _MANY_SERVERS = 5  # fewer break a closed network's wave up, since its customers queue for them
 _SATURATED = 1.5  # times those in service; with a larger population, a third of it stands in line
+_CROWDED = 0.8  # of saturation, and of the bottleneck's load; below it few share a server at a time
 _OVER_NOMINAL = 2  # a time becomes visits at the nominal rates, and a closed network's true ones are up to twice those
 _SELDOM_FULL = (
     2  # standard deviations of the number busy; servers with so many to spare do not feed a wave of their own
@@ -52,11 +54,11 @@ def relaxation_of(system: System) -> Relaxation:
     if lone_machine_cycle(system) is None:
         found += [Relaxation(_of_machines(station), "every machine starts new") for station in _wearing(system)]
     if system.population:
-        if not enters_gradually(system):
-            longest = max((time for time, _ in _waves(system)), default=0.0)
-            found.append(Relaxation(_OVER_NOMINAL * longest, "the closed network's delays all start at once"))
-    elif not system.is_lone or first.day or first.time == "discrete":  # any other starts with residual services
-        found += [Relaxation(_of_servers(station), "busy servers all start at once") for station in system.stations]
+        delays = [] if enters_gradually(system) else [time for time, _ in _waves(system)]
+        longest = max([0.0, *delays, *_waves_under_sharing(system)])
+        found.append(Relaxation(_OVER_NOMINAL * longest, "the closed network's delays all start at once"))
+    else:
+        found += [Relaxation(_of_servers(station), "busy servers all start at once") for station in _in_step(system)]
     return max(found)
 
 
@@ -128,27 +130,52 @@ def _of_machines(station: Station) -> float:
     return _on_the_clock(max(_outlasting(up), wave_time(cycle, damping)), station)
 
 
+def _in_step(system: System) -> list[Station]:
+    """The stations of an open model whose services could stay in step, with each other or with a stream."""
+    full = [s for s in system.stations if s.steps and not s.staffing and _is_nearly_always_full(s, s.load)]
+    time, streams = system.stations[0].time, outside_streams(system)
+    if system.is_lone and full and not full[0].day and _served_at_once(full[0]) == full[0].servers:
+        has_fixed_gaps = all(isinstance(stream, Renewal) and is_regular(stream.gap) for stream in streams)
+        if BusyServers(full[0]).usable or (has_fixed_gaps and time == "continuous"):
+            return []  # it starts with residual services, or is in step with its arrivals by its nature
+    never_starved = [station for station in full if station.load > 1]
+    timekeepers = len(never_starved) + (not system.is_lone and any(period_of(stream, time) for stream in streams))
+    return [station for station in full if _served_at_once(station) > 1 or timekeepers > 1]
+
+
+def _served_at_once(station: Station) -> int:
+    """When it is full. Under processor sharing that is all who are present, and a room keeps their number up."""
+    return (station.capacity or station.servers) if station.discipline == "ps" else station.servers
+
+
+def _is_nearly_always_full(station: Station, load: float) -> bool:
+    return load >= 1 - _SELDOM_FULL / math.sqrt(_served_at_once(station))
+
+
 def _of_servers(station: Station) -> float:
     """Servers that are nearly always busy take new customers as they finish, and so keep each other's pace.
 
     Only their services and their idle times spread them out. A server waits for as many arrivals as there are idle
     servers, so with n idle at the rate r, its idle time has the variance n / r^2.
     """
-    servers, load = station.servers, station.load
-    if servers == 1 or station.staffing or not station.steps or not _is_nearly_always_full(station, load):
-        return 0.0
+    servers, load, rate = _served_at_once(station), station.load, station.arrivals.rate
     idle = float(servers)
     if load > 1:  # as in M/M/1 with the parts of customers and servers exchanged; each waiting place makes it rarer
-        places = (station.capacity or math.inf) - servers
-        idle = min(math.sqrt(servers), 1 / (load - 1)) * (1 / load) ** places
-    service = float(station.rates @ station.mean_services) / station.arrivals.rate
-    by_services = max(least_damping(law, _slot(station.time)) for law in set(station.service_laws))
-    return wave_time(service, by_services + damping_by(idle / station.arrivals.rate**2, service))
+        idle = min(math.sqrt(servers), 1 / (load - 1)) * (1 / load) ** _waiting_places(station)
+    service = load * servers / rate  # at the speed of a full station
+    shares = station.rates / rate
+    by_type = [min(least_damping(steps[-1].law, _slot(station.time)), 1.0) for steps in station.steps]
+    return wave_time(service, float(shares @ by_type) + damping_by(idle / rate**2, service))
 
 
-def _is_nearly_always_full(station: Station, load: float) -> bool:
-    """Under processor sharing no server belongs to a customer, so none can be in step."""
-    return station.discipline != "ps" and load >= 1 - _SELDOM_FULL / math.sqrt(station.servers)
+def _waiting_places(station: Station) -> float:
+    """About how long the line of an overloaded station gets."""
+    longest = [(station.capacity or math.inf) - _served_at_once(station)]
+    if all(station.patience):
+        longest.append(float(station.rates @ [rule.distribution.mean for rule in station.patience if rule]))
+    if station.baulking:
+        longest.append(max(len(station.baulking) - station.servers, 0))
+    return min(longest)
 
 
 def enters_gradually(system: System) -> bool:
@@ -190,22 +217,53 @@ def _waves(system: System) -> Iterator[tuple[float, float]]:
     """
     if sum(system.population) == 1:
         return
-    # A closed network's rates are nominal. At most they are higher by the factor that fills the busiest station.
-    busiest = max(station.load for station in system.stations)
-    for k, population in enumerate(system.population):
+    is_saturated = len(system.population) == 1 and _saturation(system) > _SATURATED
+    for k in range(len(system.population)):
         visited = [station for station in system.stations if station.rates[k] and station.steps]
-        variance_in_a_unit_of_time = sum(station.rates[k] * smooth_variance(station.law(k)) for station in visited)
-        in_service = sum(station.rates[k] * station.mean_services[k] for station in visited)
-        is_saturated = len(system.population) == 1 and population * busiest > _SATURATED * in_service
+        in_service = sum(station.rates[k] * station.mean_services[k] / _speed(station) for station in visited)
         for station in visited:
             if station.servers < _MANY_SERVERS and not is_delay(station, system):
                 continue
             law, round_trip = station.law(k), in_service / station.rates[k]
             if not is_saturated:
-                variance = variance_in_a_unit_of_time / station.rates[k]
-                yield _of_round(law, round_trip, variance, station.time), round_trip
-            elif not is_delay(station, system) and _is_nearly_always_full(station, station.load / busiest):
-                yield wave_time(law.mean, least_damping(law, _slot(station.time))), round_trip
+                yield _of_round(law, round_trip, _variance_of_round(station, visited, k), station.time), round_trip
+            elif not is_delay(station, system) and _is_nearly_always_full(station, _relative_load(station, system)):
+                yield wave_time(law.mean / _speed(station), least_damping(law, _slot(station.time))), round_trip
+
+
+def _waves_under_sharing(system: System) -> Iterator[float]:
+    """A bottleneck under processor sharing smooths nothing: those who came together with equal work leave together."""
+    if _saturation(system) < _CROWDED:
+        return
+    for k, population in enumerate(system.population):
+        visited = [station for station in system.stations if station.rates[k] and station.steps]
+        for station in visited:
+            if station.discipline == "ps" and _relative_load(station, system) > _CROWDED:
+                round_trip = population / station.rates[k]
+                by_the_round = damping_by(_variance_of_round(station, visited, k), round_trip)
+                yield wave_time(round_trip, least_damping(station.law(k)) + by_the_round)
+
+
+def _saturation(system: System) -> float:
+    """The population, over the number in service while the bottleneck is always busy. Above 1, the rest wait."""
+    in_service = sum(float(s.rates @ s.mean_services) / _speed(s) for s in system.stations)
+    return sum(system.population) * max(station.load for station in system.stations) / in_service
+
+
+def _relative_load(station: Station, system: System) -> float:
+    """A closed network's loads are nominal. This is the one that a station has while the bottleneck is always busy."""
+    return station.load and station.load / max(other.load for other in system.stations)
+
+
+def _speed(station: Station) -> float:
+    """Of one server, on average, while all are taken."""
+    return station.full_speed / station.servers
+
+
+def _variance_of_round(station: Station, visited: list[Station], k: int) -> float:
+    """That of the smooth services which type k has from one visit here to the next."""
+    in_a_unit_of_time = sum(s.rates[k] * smooth_variance(s.law(k)) / _speed(s) ** 2 for s in visited)
+    return float(in_a_unit_of_time / station.rates[k])
 
 
 def _of_round(delay: Distribution, round_trip: float, variance: float, time: Time) -> float:

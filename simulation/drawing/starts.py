@@ -13,6 +13,7 @@ from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.clock import leaves
+from queuecheck.simulation.drawing.periodic import period_of
 
 _SPARE = 6  # standard deviations; with so many servers beyond the mean number busy, nobody waits
 _MOST_BUSY = 10_000_000
@@ -53,9 +54,10 @@ class BusyServers:
 
         streams = [stream for _, stream in leaves(station.arrivals)]
         # A residual would put the servers out of step with arrivals that keep time with them, perhaps for ever.
+        listed = (stream for stream in streams if isinstance(stream, Renewal) and isinstance(stream.gap, Finite))
         in_step = station.time == "discrete" or (
             all(isinstance(law, Finite) for law in station.service_laws)
-            and any(isinstance(stream, Renewal) and isinstance(stream.gap, Finite) for stream in streams)
+            and any(period_of(stream, station.time) for stream in listed)
         )
         self.usable = self.holds is not None and not in_step and trap_level(station) is None
         poisson = all(isinstance(stream, Renewal) and stream.gap.kind == "exponential" for stream in streams)

@@ -37,12 +37,15 @@ class SafeClass(Enum):
 def safe_class(metric: Metric, system: System) -> SafeClass | None:
     """That of a loss or an upper tail, or None if splitting could miss a way to it."""
     station = system.stations[0]
-    has_one_cause = system.is_lone and station.types == 1 and not (station.rules or station.impatient)
-    law = station.sole_law
-    if not has_one_cause or law is None or len(single_streams_of(station.arrivals)) > 1:
+    law, arrivals = station.sole_law, station.arrivals
+    is_plain = system.is_lone and station.types == 1 and not station.rules and len(single_streams_of(arrivals)) == 1
+    if not is_plain or law is None:
         return None
-    arrivals, is_memoryless = station.arrivals, isinstance(law, Exponential | Geometric)
-    if metric.quantity in ("loss", *COUNTS):
+    is_memoryless = isinstance(law, Exponential | Geometric)
+    if station.impatient:
+        if not _misses_a_fixed_deadline(metric, station):
+            return None
+    elif metric.quantity in ("loss", *COUNTS):
         if is_memoryless and _comes_singly_by_few_phases(arrivals, station):
             return SafeClass.SINGLE_STEPS
         is_erlangs = metric.quantity == "loss" and station.capacity == station.servers and isinstance(arrivals, Poisson)
@@ -53,6 +56,14 @@ def safe_class(metric: Metric, system: System) -> SafeClass | None:
         return SafeClass.WORKLOAD if _is_light(law) else None
     # While all servers are busy, exponential ones work as one. A long sojourn could also be one's own long service.
     return SafeClass.WORKLOAD if is_memoryless and metric.quantity != "sojourn" else None
+
+
+def _misses_a_fixed_deadline(metric: Metric, station: Station) -> bool:
+    """Such a loss is the same event as a long wait: the work ahead reaches the deadline."""
+    (patience,) = station.patience
+    if metric.quantity != "loss" or patience is None or patience.scope != "waiting":
+        return False
+    return isinstance(patience.distribution, distributions.Deterministic)
 
 
 def _comes_singly_by_few_phases(arrivals: Process, station: Station) -> bool:

@@ -47,6 +47,14 @@ def test_claims_of_every_kind_are_judged_beside_a_simulator():
     assert [check.verdict for check in report.checks if check.kind == "simulator"] == ["pass"]
 
 
+def test_a_claim_does_not_lend_its_tolerance_to_a_simulator():
+    def simulator(seed):
+        return {"wait.mean": np.random.default_rng(seed).normal(2.1, 0.05)}
+
+    report = qc.validate(UNSOLVED, {"wait.mean": 1.7}, tolerance=0.3, simulator=simulator, **QUICK)
+    assert [(check.kind, check.verdict) for check in report.checks] == [("simulator", "fail"), ("value", "pass")]
+
+
 def test_a_simulator_that_shares_a_claims_mistake_does_not_confirm_it():
     def simulator(seed):
         return {"wait.mean": np.random.default_rng(seed).normal(2.4, 0.05)}

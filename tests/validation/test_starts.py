@@ -74,12 +74,56 @@ def test_a_saturated_bottleneck_smooths_the_wave_out():
     assert verdicts(model, "db.throughput", 50, 45) == ["pass", "fail"]
 
 
-def test_full_servers_with_a_fixed_time_in_a_network_decide_nothing():
-    first = qc.Station(arrivals=qc.Poisson(300), service=qc.Exponential(600), next={"pool": 1})
-    pool = qc.Station(servers=100, capacity=100, service=D(1))
-    model = qc.Network(time="continuous", stations={"first": first, "pool": pool})
-    checks = alone(model, "pool.in_system.pmf(99)", 0.2228, 0.11, max_customers=10**6)  # by Erlang, and in step
-    assert all(check.verdict == "inconclusive" and "servers all start at once" in check.note for check in checks)
+def network(population=None, **stations):
+    return qc.Network(time="continuous", population=population, stations=stations)
+
+
+def pool(arrivals, service):
+    """Erlang's loss system behind an M/M/1 queue."""
+    first = qc.Station(arrivals=arrivals, service=qc.Exponential(600), next={"pool": 1})
+    return network(first=first, pool=qc.Station(servers=100, capacity=100, service=service))
+
+
+def two_saturated_machines():
+    machine = {"arrivals": qc.Poisson(0.3), "capacity": 10, "service": qc.Normal(10, 0.01), "next": {"packer": 1}}
+    return network(a=qc.Station(**machine), b=qc.Station(**machine), packer=qc.Station(service=D(1)))
+
+
+def thinking_and(cpu, think, **think_rules):
+    think = qc.Station(**({"servers": "infinite"} | think_rules), service=think, next={"cpu": 1})
+    return network(200, think=think, cpu=qc.Station(**cpu, next={"think": 1}))
+
+
+A_FEW_OF_ANOTHER_TYPE = qc.Superposition([qc.Poisson(299.9), qc.Poisson(0.1)], separate_types=True)
+SHARED_ROOM = qc.Queue(time="continuous", arrivals=qc.Poisson(3), service=D(1), discipline="ps", capacity=100)
+
+
+@pytest.mark.parametrize(
+    ("model", "metric", "true", "in_step"),
+    [
+        (pool(qc.Poisson(300), D(1)), "pool.in_system.pmf(99)", 0.2228, 0.11),
+        (pool(A_FEW_OF_ANOTHER_TYPE, [D(1), M]), "pool.in_system.pmf(99)", 0.2228, 0.13),
+        (SHARED_ROOM, "in_system.pmf(99)", 2 / 9, 0.165),
+        (two_saturated_machines(), "packer.wait.mean", 0.05, 0.28),
+        (thinking_and({"service": D(0.1), "discipline": "ps"}, M), "cpu.in_system.var", 10, 60),
+        (
+            thinking_and({"service": qc.Exponential(50)}, D(5), servers=200, speeds=[0.5] * 200),
+            "cpu.sojourn.mean",
+            0.0331,
+            0.07,
+        ),
+    ],
+    ids=["a pool", "with two types", "a shared room", "two machines", "a shared cpu", "slow thinking"],
+)
+def test_services_that_stay_in_step_get_no_wrong_verdict(model, metric, true, in_step):
+    right, wrong = alone(model, metric, true, in_step, max_customers=10**6)
+    assert right.verdict == wrong.verdict == "inconclusive" and "all start at once" in right.note
+
+
+def test_overloaded_servers_that_are_often_idle_do_forget_their_start():
+    patience = qc.Patience(qc.Geometric(0.3), "waiting")
+    model = qc.Queue(time="discrete", arrivals=qc.Bernoulli(0.5), servers=2, service=D(5), patience=patience)
+    assert verdicts(model, "loss", qc.solve(model)["loss"]) == ["pass"]
 
 
 def test_heartbeats_with_jitter_and_missed_beats_are_seen_to_keep_in_step():

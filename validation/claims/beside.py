@@ -14,6 +14,7 @@ from queuecheck.validation.results import Check, Conservation, ScenarioResult
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.verdicts import judge_by_solver
 
+_LITTLE = 0.1  # of the margin
 CheckTheirs = Callable[[Scenario, Settings], ScenarioResult]
 
 
@@ -25,11 +26,13 @@ def check_beside_claims(
         return check_theirs(scenario, settings)
     halved = replace(settings, alpha=settings.alpha / 2)
     verdicts, conservation = _judged_claims(scenario, halved, workers, tell)
-    # A plain value that stands also says which metrics matter, and is a reference where no solver has one.
+    # A plain value that stands says which of a log's results matter. It is their reference for a day with no solver,
+    # so it must have little allowance to lend.
     standing = tuple(
         claim
         for claim, check in zip(scenario.claims, verdicts, strict=True)
         if not (claim.is_simulated or claim.known_wrong or check.verdict == "fail")
+        and check.allowance <= _LITTLE * check.margin
     )
     result = check_theirs(replace(scenario, claims=standing), halved)
     checks = (*_without_repeats(result.checks), *(replace(check, apart=True) for check in verdicts))
@@ -61,7 +64,7 @@ def _judged_claims(
 
 
 def _without_repeats(checks: Sequence[Check]) -> list[Check]:
-    """A log or simulator that is held against the solver or our simulation need not be held against a claim too."""
+    """A log that is held against the solver or our simulation need not be held against a claim too."""
     referenced = {check.metric for check in checks if not check.is_of_a_claim}
     return [
         check

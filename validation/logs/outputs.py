@@ -1,4 +1,4 @@
-"""Judge a log's results against the solver and the claims, or against our own simulation if there is no solver."""
+"""Judge a log's results against the solver, or else against our own simulation."""
 
 import math
 from collections.abc import Sequence
@@ -60,9 +60,9 @@ def check_outputs(
         wanted = [metric for metric in default_metrics(station, None) if metric.quantity not in without]
     alpha /= max(len(wanted), 1)
     doubt, notes = None, []
-    if todo.solution is None:
+    if unsolved := [metric for metric in wanted if not (todo.solution and metric in todo.solution)]:
         alpha /= 2
-        items, doubt, note = reference(scenario, wanted, log.rows, settings, alpha)
+        items, doubt, note = reference(scenario, unsolved, log.rows, settings, alpha)
         todo, notes = replace(todo, items=[*items, *todo.items]), [note]
 
     drawn = [subject for subject in todo.drawn if subject.quantity not in hidden]

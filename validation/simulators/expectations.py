@@ -23,7 +23,7 @@ from queuecheck.validation import simulated
 from queuecheck.validation.results import OUR_SIMULATION
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.unseen import heavy_tailed
-from queuecheck.validation.verdicts import Expectation, absolute_margin, of_claim, of_solver
+from queuecheck.validation.verdicts import Expectation, absolute_margin, of_solver
 
 ExpectedValues = Mapping[str, float | str]
 _FIRST_CUSTOMERS = 1_000_000  # of our own simulation, where that is the reference
@@ -60,32 +60,28 @@ def of_values(expected: ExpectedValues, source: str, tolerance: float, margin: f
 def of_queue(
     scenario: Scenario, keys: Sequence[str], settings: Settings, alpha: float, workers: Workers
 ) -> tuple[list[Target], Solution | None]:
-    """For each key that names a metric: the solver's value and the scenario's claims, or else our own simulation.
+    """For each key that names a metric: the solver's value, or else our own simulation's.
 
-    The claims must be plain values. That simulation misses with probability ``alpha`` in all.
+    That simulation misses with probability ``alpha`` in all. A claim is no reference: its tolerance is its own.
     """
     station, named, solution = outline_of(scenario.queue), _metrics_among(keys, scenario), None
     with suppress(UnsupportedError):
         solution = solvers.solve(scenario.queue)
-    expected: dict[Metric, list[Expectation]] = {}
+    expected: dict[Metric, Expectation] = {}
     for metric in named.values():
-        exact = with_error(solution, metric) if solution else None
-        if exact and math.isinf(exact.value):
-            raise InvalidInputError(f"{metric} is infinite in this queue, so no runs can confirm it; leave it out")
-        expected[metric] = [of_solver(metric, exact, station, settings.margin)] if exact else []
-        for claim in scenario.claims:
-            if claim.metric == str(metric):
-                expected[metric].append(of_claim(claim, metric, exact, station, settings.margin))
-    doubts = {metric: _HEAVY for metric in expected if heavy_tailed(metric, station)}
-    if unsolved := [metric for metric, found in expected.items() if not found]:
+        if exact := with_error(solution, metric) if solution else None:
+            if math.isinf(exact.value):
+                raise InvalidInputError(f"{metric} is infinite in this queue, so no runs can confirm it; leave it out")
+            expected[metric] = of_solver(metric, exact, station, settings.margin)
+    doubts = {metric: _HEAVY for metric in named.values() if heavy_tailed(metric, station)}
+    if unsolved := [metric for metric in dict.fromkeys(named.values()) if metric not in expected]:
         for metric, (expectation, doubt) in _simulated(scenario, unsolved, settings, alpha, workers).items():
-            expected[metric].append(expectation)
+            expected[metric] = expectation
             if doubt:
                 doubts.setdefault(metric, doubt)
     targets = [
-        Target(key, expectation, max(abs(expectation.value), metric.scale(station)), doubts.get(metric))
+        Target(key, expected[metric], max(abs(expected[metric].value), metric.scale(station)), doubts.get(metric))
         for key, metric in named.items()
-        for expectation in expected[metric]
     ]
     return targets, solution
 

@@ -145,8 +145,6 @@ def _explained(check: Check, found: Estimate, count: int, doubt: str | None, is_
         f"the simulator gives {found.estimate:.6g} in [{found.low:.6g}, {found.high:.6g}] over {count:,} runs, "
         f"against {check.expected:.6g} ({source})"
     )
-    if "solver" in check.contradicted_by:
-        return f"{text}, which the solver contradicts with {check.analytic:.6g}"
     if check.verdict == "fail":
         text += f"; it is off by {relative(found.estimate - check.expected, check.expected, signed=True)}"
         return f"{text}, and the same for every seed: if it is random, it ignores the seed" if is_constant else text

@@ -53,13 +53,16 @@ def _few_trunks(rng: Generator, handling: float) -> Case:
 def _ample_trunks(rng: Generator, handling: float) -> Case:
     """A birth-and-death process, in which a busy signal is very rare. There may be a second cause of loss."""
     agents = log_whole(rng, 3, 150)
-    load = rng.uniform(0.4, 0.9)
-    trunks = trunks_for(agents, load, blocking=log_uniform(rng, 1e-13, 1e-6))
+    load = rng.uniform(0.4, 0.95)
+    blocking = log_uniform(rng, 1e-14, 1e-6)
+    trunks = trunks_for(agents, load, blocking)
     rules = {"capacity": trunks}
-    second_cause = pick(rng, ["none", "baulking", "abandonment"])
+    second_cause = pick(rng, ["none", "baulking", "abandonment", "dropped calls", "dropped calls"])
     if second_cause == "baulking":
         announcement = whole(rng, min(agents, trunks - 1), trunks - 1)  # the number present from which some hang up
         rules["baulking"] = [0] * announcement + [log_uniform(rng, 1e-4, 0.3)]
+    elif second_cause == "dropped calls":  # whatever the state, and from far less to far more often than the blocking
+        rules["baulking"] = [blocking * log_uniform(rng, 0.01, 10)]
     elif second_cause == "abandonment":
         rules["patience"] = qc.Patience(exponential(rng, handling * log_uniform(rng, 10, 1e5)), "waiting")
     return _with_usual_answers(rng, _centre(agents, load, handling, **rules), handling)

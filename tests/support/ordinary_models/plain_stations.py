@@ -42,6 +42,7 @@ def _priorities(rng: Generator) -> Case:
     types = whole(rng, 2, 4)
     queue = _mixed_work(rng, types, rng.uniform(0.3, 0.95), discipline=pick(rng, ["priority", "preemptive"]))
     others = ["wait[1].mean", f"wait[{types}].mean", "in_system.mean", "utilization", percentile(rng, "wait[1]")]
+    others += [percentile(rng, f"sojourn[{whole(rng, 1, types)}]")]
     always = ["sojourn[1].mean", f"sojourn[{types}].mean"]
     return Case(queue, solved(qc.solve(queue), questions(rng, always, others)))
 
