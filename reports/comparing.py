@@ -59,9 +59,8 @@ def comparison(scenario: ScenarioResult, check: Check) -> Comparison:
     if not wording.is_by_solver_alone(check):
         sides.append(Side(observer(scenario, check), wording.number(check.estimate), interval, is_estimate=True))
     cause = f"Likely cause: {check.cause}." if check.cause else ""
-    return Comparison(
-        meaning_in(scenario, check.metric), sides, _finding(check, scenario.is_log and not check.apart), cause
-    )
+    finding = _finding(check, of_log=scenario.is_log and not check.apart)
+    return Comparison(meaning_in(scenario, check.metric), sides, finding, cause)
 
 
 def _finding(check: Check, of_log: bool) -> str:

@@ -16,7 +16,7 @@ from queuecheck.model.distributions import Distribution, Exponential, Finite, Ge
 from queuecheck.model.errors import TooLargeError
 from queuecheck.model.forms import marked_of, single_streams_of
 from queuecheck.model.frozen import Time
-from queuecheck.model.processes import Process, Renewal
+from queuecheck.model.processes import RAP, Process, Renewal
 from queuecheck.model.rules import Breakdowns
 from queuecheck.model.system import Station, System
 from queuecheck.simulation.drawing import tails
@@ -132,20 +132,30 @@ def _of_machines(station: Station) -> float:
 
 def _in_step(system: System) -> list[Station]:
     """The stations of an open model whose services could stay in step, with each other or with a stream."""
-    full = [s for s in system.stations if s.steps and not s.staffing and _is_nearly_always_full(s, s.load)]
+    full = [s for s in system.stations if s.steps and not s.staffing and _is_nearly_always_full(s, _load_when_full(s))]
     time, streams = system.stations[0].time, outside_streams(system)
     if system.is_lone and full and not full[0].day and _served_at_once(full[0]) == full[0].servers:
         has_fixed_gaps = all(isinstance(stream, Renewal) and is_regular(stream.gap) for stream in streams)
         if BusyServers(full[0]).usable or (has_fixed_gaps and time == "continuous"):
             return []  # it starts with residual services, or is in step with its arrivals by its nature
-    never_starved = [station for station in full if station.load > 1]
+    never_starved = [station for station in full if _load_when_full(station) > 1]
     timekeepers = len(never_starved) + (not system.is_lone and any(period_of(stream, time) for stream in streams))
     return [station for station in full if _served_at_once(station) > 1 or timekeepers > 1]
 
 
 def _served_at_once(station: Station) -> int:
-    """When it is full. Under processor sharing that is all who are present, and a room keeps their number up."""
-    return (station.capacity or station.servers) if station.discipline == "ps" else station.servers
+    """When it is full. Where everybody is served at once, that takes a room, or a number from which all baulk."""
+    if station.discipline != "ps" and not station.infinite:
+        return station.servers
+    all_baulk_from = next((present for present, chance in enumerate(station.baulking) if chance == 1), None)
+    return min(filter(None, (station.capacity, all_baulk_from)), default=station.servers)
+
+
+def _load_when_full(station: Station) -> float:
+    """The station's load, but for infinite servers it is that of as many as can be taken."""
+    if not station.infinite:
+        return station.load
+    return float(station.rates @ station.mean_services) / _speed(station) / _served_at_once(station)
 
 
 def _is_nearly_always_full(station: Station, load: float) -> bool:
@@ -158,7 +168,7 @@ def _of_servers(station: Station) -> float:
     Only their services and their idle times spread them out. A server waits for as many arrivals as there are idle
     servers, so with n idle at the rate r, its idle time has the variance n / r^2.
     """
-    servers, load, rate = _served_at_once(station), station.load, station.arrivals.rate
+    servers, load, rate = _served_at_once(station), _load_when_full(station), station.arrivals.rate
     idle = float(servers)
     if load > 1:  # as in M/M/1 with the parts of customers and servers exchanged; each waiting place makes it rarer
         idle = min(math.sqrt(servers), 1 / (load - 1)) * (1 / load) ** _waiting_places(station)
@@ -169,12 +179,14 @@ def _of_servers(station: Station) -> float:
 
 
 def _waiting_places(station: Station) -> float:
-    """About how long the line of an overloaded station gets."""
-    longest = [(station.capacity or math.inf) - _served_at_once(station)]
-    if all(station.patience):
-        longest.append(float(station.rates @ [rule.distribution.mean for rule in station.patience if rule]))
-    if station.baulking:
-        longest.append(max(len(station.baulking) - station.servers, 0))
+    """About how long the line of an overloaded station gets. That of one which blocks stands upstream."""
+    servers, load = _served_at_once(station), _load_when_full(station)
+    longest = [math.inf if station.blocks else (station.capacity or math.inf) - servers]
+    visiting = [(rate, rule) for rate, rule in zip(station.rates, station.patience, strict=True) if rate]
+    if all(rule for _, rule in visiting):
+        longest.append(sum(rate * rule.distribution.mean for rate, rule in visiting if rule))
+    if load * (1 - station.baulks(len(station.baulking))) < 1:  # baulking stops the line from growing
+        longest.append(max(len(station.baulking) - 1 - servers, 0))
     return min(longest)
 
 
@@ -219,10 +231,10 @@ def _waves(system: System) -> Iterator[tuple[float, float]]:
         return
     is_saturated = len(system.population) == 1 and _saturation(system) > _SATURATED
     for k in range(len(system.population)):
-        visited = [station for station in system.stations if station.rates[k] and station.steps]
+        visited = [station for station in system.stations if station.rates[k]]
         in_service = sum(station.rates[k] * station.mean_services[k] / _speed(station) for station in visited)
         for station in visited:
-            if station.servers < _MANY_SERVERS and not is_delay(station, system):
+            if station.correlated or (station.servers < _MANY_SERVERS and not is_delay(station, system)):
                 continue
             law, round_trip = station.law(k), in_service / station.rates[k]
             if not is_saturated:
@@ -236,7 +248,7 @@ def _waves_under_sharing(system: System) -> Iterator[float]:
     if _saturation(system) < _CROWDED:
         return
     for k, population in enumerate(system.population):
-        visited = [station for station in system.stations if station.rates[k] and station.steps]
+        visited = [station for station in system.stations if station.rates[k]]
         for station in visited:
             if station.discipline == "ps" and _relative_load(station, system) > _CROWDED:
                 round_trip = population / station.rates[k]
@@ -262,8 +274,15 @@ def _speed(station: Station) -> float:
 
 def _variance_of_round(station: Station, visited: list[Station], k: int) -> float:
     """That of the smooth services which type k has from one visit here to the next."""
-    in_a_unit_of_time = sum(s.rates[k] * smooth_variance(s.law(k)) / _speed(s) ** 2 for s in visited)
+    in_a_unit_of_time = sum(s.rates[k] * _service_variance(s, k) / _speed(s) ** 2 for s in visited)
     return float(in_a_unit_of_time / station.rates[k])
+
+
+def _service_variance(station: Station, k: int) -> float:
+    """A correlated service counts with the least that so many phases can have, which is an Erlang law's."""
+    if isinstance(station.correlated, RAP):
+        return float(station.mean_services[k] ** 2 / len(station.correlated.D0))
+    return 0.0 if station.correlated else smooth_variance(station.law(k))
 
 
 def _of_round(delay: Distribution, round_trip: float, variance: float, time: Time) -> float:

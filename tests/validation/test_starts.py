@@ -9,6 +9,7 @@ import queuecheck as qc
 from queuecheck.model.queue import system_of
 from queuecheck.simulation.drawing.relaxation import relaxation_of
 from tests.support.hard_queues import without_solvers
+from tests.support.models import changed
 
 QUICK = {"margin": 0.05, "max_customers": 3_000_000, "jobs": 1, "engine": "compiled"}
 M, D = qc.Exponential(1), qc.Deterministic
@@ -89,6 +90,12 @@ def two_saturated_machines():
     return network(a=qc.Station(**machine), b=qc.Station(**machine), packer=qc.Station(service=D(1)))
 
 
+def machines_behind_a_buffer():
+    buffer = qc.Station(arrivals=qc.Poisson(0.6), service=qc.Exponential(10), capacity=30, next={"pool": 1})
+    pool = qc.Station(servers=4, capacity=4, when_full="block", service=qc.Normal(10, 0.01), next={"packer": 1})
+    return network(buffer=buffer, pool=pool, packer=qc.Station(service=D(1)))
+
+
 def thinking_and(cpu, think, **think_rules):
     think = qc.Station(**({"servers": "infinite"} | think_rules), service=think, next={"cpu": 1})
     return network(200, think=think, cpu=qc.Station(**cpu, next={"think": 1}))
@@ -104,6 +111,8 @@ SHARED_ROOM = qc.Queue(time="continuous", arrivals=qc.Poisson(3), service=D(1), 
         (pool(qc.Poisson(300), D(1)), "pool.in_system.pmf(99)", 0.2228, 0.11),
         (pool(A_FEW_OF_ANOTHER_TYPE, [D(1), M]), "pool.in_system.pmf(99)", 0.2228, 0.13),
         (SHARED_ROOM, "in_system.pmf(99)", 2 / 9, 0.165),
+        (changed(SHARED_ROOM, capacity=None, baulking=[0] * 100 + [1]), "in_system.pmf(99)", 2 / 9, 0.18),
+        (machines_behind_a_buffer(), "packer.wait.mean", 0.045, 0.33),
         (two_saturated_machines(), "packer.wait.mean", 0.05, 0.28),
         (thinking_and({"service": D(0.1), "discipline": "ps"}, M), "cpu.in_system.var", 10, 60),
         (
@@ -113,7 +122,16 @@ SHARED_ROOM = qc.Queue(time="continuous", arrivals=qc.Poisson(3), service=D(1), 
             0.07,
         ),
     ],
-    ids=["a pool", "with two types", "a shared room", "two machines", "a shared cpu", "slow thinking"],
+    ids=[
+        "a pool",
+        "with two types",
+        "a shared room",
+        "a limit by baulking",
+        "blocking",
+        "two machines",
+        "a shared cpu",
+        "slow thinking",
+    ],
 )
 def test_services_that_stay_in_step_get_no_wrong_verdict(model, metric, true, in_step):
     right, wrong = alone(model, metric, true, in_step, max_customers=10**6)

@@ -55,9 +55,8 @@ def _judged_claims(
     }
     conservation: tuple[Conservation, ...] = ()
     if rest := [place for place in range(len(claims)) if place not in found]:
-        ours = check_claims(
-            replace(scenario, claims=tuple(claims[place] for place in rest)), settings, 1, workers, tell
-        )
+        unsolved = replace(scenario, claims=tuple(claims[place] for place in rest))
+        ours = check_claims(unsolved, settings, 1, workers, tell)
         found.update(zip(rest, ours.checks[-len(rest) :], strict=True))
         conservation = tuple(law for law in ours.conservation if law.verdict == "fail")
     return [found[place] for place in range(len(claims))], conservation

@@ -63,11 +63,9 @@ def _widening(claim: Claim, interval: Interval, alpha: float) -> float:
 def _is_suspect(claim: Claim, allowance: float, least: float, most: float) -> bool:
     """Whether a truth from ``least`` to ``most`` lies too many of the estimate's half-widths away for a pass."""
     assert claim.interval
-    value, factor = float(claim.value), _FARTHEST_IN_A_PASS * _widening(claim, claim.interval, 1 - DEFAULT_CONFIDENCE)
-    lowest, highest = (
-        value - factor * claim.interval.below - allowance,
-        value + factor * claim.interval.above + allowance,
-    )
+    factor = _FARTHEST_IN_A_PASS * _widening(claim, claim.interval, 1 - DEFAULT_CONFIDENCE)
+    lowest = float(claim.value) - factor * claim.interval.below - allowance
+    highest = float(claim.value) + factor * claim.interval.above + allowance
     return most < lowest or least > highest
 
 

@@ -76,12 +76,9 @@ def _check(
         if not isinstance(runs.outputs[0], dict):
             raise InvalidInputError("the simulator gave a log, which can only be held against a queue")
         return check_figures(ScenarioResult(simulator.name), runs, targets, settings.alpha, settings, max_runs, tell)
-    runs = Runs(
-        simulator, settings.seed, workers
-    )  # before the claims, so that a simulator that cannot run fails at once
-    return check_beside_claims(
-        expected, partial(_against_queue, runs, max_runs, workers, tell), settings, workers, tell
-    )
+    runs = Runs(simulator, settings.seed, workers)  # first, so that a simulator that cannot run fails at once
+    check_theirs = partial(_against_queue, runs, max_runs, workers, tell)
+    return check_beside_claims(expected, check_theirs, settings, workers, tell)
 
 
 def _against_queue(
