@@ -22,6 +22,7 @@ from tests.support.safe_events import safe_event
 from tests.support.splitting import against_plain, by_splitting, steps_for_a_tour
 
 REFERENCE = Path(__file__).parent.parent / "tests" / "data" / "reference"
+FIRST_SAFE_SEED = 1000  # the classes were drawn up with lower seeds in view, so those cannot measure them
 Rows = Iterator[tuple[object, ...]]
 
 
@@ -49,7 +50,7 @@ def safe(runs: int) -> Rows:
     """Random events of each safe class. A false failure is a miss by the interval that ``validate`` would use."""
     for kind in SafeClass:
         counts, ratios = Counter(), []
-        for seed in range(runs):
+        for seed in range(FIRST_SAFE_SEED, FIRST_SAFE_SEED + runs):
             model, metric, exact = safe_event(kind, seed)
             run = by_splitting(model, metric, seed, wanted_worth(0.2, 0.05), budget=3e7)
             if not run.doubt:

@@ -29,8 +29,8 @@ class SafeClass(Enum):
     # A loss needs every server busy, and they are taken one at a time. Given how many are busy, their residual services
     # are independent whatever the law (Erlang's insensitivity), so that number says all about how near the event is.
     ERLANG_LOSS = "Erlang loss"
-    # The work ahead is the whole state at an arrival, and is the level. With a light tail it gets high by many ordinary
-    # steps, and no single service offers a short cut that the pilot would find first.
+    # At one server the work ahead is the whole state at an arrival, and is the level. With a light tail it gets high by
+    # many ordinary steps, and no single service is a short cut. Several servers can share it out in unlike ways.
     WORKLOAD = "workload"
 
 
@@ -50,12 +50,8 @@ def safe_class(metric: Metric, system: System) -> SafeClass | None:
             return SafeClass.SINGLE_STEPS
         is_erlangs = metric.quantity == "loss" and station.capacity == station.servers and isinstance(arrivals, Poisson)
         return SafeClass.ERLANG_LOSS if is_erlangs and _has_one_hump(law) else None
-    if station.capacity is not None or not (isinstance(arrivals, Renewal) and _is_light(arrivals.gap)):
-        return None
-    if station.servers == 1:
-        return SafeClass.WORKLOAD if _is_light(law) else None
-    # While all servers are busy, exponential ones work as one. A long sojourn could also be one's own long service.
-    return SafeClass.WORKLOAD if is_memoryless and metric.quantity != "sojourn" else None
+    is_light = isinstance(arrivals, Renewal) and _is_light(arrivals.gap) and _is_light(law)
+    return SafeClass.WORKLOAD if is_light and station.servers == 1 and station.capacity is None else None
 
 
 def _misses_a_fixed_deadline(metric: Metric, station: Station) -> bool:

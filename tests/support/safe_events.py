@@ -58,7 +58,6 @@ def _wait(rng):
     load, limit = rng.uniform(0.1, 0.9), rounded(log_uniform(rng, 2, 150))
     if chance(rng, 0.5):
         return queue(load, any_law(rng, 1)), f"{pick(rng, ['wait', 'sojourn'])}.sf({limit})"
-    servers = pick(rng, [1, 2, 4, 10])
     if chance(rng, 0.3):
-        return queue(load * servers, servers=servers, patience=qc.Patience(qc.Deterministic(limit), "waiting")), "loss"
-    return queue(qc.Renewal(any_law(rng, 1 / (load * servers))), UNIT, servers=servers), f"wait.sf({limit})"
+        return queue(load, patience=qc.Patience(qc.Deterministic(limit), "waiting")), "loss"
+    return queue(qc.Renewal(any_law(rng, 1 / load)), UNIT), f"wait.sf({limit})"
