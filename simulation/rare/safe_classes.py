@@ -29,8 +29,9 @@ class SafeClass(Enum):
     # A loss needs every server busy, and they are taken one at a time. Given how many are busy, their residual services
     # are independent whatever the law (Erlang's insensitivity), so that number says all about how near the event is.
     ERLANG_LOSS = "Erlang loss"
-    # At one server the work ahead is the whole state at an arrival, and is the level. With a light tail it gets high by
-    # many ordinary steps, and no single service is a short cut. Several servers can share it out in unlike ways.
+    # In M/G/1 the work ahead is the whole state, and is the level. With a light tail it gets high by ordinary steps, or
+    # by one service little longer than the event, and tours draw those on purpose. Several servers could share the work
+    # out in unlike ways, and a regular gap would call for a longer service than tours draw.
     WORKLOAD = "workload"
 
 
@@ -50,8 +51,8 @@ def safe_class(metric: Metric, system: System) -> SafeClass | None:
             return SafeClass.SINGLE_STEPS
         is_erlangs = metric.quantity == "loss" and station.capacity == station.servers and isinstance(arrivals, Poisson)
         return SafeClass.ERLANG_LOSS if is_erlangs and _has_one_hump(law) else None
-    is_light = isinstance(arrivals, Renewal) and _is_light(arrivals.gap) and _is_light(law)
-    return SafeClass.WORKLOAD if is_light and station.servers == 1 and station.capacity is None else None
+    is_m_g_1 = _comes_at_random(arrivals) and station.servers == 1 and station.capacity is None
+    return SafeClass.WORKLOAD if is_m_g_1 and _is_light(law) else None
 
 
 def _misses_a_fixed_deadline(metric: Metric, station: Station) -> bool:
@@ -62,9 +63,13 @@ def _misses_a_fixed_deadline(metric: Metric, station: Station) -> bool:
     return isinstance(patience.distribution, distributions.Deterministic)
 
 
+def _comes_at_random(arrivals: Process) -> bool:
+    return isinstance(arrivals, Renewal) and isinstance(arrivals.gap, Exponential | Geometric)
+
+
 def _comes_singly_by_few_phases(arrivals: Process, station: Station) -> bool:
-    if isinstance(arrivals, Renewal):
-        return isinstance(arrivals.gap, Exponential | Geometric)
+    if _comes_at_random(arrivals):
+        return True
     marked = marked_of(arrivals, station.time) if isinstance(arrivals, MAP) else None
     return marked is not None and len(marked.D0) <= FEW_PHASES
 

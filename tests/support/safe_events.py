@@ -13,7 +13,7 @@ from queuecheck.model.queue import system_of
 from queuecheck.simulation.rare.safe_classes import SafeClass, safe_class
 from tests.support.ordinary_models.draws import chance, log_uniform, log_whole, pick, rounded
 from tests.support.ordinary_models.laws import any_law
-from tests.support.small_probabilities import UNIT, queue, switching
+from tests.support.small_probabilities import queue, switching
 
 SMALLEST, LARGEST = 1e-13, 1e-5
 SOLVER_ERROR = 0.01  # relative; a solver's value that may be further off than this is no yardstick
@@ -55,9 +55,7 @@ def _erlang_loss(rng):
 
 
 def _wait(rng):
-    load, limit = rng.uniform(0.1, 0.9), rounded(log_uniform(rng, 2, 150))
-    if chance(rng, 0.5):
-        return queue(load, any_law(rng, 1)), f"{pick(rng, ['wait', 'sojourn'])}.sf({limit})"
-    if chance(rng, 0.3):
+    load, limit = log_uniform(rng, 0.02, 0.9), rounded(log_uniform(rng, 2, 150))
+    if chance(rng, 0.1):
         return queue(load, patience=qc.Patience(qc.Deterministic(limit), "waiting")), "loss"
-    return queue(qc.Renewal(any_law(rng, 1 / load)), UNIT), f"wait.sf({limit})"
+    return queue(load, any_law(rng, 1)), f"{pick(rng, ['wait', 'sojourn'])}.sf({limit})"

@@ -68,6 +68,7 @@ def test_a_solver_that_splitting_finds_too_low_does_not_pass(monkeypatch):
         (*ORDINARY["M/lognormal/7/7"], SafeClass.ERLANG_LOSS),
         (*ORDINARY["M/gamma/1"], SafeClass.WORKLOAD),
         (*ORDINARY["M/M/2"], None),
+        (queue(qc.Renewal(qc.Deterministic(5.7))), "wait.sf(20)", None),
         (queue(0.4, patience=qc.Patience(qc.Deterministic(30), "waiting")), "loss", SafeClass.WORKLOAD),
         (queue(0.4, patience=qc.Patience(qc.Exponential(1e-9), "waiting")), "loss", None),
         (queue(19.3, qc.Lognormal(mean=1, sd=0.5), servers=20), "sojourn.sf(22)", None),
