@@ -1,8 +1,8 @@
-"""What release 0.1 made public keeps working, and what it stored still opens. It wrote the files used here."""
+"""What each release made public keeps working, and what it stored still opens. It wrote the files used here."""
 
 import json
 import shutil
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import pytest
 
@@ -10,11 +10,12 @@ import queuecheck as qc
 from tests.support.commands import DATA, run
 from tests.support.surface import surface
 
-RELEASE = DATA / "release-0.1"
+RELEASES = [DATA / "release-0.1", DATA / "release-0.2"]
+for_each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
-def stored(name):
-    return json.loads((RELEASE / name).read_text())
+def stored(release, name):
+    return json.loads((release / name).read_text())
 
 
 def holds(new, old):
@@ -31,7 +32,14 @@ def today():
     return surface()
 
 
-@pytest.mark.parametrize(("name", "released"), stored("surface.json").items(), ids=stored("surface.json"))
+@pytest.mark.parametrize(
+    ("name", "released"),
+    [
+        pytest.param(name, released, id=f"{release.name} {name}")
+        for release in RELEASES
+        for name, released in stored(release, "surface.json").items()
+    ],
+)
 def test_every_name_attribute_argument_and_flag_is_still_there(today, name, released):
     assert set(released["attributes"]) <= set(today[name]["attributes"])
     assert set(released["bases"]) <= set(today[name]["bases"])
@@ -45,21 +53,25 @@ def test_every_name_attribute_argument_and_flag_is_still_there(today, name, rele
         assert "required" not in defaults.values()
 
 
-def test_its_scenario_files_mean_the_same():
-    loaded = qc.load(RELEASE / "scenarios")
-    found = {s.label: {"queue": s.queue.to_dict(), "claims": [vars(claim) for claim in s.claims]} for s in loaded}
-    assert holds(found, stored("models.json"))
+@for_each_release
+def test_its_scenario_files_mean_the_same(release):
+    loaded = qc.load(release / "scenarios")
+    found = {s.label: {"queue": s.queue.to_dict(), "claims": [asdict(claim) for claim in s.claims]} for s in loaded}
+    assert holds(found, stored(release, "models.json"))
 
 
+@for_each_release
 @pytest.mark.parametrize("name", ["results.json", "baseline.json"])
-def test_its_results_open_whole_and_redraw(name):
-    assert holds(json.loads(qc.load_results(RELEASE / name).to_json()), stored(name))
-    assert run("report", RELEASE / name, "--out", "again").exit_code == 0
+def test_its_results_open_whole_and_redraw(release, name):
+    assert holds(json.loads(qc.load_results(release / name).to_json()), stored(release, name))
+    assert run("report", release / name, "--out", "again").exit_code == 0
 
 
-def test_its_baseline_still_passes_every_gate():
-    shutil.copytree(RELEASE / "scenarios", "scenarios")
-    report = qc.validate("scenarios", margin=0.1, baseline=RELEASE / "baseline.json", fail_on="any", jobs=1)
+@for_each_release
+def test_its_baseline_still_passes_every_gate(release):
+    shutil.copytree(release / "scenarios", "scenarios")
+    margin = stored(release, "baseline.json")["settings"]["margin"]
+    report = qc.validate("scenarios", margin=margin, baseline=release / "baseline.json", fail_on="any", jobs=1)
     assert report.verdict == "pass"
     assert {change.kind for change in report.changes} <= {"solved"}
 
