@@ -9,7 +9,10 @@ from queuecheck.analytic.by_length.boundary import censored
 from queuecheck.analytic.by_length.chain import LengthChain
 from queuecheck.model import limits
 from queuecheck.model.errors import UnstableError, UnsupportedError
-from queuecheck.model.queue import Queue, station_of
+from queuecheck.model.features import (
+    require,
+)
+from queuecheck.model.queue import Queue, station_of, system_of
 
 __all__ = ["condition_numbers", "stability_bound"]
 
@@ -41,10 +44,8 @@ def condition_numbers(queue: Queue) -> dict[str, float]:
     The two matrices are equal in exact arithmetic, so a difference shows an inaccurate R or G.
     """
     station = station_of(queue)
-    station.require_steady("the boundary system")
-    covered = queue.time == "continuous" and not station.can_lose()
-    reason = stationary.refusal(station) if covered else "they need continuous time and no losses"
-    if reason:
+    require("no condition numbers: the boundary system", system_of(queue).features, stationary.WITHOUT_LOSSES)
+    if reason := stationary.refusal(station):
         raise UnsupportedError(f"no condition numbers for this queue: {reason}")
     chain = LengthChain(station)
     limits.require_solvable("the number of boundary states", chain.bank.size * chain.phases, limits.BLOCK_ORDER)

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from queuecheck.analytic.parts.exact import ExactDistribution
-from queuecheck.model.frozen import Time
+from queuecheck.model.features import (
+    Features,
+)
 from queuecheck.model.periods import Window
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
@@ -49,10 +51,11 @@ class Findings:
 
 @dataclass(frozen=True)
 class Solver:
-    time: Time
-    refusal: Callable[[Station], str | None]  # why it does not cover a station
+    """A solver of one station. It is never given one with a feature that is not in ``supports``."""
+
+    supports: Features
     solve: Callable[[Station, str | None], Findings]  # with the name of the algorithm, if one was asked for
     # The lowest rank is tried first. Without a rank, the solver is tried only when it is asked for by name.
     rank: Callable[[Station], int | None] = lambda station: None
-    knows_rules: bool = False  # whether its refusal looks at ``Station.rules``; if not, it is kept from any
-    for_days: bool = False  # such a solver gets only stations with a day, and no other solver gets those
+    # Why it does not cover a station all the same: for its laws, or for a combination of features.
+    refusal: Callable[[Station], str | None] = lambda station: None

@@ -18,33 +18,41 @@ from queuecheck.analytic.equations import METHODS
 from queuecheck.analytic.solution import Findings, Solution, Solver
 from queuecheck.model.distributions import Exponential
 from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError, unknown
+from queuecheck.model.features import (
+    EITHER_TIME,
+    Feature,
+    Features,
+    beyond,
+    listing,
+)
 from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue, system_of
 from queuecheck.model.system import Station
+
+_KINDS_OF_MODEL = listing(EITHER_TIME, Feature.STEADY_STATE, Feature.HORIZON, Feature.CYCLE)
 
 
 def _suits_the_age_process(station: Station) -> bool:
     return station.types > 1 or (station.servers == 1 and not isinstance(station.sole_law, Exponential))
 
 
-def _by_length(name: str) -> Callable[[Station, str | None], Findings]:
-    return partial(stationary.solve, name)
+def _by_length(name: str, rank: int | None = None) -> Solver:
+    return Solver(stationary.SUPPORTS, partial(stationary.solve, name), lambda station: rank, stationary.refusal)
 
 
 SOLVERS = {
-    "qbd-reduction": Solver("discrete", slotted.refusal, slotted.solve, lambda station: 0),
+    "qbd-reduction": Solver(slotted.SUPPORTS, slotted.solve, lambda station: 0, slotted.refusal),
     "riccati": Solver(
-        "continuous", continuous.refusal, continuous.solve, lambda station: 1 if _suits_the_age_process(station) else 3
+        continuous.SUPPORTS, continuous.solve, lambda station: 1 if _suits_the_age_process(station) else 3
     ),
-    "block-lu": Solver("continuous", stationary.refusal, _by_length("block-lu"), lambda station: 2),
-    "matrix-geometric": Solver("continuous", stationary.refusal, _by_length("matrix-geometric")),
-    "ramaswami": Solver("continuous", stationary.refusal, _by_length("ramaswami")),
-    "lumped-lags": Solver("continuous", stationary.lumped_refusal, _by_length("lumped-lags")),
+    "block-lu": _by_length("block-lu", rank=2),
+    "matrix-geometric": _by_length("matrix-geometric"),
+    "ramaswami": _by_length("ramaswami"),
+    "lumped-lags": Solver(
+        stationary.LUMPED_SUPPORTS, partial(stationary.solve, "lumped-lags"), refusal=stationary.lumped_refusal
+    ),
     "map-d-c": Solver(
-        "continuous",
-        map_d_c.refusal,
-        map_d_c.solve,
-        lambda station: 0 if map_d_c.applies(station) else None,
+        map_d_c.SUPPORTS, map_d_c.solve, lambda station: 0 if map_d_c.applies(station) else None, map_d_c.refusal
     ),
     **by_workload.SOLVERS,
     **by_formula.SOLVERS,
@@ -58,14 +66,14 @@ def solve(queue: Queue | Network, method: str | None = None, algorithm: str | No
         raise unknown("algorithm", algorithm, METHODS)
     if not system_of(queue).is_lone:
         return _solve_network(queue, method, algorithm)
-    station = system_of(queue).lone_station
+    station, features = system_of(queue).lone_station, system_of(queue).features
     if method is not None and method not in SOLVERS:
         raise unknown("method", method, SOLVERS)
     names = [method] if method else _in_order_of_rank(station)
     errors: list[UnsupportedError] = []
     for i, name in enumerate(names):
         try:
-            findings = _run(name, station, algorithm)
+            findings = _run(name, station, features, algorithm)
         except UnsupportedError as error:
             errors.append(error)
             continue
@@ -81,7 +89,9 @@ def solve(queue: Queue | Network, method: str | None = None, algorithm: str | No
 
 def _solve_network(network: Queue | Network, method: str | None, algorithm: str | None) -> Solution:
     def as_a_queue(station: Station) -> list[tuple[str, Callable[[], Findings]]]:
-        return [(name, partial(_run, name, station, algorithm)) for name in _in_order_of_rank(station)]
+        return [
+            (name, partial(_run, name, station, station.features, algorithm)) for name in _in_order_of_rank(station)
+        ]
 
     if method in SOLVERS:
         raise UnsupportedError(
@@ -97,19 +107,14 @@ def _solve_network(network: Queue | Network, method: str | None, algorithm: str 
     return Solution(network, names, residual, truncated_mass, True, evaluation)
 
 
-def _run(name: str, station: Station, algorithm: str | None) -> Findings:
+def _run(name: str, station: Station, features: Features, algorithm: str | None) -> Findings:
     solver = SOLVERS[name]
-    if not solver.for_days:
-        station.require_steady("it")
-    elif not station.day:
-        raise UnsupportedError("it is for a horizon, or for rates or staffing by period")
-    if station.rules and not solver.knows_rules:
-        raise UnsupportedError(f"it has {' and '.join(station.rules)}")
-    reason = solver.refusal(station) if solver.time == station.time else f"it is for {solver.time} time"
-    if reason:
+    if unsupported := beyond(features, solver.supports):
+        raise UnsupportedError(f"it has {unsupported}")
+    if reason := solver.refusal(station):
         raise UnsupportedError(reason)
     if classes := by_offset.closed_classes(station):
-        return by_offset.mixed(classes, name, lambda one_class: _run(name, one_class, algorithm))
+        return by_offset.mixed(classes, name, lambda one_class: _run(name, one_class, features, algorithm))
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             return solver.solve(station, algorithm)
@@ -118,14 +123,16 @@ def _run(name: str, station: Station, algorithm: str | None) -> Findings:
 
 
 def _in_order_of_rank(station: Station) -> list[str]:
-    kind = station.time, station.day is not None
-    ranks = {name: solver.rank(station) for name, solver in SOLVERS.items() if (solver.time, solver.for_days) == kind}
+    """Solvers for another kind of model are left out, so that a refusal gives no irrelevant reasons."""
+    kind = station.features & _KINDS_OF_MODEL
+    ranks = {name: solver.rank(station) for name, solver in SOLVERS.items() if kind <= solver.supports}
     return [name for _, name in sorted((rank, name) for name, rank in ranks.items() if rank is not None)]
 
 
 def _attempt(name: str, queue: Queue | Network, algorithm: str | None) -> Solution | None:
+    system = system_of(queue)
     try:
-        return _solution(queue, name, _run(name, system_of(queue).lone_station, algorithm), later=())
+        return _solution(queue, name, _run(name, system.lone_station, system.features, algorithm), later=())
     except (UnsupportedError, NotConvergedError):
         return None
 

@@ -1,6 +1,7 @@
 """Stations that cannot be made sense of: rules that have no clear meaning together, and loads with no steady state."""
 
 from queuecheck.model.errors import InvalidInputError, UnstableError
+from queuecheck.model.features import Feature
 from queuecheck.model.system import Station
 
 _SATURATED = 1 - 1e-12  # a load that is 1 on paper may come out this low
@@ -16,8 +17,8 @@ def _in_slots(station: Station) -> str | None:
         return None
     if station.discipline in ("ps", "srpt"):
         return f'discipline: "{station.discipline}" is for continuous time'
-    for key in ("speeds", "speed_by_busy", "breakdowns"):
-        if key in station.rules:
+    for key in (Feature.SPEEDS, Feature.SPEED_BY_BUSY, Feature.BREAKDOWNS):
+        if key in station.features:
             return f"{key}: is for continuous time"
     return None
 

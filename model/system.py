@@ -12,6 +12,7 @@ import numpy as np
 
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import InvalidInputError, UnsupportedError, unknown
+from queuecheck.model.features import Feature, Features
 from queuecheck.model.forms import mean_rates_of, periods_of, single_streams_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.periods import Day, Periods, Window
@@ -71,18 +72,34 @@ class Station:
     def infinite(self) -> bool:
         return self.servers == INFINITE
 
-    @property
-    def rules(self) -> tuple[str, ...]:
-        """The keys by which this is more than first come, first served by a finite number of steady, equal servers."""
+    @cached_property
+    def features(self) -> Features:
+        """Those that this station uses by itself. ``System.features`` adds those between stations."""
+        scopes = {patience.scope for patience in self.patience if patience}
         in_use = {
-            f'discipline = "{self.discipline}"': self.discipline != "fcfs",
-            'servers = "infinite"': self.infinite,
-            "speeds": self.speeds,
-            "speed_by_busy": self.speed_by_busy,
-            "baulking": self.baulking,
-            "breakdowns": self.breakdowns,
+            Feature.CONTINUOUS_TIME: self.time == "continuous",
+            Feature.SLOTTED_TIME: self.time == "discrete",
+            Feature.STEADY_STATE: self.day is None,
+            Feature.HORIZON: self.day and self.day.horizon,
+            Feature.CYCLE: self.day and not self.day.horizon,
+            Feature.RATES_BY_PERIOD: self.arrival_periods,
+            Feature.STAFFING: self.staffing,
+            Feature.SEVERAL_TYPES: self.types > 1,
+            Feature.SEVERAL_SERVERS: 1 < self.servers < INFINITE,
+            Feature.INFINITE_SERVERS: self.infinite,
+            Feature.CORRELATED_SERVICE: self.correlated,
+            Feature.SERVICE_BY_WAIT: self.depends_on_wait,
+            Feature.CAPACITY: self.capacity,
+            Feature.BAULKING: self.baulking,
+            Feature.PATIENCE_WHILE_WAITING: "waiting" in scopes,
+            Feature.PATIENCE_IN_SYSTEM: "system" in scopes,
+            Feature.SPEEDS: self.speeds,
+            Feature.SPEED_BY_BUSY: self.speed_by_busy,
+            Feature.BREAKDOWNS: self.breakdowns,
         }
-        return tuple(key for key, used in in_use.items() if used)
+        if self.discipline != "fcfs":
+            in_use[Feature(f'discipline = "{self.discipline}"')] = True
+        return frozenset(feature for feature, is_used in in_use.items() if is_used)
 
     def busy_speed(self, busy: int) -> float:
         """The factor on every busy server's speed while so many, from 1 up, are busy."""
@@ -209,12 +226,6 @@ class Station:
         speeds = tuple(count and count * self.busy_speed(int(count)) for count in self.staffing.values)
         return Periods(speeds, self.staffing.every).total(window) / window.length
 
-    def require_steady(self, subject: str) -> None:
-        """For what knows only the plain steady state, so that it never answers for a day."""
-        if self.day:
-            what = "a horizon" if self.day.horizon else "rates or staffing by period"
-            raise UnsupportedError(f"{subject} does not cover {what}")
-
 
 class Entrance(NamedTuple):
     """A stream from outside. Its type k is the network's type ``first_type + k``."""
@@ -237,6 +248,20 @@ class System:
     entrances: tuple[Entrance, ...] = ()  # of a network, by station
     population: tuple[int, ...] = ()  # by type; empty if the network is open
     outline: Station | None = None  # the network seen from outside; None if ``is_lone``
+
+    @cached_property
+    def features(self) -> Features:
+        """All that the model uses, at its stations and between them."""
+        streams = (stream for entrance in self.entrances for _, stream in single_streams_of(entrance.arrivals))
+        in_use = {
+            Feature.RATES_BY_PERIOD: any(map(periods_of, streams)),
+            Feature.ROUTES: not self.is_lone,
+            Feature.POPULATION: self.population,
+            Feature.BLOCKING: not self.is_lone and any(station.blocks for station in self.stations),
+            Feature.SHORTEST_QUEUE: self.shortest,
+        }
+        between_stations = frozenset(feature for feature, is_used in in_use.items() if is_used)
+        return between_stations.union(*(station.features for station in self.stations))
 
     @property
     def names(self) -> tuple[str, ...]:

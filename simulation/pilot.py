@@ -8,6 +8,13 @@ import numpy as np
 
 from queuecheck.model import limits
 from queuecheck.model.errors import SimulationError
+from queuecheck.model.features import (
+    EITHER_TIME,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
+from queuecheck.model.notes import Reason
 from queuecheck.model.records import SERVED, Records, joined
 from queuecheck.model.values import Array
 from queuecheck.simulation import runs
@@ -17,6 +24,8 @@ from queuecheck.simulation.drawing.streams import CHUNK, Streams
 from queuecheck.simulation.engines import choice
 from queuecheck.simulation.measuring import conservation
 from queuecheck.simulation.measuring.pace import Pace, Presence, Series
+
+_PLAIN = listing(EITHER_TIME, Feature.STEADY_STATE, PLAIN_QUEUE, Feature.CORRELATED_SERVICE)
 
 SHORTEST = 2 * CHUNK
 _LONGEST, _LONGEST_FROM_EQUILIBRIUM = 2**26, 2**17
@@ -29,9 +38,6 @@ _SEEN = 50  # times that the pilot must span the interval between the rarest eve
 _TRAP_RUNS = 8  # congested starts where congestion feeds on itself, since how long it then lasts is a matter of luck
 _FAMILIAR = 10  # visits to the trap; after so many in the pilot, the replications will see their share of them
 _LARGEST_BURST = 2**21
-
-UNMIXED = "not mixed: the pilot run was too short to see the queue forget its past"
-REGIMES = "not mixed: a congested start never came down to the level of an empty one, so there may be two regimes"
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
         lengths = runs.and_on([]) if start.burst else itertools.repeat(CHUNK)
         return (records for _, records in runs.run(streams, seed.child(number), lengths, compiled, start))
 
-    is_plain = station.servers <= _FEW_SERVERS and not (station.rules or station.can_lose() or station.depends_on_wait)
+    is_plain = station.servers <= _FEW_SERVERS and station.features <= _PLAIN
     opening = runs.run(streams, seed.child(0, 0), _AUDITED_IF_PLAIN if is_plain else _AUDITED, compiled)
     laws = conservation.audit(station, [records for _, records in opening])
     longest_pilot = _LONGEST_FROM_EQUILIBRIUM if busy.exact else _LONGEST
@@ -79,7 +85,7 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
         return Pilot(Pace(pace.memory, busy.warm_up + _SETTLING, mixed=True), 0, None, None, laws, spent)
     warm_up = pace.warm_up + busy.warm_up
     if not pace.mixed or series.customers < _SEEN * streams.slowness:
-        return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, UNMIXED, None, laws, spent)
+        return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, Reason.UNMIXED.note(), None, laws, spent)
 
     present, trap = series.present(), trap_level(station)
     usual, high = np.quantile(present, [0.5, 0.99])
@@ -92,7 +98,7 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
         start = calm._replace(burst=burst)
         episode = _until_calm(chunks(2 + number, start), burst, usual, limit) if burst <= _LARGEST_BURST else None
         if episode is None:
-            return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, REGIMES, None, laws, spent + limit)
+            return Pilot(Pace(pace.memory, warm_up, mixed=False), 0, Reason.REGIMES.note(), None, laws, spent + limit)
         episodes.append(episode)
         spent += episode.customers + CHUNK  # the rest of its last chunk
     longest = max(episode.customers for episode in episodes)

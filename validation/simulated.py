@@ -9,6 +9,7 @@ from queuecheck.model import metrics, values
 from queuecheck.model.errors import SimulationError, located, warn
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network import Network
+from queuecheck.model.notes import Reason
 from queuecheck.model.queue import Queue, outline_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.networks.replications import NetworkSimulator
@@ -20,7 +21,7 @@ from queuecheck.validation.results import Curve
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import Experiment, is_beyond_any_budget
 from queuecheck.validation.statistics.intervals import Estimate
-from queuecheck.validation.statistics.sample import HEAVY, Sample
+from queuecheck.validation.statistics.sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +57,7 @@ class Simulation:
             found = self._sample.estimate(metric, 1 - self.confidence)
         if not self._sample.is_heavy(metric):
             return found
-        return Estimate(found.estimate, -1.0 if metric.statistic == "lag" else 0.0, math.inf, HEAVY)
+        return Estimate(found.estimate, -1.0 if metric.statistic == "lag" else 0.0, math.inf, Reason.HEAVY.note())
 
     def distribution(self, name: str | Metric) -> "SimulatedDistribution":
         """The law of a quantity such as ``"sojourn[2]"``."""

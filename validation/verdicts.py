@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 from queuecheck.analytic.solution import Bounded
 from queuecheck.model.metrics import Metric
+from queuecheck.model.notes import Reason, reason_of
 from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim, printed_allowance, round_off
 from queuecheck.model.system import Station
 from queuecheck.validation.results import Check, Verdict, finite
 from queuecheck.validation.statistics.intervals import Estimate
-from queuecheck.validation.statistics.sample import CERTAIN, CONSTANT, ENDS, HEAVY, RARE, STRAYS, TIED, ZERO
 
+# The widths that fall in proportion to the run's length, and not to its square root.
+_SHRINK_AS_ONE_OVER_N = (Reason.RARE, Reason.CONSTANT, Reason.STRAYS, Reason.ENDS)
 _WIDEST = 0.2  # the share of a value up to which a floor may widen its margin
 _FLOORS = {"loss": 0.005, "lag": 0.1, "other": 0.05}  # as shares of the metric's scale
 
@@ -122,7 +124,7 @@ def judge(
     ``customers_needed`` is set if more customers could improve the verdict, which includes a pass on a bound alone.
     """
     value, allowance, exact = expected.value, expected.allowance, expected.exact
-    if found.note in (ZERO, CERTAIN):  # no start and no tail can change these
+    if reason_of(found.note) in (Reason.ZERO, Reason.CERTAIN):  # no start and no tail can change these
         doubt = None
     contradicted = {
         "solver": exact is not None and (math.isinf(exact.value) or abs(exact.value - value) > allowance + exact.error),
@@ -134,7 +136,7 @@ def judge(
     farthest = max(found.high - value, value - found.low)  # the largest error that the simulation leaves open
     within_margin = not doubt and farthest <= expected.reach
     backed = expected.is_backed
-    bounded = not doubt and backed and (farthest <= allowance + expected.floor or found.note == TIED)
+    bounded = not doubt and backed and (farthest <= allowance + expected.floor or reason_of(found.note) is Reason.TIED)
 
     verdict: Verdict = "inconclusive"
     note, looseness, hidden_error = doubt or found.note, "", None
@@ -145,13 +147,17 @@ def judge(
         verdict = "fail"
     elif within_margin or bounded:
         truth = found.estimate if exact is None else exact.value
-        only_bounded = TIED if found.note == TIED else "the simulation can only bound so small a value"
+        only_bounded = (
+            Reason.TIED.note()
+            if reason_of(found.note) is Reason.TIED
+            else "the simulation can only bound so small a value"
+        )
         looseness = _by_its_tolerance(expected, truth) or (expected.looseness if within_margin else only_bounded)
         verdict = "inconclusive" if looseness and strict else "pass"
         hidden_error = _hidden_error(expected, farthest)
         if looseness:
             note = f"loose: {looseness}; it rules out an error above {max(farthest, hidden_error or 0.0):.2g}"
-    hopeless = found.note == TIED or doubt == HEAVY
+    hopeless = reason_of(found.note) is Reason.TIED or reason_of(doubt) is Reason.HEAVY
     unsettled = not (within_margin or hopeless) and (verdict == "inconclusive" or bool(looseness))
     goal = max(expected.margin, expected.floor) if backed and not (bounded or strict) else expected.margin
     return Check(
@@ -208,6 +214,6 @@ def _needed(expected: Expectation, margin: float, found: Estimate, customers: in
     backed_and_unseen = expected.exact is not None and found.estimate == 0
     goal = max(0.8 * margin, margin - off, 0.0 if backed_and_unseen else off)
     shrink = min(width / max(goal, 1e-300), 1e12)
-    shrinks_as_one_over_n = any(why in found.note for why in (RARE, CONSTANT, STRAYS, ENDS))  # not as its root
+    shrinks_as_one_over_n = reason_of(found.note) in _SHRINK_AS_ONE_OVER_N
     needed = customers * min(max(shrink if shrinks_as_one_over_n else shrink**2, 1.1), 1e12)
     return max(int(float(f"{needed:.2g}")), customers + 1)

@@ -12,16 +12,15 @@ from queuecheck.analytic.equations.riccati import continuous_return
 from queuecheck.analytic.findings import Findings
 from queuecheck.analytic.parts.continuous_times import Starts, times
 from queuecheck.analytic.parts.rounding import Effort, rounding
+from queuecheck.model.features import (
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.markov import stationary
 from queuecheck.model.system import Station
 
-
-def refusal(station: Station) -> str | None:
-    if station.can_lose():
-        if station.shares_service:
-            return "the riccati method needs patient customers and unlimited room"
-        return "service that differs by type needs patient customers and unlimited room"
-    return "in continuous time, service must not depend on the wait" if station.depends_on_wait else None
+SUPPORTS = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, PLAIN_QUEUE, Feature.CORRELATED_SERVICE)
 
 
 def solve(station: Station, algorithm: str | None) -> Findings:

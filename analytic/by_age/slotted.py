@@ -21,8 +21,23 @@ from queuecheck.analytic.equations.sylvester import Schur, Sylvester
 from queuecheck.analytic.findings import Cut, Findings
 from queuecheck.analytic.parts.rounding import Effort, rounding
 from queuecheck.model import limits
+from queuecheck.model.features import (
+    PATIENCE,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+
+SUPPORTS = listing(
+    Feature.SLOTTED_TIME,
+    Feature.STEADY_STATE,
+    PLAIN_QUEUE,
+    PATIENCE,
+    Feature.SERVICE_BY_WAIT,
+    Feature.CORRELATED_SERVICE,
+)
 
 # How little of an unbounded patience is left at the cut. The later cuts are for values that the first would spoil.
 _DEPTHS = (1e-15, 1e-40, 1e-125)
@@ -30,8 +45,6 @@ _MOST_REGIMES = 5_000  # each has blocks of its own to build
 
 
 def refusal(station: Station) -> str | None:
-    if station.capacity is not None:
-        return "a slotted queue needs unlimited room"
     if station.servers > 1 and any(rule and rule.scope == "system" for rule in station.patience):
         return "slotted patience of scope system needs one server"
     return None

@@ -26,10 +26,25 @@ from queuecheck.analytic.by_chain.rules import Rules
 from queuecheck.analytic.by_chain.sizes import require_size
 from queuecheck.model import limits
 from queuecheck.model.distributions import Finite
+from queuecheck.model.features import (
+    PATIENCE,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.forms import points_of
 from queuecheck.model.rules import Patience
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+
+SUPPORTS = listing(
+    Feature.SLOTTED_TIME,
+    Feature.STEADY_STATE,
+    PLAIN_QUEUE,
+    PATIENCE,
+    Feature.SERVICE_BY_WAIT,
+    Feature.CORRELATED_SERVICE,
+)  # an age does not tell whether a room is full
 
 _MOST_NODES_OF_AN_AGE = 1_000
 _MOST_STATES = 100_000  # this chain only fills a gap of a faster solver, and must not hold it up
@@ -48,8 +63,6 @@ class Front(NamedTuple):
 
 
 def refusal(station: Station) -> str | None:
-    if station.capacity is not None:
-        return "the age of a customer does not tell whether the room is full"
     if station.servers > 1 and any(patience and patience.scope == "system" for patience in station.patience):
         return "slotted patience of scope system needs one server"
     return None

@@ -81,10 +81,6 @@ def service_of(station: Station, k: int, wait: float = 0.0) -> Work:
 
 
 def kinds_by_type(station: Station) -> list[Kind]:
-    if station.discipline == "srpt":
-        raise UnsupportedError('"srpt" goes by the work left, which is not a phase')
-    if station.depends_on_wait:
-        raise UnsupportedError("its service depends on the wait")
     ranked = station.discipline in ("priority", "preemptive")
     kinds = []
     for k, patience in enumerate(station.patience):

@@ -11,6 +11,11 @@ from queuecheck.analytic.by_chain.rules import Rules
 from queuecheck.analytic.by_chain.sizes import StationChains
 from queuecheck.analytic.solution import Findings, Solver
 from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.features import (
+    MARKOVIAN_RULES,
+    Feature,
+    listing,
+)
 from queuecheck.model.system import Station
 
 
@@ -52,14 +57,14 @@ def _departures_by_age(station: Station, algorithm: str | None) -> Findings:
     return findings(ladder, lambda accuracy: {"interdeparture": gaps})
 
 
-def _no_refusal(station: Station) -> None:
-    """What has no Markovian form is refused as the parts are taken apart."""
-
+# A law that has no Markovian form is refused as the parts are taken apart.
+_CONTINUOUS = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, MARKOVIAN_RULES)
+_SLOTTED = listing(Feature.SLOTTED_TIME, Feature.STEADY_STATE, MARKOVIAN_RULES)
 
 SOLVERS = {
-    "chain": Solver("continuous", _no_refusal, _fewest_kinds, lambda station: 50, knows_rules=True),
-    "chain-by-type": Solver("continuous", _no_refusal, _by_type, _rank_by_type, knows_rules=True),
-    "slotted-chain": Solver("discrete", _no_refusal, _fewest_kinds, lambda station: 50, knows_rules=True),
-    "slotted-chain-by-type": Solver("discrete", _no_refusal, _by_type, _rank_by_type, knows_rules=True),
-    "slotted-departures": Solver("discrete", ages.refusal, _departures_by_age, lambda station: 52),
+    "chain": Solver(_CONTINUOUS, _fewest_kinds, lambda station: 50),
+    "chain-by-type": Solver(_CONTINUOUS, _by_type, _rank_by_type),
+    "slotted-chain": Solver(_SLOTTED, _fewest_kinds, lambda station: 50),
+    "slotted-chain-by-type": Solver(_SLOTTED, _by_type, _rank_by_type),
+    "slotted-departures": Solver(ages.SUPPORTS, _departures_by_age, lambda station: 52, ages.refusal),
 }

@@ -8,6 +8,18 @@ import numpy as np
 from queuecheck.analytic.by_chain.explore import Chain, Cuts, Explorer
 from queuecheck.analytic.by_chain.lone import LoneStation, Moment
 from queuecheck.model import limits
+from queuecheck.model.features import (
+    EITHER_TIME,
+    PATIENCE,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
+
+# Where the other solvers do the work, and the chain only fills their gaps.
+_SOLVED_ELSEWHERE = listing(
+    EITHER_TIME, Feature.STEADY_STATE, PLAIN_QUEUE, PATIENCE, Feature.SERVICE_BY_WAIT, Feature.CORRELATED_SERVICE
+)
 
 MOST_NODES = 100_000  # arrangements of customers, each explored in Python: a few seconds
 MOST_STATES = 400_000
@@ -40,7 +52,7 @@ class StationChains:
     def __init__(self, model: LoneStation) -> None:
         self.model, self._station, self._kinds = model, model.rules.station, model.rules.kinds
         station = self._station
-        self.share = 1.0 if station.rules or station.capacity else GAP_SHARE
+        self.share = GAP_SHARE if station.features <= _SOLVED_ELSEWHERE else 1.0
         self.rates = np.bincount(model.kind_of, station.rates)
         self._room = min(station.capacity or math.inf, first_certain(station.baulking))
         self.last_cuts = (self._room,) * len(self._kinds)

@@ -5,12 +5,17 @@ from typing import TypeVar
 
 from queuecheck.model import distributions as laws
 from queuecheck.model import general_laws
+from queuecheck.model.features import (
+    Feature,
+    listing,
+)
 from queuecheck.model.processes import MMAP, RAP, Process, Renewal, Superposition
 from queuecheck.model.system import Station
 
 Part = TypeVar("Part")
 
-BLIND_ORDERS = ("fcfs", "lcfs", "random")  # they see neither type nor size, so they share their counts and departures
+BLIND_DISCIPLINES = ("fcfs", "lcfs", "random")  # they see neither type nor size, so they share counts and departures
+EVERY_FORMULA = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, Feature.SEVERAL_TYPES)  # what they all support
 _LEAST_SLACK = 1e-9  # of 1 - load; round-off in the load is divided by it
 
 
@@ -40,21 +45,11 @@ def has_one_exponential_service(station: Station) -> bool:
     return all(is_exponential(law) and law.mean == services[0].mean for law in services)
 
 
-def beyond_formulas(station: Station, *allowed: str) -> str | None:
-    """Why no formula fits, if the station has a feature other than the ``allowed`` ones."""
-    features = {
-        "arrivals that are not Poisson": not is_poisson(station.arrivals),
-        "correlated service": station.correlated is not None,
-        "service that depends on the wait": station.depends_on_wait,
-        "patience": station.impatient,
-        "a capacity": station.capacity is not None,
-        "speeds": station.speeds or station.speed_by_busy,
-        "baulking": station.baulking,
-        "breakdowns": station.breakdowns,
-    }
-    found = [name for name, present in features.items() if present and name not in allowed]
-    if found:
-        return f"no formula covers it with {' and '.join(found)}"
+def unless_poisson(station: Station) -> str | None:
+    return None if is_poisson(station.arrivals) else "no formula covers it with arrivals that are not Poisson"
+
+
+def if_nearly_saturated(station: Station) -> str | None:
     if station.capacity is None and not station.impatient and 1 - station.load < _LEAST_SLACK:
         return f"the load is within {_LEAST_SLACK:g} of 1, where round-off would spoil a formula"
     return None

@@ -16,9 +16,17 @@ from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model import limits
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import TooLargeError, UnsupportedError
+from queuecheck.model.features import (
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature,
+    listing,
+)
 from queuecheck.model.processes import Renewal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+
+SUPPORTS = listing(coverage.EVERY_FORMULA, Feature.SEVERAL_SERVERS, BLIND_ORDERS, PRIORITIES)
 
 _MOST_SERVERS = 20_000
 _MOST_TERMS = 1e9  # servers times nodes
@@ -32,7 +40,7 @@ def applies(station: Station) -> bool:
 
 
 def refusal(station: Station) -> str | None:
-    return coverage.beyond_formulas(station, "arrivals that are not Poisson")
+    return coverage.if_nearly_saturated(station)
 
 
 def solve(station: Station, algorithm: str | None) -> Findings:

@@ -7,7 +7,25 @@ from queuecheck.analytic.by_formula.estimates import Estimated, only_mean
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Zero, service_alone
 from queuecheck.analytic.findings import Findings, Quantities
+from queuecheck.model.features import (
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature,
+    listing,
+)
 from queuecheck.model.system import Station
+
+SUPPORTS = listing(
+    coverage.EVERY_FORMULA,
+    Feature.SEVERAL_SERVERS,
+    Feature.INFINITE_SERVERS,
+    Feature.CAPACITY,
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature.PROCESSOR_SHARING,
+    Feature.SRPT,
+    Feature.PATIENCE_WHILE_WAITING,  # nobody waits, so it never comes into play
+)
 
 
 def applies(station: Station) -> bool:
@@ -15,12 +33,9 @@ def applies(station: Station) -> bool:
 
 
 def refusal(station: Station) -> str | None:
-    allowed = ["a capacity"]
-    if not any(patience and patience.scope == "system" for patience in station.patience):
-        allowed.append("patience")  # it never comes into play
     if station.infinite:
-        allowed.append("arrivals that are not Poisson")
-    return coverage.beyond_formulas(station, *allowed)
+        return None
+    return coverage.unless_poisson(station) or coverage.if_nearly_saturated(station)
 
 
 def solve(station: Station, algorithm: str | None) -> Findings:

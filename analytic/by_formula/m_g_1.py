@@ -13,12 +13,20 @@ from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Time, followed_by
 from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.analytic.parts.distributions import ExactDistribution
+from queuecheck.model.features import (
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature,
+    listing,
+)
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 
+SUPPORTS = listing(coverage.EVERY_FORMULA, BLIND_ORDERS, PRIORITIES, Feature.BREAKDOWNS)
+
 
 def refusal(station: Station) -> str | None:
-    if reason := coverage.beyond_formulas(station, "breakdowns"):
+    if reason := coverage.unless_poisson(station) or coverage.if_nearly_saturated(station):
         return reason
     if station.breakdowns and not coverage.is_exponential(station.breakdowns.up):
         return "M/G/1 with breakdowns needs an exponential time to failure"
@@ -31,7 +39,7 @@ def applies(station: Station) -> bool:
 
 def solve(station: Station, algorithm: str | None) -> Findings:
     everyone = Service.of(station)
-    by_priority = station.discipline not in coverage.BLIND_ORDERS and station.types > 1
+    by_priority = station.discipline not in coverage.BLIND_DISCIPLINES and station.types > 1
     quantities = _by_priority(station, everyone) if by_priority else _blind(station, everyone)
     return Findings(quantities, residual=0.0, accuracy=coverage.accuracy(everyone.load))
 

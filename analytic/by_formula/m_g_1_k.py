@@ -9,7 +9,14 @@ from queuecheck.analytic.by_formula.estimates import only_mean
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Time, at_zero, followed_by, no_distribution
 from queuecheck.analytic.findings import Findings, Quantities
+from queuecheck.model.features import (
+    BLIND_ORDERS,
+    Feature,
+    listing,
+)
 from queuecheck.model.system import Station
+
+SUPPORTS = listing(coverage.EVERY_FORMULA, Feature.CAPACITY, BLIND_ORDERS)
 
 
 def applies(station: Station) -> bool:
@@ -17,9 +24,7 @@ def applies(station: Station) -> bool:
 
 
 def refusal(station: Station) -> str | None:
-    if station.discipline not in coverage.BLIND_ORDERS:
-        return "M/G/1/K needs an order of service that is blind to types and sizes"
-    return coverage.beyond_formulas(station, "a capacity")
+    return coverage.unless_poisson(station)
 
 
 def solve(station: Station, algorithm: str | None) -> Findings:

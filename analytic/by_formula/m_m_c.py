@@ -22,8 +22,16 @@ from queuecheck.analytic.by_formula.transforms import Complex
 from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model import limits
 from queuecheck.model.distributions import Exponential
+from queuecheck.model.features import (
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature,
+    listing,
+)
 from queuecheck.model.system import Station, Step
 from queuecheck.model.values import Array
+
+SUPPORTS = listing(coverage.EVERY_FORMULA, Feature.SEVERAL_SERVERS, BLIND_ORDERS, PRIORITIES)
 
 _MOST_LEVELS = 10_000  # of the chain for random order, which is enough up to a load of 0.996
 _CUT = 1e-17  # the chance of finding a longer line than that chain has
@@ -35,7 +43,7 @@ def applies(station: Station) -> bool:
 
 
 def refusal(station: Station) -> str | None:
-    return coverage.beyond_formulas(station)
+    return coverage.unless_poisson(station) or coverage.if_nearly_saturated(station)
 
 
 def _present(offered: float, servers: int) -> Listed:
@@ -54,13 +62,13 @@ def solve(station: Station, algorithm: str | None) -> Findings:
     wait = cache(partial(_preemptive_wait if preemptive else _wait, station))
 
     def sojourn(k: int | None) -> Estimated:
-        if k is None and station.types > 1 and station.discipline not in coverage.BLIND_ORDERS:
+        if k is None and station.types > 1 and station.discipline not in coverage.BLIND_DISCIPLINES:
             return Mixed(station.rates / everyone.rate, [sojourn(i) for i in range(station.types)])
         own = wait(k or 0)
         return followed_by(own, everyone) if isinstance(own, Time) else Estimated(only_mean(own.mean + everyone.mean))
 
     def any_wait(k: int | None) -> Estimated:
-        if k is None and station.types > 1 and station.discipline not in coverage.BLIND_ORDERS:
+        if k is None and station.types > 1 and station.discipline not in coverage.BLIND_DISCIPLINES:
             return Mixed(station.rates / everyone.rate, [wait(i) for i in range(station.types)])
         return wait(k or 0)
 

@@ -18,9 +18,15 @@ from queuecheck.analytic.by_formula.times import at_zero
 from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.features import (
+    Feature,
+    listing,
+)
 from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+
+SUPPORTS = listing(coverage.EVERY_FORMULA, Feature.SEVERAL_SERVERS, Feature.PATIENCE_WHILE_WAITING)
 
 _DEPTH = 320  # the density is followed until its logarithm is this far below its peak
 _MOST_CHANGE = 3  # of that logarithm across a panel
@@ -32,9 +38,7 @@ def applies(station: Station) -> bool:
 
 
 def refusal(station: Station) -> str | None:
-    if station.discipline != "fcfs" or any(patience and patience.scope == "system" for patience in station.patience):
-        return 'M/M/n with any patience needs discipline = "fcfs" and scope = "waiting"'
-    return coverage.beyond_formulas(station, "patience")
+    return coverage.unless_poisson(station)
 
 
 def solve(station: Station, algorithm: str | None) -> Findings:

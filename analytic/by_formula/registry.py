@@ -16,7 +16,7 @@ def _solver(family: ModuleType, rank: int, shape: str) -> Solver:
     def ranked(station: Station) -> int | None:
         return rank if family.applies(station) else None
 
-    return Solver("continuous", refusal, family.solve, ranked, knows_rules=True)
+    return Solver(family.SUPPORTS, family.solve, ranked, refusal)
 
 
 SOLVERS: dict[str, Solver] = {

@@ -13,8 +13,14 @@ from queuecheck.analytic.by_formula.panels import Panels
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model.errors import TooLargeError, UnsupportedError
+from queuecheck.model.features import (
+    Feature,
+    listing,
+)
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+
+SUPPORTS = listing(coverage.EVERY_FORMULA, Feature.SRPT)
 
 _TARGET = 1e-11  # the relative change, on halving every panel, at which the integrals have converged
 _MOST_HALVINGS = 5
@@ -26,7 +32,7 @@ def applies(station: Station) -> bool:
 
 
 def refusal(station: Station) -> str | None:
-    return coverage.beyond_formulas(station)
+    return coverage.unless_poisson(station) or coverage.if_nearly_saturated(station)
 
 
 def solve(station: Station, algorithm: str | None) -> Findings:

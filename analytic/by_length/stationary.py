@@ -18,9 +18,19 @@ from queuecheck.analytic.parts import servers
 from queuecheck.analytic.parts.lattice import Lattice
 from queuecheck.analytic.parts.rounding import Effort, rounding
 from queuecheck.model.distributions import Exponential
+from queuecheck.model.features import (
+    PATIENCE,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.markov import stationary
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+
+WITHOUT_LOSSES = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, PLAIN_QUEUE, Feature.CORRELATED_SERVICE)
+SUPPORTS = listing(WITHOUT_LOSSES, Feature.CAPACITY, PATIENCE)
+LUMPED_SUPPORTS = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, PLAIN_QUEUE)
 
 # A chain is cut at a level that holds no more than this share of the time with all servers busy. The later cuts are
 # for values that the first would spoil.
@@ -30,8 +40,8 @@ _MARGIN_GROWTH = 3  # so that the attempts that fall short take half as long as 
 
 
 def refusal(station: Station) -> str | None:
-    if not station.shares_service or station.depends_on_wait:
-        return "the queue length is Markov only if service depends on neither type nor wait"
+    if not station.shares_service:
+        return "the queue length is Markov only if service does not depend on the type"
     if not station.shares_patience or not all(
         isinstance(rule.distribution, Exponential) for rule in station.patience if rule
     ):
@@ -42,7 +52,7 @@ def refusal(station: Station) -> str | None:
 
 
 def lumped_refusal(station: Station) -> str | None:
-    covered = isinstance(station.sole_law, Exponential) and not station.can_lose()
+    covered = isinstance(station.sole_law, Exponential)
     return refusal(station) or (None if covered else "the lumped formula is for MAP/M/n only")
 
 

@@ -11,8 +11,19 @@ from queuecheck.analytic.parts.distributions import MeanOnly
 from queuecheck.model import traffic
 from queuecheck.model.combinations import check_stability
 from queuecheck.model.errors import UnstableError, UnsupportedError
+from queuecheck.model.features import (
+    EITHER_TIME,
+    STATION_RULES,
+    Feature,
+    listing,
+    require,
+)
 from queuecheck.model.markov import reachable
 from queuecheck.model.metrics import Metric
+
+SUPPORTS = listing(
+    EITHER_TIME, Feature.STEADY_STATE, STATION_RULES, Feature.ROUTES, Feature.BLOCKING, Feature.SHORTEST_QUEUE
+)
 
 Ask = Callable[[int, Metric], Bounded]  # a metric of one station, from whichever solver gives it
 IsSolved = Callable[[int], bool]  # whether a solver has found that station's steady state
@@ -23,7 +34,7 @@ _SUM_ACCURACY = 1e-7  # what a rate that is added up from the stations' is held 
 
 def of_station(layout: Layout, i: int, is_solved: IsSolved) -> Findings:
     """The rates at a station that nobody is lost on the way to, or chooses the way to, or may pile up before."""
-    layout.stations[i].require_steady("flow balance")
+    require("flow balance", layout.station_features, SUPPORTS)
     if layout.population:
         raise UnsupportedError("the rates of a closed network do not follow from its routes")
     station, rates = layout.stations[i], layout.flows[:, i]
@@ -57,7 +68,7 @@ def _require_stable(layout: Layout, places: Iterable[int], is_solved: IsSolved) 
 
 def of_whole(layout: Layout, ask: Ask, is_solved: IsSolved) -> Findings:
     """The whole network's means and rates, added up from its stations'."""
-    layout.stations[0].require_steady("flow balance")
+    require("flow balance", layout.station_features, SUPPORTS)
 
     def visits(k: int | None) -> list[tuple[int, int]]:
         return [(i, own) for i in range(len(layout.stations)) for own in layout.visitors(i) if k in (None, own)]

@@ -12,8 +12,16 @@ from queuecheck.analytic.by_chain.sizes import MOST_NODES, require_size
 from queuecheck.analytic.by_network.layout import Layout
 from queuecheck.analytic.by_network.moves import NetworkModel
 from queuecheck.model import limits, traffic
-from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.features import (
+    MARKOVIAN_RULES,
+    ROUTING,
+    Feature,
+    listing,
+    require,
+)
 from queuecheck.model.values import Array
+
+SUPPORTS = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, MARKOVIAN_RULES, ROUTING)
 
 _BEYOND = 8  # how far the first cut lies past the bulk of the customers and the end of every table of rules
 _NEAR_ROOM = 2  # a room up to this many times the first cut is not cut at all
@@ -25,9 +33,7 @@ class NetworkChains:
     """``share`` scales the limits on size."""
 
     def __init__(self, layout: Layout, share: float) -> None:
-        if layout.stations[0].time == "discrete":
-            raise UnsupportedError("the chain of a network is for continuous time")
-        layout.stations[0].require_steady("the chain of a network")
+        require("the chain of a network", layout.station_features, SUPPORTS)
         self._layout, self.share = layout, share
         least = len(layout.stations) if layout.population else 2.0 ** min(len(layout.stations), 100)
         limits.require_solvable("the number of arrangements of customers", least, MOST_NODES * share)

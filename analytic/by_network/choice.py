@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from queuecheck.analytic.by_chain.sizes import GAP_SHARE
-from queuecheck.analytic.by_network import balance
+from queuecheck.analytic.by_network import balance, chains, reversible
 from queuecheck.analytic.by_network.attempts import Attempt, Once
 from queuecheck.analytic.by_network.closed_form import ClosedForm
 from queuecheck.analytic.by_network.layout import layout_of
@@ -18,6 +18,15 @@ from queuecheck.analytic.evaluation import Evaluation
 from queuecheck.analytic.findings import Bounded, Findings
 from queuecheck.analytic.parts.exact import ExactDistribution, MeanOnly
 from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError
+from queuecheck.model.features import (
+    DAYS,
+    EITHER_TIME,
+    ROUTING,
+    STATION_RULES,
+    Feature,
+    beyond,
+    listing,
+)
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network_rules import keeps_starting_order
 from queuecheck.model.system import Station, System
@@ -25,6 +34,14 @@ from queuecheck.model.values import Array
 
 PRODUCT_FORM, CHAIN, BALANCE = "product-form", "network-chain", "flow-balance"
 METHODS = (PRODUCT_FORM, CHAIN)
+# What a network may use for it to be taken apart into the parts that each station depends on.
+DECOMPOSITION = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES, ROUTING)
+# What each method supports within such a part.
+SUPPORTS = {
+    PRODUCT_FORM: listing(reversible.SUPPORTS, Feature.ROUTES, Feature.POPULATION),
+    CHAIN: chains.SUPPORTS,
+    BALANCE: balance.SUPPORTS,
+}
 
 QueueSolvers = Callable[[Station], Sequence[tuple[str, Callable[[], Findings]]]]  # by name, in order of rank
 Answer = TypeVar("Answer")
@@ -34,6 +51,8 @@ class NetworkEvaluation:
     """Without ``method``, each station gets the smallest model that is exact for it."""
 
     def __init__(self, system: System, queue_solvers: QueueSolvers, method: str | None) -> None:
+        if unsupported := beyond(system.features, DECOMPOSITION):
+            raise UnsupportedError(f"no exact solver covers this network: it has {unsupported}")
         self._system, self._layout = system, layout_of(system)
         self._queue_solvers, self._method = queue_solvers, method
         self._attempts, self._chain = cache(self._attempts_at), cache(self._chain_of)

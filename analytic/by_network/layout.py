@@ -14,6 +14,9 @@ from queuecheck.analytic.by_network.reversible import obstacle
 from queuecheck.analytic.equations.linear import Factors
 from queuecheck.model import traffic
 from queuecheck.model.errors import located
+from queuecheck.model.features import (
+    Features,
+)
 from queuecheck.model.forms import rates_of
 from queuecheck.model.markov import reachable
 from queuecheck.model.processes import Poisson, Process, Superposition
@@ -40,6 +43,10 @@ class Layout:
     @property
     def types(self) -> int:
         return len(self.routes)
+
+    @cached_property
+    def station_features(self) -> Features:
+        return frozenset().union(*(station.features for station in self.stations))
 
     def chosen(self, k: int | None) -> slice:
         return slice(None) if k is None else slice(k, k + 1)

@@ -14,30 +14,40 @@ from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Zero, service_alone
 from queuecheck.analytic.findings import Quantities
 from queuecheck.analytic.parts.distributions import ExactDistribution, MatrixExponential, MeanOnly
+from queuecheck.model.features import (
+    BLIND_ORDERS,
+    PATIENCE,
+    PLAIN_QUEUE,
+    PRIORITIES,
+    Feature,
+    beyond,
+    listing,
+)
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+
+# At a station. Of the disciplines, ``obstacle`` lets through only what the station's other keys make harmless.
+SUPPORTS = listing(
+    Feature.CONTINUOUS_TIME,
+    Feature.STEADY_STATE,
+    PLAIN_QUEUE,
+    Feature.INFINITE_SERVERS,
+    Feature.SPEED_BY_BUSY,
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature.PROCESSOR_SHARING,
+    Feature.SRPT,
+)
 
 
 def obstacle(station: Station, types: Sequence[int], population: int) -> str | None:
     """What keeps a station that these types visit from having a product form. ``population`` is 0 if it is open."""
-    if station.time == "discrete":
-        return "slotted time"
-    if station.day:
-        return "a horizon or periods"
-    features = {
-        "correlated service": station.correlated is not None,
-        "service that depends on the wait": station.depends_on_wait,
-        "patience": any(station.patience[k] for k in types),
-        "a capacity": station.capacity is not None,
-        "speeds": station.speeds,
-        "baulking": station.baulking,
-        "breakdowns": station.breakdowns,
-    }
-    if found := [name for name, present in features.items() if present]:
-        return " and ".join(found)
+    is_patient = not any(station.patience[k] for k in types)  # the patience of a type that never comes is harmless
+    if unsupported := beyond(station.features - PATIENCE if is_patient else station.features, SUPPORTS):
+        return unsupported
     if station.infinite or station.discipline == "ps" or 0 < population <= station.servers:
         return None
-    if station.discipline not in coverage.BLIND_ORDERS and not is_in_order(station, types):
+    if not (station.features & BLIND_ORDERS or is_in_order(station, types)):
         return f'discipline = "{station.discipline}"'
     laws = [station.law(k) for k in types]
     if not all(coverage.is_exponential(law) and law.mean == laws[0].mean for law in laws):

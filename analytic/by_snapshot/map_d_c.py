@@ -19,9 +19,16 @@ from queuecheck.analytic.parts.lattice import Lattice
 from queuecheck.analytic.parts.rounding import Effort, rounding
 from queuecheck.model import limits
 from queuecheck.model.distributions import Deterministic
+from queuecheck.model.features import (
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.markov import off_diagonal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+
+SUPPORTS = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, PLAIN_QUEUE)
 
 # The chance left out of the arrivals in a service, and of the levels. The later cuts are for values that need them.
 _DEPTHS = (1e-18, 1e-45, 1e-130)
@@ -40,8 +47,8 @@ def applies(station: Station) -> bool:
 
 
 def refusal(station: Station) -> str | None:
-    if not applies(station) or not station.shares_service or station.depends_on_wait or station.can_lose():
-        return "MAP/D/c needs one fixed service time for all, patient customers and unlimited room"
+    if not applies(station) or not station.shares_service:
+        return "MAP/D/c needs one fixed service time for all"
     D0, batches = servers.arrival_matrices(station)
     if any(len(batch) > 1 or D.min() < 0 for batch, D in batches.items()) or off_diagonal(D0).min() < 0:
         return "MAP/D/c needs Markovian arrivals without batches"

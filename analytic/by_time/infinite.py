@@ -19,10 +19,31 @@ from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.analytic.parts.exact import ExactDistribution
 from queuecheck.model import limits
 from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.features import (
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature,
+    listing,
+)
 from queuecheck.model.periods import Window
 from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+
+SUPPORTS = listing(
+    Feature.CONTINUOUS_TIME,
+    Feature.HORIZON,
+    Feature.CYCLE,
+    Feature.RATES_BY_PERIOD,
+    Feature.SEVERAL_TYPES,
+    Feature.INFINITE_SERVERS,
+    # Nobody waits, so these never come into play.
+    Feature.PATIENCE_WHILE_WAITING,
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature.PROCESSOR_SHARING,
+    Feature.SRPT,
+)
 
 _ROUNDING = 1e-14  # of H, as a share of the mean service
 _MOST_EARLIER_PERIODS = 600  # before the cycle; still earlier arrivals are taken to come at the mean rate
@@ -35,8 +56,7 @@ _THROUGHPUT_ACCURACY = 1e-10
 def refusal(station: Station) -> str | None:
     if not station.infinite:
         return "it is for infinite servers"
-    harmless = not any(patience and patience.scope == "system" for patience in station.patience)
-    return coverage.beyond_formulas(station, *["patience"] if harmless else [])
+    return coverage.unless_poisson(station)
 
 
 class _MeanPresent:

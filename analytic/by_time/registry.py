@@ -17,8 +17,19 @@ from queuecheck.analytic.by_time.quantities import DayMetrics
 from queuecheck.analytic.by_time.settling import settle
 from queuecheck.analytic.by_time.timetable import Timetable
 from queuecheck.analytic.findings import Findings, Solver
-from queuecheck.model.frozen import Time
+from queuecheck.model.features import (
+    DAYS,
+    MARKOVIAN_RULES,
+    PATIENCE,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.system import Station
+
+_CALL_CENTRE = listing(
+    Feature.CONTINUOUS_TIME, DAYS, PLAIN_QUEUE, Feature.CORRELATED_SERVICE, Feature.CAPACITY, Feature.BAULKING, PATIENCE
+)
 
 _FIRST_LINE = 24  # customers: with the spread of the number busy, the first cut
 _SPREADS = 9  # standard deviations of a Poisson count, beyond which little is left
@@ -38,7 +49,7 @@ def _is_call_centre(labels: Labels, kinds: Sequence[Kind]) -> bool:
     station = labels.station
     poisson = not labels.slotted and labels.phases == 1 and all(len(batch) == 1 for _, batch in labels.batches)
     alike = len(kinds) == 1 and kinds[0].work.phases == 1
-    return poisson and alike and set(station.rules) <= {"baulking"}
+    return poisson and alike and station.features <= _CALL_CENTRE
 
 
 def _agents(station: Station, kind: Kind) -> Chains:
@@ -90,25 +101,21 @@ def _may_merge(station: Station) -> bool:
     return station.shares_service or not station.arrival_periods
 
 
-def _solvers(time: Time, name: str) -> dict[str, Solver]:
+def _solvers(time: Feature, name: str) -> dict[str, Solver]:
     def second(station: Station) -> int | None:
         return 2 if station.types > 1 and station.discipline not in ("priority", "preemptive") else None
 
+    supports = listing(time, DAYS, MARKOVIAN_RULES)
     return {
-        name: Solver(time, _refusal, _fewest_kinds, lambda station: 1, knows_rules=True, for_days=True),
-        f"{name}-by-type": Solver(time, _refusal, _by_type, second, knows_rules=True, for_days=True),
+        name: Solver(supports, _fewest_kinds, lambda station: 1, _refusal),
+        f"{name}-by-type": Solver(supports, _by_type, second, _refusal),
     }
 
 
 SOLVERS = {
     "mt-g-infinity": Solver(
-        "continuous",
-        infinite.refusal,
-        infinite.solve,
-        lambda station: 0 if station.infinite else None,
-        knows_rules=True,
-        for_days=True,
+        infinite.SUPPORTS, infinite.solve, lambda station: 0 if station.infinite else None, infinite.refusal
     ),
-    **_solvers("continuous", "uniformisation"),
-    **_solvers("discrete", "slot-by-slot"),
+    **_solvers(Feature.CONTINUOUS_TIME, "uniformisation"),
+    **_solvers(Feature.SLOTTED_TIME, "slot-by-slot"),
 }

@@ -1,8 +1,9 @@
 """The solvers of this folder, by the names that ``method`` takes."""
 
-from queuecheck.analytic.by_workload import solver, streams
+from queuecheck.analytic.by_workload import solver
 from queuecheck.analytic.findings import Solver
+from queuecheck.model.features import PRIORITIES, Feature, listing
 
-SOLVERS: dict[str, Solver] = {
-    "workload": Solver("continuous", streams.refusal, solver.solve, lambda station: 10, knows_rules=True),
-}
+_SUPPORTS = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, Feature.SEVERAL_TYPES, PRIORITIES)
+
+SOLVERS: dict[str, Solver] = {"workload": Solver(_SUPPORTS, solver.solve, lambda station: 10)}

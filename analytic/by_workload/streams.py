@@ -45,18 +45,6 @@ class Traffic(NamedTuple):
         return self.without([])
 
 
-def refusal(station: Station) -> str | None:
-    if station.discipline not in ("fcfs", "priority", "preemptive"):
-        return f'it has discipline = "{station.discipline}"'
-    if others := [rule for rule in station.rules if not rule.startswith("discipline")]:
-        return f"it has {' and '.join(others)}"
-    if station.servers > 1 or station.can_lose():
-        return "the workload method needs one server, patient customers and unlimited room"
-    if station.correlated or station.depends_on_wait:
-        return "the workload method needs service that is independent of other services and of the wait"
-    return None
-
-
 def twins(station: Station) -> tuple[Traffic, Traffic]:
     """The queue twice: the second has another unit of time, and its phases in reverse order.
 

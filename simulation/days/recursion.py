@@ -6,6 +6,12 @@ start once fewer than c earlier ones are under way: that is, from the c-th lates
 
 import numpy as np
 
+from queuecheck.model.features import (
+    DAYS,
+    EITHER_TIME,
+    QUEUE_IN_ORDER,
+    listing,
+)
 from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
@@ -13,11 +19,13 @@ from queuecheck.simulation.engines.recursion import replace_first
 from queuecheck.simulation.engines.shifts import Rota, rota_of
 from queuecheck.simulation.jit import kernel, vector_kernel
 
+SUPPORTS = listing(EITHER_TIME, DAYS, QUEUE_IN_ORDER)
+
 _MOST_SERVERS = 512  # a start costs a pass over them all, so with more the event loop is quicker
 
 
 def covers(station: Station) -> bool:
-    return not station.rules and not station.correlated and station.servers <= _MOST_SERVERS
+    return station.features <= SUPPORTS and station.servers <= _MOST_SERVERS
 
 
 def run(station: Station, demand: Demand, ends: Array) -> Records:

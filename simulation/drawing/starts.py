@@ -8,12 +8,31 @@ from scipy.special import gammaln
 
 from queuecheck.model import limits
 from queuecheck.model.distributions import Finite
+from queuecheck.model.features import (
+    BLIND_ORDERS,
+    PRIORITIES,
+    QUEUE_IN_ORDER,
+    Feature,
+    listing,
+)
 from queuecheck.model.processes import Renewal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.clock import leaves
 from queuecheck.simulation.drawing.periodic import period_of
+
+# If nobody waits and arrivals are Poisson, these leave the busy servers with the law that ``BusyServers`` draws from.
+EXACT_START = listing(
+    Feature.CONTINUOUS_TIME,
+    Feature.STEADY_STATE,
+    QUEUE_IN_ORDER,
+    Feature.INFINITE_SERVERS,
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature.PROCESSOR_SHARING,
+    Feature.SRPT,
+)
 
 _SPARE = 6  # standard deviations; with so many servers beyond the mean number busy, nobody waits
 _MOST_BUSY = 10_000_000
@@ -61,7 +80,7 @@ class BusyServers:
         )
         self.usable = self.holds is not None and not in_step and trap_level(station) is None
         poisson = all(isinstance(stream, Renewal) and stream.gap.kind == "exponential" for stream in streams)
-        steady = not (station.speeds or station.speed_by_busy or station.baulking or station.breakdowns)
+        steady = station.features <= EXACT_START
         self.exact = self.usable and poisson and steady and (self._no_line or self._ample)
 
     @property

@@ -45,7 +45,6 @@ class Streams:
     """The samplers of a queue, prepared once for all its replications."""
 
     def __init__(self, station: Station) -> None:
-        station.require_steady("this kind of run")
         self.station, time, types = station, station.time, range(station.types)
         self._correlated: Gaps | SemiMarkovTimes | None = None
         self._services: list[list[Draws | None]] = []

@@ -24,7 +24,7 @@ def run(
         return specification.run(station, demands, supplies)
     if priority_recursion.covers(station):
         return priority_recursion.run(station, demands, supplies)
-    if station.rules:
+    if not station.features <= recursion.SUPPORTS:
         return driver.run(station, demands, supplies)
     return recursion.run(station, demands, supplies)
 

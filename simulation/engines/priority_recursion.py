@@ -9,6 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from queuecheck.model.features import (
+    EITHER_TIME,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.records import SERVED, Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
@@ -16,6 +22,8 @@ from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines.ledger import MOST_HELD, PRESENT, Ledger, Outcomes
 from queuecheck.simulation.engines.recursion import replace_first
 from queuecheck.simulation.jit import kernel
+
+SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, PLAIN_QUEUE, Feature.PRIORITY)
 
 
 class Pending(NamedTuple):
@@ -28,8 +36,7 @@ class Pending(NamedTuple):
 
 
 def covers(station: Station) -> bool:
-    only_priority = station.discipline == "priority" and len(station.rules) == 1
-    return only_priority and not (station.can_lose() or station.depends_on_wait or station.correlated)
+    return Feature.PRIORITY in station.features and station.features <= SUPPORTS
 
 
 def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Records]]:

@@ -12,6 +12,7 @@ import numpy as np
 from queuecheck.model import traffic
 from queuecheck.model.errors import SimulationError
 from queuecheck.model.network_rules import keeps_starting_order
+from queuecheck.model.notes import Reason
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits, joined_visits
@@ -24,7 +25,7 @@ from queuecheck.simulation.measuring.network.pace import NetworkSeries, Presence
 from queuecheck.simulation.measuring.pace import Pace
 from queuecheck.simulation.networks.runs import Runs
 from queuecheck.simulation.networks.starts import NetworkStart
-from queuecheck.simulation.pilot import REGIMES, SHORTEST, UNMIXED, Episode, Pilot
+from queuecheck.simulation.pilot import SHORTEST, Episode, Pilot
 
 ORDERED = "not mixed: nobody can overtake, so the steady state depends on the order in which the types start"
 _LONGEST = 2**27
@@ -57,7 +58,7 @@ def pilot(runs: Runs, seed: Seed, budget: int, compiled: bool) -> tuple[Pilot, A
     if keeps_starting_order(system):
         return in_doubt(ORDERED)
     if not pace.mixed or series.customers < least:
-        return in_doubt(UNMIXED)
+        return in_doubt(Reason.UNMIXED.note())
     if calm.gradual:  # a congested start would set off the very wave that this start avoids
         return Pilot(pace._replace(warm_up=warm_up), 0, None, None, laws, spent), None
 
@@ -71,7 +72,7 @@ def pilot(runs: Runs, seed: Seed, budget: int, compiled: bool) -> tuple[Pilot, A
         episode = _until_calm(chunks, crowd, usual, limit) if crowd.sum() <= _LARGEST_CROWD else None
         spent += (episode.customers if episode else limit) + runs.chunk
         if episode is None:
-            return in_doubt(REGIMES)
+            return in_doubt(Reason.REGIMES.note())
         episodes.append(episode)
     longest, unfamiliar = max(episode.customers for episode in episodes), None
     if any(_climbs(present[:, i], traps[i]) < _FAMILIAR for i in np.flatnonzero(traps)):

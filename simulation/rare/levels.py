@@ -11,6 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from queuecheck.model.features import (
+    EITHER_TIME,
+    PATIENCE,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.metrics import Metric
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
@@ -18,6 +25,8 @@ from queuecheck.simulation.rare.events import IN_QUEUE, IN_SYSTEM, LOSS, SOJOURN
 from queuecheck.simulation.rare.hazards import Hazard
 from queuecheck.simulation.rare.sources import Sources, deadlines_of, sources_of, timed
 from queuecheck.simulation.rare.tables import Layout
+
+BY_WORKLOAD = listing(EITHER_TIME, Feature.STEADY_STATE, PLAIN_QUEUE, PATIENCE, Feature.SERVICE_BY_WAIT)
 
 COUNTS = 3
 GRADES = 256  # of each count, of the age, and of the phases' pace
@@ -90,7 +99,7 @@ def _boost(law: Hazard, oldest: float) -> tuple[float, float]:
 def by_workload(event: Event, layout: Layout) -> bool:
     """Whether the event is a matter of the work ahead of the servers, and not of how many are present or busy."""
     station = layout.system.stations[0]
-    if not layout.system.is_lone or station.rules or station.capacity or station.correlated:
+    if not layout.system.features <= BY_WORKLOAD:
         return False
     if event.quantity >= IN_SYSTEM or (event.quantity == LOSS and not timed(event, layout).any()):
         return False

@@ -4,6 +4,14 @@ import numpy as np
 
 from queuecheck.model import distributions as laws
 from queuecheck.model.errors import TooLargeError
+from queuecheck.model.features import (
+    EITHER_TIME,
+    MARKOVIAN_RULES,
+    ROUTING,
+    Feature,
+    beyond,
+    listing,
+)
 from queuecheck.model.forms import marked_of
 from queuecheck.model.markov import off_diagonal
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov
@@ -16,6 +24,9 @@ from queuecheck.simulation.rare.splitter import Splitter
 from queuecheck.simulation.rare.state import MOST_PRESENT, opening
 from queuecheck.simulation.rare.tables import NONE, Layout, streams_of
 
+# Under srpt a service is known on arrival, and so cannot be drawn again.
+SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, MARKOVIAN_RULES, Feature.SERVICE_BY_WAIT, ROUTING)
+
 _LARGEST_LAW = 100  # phases; tabulating a law takes a thousand matrix exponentials
 _LARGEST_CHAIN = 300  # phases of a stream, or of a correlated service
 _HAZARDS = np.linspace(0, CERTAIN / 2, 801)  # the grid on which one time is raced against another
@@ -23,6 +34,8 @@ _HAZARDS = np.linspace(0, CERTAIN / 2, 801)  # the grid on which one time is rac
 
 def uncovered(system: System) -> str | None:
     """What it is about this system that splitting does not cover, if anything."""
+    if unsupported := beyond(system.features, SUPPORTS):
+        return unsupported
     time, streams = system.stations[0].time, [stream for _, _, stream in streams_of(system)]
     if sum(period_of(stream, time) is not None for stream in streams) > 1:
         return "several streams that keep time"
@@ -38,10 +51,6 @@ def uncovered(system: System) -> str | None:
 
 
 def _of_station(station: Station) -> str | None:
-    if station.day:
-        return "days"
-    if station.discipline == "srpt":
-        return "srpt, under which a service is known on arrival and cannot be drawn again"
     if station.correlated and station.servers > 1:
         return "a correlated service with several servers"
     if isinstance(service := station.correlated, SemiMarkov):

@@ -11,11 +11,20 @@ from enum import Enum
 
 from queuecheck.model import distributions, general_laws
 from queuecheck.model.distributions import Distribution, Exponential, Geometric
+from queuecheck.model.features import (
+    EITHER_TIME,
+    Feature,
+    listing,
+)
 from queuecheck.model.forms import marked_of, single_streams_of
 from queuecheck.model.metrics import COUNTS, Metric
 from queuecheck.model.processes import MAP, Poisson, Process, Renewal
 from queuecheck.model.system import Station, System
 from queuecheck.simulation.rare.levels import FEW_PHASES
+
+SUPPORTS = listing(
+    EITHER_TIME, Feature.STEADY_STATE, Feature.SEVERAL_SERVERS, Feature.CAPACITY, Feature.PATIENCE_WHILE_WAITING
+)
 
 _LARGEST_VARIATION = 2.0  # the squared coefficient of variation of service up to which the Erlang class is measured
 
@@ -39,7 +48,7 @@ def safe_class(metric: Metric, system: System) -> SafeClass | None:
     """That of a loss or an upper tail, or None if splitting could miss a way to it."""
     station = system.stations[0]
     law, arrivals = station.sole_law, station.arrivals
-    is_plain = system.is_lone and station.types == 1 and not station.rules and len(single_streams_of(arrivals)) == 1
+    is_plain = system.features <= SUPPORTS and len(single_streams_of(arrivals)) == 1
     if not is_plain or law is None:
         return None
     is_memoryless = isinstance(law, Exponential | Geometric)
@@ -58,7 +67,7 @@ def safe_class(metric: Metric, system: System) -> SafeClass | None:
 def _misses_a_fixed_deadline(metric: Metric, station: Station) -> bool:
     """Such a loss is the same event as a long wait: the work ahead reaches the deadline."""
     (patience,) = station.patience
-    if metric.quantity != "loss" or patience is None or patience.scope != "waiting":
+    if metric.quantity != "loss" or patience is None:
         return False
     return isinstance(patience.distribution, distributions.Deterministic)
 

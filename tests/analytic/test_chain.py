@@ -224,7 +224,7 @@ def test_a_wait_that_is_bounded_has_no_tail():
         (changed(markovian(0.5), service=qc.Erlang(20, 20), discipline="ps"), "too large to solve"),
         (changed(markovian(0.5), service=qc.Uniform(0, 1), baulking=[0, 0.5]), "uniform service is not phase-type"),
         (markovian(0.5, patience=qc.Patience(qc.Erlang(2, 1), "waiting")), "patience is neither exponential"),
-        (markovian(0.5, discipline="srpt"), "work left"),
+        (markovian(0.5, discipline="srpt"), "srpt"),
     ],
 )
 def test_refusals_give_the_reason(queue, reason):

@@ -170,9 +170,9 @@ def test_a_value_below_the_solvers_reach_comes_with_its_error():
 def test_what_is_not_solved_is_refused_with_the_reason():
     with pytest.raises(qc.UnsupportedError, match="lognormal service is not phase-type"):
         qc.solve(station("lcfs", service=qc.Lognormal(mean=1, sd=1), horizon=5))
-    with pytest.raises(qc.UnsupportedError, match="does not cover a horizon"):
+    with pytest.raises(qc.UnsupportedError, match="it has a horizon"):
         qc.solve(station("erlang-a", horizon=5), method="block-lu")
-    with pytest.raises(qc.UnsupportedError, match="is for a horizon"):
+    with pytest.raises(qc.UnsupportedError, match="it has a plain steady state"):
         qc.solve(station("erlang-a"), method="uniformisation")
     with pytest.raises(qc.TooLargeError, match="arrangements"):
         qc.solve(station("phases", arrivals=qc.Poisson(150), servers={"counts": [20, 200], "every": 9}, capacity=400))

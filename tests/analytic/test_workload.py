@@ -151,8 +151,8 @@ def test_probabilities_are_possible_at_any_argument():
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"servers": 2}, "one server"),
-        ({"capacity": 5}, "unlimited room"),
+        ({"servers": 2}, "several servers"),
+        ({"capacity": 5}, "a capacity"),
         ({"discipline": "lcfs"}, "lcfs"),
         ({"speeds": [2]}, "speeds"),
         ({"service": qc.Deterministic(1)}, "not phase-type"),

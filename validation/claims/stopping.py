@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from queuecheck.model.metrics import Metric
+from queuecheck.model.notes import Reason
 from queuecheck.model.queue import outline_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.measuring.plan import as_measured
@@ -18,7 +19,7 @@ from queuecheck.validation.results import Check, Conservation, ScenarioResult
 from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import GRACE, Experiment, is_beyond_any_budget
-from queuecheck.validation.statistics.sample import HEAVY, Sample, is_input_like
+from queuecheck.validation.statistics.sample import Sample, is_input_like
 from queuecheck.validation.verdicts import judge
 
 MEMORIES = 1000  # the shortest run whose far tails are trusted
@@ -184,7 +185,13 @@ def judge_all(
     in_turn = sorted(samples, key=lambda metric: str(metric.subject))  # a sample holds one histogram at a time
     found = {metric: samples[metric].estimate(metric, alpha) for metric in in_turn}
     return tuple(
-        judge(expected, found[metric], samples[metric].customers, HEAVY if sample.is_heavy(metric) else doubt, strict)
+        judge(
+            expected,
+            found[metric],
+            samples[metric].customers,
+            Reason.HEAVY.note() if sample.is_heavy(metric) else doubt,
+            strict,
+        )
         for metric, expected in todo.items
     )
 

@@ -6,6 +6,7 @@ from functools import partial
 
 from queuecheck.analytic.solution import Solution
 from queuecheck.model.metrics import Metric
+from queuecheck.model.notes import Reason
 from queuecheck.model.queue import outline_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.system import Station
@@ -19,7 +20,6 @@ from queuecheck.validation.results import ByPeriod, Check, Conservation, Scenari
 from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.experiment import GRACE, is_beyond_any_budget
-from queuecheck.validation.statistics.sample import HEAVY
 from queuecheck.validation.verdicts import judge
 
 _FIGURE_ALPHA = 0.05  # for all the periods of one metric together
@@ -79,7 +79,7 @@ def _judged(todo: Agenda, sample: DaySample, alpha: float, doubt: str | None, st
     """Their ``customers_needed`` is in days."""
     found = {metric: sample.estimate(metric, alpha) for metric in todo.metrics}
     return tuple(
-        judge(expected, found[metric], sample.days, HEAVY if sample.is_heavy(metric) else doubt, strict)
+        judge(expected, found[metric], sample.days, Reason.HEAVY.note() if sample.is_heavy(metric) else doubt, strict)
         for metric, expected in todo.items
     )
 

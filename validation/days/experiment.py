@@ -8,6 +8,7 @@ import numpy as np
 
 from queuecheck.model import limits
 from queuecheck.model.metrics import Metric
+from queuecheck.model.notes import Reason
 from queuecheck.model.queue import system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.days.settling import Settling
@@ -16,12 +17,10 @@ from queuecheck.simulation.days.timetable import Cycles
 from queuecheck.simulation.drawing.relaxation import relaxation_of
 from queuecheck.simulation.drawing.starts import trap_level
 from queuecheck.simulation.measuring.tally import Tally
-from queuecheck.simulation.pilot import UNMIXED
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.days.sample import DaySample
 from queuecheck.validation.days.unseen import Hazards
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.experiment import IN_STEP
 
 FEWEST, _MOST = 32, 128  # replications in a run; between these, each spans _DAYS_EACH
 _DAYS_EACH = 15
@@ -61,7 +60,7 @@ class DayExperiment:
         relaxation = relaxation_of(self.simulator.system)
         cycles = relaxation.time / self.simulator.day.length
         if cycles * _WARM_UPS_IN_MEMORY * self.simulator.customers > limits.DAY_CUSTOMERS:
-            return f"{IN_STEP}: {relaxation.cause}"
+            return Reason.IN_STEP.note(f"{{}}: {relaxation.cause}")
         self.settling = self.settling._replace(warm_up=max(self.settling.warm_up, math.ceil(cycles)))
         return None
 
@@ -124,7 +123,7 @@ class DayExperiment:
         if self._lasting_start:
             return self._lasting_start
         if not self.settling.mixed:
-            return UNMIXED
+            return Reason.UNMIXED.note()
         if self.days < self.least(memories) or len(self.tallies) < FEWEST:
             days = max(self.least(memories), FEWEST)
             return f"too short: a run needs {days:,} {'cycles' if is_periodic else 'days'}"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from queuecheck.model import metrics
 from queuecheck.model.errors import SimulationError, located
 from queuecheck.model.metrics import Metric
+from queuecheck.model.notes import Reason
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.days.measuring import plain
 from queuecheck.simulation.days.simulator import DaySimulator
@@ -17,7 +18,7 @@ from queuecheck.validation.days.sample import DaySample
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.simulated import Simulation, warn_of
 from queuecheck.validation.statistics.intervals import Estimate
-from queuecheck.validation.statistics.sample import HEAVY, Sample
+from queuecheck.validation.statistics.sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +38,7 @@ class DaySimulation(Simulation):
         metric = metrics.parse(name, self._simulator.outline)
         with located(metric):
             found = self._sample.estimate(metric, 1 - self.confidence)
-        return Estimate(found.estimate, 0.0, math.inf, HEAVY) if self._sample.is_heavy(metric) else found
+        return Estimate(found.estimate, 0.0, math.inf, Reason.HEAVY.note()) if self._sample.is_heavy(metric) else found
 
     def _sample_of(self, subject: Metric) -> tuple[Sample, Metric]:
         return self._sample.of(subject), plain(subject)

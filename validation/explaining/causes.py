@@ -9,6 +9,12 @@ from typing import NamedTuple
 from queuecheck.analytic import solvers
 from queuecheck.analytic.solution import Solution
 from queuecheck.model import metrics
+from queuecheck.model.features import (
+    EITHER_TIME,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue, outline_of, station_of
@@ -17,6 +23,9 @@ from queuecheck.validation.claims.agenda import value_of
 from queuecheck.validation.explaining import mistakes
 from queuecheck.validation.explaining.effort import SOLVER_FAILURES, Effort
 from queuecheck.validation.results import Check
+
+# Where a stay is a wait and one service, and nobody is lost.
+_WAIT_AND_SERVICE = listing(EITHER_TIME, Feature.STEADY_STATE, PLAIN_QUEUE, Feature.CORRELATED_SERVICE)
 
 # A mistake must account for all but this share of the error, and come as near to the figure itself. This is what
 # keeps a chance match rare, however few digits the figure has.
@@ -101,7 +110,7 @@ class Causes:
         if not isinstance(self._queue, Queue):
             return None
         station = station_of(self._queue)
-        is_plain = not (station.can_lose() or station.depends_on_wait or station.rules or station.day)
+        is_plain = station.features <= _WAIT_AND_SERVICE
         if metric.statistic != "mean" or metric.type or not is_plain:
             return None
         in_service = float(station.rates @ station.mean_services)

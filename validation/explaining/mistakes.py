@@ -7,6 +7,11 @@ from functools import partial
 from typing import Any
 
 from queuecheck.model.distributions import PH, Deterministic, Distribution, Exponential, Geometric
+from queuecheck.model.features import (
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.forms import marked_of, rates_of, single_streams_of
 from queuecheck.model.frozen import fields_of
 from queuecheck.model.markov import stationary
@@ -17,6 +22,8 @@ from queuecheck.model.processes import MAP, MMAP, Bernoulli, Poisson, Process, R
 from queuecheck.model.queue import Queue, station_of, system_of
 from queuecheck.model.rules import Patience
 from queuecheck.model.system import Station
+
+_ERLANG_C = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, PLAIN_QUEUE)
 
 _FACTORS = {60: "as between minutes and hours or seconds", 1000: "as between seconds and milliseconds"}
 _MOST_PHASES = 200  # of a process whose gaps are tried without their correlation; more would hold the run up
@@ -56,7 +63,7 @@ def other_formulas(queue: Queue | Network | None, metric: Metric | None, truth: 
         return
     station = station_of(queue)
     is_markovian = isinstance(queue.arrivals, Poisson) and isinstance(queue.service, Exponential)
-    if is_markovian and not (station.can_lose() or station.rules or station.day):
+    if is_markovian and station.features <= _ERLANG_C:
         words = "Erlang B, the loss with no waiting room, taken for Erlang C"
         yield words, truth * (1 - queue.load) / (1 - queue.load * truth)
 

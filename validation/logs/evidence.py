@@ -13,11 +13,11 @@ from scipy.special import betaincinv, gammainccinv, gammaincinv, ndtri, xlogy
 
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.forms import tail_index_of
+from queuecheck.model.notes import Reason
 from queuecheck.model.values import Array
 from queuecheck.validation.logs.supports import upper_quantiles
 from queuecheck.validation.statistics.intervals import Estimate, Spread, skewed_t
 
-NO_VARIANCE = "the law's variance is infinite, so no sample bounds its mean"
 TOO_FEW = "too few in the log"
 _FEWEST = 30  # values, for an interval that rests on the central limit theorem
 _EXACT = 1e-9  # what floating point may do to a probability
@@ -79,7 +79,7 @@ def mean_of(name: str, law: Distribution, sample: Durations, alpha: float) -> Fi
         return Finding(name, mean, unknown(TOO_FEW), True, TOO_FEW)
     estimate = float(sample.values.mean())
     if tail_index_of(law) <= 2:
-        return Finding(name, mean, unknown(NO_VARIANCE, estimate), True, NO_VARIANCE)
+        return Finding(name, mean, unknown(Reason.NO_VARIANCE.note(), estimate), True, Reason.NO_VARIANCE.note())
     variance, centred = max(law.moment(2) - mean**2, 0.0), sample.values - estimate
     squares = centred * centred
     size = math.sqrt(squares.sum())

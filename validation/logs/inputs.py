@@ -5,13 +5,14 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from queuecheck.model.notes import Reason, reason_of
 from queuecheck.model.system import Station
 from queuecheck.reading.logs.log import Log
 from queuecheck.simulation.drawing.streams import Streams
 from queuecheck.validation.logs import choices
 from queuecheck.validation.logs.arrivals import ArrivalProbes
 from queuecheck.validation.logs.days.arrivals import PeriodProbes, are_poisson, why_unchecked
-from queuecheck.validation.logs.evidence import NO_VARIANCE, Finding, Probe
+from queuecheck.validation.logs.evidence import Finding, Probe
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.omissions import Omissions
 from queuecheck.validation.logs.rules import Rules
@@ -56,7 +57,7 @@ def check_inputs(
     if rules and rules.discipline == "random":
         probes.append(partial(choices.random_order, histories, station.impatient))
     findings = [probe(alpha / len(probes)) for probe in probes]
-    unbounded = any(finding.doubt == NO_VARIANCE for finding in findings)
+    unbounded = any(reason_of(finding.doubt) is Reason.NO_VARIANCE for finding in findings)
     complete = lists_all and not (hidden or unchecked or log.vague_losses or unbounded)
     checks = tuple(judged(finding, margin, log.rows) for finding in findings)
     return Inputs(checks, complete, tuple(note for note in (hidden, unchecked) if note))

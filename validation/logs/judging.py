@@ -4,6 +4,14 @@ import os
 from dataclasses import replace
 
 from queuecheck.model.errors import located
+from queuecheck.model.features import (
+    EITHER_TIME,
+    ROUTING,
+    STATION_RULES,
+    Feature,
+    listing,
+    require,
+)
 from queuecheck.model.queue import station_of, system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading.logs.columns import Trace
@@ -65,8 +73,11 @@ def _check_station(scenario: Scenario, trace: Trace, settings: Settings) -> tupl
 
 def _check_network(scenario: Scenario, trace: Trace, settings: Settings) -> tuple[ScenarioResult, tuple[str, ...]]:
     system = system_of(scenario.queue)
-    for station in system.stations:
-        station.require_steady("the check of a network's log")
+    require(
+        "the check of a network's log",
+        system.features,
+        listing(EITHER_TIME, Feature.STEADY_STATE, STATION_RULES, ROUTING),
+    )
     with located(_path(trace) or "trace"):
         visits = read_visits(trace, system)
         logs = {i: log for i, log in enumerate(visits.logs) if log}

@@ -12,6 +12,7 @@ from queuecheck.model.errors import InvalidInputError, TooLargeError
 from queuecheck.model.forms import marked_of, streams_of, tail_index_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.markov import stationary
+from queuecheck.model.notes import Reason
 from queuecheck.model.processes import Marked, Process, Renewal, SemiMarkov, Superposition
 from queuecheck.model.values import Array
 from queuecheck.validation.logs import evidence
@@ -80,7 +81,7 @@ def batch_ratio(
     """The total of the first column over that of the second. Rounding may move it by ``blur``."""
     amounts, counts = columns
     if math.isinf(dependence.memory):
-        return Finding(name, expected, evidence.unknown(evidence.NO_VARIANCE), required, evidence.NO_VARIANCE)
+        return Finding(name, expected, evidence.unknown(Reason.NO_VARIANCE.note()), required, Reason.NO_VARIANCE.note())
     least = max(_BATCHES * _BATCH * dependence.memory, _SIGHTINGS * dependence.slowness)
     if len(counts) < least or not counts.any():
         doubt = f"too short: the process remembers so long that it takes {math.ceil(least):,} customers"

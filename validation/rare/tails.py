@@ -7,6 +7,7 @@ from functools import cached_property
 
 from queuecheck.analytic.solution import Bounded
 from queuecheck.model.metrics import Metric
+from queuecheck.model.notes import Reason, reason_of
 from queuecheck.model.queue import system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.drawing.streams import scenario_seed
@@ -20,7 +21,7 @@ from queuecheck.validation.rare.estimation import LOOKS, TOO_SHORT, Splitting, w
 from queuecheck.validation.results import Check
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.intervals import Estimate
-from queuecheck.validation.statistics.sample import HEAVY, Sample
+from queuecheck.validation.statistics.sample import Sample
 from queuecheck.validation.verdicts import Expectation, judge
 
 SMALLEST, _LARGEST = 1e-15, 1e-3  # the probabilities that splitting is tried for
@@ -33,7 +34,6 @@ _WIDE = 0.2  # of an estimate: ``simulate`` narrows an interval that reaches fur
 _STEPS_FOR_A_CUSTOMER = 100  # the budget for splitting in ``simulate``, for each customer of its plain run
 
 DISAGREES = "splitting and the plain run disagree, so the levels miss a way to the event"
-LOWER_BOUND = "by splitting, which gives only a lower bound here, since it could miss a way to the event"
 NOT_THE_SOLVERS = "splitting does not confirm the solver, and cannot overrule it here"
 
 
@@ -85,7 +85,7 @@ class Tails:
         """Outside the safe classes, only the plain run bounds the probability from above."""
         if safe_class(metric, self._system):
             return found
-        return replace(found, high=max(found.high, plain_high), note=LOWER_BOUND)
+        return replace(found, high=max(found.high, plain_high), note=Reason.LOWER_BOUND.note())
 
 
 class CheckedTails(Tails):
@@ -104,7 +104,11 @@ class CheckedTails(Tails):
     def _plain_need(self, expected: Expectation, plain: Check, customers: int) -> int:
         """The customers with which the plain run would decide this without a solver; 0 if it has, or no run can."""
         alone = judge(replace(expected, exact=None), _interval_of(plain), customers).customers_needed
-        return max(alone, int(_EVENTS_FOR_A_PASS / expected.value)) if alone and plain.note != HEAVY else 0
+        return (
+            max(alone, int(_EVENTS_FOR_A_PASS / expected.value))
+            if alone and reason_of(plain.note) is not Reason.HEAVY
+            else 0
+        )
 
     def split(
         self, plain: Sequence[Check], customers: int, warm_up: int, alpha: float, tell: Callable[[str], None]
@@ -153,7 +157,9 @@ class CheckedTails(Tails):
             is_suspect = found.low > expected.exact.value and plain.verdict == "pass" and not plain.known_wrong
             return replace(doubted, verdict="inconclusive", loose=False, hidden_error=None) if is_suspect else doubted
         check = judge(expected, found, customers, strict=self._settings.strict)
-        if check.verdict == "inconclusive" and found.note == LOWER_BOUND:  # only a plain run can decide it
+        if (
+            check.verdict == "inconclusive" and reason_of(found.note) is Reason.LOWER_BOUND
+        ):  # only a plain run can decide it
             return replace(check, customers_needed=self._plain_need(expected, plain, customers))
         # Splitting has samplers and rules of its own, so where it is cheap the plain engine gets to contradict it.
         second_opinion = check.verdict == "pass" and customers < _PLAIN >= _EVENTS_FOR_A_SECOND_OPINION / expected.value

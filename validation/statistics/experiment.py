@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from queuecheck.model.metrics import Metric
+from queuecheck.model.notes import Reason, reason_of
 from queuecheck.model.queue import outline_of, system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.drawing.relaxation import relaxation_of
@@ -15,7 +16,6 @@ from queuecheck.simulation.measuring.network.accumulators import NetworkPlan
 from queuecheck.simulation.measuring.plan import Plan
 from queuecheck.simulation.measuring.tally import Tally
 from queuecheck.simulation.networks.replications import NetworkSimulator
-from queuecheck.simulation.pilot import REGIMES
 from queuecheck.simulation.replications import Replication, Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.settings import Settings
@@ -42,12 +42,10 @@ _APART = 5  # standard errors; further apart than this, two means do not differ 
 _ALIKE = 1e-3  # relative; closer than this, it does not matter whether they do
 _FINE_ENOUGH = 1e-3  # of the shortest mean service: the coarsest that the clock may get in the course of a run
 
-IN_STEP = "not mixed: no warm-up makes a run forget its start"
-
 
 def is_beyond_any_budget(doubt: str | None) -> bool:
     """Whether more customers would leave this doubt as it is."""
-    return doubt is not None and doubt.startswith((REGIMES, IN_STEP))
+    return reason_of(doubt) in (Reason.REGIMES, Reason.IN_STEP)
 
 
 class Experiment:
@@ -81,7 +79,7 @@ class Experiment:
         if relaxing < _BEYOND_ANY_BUDGET:
             self._start_lasts = math.ceil(relaxing)  # in customers
         else:
-            self.pilot = replace(self.pilot, doubt=f"{IN_STEP}: {self._relaxation.cause}")
+            self.pilot = replace(self.pilot, doubt=Reason.IN_STEP.note(f"{{}}: {self._relaxation.cause}"))
         self.warm_up = max(self.pace.warm_up, 10 * self._plan.longest_lag, self._start_lasts)
         self.left = work - self.pilot.spent
         self._seed = settings.seed

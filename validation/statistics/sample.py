@@ -10,6 +10,7 @@ import numpy as np
 
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import COUNTS, Metric
+from queuecheck.model.notes import Note, Reason
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.measuring import histogram, plan
@@ -20,14 +21,6 @@ from queuecheck.validation.statistics.intervals import Estimate, Formula
 from queuecheck.validation.statistics.network_tails import NetworkUnseen
 from queuecheck.validation.statistics.unseen import Unseen, heavy_tailed, tail_index
 
-HEAVY = "the tails are too heavy for a confidence interval"
-RARE = "too rare to check its relative error"
-CONSTANT = "the same in every replication"
-UNSEEN = "most of this width allows for long times, or a second regime, too rare to have been seen"
-STRAYS = "this width allows for a few customers unlike all that were seen"
-ENDS = "most of this width allows for the part of a cycle at the ends of each replication"
-ZERO, CERTAIN = "0 by construction", "1 by construction"
-TIED = "the cdf is so near p over this whole range that no run can tell its ends apart"
 _OFTEN = 30  # replications that must see an event before its count is treated as roughly normal
 _TIE = 0.02  # of p or 1 - p: an interval for the cdf this narrow that still holds p is taken for a tie
 _HEAVIEST = 100  # E[S^4] / E[S^2]^2 of a law that is no mixture, beyond which control variates are not trusted
@@ -107,7 +100,7 @@ class Sample:
     def estimate(self, metric: Metric, alpha: float) -> Estimate:
         """An interval that misses the true value with probability ``alpha``."""
         if (certain := self._certain_value(plan.as_measured(metric))) is not None:
-            return Estimate(certain, certain, certain, CERTAIN if certain else ZERO)
+            return Estimate(certain, certain, certain, Reason.CERTAIN.note() if certain else Reason.ZERO.note())
         found = self._estimate(plan.as_measured(metric), alpha)
         if metric.statistic != "quantile":
             found = self._widened(self._with_strays(found, plan.as_measured(metric), alpha), metric, alpha)
@@ -145,15 +138,15 @@ class Sample:
         if metric.quantity == "wait_lost" and not self.station.parts:  # they are lost in clusters
             effect = max(effect, self._memory * rare_inputs.late_deadline(self.station, metric.type) ** metric.order)
         high = found.estimate + share * effect
-        return replace(found, high=high, note=found.note or STRAYS) if high > found.high else found
+        return replace(found, high=high, note=found.note or Reason.STRAYS.note()) if high > found.high else found
 
     def _widened(self, found: Estimate, metric: Metric, alpha: float) -> Estimate:
         if self._beyond is None or not math.isfinite(found.estimate):
             return found
         below, above = self._beyond.widening(metric, found.estimate, self.customers, alpha)
-        note = found.note or (UNSEEN if above > found.high - found.estimate else "")
+        note = found.note or (Reason.UNSEEN.note() if above > found.high - found.estimate else "")
         at_the_ends = self._end_share * _cycle_total(metric, found.estimate)
-        note = note or (ENDS if at_the_ends > found.high - found.estimate else "")
+        note = note or (Reason.ENDS.note() if at_the_ends > found.high - found.estimate else "")
         return Estimate(found.estimate, found.low - below - at_the_ends, found.high + above + at_the_ends, note)
 
     def _estimate(self, metric: Metric, alpha: float) -> Estimate:
@@ -186,18 +179,17 @@ class Sample:
     def _share(self, events: Array, count: Array, metric: Metric, alpha: float) -> Estimate:
         if events.sum() <= count.sum() / 2:
             return self._ratio(np.where(events > 1e-11 * count, events, 0), count, metric, alpha)
-        other = self._share(count - events, count, metric, alpha)
-        return Estimate(
-            1 - other.estimate, 1 - other.high, 1 - other.low, other.note.replace("seen", "its complement was seen", 1)
-        )
+        rest = count - events
+        other = self._ratio(np.where(rest > 1e-11 * count, rest, 0), count, metric, alpha, "its complement was seen")
+        return Estimate(1 - other.estimate, 1 - other.high, 1 - other.low, other.note)
 
-    def _ratio(self, amounts: Array, count: Array, metric: Metric, alpha: float) -> Estimate:
+    def _ratio(self, amounts: Array, count: Array, metric: Metric, alpha: float, seen: str = "seen") -> Estimate:
         if self._is_rare(count) or not self._is_rare(amounts):
             return self.smooth(ratio, [count, amounts], metric, alpha)
         found = intervals.clustered(
             amounts / count.sum(), self._unseen(metric, count) * metric.scale(self.station), alpha
         )
-        return replace(found, note=f"seen in {np.count_nonzero(amounts)} of {len(amounts)} replications: {RARE}")
+        return replace(found, note=_too_rare(seen, amounts))
 
     def smooth(self, formula: Formula, columns: list[Array], metric: Metric, alpha: float) -> Estimate:
         """The interval for a smooth function of the columns' totals. The first column counts the observations."""
@@ -206,13 +198,11 @@ class Sample:
         if self._is_rare(count) or len(count) < 4 or not math.isfinite(spread.error):
             with np.errstate(all="ignore"):
                 value = float(formula(*table.sum(axis=1)))
-            return replace(
-                _unknown(f"observed in {np.count_nonzero(count)} of {len(count)} replications: {RARE}"), estimate=value
-            )
+            return replace(_unknown(_too_rare("observed", count)), estimate=value)
         size = max(abs(spread.centre), metric.scale(self.station))
         if spread.error <= 1e-10 * size:  # constant so far, which a cluster not yet seen could still change
             width = size * self._unseen(metric, count) * -math.log(alpha / 2)
-            return Estimate(spread.centre, spread.centre - width, spread.centre + width, CONSTANT)
+            return Estimate(spread.centre, spread.centre - width, spread.centre + width, Reason.CONSTANT.note())
         # Rates and loads are what shows a wrong sampler, so they are never corrected towards the model's inputs.
         fitted = None if is_input_like(metric) else self._controls(metric)
         if fitted and controls.is_common(table[-1] != 0, self.sizes):
@@ -286,7 +276,7 @@ class Sample:
         subject, beyond = metric.subject, 1 - metric.argument
         (edges, shares), count, tail = self.edges(subject), self.power(subject, 0), self._tail(subject)
         if self._is_rare(count):
-            return _unknown(f"observed in {np.count_nonzero(count)} of {len(count)} replications: {RARE}")
+            return _unknown(_too_rare("observed", count))
 
         def survival(at: int) -> Estimate:
             above = subject.of("sf")
@@ -297,11 +287,11 @@ class Sample:
         last = bisect_left(bins, True, lo=middle, key=lambda at: survival(at).high <= beyond)
         low = 0.0 if first == 0 else edges[first - 1] + metric.is_whole(self.station)
         if last == len(edges):
-            return Estimate(edges[middle], low, math.inf, RARE)
+            return Estimate(edges[middle], low, math.inf, Reason.RARE.note())
         at_first = survival(first)
         is_flat = first < last and shares[first] == shares[last - 1]
         is_tied = is_flat and at_first.high - at_first.low < _TIE * min(beyond, 1 - beyond)
-        return Estimate(edges[middle], low, edges[last], TIED if is_tied else "")
+        return Estimate(edges[middle], low, edges[last], Reason.TIED.note() if is_tied else "")
 
 
 def _cycle_total(metric: Metric, estimate: float) -> float:
@@ -334,3 +324,7 @@ def _not_measured() -> UnsupportedError:
 
 def _unknown(note: str) -> Estimate:
     return Estimate(math.nan, -math.inf, math.inf, note)
+
+
+def _too_rare(seen: str, amounts: Array) -> Note:
+    return Reason.RARE.note(f"{seen} in {np.count_nonzero(amounts)} of {len(amounts)} replications: {{}}")

@@ -8,11 +8,16 @@ that leaf's path, with no branch to mispredict.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from queuecheck.model.features import (
+    EITHER_TIME,
+    PLAIN_QUEUE,
+    Feature,
+    listing,
+)
 from queuecheck.model.records import SERVED
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
@@ -26,19 +31,24 @@ from queuecheck.simulation.engines.network.book import Particulars
 from queuecheck.simulation.engines.network.layout import OUT, Pools, Routes
 from queuecheck.simulation.jit import kernel
 
+SUPPORTS = listing(
+    EITHER_TIME,
+    Feature.STEADY_STATE,
+    Feature.HORIZON,
+    Feature.CYCLE,
+    Feature.RATES_BY_PERIOD,
+    PLAIN_QUEUE,
+    Feature.INFINITE_SERVERS,
+    Feature.ROUTES,
+    Feature.POPULATION,
+)
+
 SLOT = np.dtype([("entered", "f8"), ("customer", "i8"), ("target", "u4"), ("type", "u4")], align=True)
 SLOT_BITS = 24  # a leaf is known by its visit's number, which settles ties, followed by so many bits for its slot
 
 
 def covers(system: System) -> bool:
-    return not system.shortest and not any(
-        replace(station, servers=1).rules
-        or station.can_lose()
-        or station.depends_on_wait
-        or station.correlated
-        or station.staffing
-        for station in system.stations
-    )
+    return system.features <= SUPPORTS
 
 
 class Lean(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import COUNTS, TIMES, Metric
+from queuecheck.model.notes import Reason
 from queuecheck.model.queue import station_of, system_of
 from queuecheck.model.records import joined
 from queuecheck.model.scenario import Scenario
@@ -28,7 +29,6 @@ from queuecheck.validation.logs.outputs import HIDDEN, INPUTS, Outputs, needing
 from queuecheck.validation.results import Check
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.intervals import Estimate
-from queuecheck.validation.statistics.sample import HEAVY
 from queuecheck.validation.verdicts import judge
 
 _FEWEST_DAYS, _MOST_BATCHES = 128, 128  # with fewer days, a period's skewed mean has no interval to be trusted
@@ -60,7 +60,7 @@ def check_outputs(scenario: Scenario, log: Log, hidden: frozenset[str], settings
     checks: list[Check] = []
     for metric, expected in todo.items:
         if sample and metric in shown:
-            own_doubt = HEAVY if sample.is_heavy(metric) else doubt
+            own_doubt = Reason.HEAVY.note() if sample.is_heavy(metric) else doubt
             check = judge(expected, sample.estimate(metric, alpha), log.rows, own_doubt, settings.strict)
             checks.append(needing(check, None) if own_doubt else check)
         elif scenario.claims:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from queuecheck.model.notes import Reason, reason_of
 from queuecheck.model.processes import Poisson, Superposition
 from queuecheck.model.records import SERVED, Records
 from queuecheck.model.system import Entrance, Station
@@ -14,7 +15,7 @@ from queuecheck.reading.logs.visits import OUTSIDE, UNKNOWN
 from queuecheck.simulation.drawing.streams import Streams
 from queuecheck.validation.logs import choices
 from queuecheck.validation.logs.arrivals import ArrivalProbes
-from queuecheck.validation.logs.evidence import NO_VARIANCE, Events, Finding, Probe, Share, worst_rate, worst_share
+from queuecheck.validation.logs.evidence import Events, Finding, Probe, Share, worst_rate, worst_share
 from queuecheck.validation.logs.inputs import Inputs, judged
 from queuecheck.validation.logs.networks.replay import Replayed
 from queuecheck.validation.logs.networks.routes import choices_of_shortest
@@ -42,7 +43,7 @@ def check_inputs(replayed: Replayed, margin: float, alpha: float) -> Inputs:
         complete = False
         notes.append("The log cannot tell who left the network from who was lost unlisted at the next station.")
     findings = [(i, probe(alpha / len(probes))) for i, probe in probes]
-    complete &= not any(finding.doubt == NO_VARIANCE for _, finding in findings)
+    complete &= not any(reason_of(finding.doubt) is Reason.NO_VARIANCE for _, finding in findings)
     named = (finding._replace(name=f"{names[i]}.{finding.name}") for i, finding in findings)
     return Inputs(tuple(judged(finding, margin, len(scene.visits.lines)) for finding in named), complete, tuple(notes))
 
