@@ -2,7 +2,7 @@
 
 from queuecheck.fitting.arrivals.choice import Progress
 from queuecheck.fitting.arrivals.schedule import schedule_of
-from queuecheck.fitting.stations.rules import visits_of
+from queuecheck.fitting.stations.rules import observed_in
 from queuecheck.fitting.stations.whole import Fit, fit_arrivals_alone, fit_station
 from queuecheck.reading import samples
 from queuecheck.reading.logs.columns import Trace
@@ -20,10 +20,10 @@ def fit_trace(trace: Trace, progress: Progress) -> Fit:
     except ArrivalsOnlyError:
         return fit_arrivals_alone(samples.read_arrival_table(trace), progress)
     progress("looking for a daily pattern")
-    day, records = samples.day_length(trace), [run.records for run in log.runs]
-    stamps, types = [run.arrival for run in records], [run.type for run in records]
+    day = samples.day_length(trace)
+    stamps, types = [run.arrival for run in log.runs], [run.type for run in log.runs]
     schedule = schedule_of(samples.Arrivals(stamps, types, list(log.type_names or "1"), [], log.unit, day))
     if schedule and schedule.horizon:
         log = by_day(log, schedule.opens, schedule.day_length, schedule.horizon)
     progress("replaying the log")
-    return fit_station(visits_of(log, day, schedule), progress, schedule)
+    return fit_station(observed_in(log, day, schedule), progress, schedule)

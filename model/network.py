@@ -18,7 +18,7 @@ from queuecheck.model.network_rules import check_routes
 from queuecheck.model.periods import Staffing, day_of
 from queuecheck.model.processes import Process, Superposition, as_arrivals
 from queuecheck.model.queue import Correlated, Independent, Model, Queue, check_time, station_of
-from queuecheck.model.routing import GivenRoute, Route
+from queuecheck.model.routing import GivenRoute, Route, Routes
 from queuecheck.model.rules import Breakdowns, Discipline, Patience
 from queuecheck.model.system import STATION_NAME, Entrance, System
 from queuecheck.model.values import Number, Numbers
@@ -128,7 +128,7 @@ class Network(Model):
     @property
     def types(self) -> int:
         """The number of customer types."""
-        return len(self._system.routes)
+        return self._system.types
 
     def _arguments(self) -> dict[str, object]:
         given: dict[str, object] = {"time": self.time, "stations": self._stations, "population": self.population}
@@ -183,7 +183,7 @@ def _checked(network: Network, station: Station, types: int) -> tuple[Station, i
     return Station(**keys | {key: getattr(rules, key) for key in own}), station_of(rules)
 
 
-def _routes(stations: Mapping[str, Station], types: int) -> tuple[values.Array, frozenset[tuple[int, int]]]:
+def _routes(stations: Mapping[str, Station], types: int) -> tuple[Routes, frozenset[tuple[int, int]]]:
     index = {name: i for i, name in enumerate(stations)}
     routes, shortest = np.zeros((types, len(index), len(index))), set()
     for i, (name, station) in enumerate(stations.items()):
@@ -197,8 +197,7 @@ def _routes(stations: Mapping[str, Station], types: int) -> tuple[values.Array, 
                 routes[k, i], chooses = routing.row_of(route, index)
                 if chooses:
                     shortest.add((k, i))
-    routes.flags.writeable = False
-    return routes, frozenset(shortest)
+    return Routes.keeping_types(routes), frozenset(shortest)
 
 
 def _with_day(system: System, horizon: float | None) -> System:
@@ -219,7 +218,7 @@ def _with_day(system: System, horizon: float | None) -> System:
 
 def _with_flows(system: System) -> System:
     """Each station with what comes to it: its own stream if that is everybody, and otherwise a ``Flow``."""
-    rates, fed = traffic.nominal_rates(system), system.routes.sum(axis=(0, 1)) > 0
+    rates, fed = traffic.nominal_rates(system), np.asarray(system.routes.links.any(axis=0))
     own = {i: arrivals for i, arrivals, _ in system.entrances if not fed[i] and arrivals.types == len(rates)}
     stations = (replace(s, arrivals=own.get(i) or traffic.Flow(rates[:, i])) for i, s in enumerate(system.stations))
     system = replace(system, stations=tuple(stations))

@@ -8,7 +8,6 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from queuecheck.model import traffic
 from queuecheck.model.errors import InvalidInputError, located
 from queuecheck.model.markov import reachable
-from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 
@@ -20,18 +19,18 @@ def check_routes(system: System) -> None:
     if len(unreached := np.flatnonzero(~visited.any(axis=0))):
         cure = "name it in some station's next" + ("" if system.population else ", or give it arrivals")
         raise InvalidInputError(f"nobody ever comes to {_listed(system, unreached)}; {cure}")
-    for k, (routes, seen) in enumerate(zip(system.routes, visited, strict=True)):
-        who = f"customers of type {k + 1}" if len(system.routes) > 1 else "customers"
-        (_check_closed if system.population else _check_open)(system, who, routes, seen)
-    moves = (system.routes * visited[:, :, None]).sum(axis=0) > 0
+    for k, (routes, seen) in enumerate(zip(system.routes.by_type, visited, strict=True)):
+        who = f"customers of type {k + 1}" if system.types > 1 else "customers"
+        (_check_closed if system.population else _check_open)(system, who, routes, system.routes.leaving[k], seen)
+    moves = (system.routes.by_type * visited[:, :, None]).sum(axis=0) > 0
     for j, station in enumerate(system.stations):
         with located(f"stations.{station.name}"):
             _check_station(system, station, [system.stations[i] for i in np.flatnonzero(moves[:, j])])
     _check_deadlock(system, moves)
 
 
-def _check_open(system: System, who: str, routes: Array, seen: Array) -> None:
-    trapping = seen & ~reachable(routes.T, leaving_shares(routes))
+def _check_open(system: System, who: str, routes: Array, leaving: Array, seen: Array) -> None:
+    trapping = seen & ~reachable(routes.T, leaving)
     if trapping.any():
         raise InvalidInputError(
             f"{who} are trapped: no route from {_listed(system, np.flatnonzero(trapping))} ever leads out. Let the "
@@ -39,10 +38,10 @@ def _check_open(system: System, who: str, routes: Array, seen: Array) -> None:
         )
 
 
-def _check_closed(system: System, who: str, routes: Array, seen: Array) -> None:
+def _check_closed(system: System, who: str, routes: Array, leaving: Array, seen: Array) -> None:
     if not seen.any():
         raise InvalidInputError(f"{who} have no route; nobody leaves a closed network, so give each station its next")
-    for i in np.flatnonzero(seen * leaving_shares(routes))[:1]:
+    for i in np.flatnonzero(seen * leaving)[:1]:
         raise InvalidInputError(
             f"stations.{system.names[i]}: next: the shares of {who} sum to {routes[i].sum():.10g}; "
             "nobody leaves a closed network, so they must sum to 1"
@@ -113,8 +112,8 @@ def keeps_starting_order(system: System) -> bool:
     circles: dict[bytes, list[int]] = {}
     for k, (size, seen) in enumerate(zip(system.population, traffic.visited(system), strict=False)):
         stations = [station for station, comes in zip(system.stations, seen, strict=True) if comes]
-        if all(map(_keeps_order, stations)) and (system.routes[k, seen].max(axis=1) == 1).all():
-            circles.setdefault((system.routes[k] * seen[:, None]).tobytes(), []).append(size)
+        if all(map(_keeps_order, stations)) and (system.routes.by_type[k, seen].max(axis=1) == 1).all():
+            circles.setdefault((system.routes.by_type[k] * seen[:, None]).tobytes(), []).append(size)
     return any(len(sizes) > 2 or (len(sizes) == 2 and min(sizes) > 1) for sizes in circles.values())
 
 

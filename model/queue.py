@@ -15,8 +15,9 @@ from queuecheck.model.errors import InvalidInputError, located, shown, unknown, 
 from queuecheck.model.frozen import Frozen, Time
 from queuecheck.model.periods import Staffing, as_staffing, day_of
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov, Superposition, as_arrivals
+from queuecheck.model.routing import Routes
 from queuecheck.model.rules import DISCIPLINES, Breakdowns, ByWait, Discipline, Patience
-from queuecheck.model.system import INFINITE, Station, Step, System
+from queuecheck.model.system import INFINITE, Entrance, Station, Step, System
 from queuecheck.model.values import Number, Numbers
 
 Independent = Distribution | ByWait
@@ -112,7 +113,9 @@ class Queue(Model):
             self._check_breakdowns()
         check_rules(station)
         self._check_load(station)
-        self._set(_station=station, _system=System((station,), routes=np.zeros((self.types, 1, 1))))
+        no_routes = Routes.keeping_types(np.zeros((self.types, 1, 1)))
+        system = System((station,), no_routes, entrances=(Entrance(0, self.arrivals, 0),))
+        self._set(_station=station, _system=system)
 
     def _check_load(self, station: Station) -> None:
         check_stability(station)

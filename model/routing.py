@@ -1,11 +1,13 @@
-"""Where customers go next: ``next`` as users write it, and as the arrays of a ``System``."""
+"""Where customers go next: ``next`` as users write it, and as the ``Routes`` of a ``System``."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from queuecheck.model import values
-from queuecheck.model.errors import InvalidInputError, located, shown, unknown
+from queuecheck.model.errors import InvalidInputError, UnsupportedError, located, shown, unknown
 from queuecheck.model.values import Array, Number
 
 SHORTEST = "shortest"
@@ -66,7 +68,64 @@ def row_of(route: Route, index: Mapping[str, int]) -> tuple[Array, bool]:
     return row, SHORTEST in route
 
 
-def leaving_shares(routes: Array) -> Array:
-    """[type, station]: the chance of leaving the network after a service. It is exactly 0 where all go on."""
-    left = 1 - routes.sum(axis=-1)
-    return np.where(left > ROUNDING / 2, left, 0.0)
+@dataclass(frozen=True, eq=False)
+class Routes:
+    """Where customers go after a service, with a row for each move from a (type, station) to a (type, station).
+
+    What the moves from one (type, station) lack of a chance of 1 leaves the network.
+    """
+
+    shape: tuple[int, int]  # the numbers of types and of stations
+    from_type: Array
+    from_station: Array
+    to_type: Array
+    to_station: Array
+    chance: Array
+
+    @classmethod
+    def keeping_types(cls, by_type: Array) -> "Routes":
+        """From the array that ``by_type`` gives."""
+        types, origins, targets = np.nonzero(by_type)
+        shape = len(by_type), by_type.shape[1]
+        return cls(shape, types, origins, types, targets, by_type[types, origins, targets])
+
+    def __len__(self) -> int:
+        return len(self.chance)
+
+    @property
+    def change_types(self) -> bool:
+        return bool((self.from_type != self.to_type).any())
+
+    @cached_property
+    def by_type(self) -> Array:
+        """[type, from, to]: the chances, for the methods that follow each type by itself."""
+        if self.change_types:
+            raise UnsupportedError("this does not cover a change of type")
+        types, stations = self.shape
+        chances = np.zeros((types, stations, stations))
+        chances[self.from_type, self.from_station, self.to_station] = self.chance
+        chances.flags.writeable = False
+        return chances
+
+    @cached_property
+    def links(self) -> Array:
+        """[from, to]: whether any type has a route between these stations."""
+        links = np.zeros((self.shape[1], self.shape[1]), dtype=bool)
+        links[self.from_station, self.to_station] = True
+        links.flags.writeable = False
+        return links
+
+    @cached_property
+    def leaving(self) -> Array:
+        """[type, station]: the chance of leaving the network after a service. It is exactly 0 where all go on."""
+        going_on = np.zeros(self.shape)
+        np.add.at(going_on, (self.from_type, self.from_station), self.chance)
+        leaving = np.where(1 - going_on > ROUNDING / 2, 1 - going_on, 0.0)
+        leaving.flags.writeable = False
+        return leaving
+
+    def allow(self, from_type: Array, from_station: Array, to_type: Array, to_station: Array) -> Array:
+        """Whether each of these moves is one of the routes."""
+        shape = self.shape * 2
+        routes = np.ravel_multi_index((self.from_type, self.from_station, self.to_type, self.to_station), shape)
+        return np.isin(np.ravel_multi_index((from_type, from_station, to_type, to_station), shape), routes)

@@ -17,6 +17,7 @@ from queuecheck.model.forms import mean_rates_of, periods_of, single_streams_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.periods import Day, Periods, Window
 from queuecheck.model.processes import RAP, Process, SemiMarkov
+from queuecheck.model.routing import Routes
 from queuecheck.model.rules import Breakdowns, Discipline, Patience
 from queuecheck.model.values import Array
 
@@ -237,15 +238,15 @@ class Entrance(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    """``routes[k, i, j]`` is the chance that type k goes on from station i to j. What a row lacks of 1 leaves.
+    """Stations, the routes between them, and who enters. A queue is one station with no routes.
 
-    If (k, i) is in ``shortest``, the entries of that row above 0 only mark the stations to choose from.
+    If a (type, station) is in ``shortest``, its routes only mark the stations to choose from.
     """
 
     stations: tuple[Station, ...]
-    routes: Array
+    routes: Routes
     shortest: frozenset[tuple[int, int]] = frozenset()
-    entrances: tuple[Entrance, ...] = ()  # of a network, by station
+    entrances: tuple[Entrance, ...] = ()  # in the order of their stations
     population: tuple[int, ...] = ()  # by type; empty if the network is open
     outline: Station | None = None  # the network seen from outside; None if ``is_lone``
 
@@ -259,9 +260,27 @@ class System:
             Feature.POPULATION: self.population,
             Feature.BLOCKING: not self.is_lone and any(station.blocks for station in self.stations),
             Feature.SHORTEST_QUEUE: self.shortest,
+            Feature.CHANGE_OF_TYPE: self.routes.change_types,
         }
         between_stations = frozenset(feature for feature, is_used in in_use.items() if is_used)
         return between_stations.union(*(station.features for station in self.stations))
+
+    @property
+    def types(self) -> int:
+        return self.routes.shape[0]
+
+    @property
+    def time(self) -> Time:
+        return self.stations[0].time
+
+    @property
+    def day(self) -> Day | None:
+        return self.stations[0].day
+
+    @property
+    def visit_rate(self) -> float:
+        """Visits to all stations in a unit of time. In a network it is nominal; see ``traffic.nominal_rates``."""
+        return sum(station.arrivals.rate for station in self.stations)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -270,7 +289,7 @@ class System:
     @property
     def is_lone(self) -> bool:
         """Whether there is just one station, which every customer visits once."""
-        return len(self.stations) == 1 and not self.routes.any()
+        return len(self.stations) == 1 and not self.routes
 
     @property
     def lone_station(self) -> Station:

@@ -33,8 +33,8 @@ class Flow(Process):
 
 def outside_rates(system: System) -> Array:
     """[type, station]: the rates of arrival from outside. Rates by period are averaged over the day."""
-    rates = np.zeros(system.routes.shape[:2])
-    day = system.stations[0].day
+    rates = np.zeros(system.routes.shape)
+    day = system.day
     for station, arrivals, first_type in system.entrances:
         own = mean_rates_of(arrivals, day.whole) if day else rates_of(arrivals)
         rates[first_type:, station][: arrivals.types] = own
@@ -43,8 +43,8 @@ def outside_rates(system: System) -> Array:
 
 def visited(system: System) -> Array:
     """[type, station]: whether that type ever comes there."""
-    starts = system.routes.sum(axis=1) if system.population else outside_rates(system)
-    return np.array([reachable(routes, start) for routes, start in zip(system.routes, starts, strict=True)])
+    starts = system.routes.by_type.sum(axis=1) if system.population else outside_rates(system)
+    return np.array([reachable(routes, start) for routes, start in zip(system.routes.by_type, starts, strict=True)])
 
 
 def flows(outside: Array, routes: Array) -> Array:
@@ -58,9 +58,9 @@ def flows(outside: Array, routes: Array) -> Array:
 
 def visit_shares(system: System) -> Array:
     """[type, station]: in a closed network, the share of that type's visits. A choice of the shortest splits evenly."""
-    shares = np.zeros(system.routes.shape[:2])
+    shares = np.zeros(system.routes.shape)
     for k, seen in enumerate(visited(system)):
-        shares[k, seen] = stationary(system.routes[k][np.ix_(seen, seen)])
+        shares[k, seen] = stationary(system.routes.by_type[k][np.ix_(seen, seen)])
     return shares
 
 
@@ -94,7 +94,7 @@ def _work(system: System) -> Array:
 
 
 def _split_by_speed(system: System, work: Array) -> Array:
-    routes = system.routes.copy()
+    routes = system.routes.by_type.copy()
     for k, i in system.shortest:
         speeds = (routes[k, i] > 0) / np.where(work[k] > 0, work[k], work.max() or 1.0)
         routes[k, i] = speeds / speeds.sum()
@@ -106,7 +106,7 @@ def check_loads(system: System) -> None:
 
     Only those are counted who cannot be lost on their way there. Any other overload shows in the simulation.
     """
-    stations, outside, routes = system.stations, outside_rates(system), system.routes.copy()
+    stations, outside, routes = system.stations, outside_rates(system), system.routes.by_type.copy()
     patient = np.array([[patience is None for patience in station.patience] for station in stations]).T
     unlimited = np.array([station.capacity is None for station in stations])
     holds_all = unlimited | [station.blocks for station in stations]
@@ -123,7 +123,7 @@ def check_loads(system: System) -> None:
     if loads.max() >= _SATURATED:
         # Those further on get less than the equations say, once an earlier station cannot keep up.
         overloaded = np.flatnonzero(loads >= _SATURATED)
-        first = min(overloaded, key=lambda j: int(reachable(system.routes.sum(axis=0).T, np.eye(len(loads))[j]).sum()))
+        first = min(overloaded, key=lambda j: int(reachable(system.routes.links.T, np.eye(len(loads))[j]).sum()))
         raise unstable([stations[first].name], float(loads[first]), "is" if is_exact else "is at least")
     if system.shortest:
         load, bottlenecks = _least_greatest_load(system, outside, routes, work)
@@ -151,7 +151,7 @@ def _least_greatest_load(system: System, outside: Array, routes: Array, work: Ar
     sure, unit = routes.copy(), outside.sum() or 1.0
     for k, i in system.shortest:
         sure[k, i] = 0
-    choices = [(k, i, j) for k, i in sorted(system.shortest) for j in np.flatnonzero(system.routes[k, i])]
+    choices = [(k, i, j) for k, i in sorted(system.shortest) for j in np.flatnonzero(system.routes.by_type[k, i])]
     base, along = flows(outside, sure), np.zeros((len(choices), *outside.shape))
     for c, (k, _, j) in enumerate(choices):
         along[c, k, j] = unit

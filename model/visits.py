@@ -1,69 +1,119 @@
-"""What goes into a network's engine and what comes out: customers from outside, and their visits to the stations."""
+"""The one record of what happened: a row for each visit to a station. Engines write it, and logs are read into it."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import Records
 from queuecheck.model.values import Array
 
 if TYPE_CHECKING:
     import pandas as pd
 
+SERVED, LEFT_WAITING, LEFT_SERVICE, BLOCKED = range(4)
+OUTCOMES = ("served", "reneged", "interrupted", "rejected")
+NOBODY = -1
 
-class Entering(NamedTuple):
-    """Customers from outside, in order. A time of infinity is nobody: it lets all leave, and a new day begins."""
-
-    time: Array
-    station: Array
-    type: Array  # from 0
-
-
-NIGHT = Entering(np.array([np.inf]), np.zeros(1, np.int32), np.zeros(1, np.int32))
+_NO_TIMES = np.zeros(0)
+_NO_NUMBERS = np.zeros(0, dtype=np.int32)
+_NO_FLAGS = np.zeros(0, dtype=bool)
 
 
 class Visits(NamedTuple):
-    """Consecutive visits to all the stations, in the order in which they began.
-
-    The columns are those of ``Records``, and more. Those with a default are empty unless the network has their rule.
-    """
+    """Visits in the order in which they began. A column that a model or a log has no use for is empty."""
 
     arrival: Array
-    start: Array
+    start: Array  # when service first started, or the customer gave up waiting for that
     leave: Array  # after any time spent blocked
-    asked: Array  # the work that the visit brought, whether or not it was done
-    type: Array
-    fate: Array
-    station: Array
-    customer: Array  # numbered from 0 in order of entering
-    entered: Array  # when that customer entered the network
-    is_first: Array  # of that customer's visits
-    is_last: Array
-    blocked: Array = np.zeros(0)  # the time for which the customer kept the server after the service
-    paused: Array = np.zeros(0)
-    displaced_type: Array = np.zeros(0, dtype=np.int32)
-    displaced_until: Array = np.zeros(0)
+    service: Array  # the time that a served customer held a server. In a network's visits, ``at`` fills it in.
+    type: Array  # from 0
+    fate: Array  # LEFT_SERVICE is for all who gave up after their start, and BLOCKED for those who baulk too
 
-    def part(self, chosen: slice | Array) -> "Visits":
-        return Visits(*(column[chosen] if len(column) else column for column in self))
+    # Where customers can be displaced. That may happen to one many times, but an arrival displaces one at most, so
+    # each spell back in the waiting room is noted with the arrival that began it.
+    paused: Array = _NO_TIMES  # the time that this customer spent displaced
+    displaced_type: Array = _NO_NUMBERS  # of the customer whom this arrival displaced, or NOBODY
+    displaced_until: Array = _NO_TIMES  # when that customer resumed or gave up; 0 for NOBODY
 
-    def records(self, chosen: slice | Array = slice(None)) -> Records:
-        """Some visits, usually those to one station. The time in service includes the time blocked."""
-        columns = (self.arrival, self.start, self.leave, self.type, self.fate, *self[-3:])
-        arrival, start, leave, kind, fate, paused, *displaced = (c[chosen] if len(c) else c for c in columns)
+    # From our own engines
+    asked: Array = _NO_TIMES  # the work that the visit brought, whether or not it was done
+
+    # In a network
+    station: Array = _NO_NUMBERS
+    customer: Array = _NO_NUMBERS  # our engines number them from 0, in order of entering
+    entered: Array = _NO_TIMES  # when that customer entered the network
+    is_first: Array = _NO_FLAGS  # of that customer's visits
+    is_last: Array = _NO_FLAGS
+    blocked: Array = _NO_TIMES  # the time for which the customer kept the server after the service
+
+    # From a log
+    line: Array = _NO_NUMBERS  # of the file
+    unfinished: Array = _NO_FLAGS  # still in service at the end; such a customer counts as served, and as leaving then
+    run: Array = _NO_NUMBERS  # from 0, where several runs stand together
+    service_end: Array = _NO_TIMES  # in a network; the customer is blocked from then until ``leave``
+    destination: Array = _NO_NUMBERS  # in a network: the next station, as far as the log states it
+
+    @property
+    def wait(self) -> Array:
+        """All the time in the waiting room."""
+        until_start = self.start - self.arrival
+        return until_start + self.paused if len(self.paused) else until_start
+
+    @property
+    def started(self) -> Array:
+        """Who had a server."""
+        return (self.fate == SERVED) | (self.fate == LEFT_SERVICE)
+
+    def part(self, rows: slice | Array) -> "Visits":
+        return Visits(*(column[rows] if len(column) else column for column in self))
+
+    def at(self, rows: slice | Array = slice(None), with_work: bool = True) -> "Visits":
+        """Some of a network's visits as a queue has them, usually those to one station.
+
+        The time in service includes the time blocked.
+        """
+        needed = (self.arrival, self.start, self.leave, self.type, self.fate)
+        arrival, start, leave, kind, fate = (column[rows] for column in needed)
+        optional = (self.paused, self.displaced_type, self.displaced_until, self.asked if with_work else _NO_TIMES)
+        paused, *others = (column[rows] if len(column) else column for column in optional)
         service = leave - start - paused if len(paused) else leave - start
-        return Records(arrival, start, leave, service, kind, fate, paused, *displaced)
+        return Visits(arrival, start, leave, service, kind, fate, paused, *others)
 
-    def table(self, names: Sequence[str]) -> "pd.DataFrame":
-        """In the form that traces are read in, with a row for each visit."""
-        table = self.records().table()
-        table.insert(0, "customer", self.customer + 1)
-        table.insert(1, "station", np.array(names)[self.station])
-        if len(self.blocked):
-            table["time_blocked"] = self.blocked
-        return table
+    def in_unit(self, tick: float | None) -> "Visits":
+        """With all times multiplied by the length of a tick, if there is one."""
+        if tick is None:
+            return self
+        return Visits(*(column * tick if column.dtype.kind == "f" else column for column in self))
+
+    def unblocked(self) -> "Visits":
+        """As if everybody had left at the end of the service."""
+        if not len(self.blocked):
+            return self
+        service = np.maximum(self.service - self.blocked, 0)
+        return self._replace(leave=self.leave - self.blocked, service=service, blocked=_NO_TIMES)
+
+    def table(self, stations: Sequence[str] = ()) -> "pd.DataFrame":
+        """In the form that traces are read in. A network's visits need the names of its ``stations``."""
+        import pandas as pd
+
+        columns = {}
+        if len(stations) and len(self.station) == len(self.arrival):
+            columns = {"customer": self.customer + 1, "station": np.array(stations)[self.station]}
+        columns |= {
+            "arrival": self.arrival,
+            "service_start": np.where(self.started, self.start, np.nan),
+            "departure": self.leave,
+            "type": self.type + 1,
+            "outcome": np.array(OUTCOMES)[self.fate],
+        }
+        optional = {"paused": self.paused, "time_blocked": self.blocked}
+        return pd.DataFrame(columns | {name: column for name, column in optional.items() if len(column)})
 
 
-def joined_visits(parts: Sequence[Visits]) -> Visits:
+def journeys(entered: Array, left: Array, types: Array, fates: Array) -> Visits:
+    """A row for each customer of a network, from entering to leaving. A journey has no wait of its own."""
+    return Visits(entered, entered, left, left - entered, types, fates)
+
+
+def joined(parts: Sequence[Visits]) -> Visits:
     return Visits(*map(np.concatenate, zip(*parts, strict=True)))

@@ -15,8 +15,8 @@ from queuecheck.model.features import (
     listing,
 )
 from queuecheck.model.notes import Reason
-from queuecheck.model.records import SERVED, Records, joined
 from queuecheck.model.values import Array
+from queuecheck.model.visits import SERVED, Visits, joined
 from queuecheck.simulation import runs
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.starts import Start, trap_level
@@ -67,7 +67,7 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
     # All the pilot's runs share their phases, or they could stay apart for that reason alone.
     calm = Start(busy.usable, phases=seed.child(0).generator().random(streams.arrivals.periodic))
 
-    def chunks(number: int, start: Start) -> Iterator[Records]:
+    def chunks(number: int, start: Start) -> Iterator[Visits]:
         lengths = runs.and_on([]) if start.burst else itertools.repeat(CHUNK)
         return (records for _, records in runs.run(streams, seed.child(number), lengths, compiled, start))
 
@@ -112,7 +112,7 @@ def pilot(streams: Streams, seed: Seed, budget: int, compiled: bool) -> Pilot:
     return Pilot(pace._replace(warm_up=warm_up), burst, None, unfamiliar, laws, spent, series.decay())
 
 
-def _until_mixed(chunks: Iterator[Records], most: float, least: float) -> Series:
+def _until_mixed(chunks: Iterator[Visits], most: float, least: float) -> Series:
     """Double one run until it is long enough to measure the queue's memory."""
     series = Series()
     for records in chunks:
@@ -125,7 +125,7 @@ def _until_mixed(chunks: Iterator[Records], most: float, least: float) -> Series
     return series
 
 
-def _until_calm(chunks: Iterator[Records], burst: int, usual: float, limit: int) -> Episode | None:
+def _until_calm(chunks: Iterator[Visits], burst: int, usual: float, limit: int) -> Episode | None:
     """Follow a congested start until no more than the usual number are present. None if it takes too long."""
     presence, done, most, stay, gap_powers = Presence(), 0, 0, 0.0, np.zeros(limits.MOMENT)
     for records in chunks:

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import Records
 from queuecheck.model.system import System
+from queuecheck.model.visits import Visits
 from queuecheck.simulation import pilot, runs
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.starts import Start
@@ -40,7 +40,7 @@ class Simulator:
         self.streams, self._seed = Streams(self.station), scenario_seed(seed, label)
         self._innovations, self._decay = Innovations(self.streams), 0.0
 
-    def records(self, customers: int) -> Iterator[Records]:
+    def records(self, customers: int) -> Iterator[Visits]:
         """One run from an empty system, in chunks."""
         lengths = chunked(customers)
         chunks = runs.run(self.streams, self._seed.child(_EXPORT), runs.and_on(lengths), self.engine != "simpy")

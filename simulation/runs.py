@@ -3,7 +3,8 @@
 import itertools
 from collections.abc import Iterable, Iterator
 
-from queuecheck.model.records import Demand, Records
+from queuecheck.model.visits import Visits
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.starts import EMPTY, Start
 from queuecheck.simulation.drawing.streams import CHUNK, Streams
@@ -12,7 +13,7 @@ from queuecheck.simulation.engines import choice
 
 def run(
     streams: Streams, seed: Seed, lengths: Iterable[int], compiled: bool = True, start: Start = EMPTY
-) -> Iterator[tuple[Demand, Records]]:
+) -> Iterator[tuple[Demand, Visits]]:
     """Chunks of the given lengths. Arrivals end with the last of them; see ``and_on``."""
     clock = streams.clock
     chunks = choice.run(
@@ -28,7 +29,7 @@ def and_on(lengths: Iterable[int]) -> Iterator[int]:
     return itertools.chain(lengths, (64, 256, 1024), itertools.repeat(CHUNK))
 
 
-def _in_users_unit(demand: Demand, records: Records, tick: float) -> tuple[Demand, Records]:
+def _in_users_unit(demand: Demand, records: Visits, tick: float) -> tuple[Demand, Visits]:
     times = {name: getattr(demand, name) * tick for name in ("gap", "arrival", "service", "patience")}
     columns = (column * tick if column.dtype.kind == "f" else column for column in records)
-    return demand._replace(**times), Records(*columns)
+    return demand._replace(**times), Visits(*columns)

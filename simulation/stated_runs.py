@@ -8,9 +8,9 @@ import numpy as np
 
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import Metric
-from queuecheck.model.records import joined
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import joined
 from queuecheck.simulation import runs
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.streams import CHUNK, Streams, scenario_seed

@@ -20,7 +20,6 @@ from queuecheck.model.features import (
 from queuecheck.model.forms import rates_of
 from queuecheck.model.markov import reachable
 from queuecheck.model.processes import Poisson, Process, Superposition
-from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import Entrance, Station, System
 from queuecheck.model.values import Array
 
@@ -209,10 +208,10 @@ def layout_of(system: System) -> Layout:
             for station in stations
         )
     else:
-        flows = np.array(list(map(_traffic, rates, system.routes)))
-    shortest = {(k, i): np.flatnonzero(system.routes[k, i]).tolist() for k, i in system.shortest if flows[k, i]}
-    exits = leaving_shares(system.routes)
-    return Layout(stations, system.routes, exits, shortest, inflow, streams, system.population, flows)
+        flows = np.array(list(map(_traffic, rates, system.routes.by_type)))
+    shortest = {(k, i): np.flatnonzero(system.routes.by_type[k, i]).tolist() for k, i in system.shortest if flows[k, i]}
+    exits = system.routes.leaving
+    return Layout(stations, system.routes.by_type, exits, shortest, inflow, streams, system.population, flows)
 
 
 def at_station(layout: Layout, i: int) -> AbstractContextManager[None]:

@@ -8,9 +8,9 @@ from queuecheck.analytic import solvers
 from queuecheck.analytic.solution import Solution
 from queuecheck.model.errors import NotConvergedError, UnsupportedError, quietly
 from queuecheck.model.queue import Queue
-from queuecheck.model.records import SERVED, Records
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.values import Array
+from queuecheck.model.visits import SERVED, Visits
 from queuecheck.simulation.workers import workers
 from queuecheck.validation import simulated
 from queuecheck.validation.settings import Settings
@@ -38,7 +38,7 @@ def solution_of(queue: Queue) -> Solution | None:
         return None
 
 
-def outcomes(queue: Queue, solution: Solution | None, customers: Records) -> list[Outcome]:
+def outcomes(queue: Queue, solution: Solution | None, customers: Visits) -> list[Outcome]:
     """The log's mean wait, mean sojourn and loss beside the model's, which is simulated if it has no solution."""
     served = customers.part(customers.fate == SERVED)
     sojourn = served.leave - served.arrival

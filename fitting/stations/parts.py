@@ -13,7 +13,7 @@ from queuecheck.fitting.stations.tables import Table, table_of
 from queuecheck.model.distributions import Deterministic, Distribution
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.processes import MAP
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Records
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Visits
 
 _SAME_LAW = Misfit(distance=0.005, second_moment=0.02)
 _SIGMAS = 3.0
@@ -44,7 +44,7 @@ class Part:
 
 
 def fit_service(
-    customers: Records, labels: list[str], tick: float, in_turn: bool, progress: Progress
+    customers: Visits, labels: list[str], tick: float, in_turn: bool, progress: Progress
 ) -> tuple[list[Part], list[str]]:
     """The parts, and warnings. ``in_turn`` says that one server took the customers in order, each to the end."""
     begun = customers.part(np.isin(customers.fate, (SERVED, LEFT_SERVICE)))
@@ -74,7 +74,7 @@ def fit_service(
     return parts, warnings
 
 
-def service_depends_on_wait(customers: Records, tick: float) -> bool:
+def service_depends_on_wait(customers: Visits, tick: float) -> bool:
     served = customers.part(customers.fate == SERVED)
     for k in np.unique(served.type):
         own = served.part(served.type == k)
@@ -85,7 +85,7 @@ def service_depends_on_wait(customers: Records, tick: float) -> bool:
     return False
 
 
-def fit_patience(customers: Records, labels: list[str], tick: float) -> list[Part]:
+def fit_patience(customers: Visits, labels: list[str], tick: float) -> list[Part]:
     """Someone who was served had at least as much patience as was asked of them, so their time is censored."""
     admitted = customers.part(customers.fate != BLOCKED)
     samples, scopes = list[Sample | None](), []

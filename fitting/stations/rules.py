@@ -9,10 +9,10 @@ from queuecheck.fitting.arrivals.burstiness import scores
 from queuecheck.fitting.arrivals.schedule import Schedule
 from queuecheck.fitting.stations.speeds import Speeds, fit_speeds
 from queuecheck.fitting.stations.staffing import nearest_shifts, staffed_stations
-from queuecheck.model.records import SERVED, Records, joined
 from queuecheck.model.rules import Discipline
 from queuecheck.model.system import INFINITE
 from queuecheck.model.values import Array
+from queuecheck.model.visits import SERVED, Visits, joined
 from queuecheck.reading.logs.log import Log
 from queuecheck.reading.samples import Arrivals
 from queuecheck.validation.logs.explaining import stations_that_explain
@@ -41,11 +41,11 @@ _NO_STAFFING = (
 
 
 @dataclass(frozen=True)
-class Visits:
+class Observed:
     """All that a log shows. ``customers`` has the work of each as the service, however it was interrupted."""
 
     arrivals: Arrivals
-    customers: Records
+    customers: Visits
     tick: float
     rules: Rules
     doubts: list[str]
@@ -53,7 +53,7 @@ class Visits:
     speeds: Speeds
 
 
-def visits_of(log: Log, day: float | None, schedule: Schedule | None = None) -> Visits:
+def observed_in(log: Log, day: float | None, schedule: Schedule | None = None) -> Observed:
     histories, possible = histories_of(log, slotted=False), stations_that_explain(log)
     doubts, warnings = list[str](), list[str]()
     if schedule and not possible:
@@ -61,7 +61,7 @@ def visits_of(log: Log, day: float | None, schedule: Schedule | None = None) -> 
     if not possible:
         rules = _nearest(histories, log, nearest_shifts(log, histories, schedule) if schedule else None)
         breach = replay(histories, rules).breach
-        line = f", which line {log.runs[breach.run].lines[breach.row]} is the first to contradict" if breach else ""
+        line = f", which line {log.runs[breach.run].line[breach.row]} is the first to contradict" if breach else ""
         warnings.append(f"{_NO_STAFFING if rules.shifts else _NO_STATION}. The scenario has the nearest station{line}")
     elif waited := sum(int(history.waited.sum()) for history in histories):
         if waited < _FEW_WAITS:
@@ -84,7 +84,7 @@ def visits_of(log: Log, day: float | None, schedule: Schedule | None = None) -> 
     fair = sum(len(records.arrival) for records in log.fair_records()) >= max(_FAIR_SHARE * log.rows, _FAIR_ROWS)
     parts = [log.fair_part(history.run) if fair else slice(None) for history in histories]
     for history, part in zip(histories, parts, strict=True):
-        records = history.run.records._replace(service=work_of(history, rules).done).part(part)
+        records = history.run._replace(service=work_of(history, rules).done).part(part)
         if len(records.arrival):
             runs.append(records)
             finished.append(records.part(~history.run.unfinished[part]))
@@ -99,7 +99,7 @@ def visits_of(log: Log, day: float | None, schedule: Schedule | None = None) -> 
     arrivals = Arrivals(stamps, types, list(log.type_names or "1"), list(log.notes), tick, day)
     # Over a day, a service that depends on the hour would pass for one that depends on the crowd.
     speeds = fit_speeds(histories, parts, rules, tick) if possible and not schedule else Speeds()
-    return Visits(arrivals, customers, tick, rules, doubts, [*warnings, *speeds.warnings], speeds)
+    return Observed(arrivals, customers, tick, rules, doubts, [*warnings, *speeds.warnings], speeds)
 
 
 def _order_doubts(possible: list[Rules], has_types: bool) -> list[str]:

@@ -14,9 +14,9 @@ from scipy.optimize import isotonic_regression
 
 from queuecheck.fitting.arrivals import burstiness
 from queuecheck.fitting.arrivals.waits import SEED
-from queuecheck.model.records import LEFT_SERVICE, SERVED, Records, joined
 from queuecheck.model.system import INFINITE
 from queuecheck.model.values import Array
+from queuecheck.model.visits import LEFT_SERVICE, SERVED, Visits, joined
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.rules import INTERRUPTING, Rules
 from queuecheck.validation.logs.work import work_of
@@ -38,7 +38,7 @@ _DIGITS = 3
 class Speeds(NamedTuple):
     by_server: tuple[float, ...] = ()
     by_busy: tuple[float, ...] = ()
-    customers: Records | None = None  # those whose work is known, with it as the service; None without speeds
+    customers: Visits | None = None  # those whose work is known, with it as the service; None without speeds
     warnings: tuple[str, ...] = ()
 
 
@@ -46,7 +46,7 @@ class Speeds(NamedTuple):
 class _Services:
     """Those that were completed, in order of start, with the runs laid end to end."""
 
-    records: Records
+    records: Visits
     server: Array  # from 0, if each takes the first that is free; -1 where rounding hides it
     events: Array  # the times at which the number busy changes
     busy: Array  # from each event on
@@ -84,7 +84,7 @@ def _services(histories: Sequence[History], parts: Sequence[slice], rules: Rules
     runs, servers, starts, leaves, end = [], [], [], [], 0.0
     marks = tuple(map(float, range(rules.servers, 0, -1)))  # as speeds, these tell the servers apart
     for history, part in zip(histories, parts, strict=True):
-        records, shift = history.run.records, end - history.arrival[0]
+        records, shift = history.run, end - history.arrival[0]
         with np.errstate(invalid="ignore"):
             server = rules.servers - np.rint(work_of(history, rules, marks).done / records.service)
         moved = records._replace(**{name: getattr(records, name) + shift for name in ("arrival", "start", "leave")})

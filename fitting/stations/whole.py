@@ -12,14 +12,14 @@ from queuecheck.fitting.stations import parts
 from queuecheck.fitting.stations.arrivals import fit_log_arrivals
 from queuecheck.fitting.stations.outcome import Outcome, outcomes, solution_of
 from queuecheck.fitting.stations.parts import Part
-from queuecheck.fitting.stations.rules import Visits
+from queuecheck.fitting.stations.rules import Observed
 from queuecheck.fitting.stations.speeds import Speeds
 from queuecheck.fitting.stations.tables import queue_of, table_of
 from queuecheck.model.distributions import Exponential
 from queuecheck.model.errors import InvalidInputError, UnstableError
 from queuecheck.model.processes import Process
 from queuecheck.model.queue import Queue
-from queuecheck.model.records import LEFT_SERVICE, SERVED
+from queuecheck.model.visits import LEFT_SERVICE, SERVED
 from queuecheck.reading.samples import Arrivals
 from queuecheck.validation.logs.rules import Rules
 
@@ -93,29 +93,38 @@ def fit_arrivals_alone(arrivals: Arrivals, progress: Progress) -> Fit:
     return _solvable(replace(fit, schedule=schedule), None, progress)
 
 
-def fit_station(visits: Visits, progress: Progress, schedule: Schedule | None = None) -> Fit:
-    arrivals, rules, customers = visits.arrivals, visits.rules, visits.customers
-    _require_finer_clock(visits, _COARSEST_TICK)
+def fit_station(observed: Observed, progress: Progress, schedule: Schedule | None = None) -> Fit:
+    arrivals, rules, customers = observed.arrivals, observed.rules, observed.customers
+    _require_finer_clock(observed, _COARSEST_TICK)
     found = fit_log_arrivals(arrivals, progress, schedule)
     uncut = not np.any(customers.fate == LEFT_SERVICE)
     in_turn = rules.servers == 1 and rules.discipline == "fcfs" and uncut
-    work, tick = (customers, visits.tick) if visits.speeds.customers is None else (visits.speeds.customers, 0.0)
+    work, tick = (customers, observed.tick) if observed.speeds.customers is None else (observed.speeds.customers, 0.0)
     service, warnings = parts.fit_service(work, arrivals.labels, tick, in_turn, progress)
     independent = not warnings and all(part.fit and part.model is part.fit.law for part in service)
     unaware = rules.discipline in ("fcfs", "lcfs", "random", "priority")  # of how long a service will be
-    if independent and unaware and uncut and parts.service_depends_on_wait(work, visits.tick):
+    if independent and unaware and uncut and parts.service_depends_on_wait(work, observed.tick):
         warnings.append("service: its length depends on the wait before it, and the model ignores that")
     progress("fitting patience")
-    patience = parts.fit_patience(customers, arrivals.labels, visits.tick)
+    patience = parts.fit_patience(customers, arrivals.labels, observed.tick)
     notes = [*arrivals.notes, *found.fit.stream.notes]
-    warnings = [*visits.warnings, *found.warnings, *warnings]
+    warnings = [*observed.warnings, *found.warnings, *warnings]
     fit = Fit(
-        arrivals.count, arrivals.labels, found.fit, found.day, service, patience, rules, notes, visits.doubts, warnings
+        arrivals.count,
+        arrivals.labels,
+        found.fit,
+        found.day,
+        service,
+        patience,
+        rules,
+        notes,
+        observed.doubts,
+        warnings,
     )
     try:
-        return _solvable(replace(fit, schedule=schedule, speeds=visits.speeds), visits, progress)
+        return _solvable(replace(fit, schedule=schedule, speeds=observed.speeds), observed, progress)
     except UnstableError as error:
-        _require_finer_clock(visits, 1)
+        _require_finer_clock(observed, 1)
         means = ", ".join(f"{part.fit.sample.mean:.4g}" for part in service if part.fit)
         cause, cure = "is of an overloaded queue, which has no steady state to describe", "a calmer part of it"
         if error.load - 1 < _SIGMAS * np.sqrt(2 / arrivals.count):  # the standard error of the load of M/M/c
@@ -128,16 +137,16 @@ def fit_station(visits: Visits, progress: Progress, schedule: Schedule | None = 
         ) from None
 
 
-def _require_finer_clock(visits: Visits, services: float) -> None:
-    served = visits.customers.service[visits.customers.fate == SERVED]
-    if len(served) and visits.tick > services * served.mean():
+def _require_finer_clock(observed: Observed, services: float) -> None:
+    served = observed.customers.service[observed.customers.fate == SERVED]
+    if len(served) and observed.tick > services * served.mean():
         raise InvalidInputError(
-            f"the clock's tick, {visits.tick:.4g}, is longer than a mean service, which is too coarse to count the "
+            f"the clock's tick, {observed.tick:.4g}, is longer than a mean service, which is too coarse to count the "
             "servers; record the times more finely, or fit the column of arrivals alone"
         ) from None
 
 
-def _solvable(fit: Fit, visits: Visits | None, progress: Progress) -> Fit:
+def _solvable(fit: Fit, observed: Observed | None, progress: Progress) -> Fit:
     """The fit as it is if a solver takes it, and otherwise with phase-type laws standing in, if that helps."""
     progress("solving the fitted queue")
     queue = fit.queue()
@@ -148,5 +157,5 @@ def _solvable(fit: Fit, visits: Visits | None, progress: Progress) -> Fit:
         if standing_in.queue() != queue and (solution := solution_of(standing_in.queue())):
             fit, queue = standing_in, standing_in.queue()
     progress("comparing the fitted queue with the log")
-    compared = tuple(outcomes(queue, solution, visits.customers)) if visits else ()
+    compared = tuple(outcomes(queue, solution, observed.customers)) if observed else ()
     return replace(fit, outcomes=compared, solved=solution is not None)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.errors import InvalidInputError
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Records
 from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Visits
 from queuecheck.reading.logs import labels
 from queuecheck.reading.logs.clocks import Clock
 from queuecheck.reading.logs.columns import Columns, Trace
 from queuecheck.reading.logs.labels import INCOMPLETE, LOST, PIECE, UNSTATED
-from queuecheck.reading.logs.log import Log, Run
+from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.precision import float_noise
 from queuecheck.reading.logs.runs import run_numbers
 from queuecheck.reading.logs.times import Times, read_times
@@ -184,7 +184,7 @@ def _tidy_times(columns: Columns, times: Times, fate: Array, station: Station | 
     np.maximum(leave, start, out=leave)
 
 
-def _runs(lines: Array, times: Times, types: Array, fate: Array, numbers: Array, is_customer: Array) -> list[Run]:
+def _runs(lines: Array, times: Times, types: Array, fate: Array, numbers: Array, is_customer: Array) -> list[Visits]:
     """Of those still there at the end, only who had started is kept: of the others, the log says nothing certain."""
     unfinished = fate == INCOMPLETE
     kept = np.flatnonzero(is_customer & ~np.isnan(times.start))
@@ -198,5 +198,6 @@ def _runs(lines: Array, times: Times, types: Array, fate: Array, numbers: Array,
             continue
         leave[still_there] = np.maximum(leave[~still_there].max(), start[still_there])
         fates[still_there] = SERVED
-        runs.append(Run(Records(arrival, start, leave, leave - start, types[rows], fates), lines[rows], still_there))
+        run = Visits(arrival, start, leave, leave - start, types[rows], fates)
+        runs.append(run._replace(line=lines[rows], unfinished=still_there))
     return runs

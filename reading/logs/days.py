@@ -7,11 +7,11 @@ import numpy as np
 
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import InvalidInputError
-from queuecheck.model.records import joined
 from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
-from queuecheck.reading.logs.log import Log, Run
+from queuecheck.model.visits import Visits, joined
+from queuecheck.reading.logs.log import Log
 
 _QUARTERS = 96  # of an hour, in a day: the times at which a place may be taken to open
 _STRAYS = 0.5  # of the arrivals; if more lie outside the day, it is the clock that is not the scenario's
@@ -30,7 +30,7 @@ def on_the_clock_of(log: Log, station: Station, day_length: float | None) -> Log
         note = "The cycle of periods is taken to start at the log's time 0, or at midnight of its first date."
         return replace(log, notes=(*log.notes, note)) if day_length else log
     log = replace(_with_hidden_tick(log, station), long_service=_long_service(station, log.rows))
-    arrival = np.concatenate([run.records.arrival for run in log.runs])
+    arrival = np.concatenate([run.arrival for run in log.runs])
     outside = (arrival < -log.slack) | (arrival > horizon + log.slack)
     if outside.any() and day_length and horizon <= day_length:
         opens = _opening(arrival % day_length, station, day_length, log.slack)
@@ -47,7 +47,7 @@ def on_the_clock_of(log: Log, station: Station, day_length: float | None) -> Log
 
 def _with_hidden_tick(log: Log, station: Station) -> Log:
     """Days with fixed gaps and services repeat a few times, too few to show a clock. It may be their common divisor."""
-    records = joined([run.records.part(slice(_FEW_TIMES)) for run in log.runs[:_FEW_TIMES]])
+    records = joined([run.part(slice(_FEW_TIMES)) for run in log.runs[:_FEW_TIMES]])
     times = np.unique(np.concatenate([records.arrival, records.start, records.leave]).round(12))
     if len(times) > _FEW_TIMES or station.time == "discrete":
         return log
@@ -74,7 +74,7 @@ def by_day(log: Log, opens: float, day_length: float | None, horizon: float) -> 
     """A day is a run, or if it has a length, the part of a run from the middle of one night to that of the next."""
     runs = []
     for run in log.runs:
-        since = run.records.arrival - opens
+        since = run.arrival - opens
         days = np.floor((since + (day_length - horizon) / 2) / day_length) if day_length else np.zeros(len(since))
         for rows in np.split(np.arange(len(days)), np.flatnonzero(np.diff(days)) + 1):
             if not run.unfinished[rows].all():
@@ -82,12 +82,12 @@ def by_day(log: Log, opens: float, day_length: float | None, horizon: float) -> 
     return replace(log, runs=runs, horizon=horizon)
 
 
-def _moved(run: Run, rows: Array, opening: float) -> Run:
+def _moved(run: Visits, rows: Array, opening: float) -> Visits:
     """Those who never left stay to the end of their own day."""
-    records, unfinished = run.records.part(rows), run.unfinished[rows]
-    leave = np.where(unfinished, np.maximum(records.leave[~unfinished].max(), records.start), records.leave)
-    times = {"arrival": records.arrival - opening, "start": records.start - opening, "leave": leave - opening}
-    return Run(records._replace(**times, service=leave - records.start), run.lines[rows], unfinished)
+    day = run.part(rows)
+    leave = np.where(day.unfinished, np.maximum(day.leave[~day.unfinished].max(), day.start), day.leave)
+    times = {"arrival": day.arrival - opening, "start": day.start - opening, "leave": leave - opening}
+    return day._replace(**times, service=leave - day.start)
 
 
 def night_of(times_of_day: Array, day_length: float) -> tuple[float, float]:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from queuecheck.model.errors import InvalidInputError, shown, unknown
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, OUTCOMES, SERVED
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, OUTCOMES, SERVED
 from queuecheck.reading.logs.columns import Columns, Words, words_of
 
 # Beside the fates of records: the log does not say; lost in a way that the times must tell; still present at the

@@ -2,45 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import LEFT_SERVICE, SERVED, Records
-from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
 
 # Days were cut off if more than a few, beyond their even share, end in this last part of the longest overtime.
 _LAST_PART, _FEW_DAYS = 0.1, 2
 
 
-class Run(NamedTuple):
-    """One replication's customers, in order of arrival. ``start`` is the first start of service."""
-
-    records: Records
-    lines: Array  # of the file
-    unfinished: Array  # still in service at the end; such a customer counts as served, and as leaving then
-    blocked: Array = np.zeros(0)  # in a network, the last part of each stay, after the service; else empty
-
-    def part(self, rows: slice | Array) -> "Run":
-        blocked = self.blocked[rows] if len(self.blocked) else self.blocked
-        return Run(self.records.part(rows), self.lines[rows], self.unfinished[rows], blocked)
-
-    def unblocked(self) -> "Run":
-        """As if everybody had left at the end of the service."""
-        if not len(self.blocked):
-            return self
-        leave, service = self.records.leave - self.blocked, np.maximum(self.records.service - self.blocked, 0)
-        return Run(self.records._replace(leave=leave, service=service), self.lines, self.unfinished)
-
-    @property
-    def started(self) -> Array:
-        """Who had a server."""
-        return (self.records.fate == SERVED) | (self.records.fate == LEFT_SERVICE)
-
-
 @dataclass(frozen=True)
 class Log:
-    runs: list[Run]
+    runs: list[Visits]  # each in order of arrival, with its ``line`` and ``unfinished`` columns
     rows: int
     censored: int  # still present at the end
     type_names: tuple[str, ...]  # the log's word for each type; empty if it has none
@@ -55,7 +28,7 @@ class Log:
 
     @cached_property
     def longest_stay(self) -> float:
-        stays = ((run.records.leave - run.records.arrival)[~run.unfinished] for run in self.runs)
+        stays = ((run.leave - run.arrival)[~run.unfinished] for run in self.runs)
         return max(float(stay.max(initial=0)) for stay in stays)
 
     @cached_property
@@ -63,9 +36,9 @@ class Log:
         """Whether its days went on until everybody had left. Days that were cut off all end at about one time."""
         if self.horizon is None or self.censored:
             return False
-        overtime = np.array([run.records.leave.max() for run in self.runs]) - self.horizon - self.slack
+        overtime = np.array([run.leave.max() for run in self.runs]) - self.horizon - self.slack
         if overtime.max() <= 0:
-            return max(run.records.arrival[-1] for run in self.runs) + 2 * self.longest_stay < self.horizon
+            return max(run.arrival[-1] for run in self.runs) + 2 * self.longest_stay < self.horizon
         return bool(
             np.count_nonzero(overtime > (1 - _LAST_PART) * overtime.max()) <= _FEW_DAYS + _LAST_PART * len(overtime)
         )
@@ -73,11 +46,11 @@ class Log:
     @cached_property
     def _fair_until(self) -> float:
         assert self.horizon
-        cut_off = max(self.horizon, *(float(run.records.leave.max()) for run in self.runs))
+        cut_off = max(self.horizon, *(float(run.leave.max()) for run in self.runs))
         all_left_by_then = cut_off - self.longest_stay - self.long_service - self.slack
         return self.horizon if self.drained else min(self.horizon, all_left_by_then)
 
-    def fair_span(self, run: Run) -> tuple[float, float]:
+    def fair_span(self, run: Visits) -> tuple[float, float]:
         """When the customers came who are a fair sample, however the run was trimmed.
 
         A log of those who left after a warm-up lacks the quick ones among the first to arrive. A log of those who
@@ -86,16 +59,16 @@ class Log:
         """
         if self.horizon:
             return 0.0, self._fair_until
-        return run.records.leave.min() + self.slack, run.records.arrival[-1] - self.longest_stay - self.slack
+        return run.leave.min() + self.slack, run.arrival[-1] - self.longest_stay - self.slack
 
-    def fair_part(self, run: Run) -> slice:
+    def fair_part(self, run: Visits) -> slice:
         """The rows of the fair span."""
-        arrival, (start, end) = run.records.arrival, self.fair_span(run)
+        arrival, (start, end) = run.arrival, self.fair_span(run)
         first = 0 if self.horizon else int(np.searchsorted(arrival, start, side="right"))
         last = len(arrival) if self.drained else int(np.searchsorted(arrival, end))
         return slice(first, max(first, last))
 
-    def fair_records(self) -> list[Records]:
+    def fair_records(self) -> list[Visits]:
         """The fair part of each run that has one."""
-        parts = (run.records.part(self.fair_part(run)) for run in self.runs)
+        parts = (run.part(self.fair_part(run)) for run in self.runs)
         return [part for part in parts if len(part.arrival)]

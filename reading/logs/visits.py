@@ -8,14 +8,14 @@ import numpy as np
 
 from queuecheck.model import traffic
 from queuecheck.model.errors import InvalidInputError, UnsupportedError, shown
-from queuecheck.model.records import NOBODY, SERVED
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
+from queuecheck.model.visits import NOBODY, SERVED, Visits
 from queuecheck.reading.logs import labels
 from queuecheck.reading.logs.clocks import Clock
 from queuecheck.reading.logs.columns import Columns, Trace
 from queuecheck.reading.logs.customers import Rows, log_of, read_rows
-from queuecheck.reading.logs.log import Log, Run
+from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.sheets import name_of
 
 OUTSIDE, UNKNOWN = -1, -2  # as the station that a customer goes to
@@ -23,57 +23,42 @@ _WAYS_OUT = ("", "-1", "exit", "out", "outside", "leave", "sink", "end", "none",
 
 
 @dataclass(frozen=True)
-class Visits:
-    """Arrays have an entry for each visit. Those of one customer stand together, in order. NaN is a time not logged."""
+class NetworkLog:
+    """In ``visits``, those of one customer stand together, in order. NaN is a time that is not logged."""
 
+    visits: Visits
     logs: tuple[Log | None, ...]  # by station; None if nobody has left it
-    lines: Array
-    run: Array
-    customer: Array
-    station: Array
-    type: Array
-    fate: Array
-    arrival: Array
-    start: Array
-    end: Array  # of the service. From then until ``leave`` the customer is blocked.
-    leave: Array
-    stated: Array  # the next station, if the log has a column for that; else UNKNOWN
     slack: float
     notes: tuple[str, ...]
 
     @cached_property
-    def goes_on(self) -> Array:
-        """Whether the next entry is the same customer's."""
-        return np.append((np.diff(self.customer) == 0) & (np.diff(self.run) == 0), False)
-
-    @cached_property
-    def is_first(self) -> Array:
-        return ~np.roll(self.goes_on, 1)
-
-    @cached_property
     def next_station(self) -> Array:
         """Of the customer's next visit or, if there is none, as stated."""
-        return np.where(self.goes_on, np.roll(self.station, -1), self.stated)
+        return np.where(self.visits.is_last, self.visits.destination, np.roll(self.visits.station, -1))
 
     @cached_property
     def _by_line(self) -> Array:
-        return np.argsort(self.lines)
+        return np.argsort(self.visits.line)
 
-    def rows_of(self, run: Run) -> Array:
-        """The entries that stand for the rows of a run in a station's log."""
-        return self._by_line[self.lines.searchsorted(run.lines, sorter=self._by_line)]
+    def rows_of(self, run: Visits) -> Array:
+        """The rows of ``visits`` that stand for those of a run in a station's log."""
+        return self._by_line[self.visits.line.searchsorted(run.line, sorter=self._by_line)]
 
     def logs_within(self, kept: Array) -> tuple[Log | None, ...]:
         """The stations' logs with only some of the visits, and with the time that each was blocked."""
+        blocked = np.nan_to_num(self.visits.leave - self.visits.service_end)
 
-        def part(run: Run) -> Run:
-            rows = self.rows_of(run)
-            blocked = np.nan_to_num(self.leave[rows] - self.end[rows])
-            return (run._replace(blocked=blocked) if blocked.any() else run).part(kept[rows])
+        def within(log: Log) -> Log | None:
+            rows = [self.rows_of(run) for run in log.runs]
+            is_ever_blocked = any(blocked[own].any() for own in rows)
+            runs = []
+            for run, own in zip(log.runs, rows, strict=True):
+                part = (run._replace(blocked=blocked[own]) if is_ever_blocked else run).part(kept[own])
+                if not part.unfinished.all():
+                    runs.append(part)
+            return replace(log, runs=runs) if runs else None
 
-        parts = ([part(run) for run in log.runs] if log else [] for log in self.logs)
-        runs = ([run for run in own if not run.unfinished.all()] for own in parts)
-        return tuple(replace(log, runs=own) if log and own else None for log, own in zip(self.logs, runs, strict=True))
+        return tuple(log and within(log) for log in self.logs)
 
 
 def as_it_loses(system: System, i: int) -> Station:
@@ -85,11 +70,11 @@ def as_it_loses(system: System, i: int) -> Station:
 
 
 def can_be_blocked(system: System, i: int) -> bool:
-    return any(system.stations[j].blocks for j in np.flatnonzero(system.routes[:, i].any(axis=0)))
+    return any(system.stations[j].blocks for j in np.flatnonzero(system.routes.links[i]))
 
 
-def read_visits(trace: Trace, system: System) -> Visits:
-    if system.stations[0].time == "discrete":
+def read_visits(trace: Trace, system: System) -> NetworkLog:
+    if system.time == "discrete":
         raise UnsupportedError("the log of a network is judged only in continuous time")
     assert system.outline is not None
     names = {name.lower(): i for i, name in enumerate(system.names)}
@@ -119,11 +104,25 @@ def read_visits(trace: Trace, system: System) -> Visits:
         raise columns.error("customer", int(np.argmax(customer == NOBODY)), "does not say whose visit this is")
     order = np.lexsort((np.nan_to_num(leave, nan=np.inf), arrival, customer, rows.numbers))
     order = order[is_visit[order]]
-    table = columns.lines, rows.numbers, customer, station, rows.types, rows.fate, arrival, start, end, leave, stated
     notes = dict.fromkeys(note for log in logs if log for note in log.notes)
     notes |= dict.fromkeys(_how_read(columns.words("station").names, places, system.names))
-    lines, run, who, where, types, fate, came, began, ended, left, to = (column[order] for column in table)
-    return Visits(logs, lines, run, who, where, types, fate, came, began, ended, left, to, rows.times.slack, (*notes,))
+    visits = Visits(
+        arrival,
+        start,
+        leave,
+        leave - start,
+        rows.types,
+        rows.fate,
+        station=station,
+        customer=customer,
+        line=columns.lines,
+        run=rows.numbers,
+        service_end=end,
+        destination=stated,
+    ).part(order)
+    is_last = np.append((np.diff(visits.customer) != 0) | (np.diff(visits.run) != 0), True)
+    visits = visits._replace(is_first=np.roll(is_last, 1), is_last=is_last)
+    return NetworkLog(visits, logs, rows.times.slack, (*notes,))
 
 
 def _require_columns(columns: Columns, trace: Trace) -> None:

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuecheck.model.records import LEFT_SERVICE, SERVED, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import LEFT_SERVICE, SERVED, Visits
 from queuecheck.simulation.days.running import Stays
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.measuring import conservation
@@ -38,7 +38,7 @@ def worst(laws: Iterable[Law]) -> list[Law]:
     return list(map(Law._make, violations.items()))
 
 
-def staffing_laws(station: Station, records: Records) -> list[Law]:
+def staffing_laws(station: Station, records: Visits) -> list[Law]:
     """Without a horizon they are checked up to a cycle after the last arrival, however long some may stay."""
     assert station.staffing
     assert station.day

@@ -8,9 +8,9 @@ import numpy as np
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import COUNTS, NUMBERS, TIMES, Metric
 from queuecheck.model.periods import Window
-from queuecheck.model.records import BLOCKED, SERVED, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, SERVED, Visits
 from queuecheck.simulation.days import sums
 from queuecheck.simulation.days.running import Stays
 from queuecheck.simulation.days.steps import Steps
@@ -160,7 +160,7 @@ def _arrivals_of(number: Metric) -> Metric:
     return Metric("arrival_rate", number.type)
 
 
-def _counted(subject: Metric, records: Records) -> Array:
+def _counted(subject: Metric, records: Visits) -> Array:
     """Which customers a time or a plain number is about."""
     fate = records.fate
     match subject.quantity:

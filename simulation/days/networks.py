@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from queuecheck.model.processes import Process
-from queuecheck.model.records import Records
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
-from queuecheck.model.visits import Entering, Visits
+from queuecheck.model.visits import Visits
 from queuecheck.simulation.days.arrivals import DayArrivals
 from queuecheck.simulation.days.running import Batch, Runs, Stays
+from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.networks import runs as networks
 
@@ -32,7 +32,7 @@ class NetworkDays:
             streams.append((len(doors), arrivals))
             doors += [(station, first_type + k) for k in range(arrivals.types)]
         self._stations, self._types = np.array(doors, dtype=np.int32).T
-        self._arrivals = DayArrivals(streams, system.stations[0].time, self.clock)
+        self._arrivals = DayArrivals(streams, system.time, self.clock)
 
     def batches(self, seed: Seed, runs: Runs) -> Iterator[Batch]:
         for visits, day, days in self._visits(seed, runs):
@@ -40,7 +40,7 @@ class NetworkDays:
             by_station = np.argsort(visits.station.astype(np.int16), kind="stable")  # so short a type sorts by radix
             bounds = np.bincount(visits.station, minlength=len(self._system.stations)).cumsum()
             for name, own in zip(self._system.names, np.split(by_station, bounds[:-1]), strict=True):
-                batch[name] = Stays(visits.records(own), _ends(day[own], days), visits.asked[own])
+                batch[name] = Stays(visits.at(own), _ends(day[own], days), visits.asked[own])
             yield batch
 
     def tables(self, seed: Seed, runs: Runs) -> "Iterator[tuple[pd.DataFrame, Array]]":
@@ -72,5 +72,5 @@ def _journeys(visits: Visits, day: Array, days: int) -> Stays:
     last = np.empty_like(ending)  # in order of entering
     last[visits.customer[ending] - visits.customer[:1]] = ending
     entered, leave = visits.entered[last], visits.leave[last]
-    records = Records(entered, entered, leave, leave - entered, visits.type[last], visits.fate[last])
+    records = Visits(entered, entered, leave, leave - entered, visits.type[last], visits.fate[last])
     return Stays(records, _ends(day[last], days), records.service)

@@ -12,9 +12,10 @@ from queuecheck.model.features import (
     QUEUE_IN_ORDER,
     listing,
 )
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Visits
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.engines.recursion import replace_first
 from queuecheck.simulation.engines.shifts import Rota, rota_of
 from queuecheck.simulation.jit import kernel, vector_kernel
@@ -28,14 +29,15 @@ def covers(station: Station) -> bool:
     return station.features <= SUPPORTS and station.servers <= _MOST_SERVERS
 
 
-def run(station: Station, demand: Demand, ends: Array) -> Records:
+def run(station: Station, demand: Demand, ends: Array) -> Visits:
     n = len(demand.arrival)
-    records = Records(demand.arrival, np.empty(n), np.empty(n), np.zeros(n), demand.type, np.zeros(n, dtype=np.int8))
+    records = Visits(demand.arrival, np.empty(n), np.empty(n), np.zeros(n), demand.type, np.zeros(n, dtype=np.int8))
     in_service = np.array([patience is not None and patience.scope == "system" for patience in station.patience])
     can_fill = station.capacity is not None and station.capacity < np.diff(ends, prepend=0).max()
     leaving = np.zeros(station.capacity if station.capacity and can_fill else 0)
     free = np.zeros(station.servers)
-    _days(free, leaving, rota_of(station), demand, ends, station.thresholds, in_service, records)
+    written = records.start, records.leave, records.service, records.fate
+    _days(free, leaving, rota_of(station), demand, ends, station.thresholds, in_service, written)
     return records
 
 
@@ -58,11 +60,11 @@ def _days(
     ends: Array,
     thresholds: Array,
     in_service: Array,
-    records: Records,
+    written: tuple[Array, Array, Array, Array],
 ) -> None:
     """``free`` holds the latest ends of service, sorted. ``leaving`` has a time for each place in a limited room."""
     arrivals, patience, types, works = demand.arrival, demand.patience, demand.type, demand.service
-    start, leave, service, fate = records.start, records.leave, records.service, records.fate
+    start, leave, service, fate = written
     first = 0
     for last in ends:
         free[:], leaving[:] = 0.0, 0.0

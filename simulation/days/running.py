@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from queuecheck.model.errors import SimulationError
-from queuecheck.model.records import Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
 from queuecheck.simulation.days import recursion
 from queuecheck.simulation.days.arrivals import DayArrivals
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.streams import Streams, Supplies
 from queuecheck.simulation.engines import choice, specification
@@ -23,17 +24,17 @@ if TYPE_CHECKING:
 
 _ARRIVALS, _NEEDS = range(2)
 _NONE = np.zeros(0)
-_NOBODY = Records(_NONE, _NONE, _NONE, _NONE, np.zeros(0, np.int32), np.zeros(0, np.int8))
+_NOBODY = Visits(_NONE, _NONE, _NONE, _NONE, np.zeros(0, np.int32), np.zeros(0, np.int8))
 
 
 class Stays(NamedTuple):
     """What happened at one place on some days, one day after the other. Times are in the clock's ticks."""
 
-    records: Records
+    records: Visits
     ends: Array  # by day, the records up to its end
     work: Array  # the service that each customer asked for
 
-    def of_day(self, day: int) -> Records:
+    def of_day(self, day: int) -> Visits:
         return self.records.part(slice(self.ends[day - 1] if day else 0, self.ends[day]))
 
 
@@ -78,9 +79,9 @@ class StationDays:
         tick = self.clock.tick or 1.0
         for batch in self.batches(seed, runs):
             records, ends, _ = batch[None]
-            yield Records(*(column * tick if column.dtype.kind == "f" else column for column in records)).table(), ends
+            yield Visits(*(column * tick if column.dtype.kind == "f" else column for column in records)).table(), ends
 
-    def _engine(self, supplies: Supplies, compiled: bool) -> Callable[[Demand, Array], Records]:
+    def _engine(self, supplies: Supplies, compiled: bool) -> Callable[[Demand, Array], Visits]:
         station = self._station
         if not compiled:
             return lambda demand, ends: specification.run_days(station, demand, ends.tolist(), supplies)
@@ -88,7 +89,7 @@ class StationDays:
             return lambda demand, ends: recursion.run(station, demand, ends)
         loop, ledger = Engine([station], [supplies]), Ledger(station, MOST_HELD)
 
-        def by_events(demand: Demand, ends: Array) -> Records:
+        def by_events(demand: Demand, ends: Array) -> Visits:
             loop.run_days(demand, ends, ledger)
             ((_, records),) = ledger.completed()
             return records

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from queuecheck.model.records import NOBODY
 from queuecheck.model.values import Array
+from queuecheck.model.visits import NOBODY
 from queuecheck.simulation.days import sums
 from queuecheck.simulation.days.running import Stays
 

@@ -73,7 +73,7 @@ def by_day(times: Array, chosen: Array, ends: Array) -> tuple[Array, bool]:
 def sweep(weight: Array, ups: Array, downs: Array, cuts: Array, cells: int) -> bool:
     """Follow a count that steps up and down at each day's sorted times. False if it outgrows ``weight``.
 
-    ``weight[cell, n]`` gets the time at n, and ``weight[cells + j, n]`` a 1 for each time that cut j finds n. Records
+    ``weight[cell, n]`` gets the time at n, and ``weight[cells + j, n]`` a 1 for each time that cut j finds n. Visits
     that are out of order, which the audit reports, would take the count below 0; it is then taken as 0.
     """
     for day in range(len(ups)):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.periods import Day, Window
-from queuecheck.model.records import Records
 from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.clock import Clock
 
 
@@ -39,7 +39,7 @@ class Timetable:
         first, last = np.searchsorted(self._points, window).clip(max=self.cells).tolist()
         return slice(self.cells + first, self.cells + first + 1) if window.is_instant else slice(first, last)
 
-    def stays_by_half(self, records: Records) -> Array:
+    def stays_by_half(self, records: Visits) -> Array:
         """The time in the system of all who came in the first half of the cycles, and in the last half."""
         half = self.cycles // 2 * self.cells
         bounds = self.cuts[[0, half, -1 - half, -1]]

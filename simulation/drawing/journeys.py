@@ -19,7 +19,7 @@ def journey_rarity(system: System, stays: Array) -> float:
     """
     rates, outside = np.array([station.rates for station in system.stations]), traffic.outside_rates(system)
     sums, journeys = np.zeros((_HIGHEST, 2)), 0.0
-    for k, routes in enumerate(system.routes):
+    for k, routes in enumerate(system.routes.by_type):
         seen = rates[:, k] > 0
         moves, beginning = routes[np.ix_(seen, seen)], outside[k, seen]
         if system.population:

@@ -14,9 +14,9 @@ from queuecheck.model.forms import single_streams_of
 from queuecheck.model.processes import RAP, Marked, Poisson, Process, SemiMarkov, Superposition
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
-from queuecheck.model.visits import Entering
 from queuecheck.simulation.drawing.arrivals import Arrivals, arrivals
 from queuecheck.simulation.drawing.clock import Clock, network_clock
+from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.journeys import journey_rarity
 from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, SemiMarkovTimes, Take, rarity
 from queuecheck.simulation.drawing.streams import CHUNK, Supplies, running_sum
@@ -50,9 +50,9 @@ class NetworkStreams:
     """The samplers of a network, prepared once for all its replications. Times are in the clock's ticks."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.clock, self._time = system, network_clock(system), system.stations[0].time
+        self.system, self.clock, self._time = system, network_clock(system), system.time
         self._pools: dict[Distribution, tuple[int, Draws]] = {}
-        shape = (len(system.stations), len(system.routes))
+        shape = (len(system.stations), system.types)
         steps = np.array([len(station.thresholds) for station in system.stations])
         self.recipes = Recipes(np.zeros((*shape, steps.max()), DRAW), np.zeros(shape, DRAW), steps)
         for i, station in enumerate(system.stations):
@@ -170,7 +170,7 @@ class _Outside:
         self._stations, self._types = np.array(doors + poisson_doors, dtype=np.int32).T.copy()
         streams += [Poisson(sum(poisson_rates))] if poisson_rates else []
         whole = streams[0] if len(streams) == 1 else Superposition(streams, separate_types=True)
-        self.rate, self.merged = whole.rate, arrivals(whole, system.stations[0].time, np.ones(whole.types), clock)
+        self.rate, self.merged = whole.rate, arrivals(whole, system.time, np.ones(whole.types), clock)
 
     def open(self, seed: Seed, phases: Array | None) -> Iterator[Entering]:
         take, lots, now = self.merged.open(seed.child(_ARRIVALS), phases), seed.child(_MARKS).generator(), 0.0

@@ -64,8 +64,7 @@ def relaxation_of(system: System) -> Relaxation:
 
 def outside_streams(system: System) -> list[Process]:
     """The single streams of all entrances."""
-    arrivals = [system.lone_station.arrivals] if system.is_lone else [door.arrivals for door in system.entrances]
-    return [stream for process in arrivals for _, stream in single_streams_of(process)]
+    return [stream for entrance in system.entrances for _, stream in single_streams_of(entrance.arrivals)]
 
 
 def _of_stream(stream: Process, time: Time) -> float:
@@ -133,7 +132,7 @@ def _of_machines(station: Station) -> float:
 def _in_step(system: System) -> list[Station]:
     """The stations of an open model whose services could stay in step, with each other or with a stream."""
     full = [s for s in system.stations if s.steps and not s.staffing and _is_nearly_always_full(s, _load_when_full(s))]
-    time, streams = system.stations[0].time, outside_streams(system)
+    time, streams = system.time, outside_streams(system)
     if system.is_lone and full and not full[0].day and _served_at_once(full[0]) == full[0].servers:
         has_fixed_gaps = all(isinstance(stream, Renewal) and is_regular(stream.gap) for stream in streams)
         if BusyServers(full[0]).usable or (has_fixed_gaps and time == "continuous"):

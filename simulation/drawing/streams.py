@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.processes import RAP, Marked, SemiMarkov
-from queuecheck.model.records import Demand
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.arrivals import arrivals
 from queuecheck.simulation.drawing.clock import clock_of
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, SemiMarkovTimes, Take
 from queuecheck.simulation.drawing.starts import EMPTY, BusyServers, Start
 from queuecheck.simulation.jit import kernel

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from queuecheck.model.records import Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.visits import Visits
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines import priority_recursion, recursion, specification
 from queuecheck.simulation.engines.events import driver
@@ -14,7 +14,7 @@ from queuecheck.simulation.engines.events import driver
 
 def run(
     station: Station, demands: Iterable[Demand], supplies: Supplies, compiled: bool = True
-) -> Iterator[tuple[Demand, Records]]:
+) -> Iterator[tuple[Demand, Visits]]:
     """Each chunk of customers with what became of them.
 
     Where later customers can overtake, the engine reads ahead in ``demands`` until the whole chunk has left. When
@@ -29,9 +29,9 @@ def run(
     return recursion.run(station, demands, supplies)
 
 
-def first_difference(specified: Records | Visits, compiled: Records | Visits) -> str | None:
+def first_difference(specified: Visits, compiled: Visits) -> str | None:
     """Where the engines part, in words. They round alike under every rule, so any difference is a fault."""
-    found, row = [], "visit" if isinstance(specified, Visits) else "customer"
+    found, row = [], "visit" if len(specified.station) else "customer"
     for name, expected, actual in zip(specified._fields, specified, compiled, strict=True):
         if len(expected) != len(actual):
             return f"{name}: it has {len(expected)} entries in SimPy and {len(actual)} compiled"

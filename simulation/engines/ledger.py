@@ -7,16 +7,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from queuecheck.model.errors import TooLargeError
-from queuecheck.model.records import NOBODY, Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import NOBODY, Visits
+from queuecheck.simulation.drawing.customers import Demand
 
 PRESENT = -1  # the fate of a customer who has not left yet
 MOST_HELD = 2**23  # customers behind one who stays, at some 100 bytes each
 
 
 class Outcomes(NamedTuple):
-    """The columns of ``Records`` that an engine writes. Customer ``number`` has the row ``number - Ledger.first``."""
+    """The columns of ``Visits`` that an engine writes. Customer ``number`` has the row ``number - Ledger.first``."""
 
     start: Array
     leave: Array
@@ -61,7 +62,7 @@ class Ledger:
         self._chunks.append(demand)
         self._entered += coming
 
-    def completed(self) -> Iterator[tuple[Demand, Records]]:
+    def completed(self) -> Iterator[tuple[Demand, Visits]]:
         """Hand over the earliest chunks, as far as all their customers have left."""
         while self._chunks:
             demand = self._chunks[0]
@@ -72,7 +73,7 @@ class Ledger:
                 service = leave - start - paused if self._preempts else leave - start
             self._handed_over += len(self._chunks.popleft().gap)
             columns = start, leave, service, demand.type, fate, paused, displaced_type, displaced_until
-            yield demand, Records(demand.arrival, *columns)
+            yield demand, Visits(demand.arrival, *columns)
 
     def _rows(self, count: int) -> Outcomes:
         """Those of the earliest customers who are still held."""

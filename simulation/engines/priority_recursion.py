@@ -15,9 +15,10 @@ from queuecheck.model.features import (
     Feature,
     listing,
 )
-from queuecheck.model.records import SERVED, Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import SERVED, Visits
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines.ledger import MOST_HELD, PRESENT, Ledger, Outcomes
 from queuecheck.simulation.engines.recursion import replace_first
@@ -39,7 +40,7 @@ def covers(station: Station) -> bool:
     return Feature.PRIORITY in station.features and station.features <= SUPPORTS
 
 
-def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Records]]:
+def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Visits]]:
     free = np.zeros(station.servers)  # when each server is next free, earliest first
     ledger, arrived = Ledger(station, MOST_HELD), 0
     pending = Pending(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int32), np.zeros(0))

@@ -14,9 +14,10 @@ from queuecheck.model.features import (
     Feature,
     listing,
 )
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Visits
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.jit import kernel, vector_kernel
 
@@ -25,7 +26,7 @@ SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, QUEUE_IN_ORDER, Feature.CO
 _SHORT = 64  # up to so many times, a pass over all of them is quicker than a heap's mispredicted branches
 
 
-def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Records]]:
+def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Visits]]:
     free = np.zeros(station.servers)  # when each server is next free, earliest first
     leaving = np.zeros(0)  # when those who may still be present leave
     in_service = np.array([patience is not None and patience.scope == "system" for patience in station.patience])
@@ -49,7 +50,7 @@ def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iter
             )
             if in_turn:
                 in_turn.take(used)
-        yield demand, Records(arrival, start, leave, service, demand.type, fate)
+        yield demand, Visits(arrival, start, leave, service, demand.type, fate)
 
 
 @kernel

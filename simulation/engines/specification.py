@@ -16,8 +16,9 @@ from queuecheck.model.features import (
     Feature,
     listing,
 )
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Demand, Records
 from queuecheck.model.system import Station
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Visits
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.sources import Buffer
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines.instants import blur_of
@@ -283,7 +284,7 @@ def _customers(demand: Demand, first: int) -> Iterator[Customer]:
     )
 
 
-def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Records]]:
+def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Visits]]:
     ledger = Ledger(station, MOST_HELD)
     model, arrived = Model(station, supplies, ledger), 0
     for demand in demands:
@@ -295,7 +296,7 @@ def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iter
     yield from ledger.completed()
 
 
-def run_days(station: Station, demand: Demand, ends: Iterable[int], supplies: Supplies) -> Records:
+def run_days(station: Station, demand: Demand, ends: Iterable[int], supplies: Supplies) -> Visits:
     """Whole days, each from empty. ``ends`` counts the customers up to the end of each."""
     ledger = Ledger(station, MOST_HELD)
     ledger.enter(demand)

@@ -6,9 +6,9 @@ import numpy as np
 
 from queuecheck.model.distributions import Finite
 from queuecheck.model.metrics import COUNTS, Metric
-from queuecheck.model.records import Records
 from queuecheck.model.system import INFINITE, Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
 from queuecheck.simulation.measuring import histogram, sums
 from queuecheck.simulation.measuring.chunk import Chunk
 from queuecheck.simulation.measuring.plan import Needs, Plan
@@ -123,7 +123,7 @@ class Accumulator:
         }
         self._tally = Tally()
 
-    def add(self, records: Records, work: Array | None = None, until: float | None = None) -> Array:
+    def add(self, records: Visits, work: Array | None = None, until: float | None = None) -> Array:
         """``work`` is the service that each customer asked for, if known. Gives the customers' waits."""
         horizon = float(records.arrival[-1]) if until is None else until
         self._tally.time += horizon - self._now
@@ -137,7 +137,7 @@ class Accumulator:
             self._add_distributions(k, chunk, slack)
         return wait
 
-    def pass_over(self, records: Records) -> None:
+    def pass_over(self, records: Visits) -> None:
         """Take in a chunk of the warm-up: those who stay on are noted, and nothing is measured."""
         self._now, self._due = float(records.arrival[-1]), {}
         everybody = Chunk(records, _NONE, None, self._lossless)

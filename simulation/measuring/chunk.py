@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, NOBODY, SERVED, Records
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, NOBODY, SERVED, Visits
 
 
 class Chunk:
     """The records of one type (from 1; None for all), with each column gathered when it is first needed."""
 
-    def __init__(self, records: Records, wait: Array, k: int | None, lossless: bool) -> None:
+    def __init__(self, records: Visits, wait: Array, k: int | None, lossless: bool) -> None:
         self._records, self._type, self._lossless = records, k, lossless
         self._all: dict[str, Array] = records._asdict() | {"wait": wait}
         self._chosen = np.flatnonzero(records.type == k - 1) if k else slice(None)
         self._columns: dict[str, Array] = {}
 
     def __getitem__(self, name: str) -> Array:
-        """A column of ``Records``, ``wait``, or the times of a ``completion``, a ``wait_begins`` or a ``wait_ends``."""
+        """A column of ``Visits``, ``wait``, or the times of a ``completion``, a ``wait_begins`` or a ``wait_ends``."""
         if name not in self._columns:
             self._columns[name] = self._gathered(name)
         return self._columns[name]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.metrics import Metric
-from queuecheck.model.records import BLOCKED, NOBODY, SERVED, Records, joined
 from queuecheck.model.system import INFINITE, Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, NOBODY, SERVED, Visits, joined
 from queuecheck.simulation.measuring.accumulators import Accumulator
 from queuecheck.simulation.measuring.plan import Plan
 
@@ -26,7 +26,7 @@ class Law(NamedTuple):
         return self.violation <= _ROUNDING
 
 
-def audit(station: Station, chunks: list[Records]) -> list[Law]:
+def audit(station: Station, chunks: list[Visits]) -> list[Law]:
     """Check the first customers of a run that starts empty. Each was followed until leaving."""
     records = joined(chunks)
     disordered = (records.start < records.arrival) | (records.leave < records.start)
@@ -51,7 +51,7 @@ def audit(station: Station, chunks: list[Records]) -> list[Law]:
     ]
 
 
-def _unexplained_fates(station: Station, records: Records) -> int:
+def _unexplained_fates(station: Station, records: Visits) -> int:
     """Those turned away or let in against the rules of the room, and those lost who cannot be."""
     found, blocked = _found(records), records.fate == BLOCKED
     chance = np.take(station.baulking or (0.0,), found, mode="clip")  # of being turned away
@@ -61,14 +61,14 @@ def _unexplained_fates(station: Station, records: Records) -> int:
     return int(at_the_door.sum() + np.count_nonzero((records.fate != SERVED) & ~can_lose[records.type]))
 
 
-def _found(records: Records) -> Array:
+def _found(records: Visits) -> Array:
     """How many of the earlier customers each one finds present."""
     stayed = records.leave > records.arrival
     gone = np.searchsorted(np.sort(records.leave[stayed]), records.arrival, side="right")
     return np.cumsum(stayed) - stayed - gone
 
 
-def _time_wrongly_staffed(station: Station, records: Records) -> float:
+def _time_wrongly_staffed(station: Station, records: Visits) -> float:
     """The time during which the number in service is not the number present, or the number of servers if less."""
     displacing = np.flatnonzero(records.displaced_type != NOBODY)
     resumptions = records.displaced_until[displacing]

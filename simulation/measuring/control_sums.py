@@ -1,7 +1,7 @@
 """The inner loops of the control variates. ``controls`` says what each sum is, and where in ``out`` it goes."""
 
-from queuecheck.model.records import LEFT_SERVICE, SERVED
 from queuecheck.model.values import Array
+from queuecheck.model.visits import LEFT_SERVICE, SERVED
 from queuecheck.simulation.jit import kernel, vector_kernel
 
 

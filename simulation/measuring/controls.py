@@ -13,8 +13,9 @@ import numpy as np
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.metrics import Metric
 from queuecheck.model.processes import Renewal
-from queuecheck.model.records import Demand, Records
 from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.streams import Streams
 from queuecheck.simulation.measuring import control_sums
 from queuecheck.simulation.measuring.plan import Plan
@@ -91,7 +92,7 @@ class ControlSums:
         self._last = 0.0, 0.0  # the wait that the previous customer found, and the one left behind
         self._departures: Array | None = None  # the last departure, and the four gaps before it
 
-    def add(self, demand: Demand, records: Records, wait: Array) -> None:
+    def add(self, demand: Demand, records: Visits, wait: Array) -> None:
         inputs, sums, n = self._inputs, self._sums, len(wait)
         a = (demand.surprise - inputs.arrivals.centre) * (inputs.arrivals.inflow * inputs.per_gap)
         s, square = np.empty(n), np.empty(n)
@@ -117,7 +118,7 @@ class ControlSums:
             if inputs.has_service_powers:
                 control_sums.service_cubes(sums[_SERVICE_CUBE:], s, square, demand.type, inputs.service_moments)
 
-    def _congestion(self, demand: Demand, records: Records, wait: Array) -> tuple[Array, Array]:
+    def _congestion(self, demand: Demand, records: Visits, wait: Array) -> tuple[Array, Array]:
         """The wait that each customer found and the one left behind, after those of the last chunk's last customer."""
         found = np.empty(len(wait) + 1)
         left = np.empty_like(found) if self._inputs.one_line else found

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import SERVED, Records
 from queuecheck.model.values import Array
+from queuecheck.model.visits import SERVED, Visits
 
 _BLOCKS = 1024  # the series is analysed in about so many blocks
 _MOST_ROWS = 64 * _BLOCKS  # beyond this, neighbouring blocks are joined
@@ -30,7 +30,7 @@ class Presence:
     def __init__(self) -> None:
         self._leaving = np.zeros(0)
 
-    def after(self, records: Records, block: int) -> Array:
+    def after(self, records: Visits, block: int) -> Array:
         """Just after the last arrival of each block of so many customers. Those of earlier calls count too."""
         ends = records.arrival[block - 1 :: block]
         leaving = np.sort(np.append(self._leaving, records.leave))
@@ -49,7 +49,7 @@ class Series:
         self._presence = Presence()
         self._now: float | None = None
 
-    def add(self, records: Records) -> None:
+    def add(self, records: Visits) -> None:
         """Every chunk but the last must hold a whole number of blocks."""
         n = len(records.arrival) // self._block * self._block
         if not n:

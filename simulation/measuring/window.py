@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from queuecheck.model.metrics import COUNTS, Metric
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, NOBODY, SERVED, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, NOBODY, SERVED, Visits
 
 _ROUNDINGS = 16  # units of the clock's last place by which a time may miss an atom of its law
 
@@ -20,7 +20,7 @@ class Window:
     """
 
     def __init__(
-        self, station: Station, records: Records, work: Array, finished: Array, begin: float, end: float
+        self, station: Station, records: Visits, work: Array, finished: Array, begin: float, end: float
     ) -> None:
         self._station, self._records, self._work, self._finished = station, records, work, finished
         self._begin, self._end, self._length = begin, end, end - begin

@@ -15,7 +15,7 @@ from queuecheck.model.network_rules import keeps_starting_order
 from queuecheck.model.notes import Reason
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
-from queuecheck.model.visits import Visits, joined_visits
+from queuecheck.model.visits import Visits, joined
 from queuecheck.simulation.drawing import tails
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.starts import trap_level
@@ -48,7 +48,7 @@ def pilot(runs: Runs, seed: Seed, budget: int, compiled: bool) -> tuple[Pilot, A
     series = _until_mixed(runs, runs.run(seed.child(1), itertools.repeat(runs.chunk), compiled, calm), budget, least)
     laws = conservation.audit(system, next(runs.run(seed.child(0, 0), [_AUDITED], compiled)))
     pace, spent = series.pace(), series.customers + _CHECKS
-    rate = sum(station.arrivals.rate for station in system.stations)
+    rate = system.visit_rate
     holds_to_wait_for = 3 if calm.gradual else 1  # the last to enter comes up to two delays late
     warm_up = pace.warm_up + math.ceil(rate * holds_to_wait_for * max(map(_longest_hold, system.stations)))
 
@@ -150,7 +150,7 @@ def _climbs(present: Array, level: int) -> int:
 
 def cross_check(runs: Runs, seed: Seed) -> None:
     """Run the same customers on both engines."""
-    specified, compiled = (joined_visits(list(runs.run(seed, _CROSS_CHECKED, use))) for use in (False, True))
+    specified, compiled = (joined(list(runs.run(seed, _CROSS_CHECKED, use))) for use in (False, True))
     if difference := first_difference(specified, compiled):
         raise SimulationError(
             f"the engines disagree on {difference}. This is a bug in queuecheck; --engine simpy runs the specification"

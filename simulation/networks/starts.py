@@ -9,7 +9,7 @@ from queuecheck.model.distributions import Finite
 from queuecheck.model.forms import points_of
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
-from queuecheck.model.visits import Entering
+from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.relaxation import is_delay
 
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import Metric
-from queuecheck.model.records import Records
 from queuecheck.model.system import System
-from queuecheck.model.visits import Visits, joined_visits
+from queuecheck.model.visits import Visits, joined
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.measuring.window import Window
 from queuecheck.simulation.networks.runs import Runs
@@ -42,14 +41,14 @@ class NetworkRepeater(Repeating):
                     begin, end = exits[int(run.warm_up) - 1] if run.warm_up else 0.0, exits[run.customers - 1]
             if visits.arrival[-1] > end:
                 break
-        return joined_visits(parts), begin, end
+        return joined(parts), begin, end
 
     def _window(self, run: Run, visits: Visits, name: str | None, begin: float, end: float) -> Window:
         if name is None:
             records, work = _journeys(visits), np.zeros(0)
         else:
             own = np.flatnonzero(visits.station == self._runs.system.names.index(name))
-            records, work = visits.records(own), visits.asked[own]
+            records, work = visits.at(own), visits.asked[own]
         finished = (records.leave <= end) & (records.leave > begin if begin else True)
         if name is None and run.customers is not None:  # of several who leave at one instant, only some may count
             finished = np.zeros(len(finished), dtype=bool)
@@ -57,9 +56,9 @@ class NetworkRepeater(Repeating):
         return Window(self.station.part(name), records, work, finished, begin, end)
 
 
-def _journeys(visits: Visits) -> Records:
+def _journeys(visits: Visits) -> Visits:
     """A row for each customer, from entering to leaving. Those who are still on their way leave at infinity."""
     entered, last = visits.arrival[visits.is_first], visits.part(visits.is_last)
     leave, fate = np.full(len(entered), np.inf), np.zeros(len(entered), dtype=np.int8)
     leave[last.customer], fate[last.customer] = last.leave, last.fate
-    return Records(entered, entered, leave, leave - entered, visits.type[visits.is_first], fate)
+    return Visits(entered, entered, leave, leave - entered, visits.type[visits.is_first], fate)

@@ -37,6 +37,6 @@ def is_upper_tail(metric: Metric, system: System) -> bool:
 def event_of(metric: Metric, system: System) -> Event:
     end_to_end = not system.is_lone and metric.station is None
     here = [system.is_lone or metric.station in (None, name) for name in system.names]
-    types = [metric.type in (None, k + 1) for k in range(system.stations[0].types)]
+    types = [metric.type in (None, k + 1) for k in range(system.types)]
     above, up_to = (*thresholds(metric, system.stations[0]), np.inf, np.inf)[:2]
     return Event(QUANTITIES.index(metric.quantity), np.outer(here, types).astype(np.int64), end_to_end, above, up_to)

@@ -36,7 +36,7 @@ def uncovered(system: System) -> str | None:
     """What it is about this system that splitting does not cover, if anything."""
     if unsupported := beyond(system.features, SUPPORTS):
         return unsupported
-    time, streams = system.stations[0].time, [stream for _, _, stream in streams_of(system)]
+    time, streams = system.time, [stream for _, _, stream in streams_of(system)]
     if sum(period_of(stream, time) is not None for stream in streams) > 1:
         return "several streams that keep time"
     if sum(system.population) >= MOST_PRESENT // 2 or (
@@ -99,7 +99,7 @@ def rarest_step(splitter: Splitter) -> float:
             scales = [layout.hazards[law].scale for law in holds]
             chances.append(min(float(chain.shares @ chain.rates), 1 / (max(scales) or 1e-300)) / total)
     if not splitter.by_workload:  # a customer of a rare type, or on a rare route, looks at first like any other
-        rates, routes = np.array([station.rates for station in layout.system.stations]), layout.system.routes
+        rates, routes = np.array([station.rates for station in layout.system.stations]), layout.system.routes.by_type
         chances += [float(rates[rates > 0].min() / rates.sum()), float(routes[routes > 0].min(initial=1))]
         chances += _rare_steps_of_rare_customers(layout, rates / rates.sum())
         if splitter.event.quantity == LOSS and splitter.event.subject.any(axis=1).sum() > 1:
@@ -130,7 +130,7 @@ def _meetings(splitter: Splitter) -> list[float]:
     No level leads up to that. If it is rare, the tours find the losses of the other stations and not this one's.
     """
     layout, system = splitter.layout, splitter.layout.system
-    visits = sum(station.arrivals.rate for station in system.stations)
+    visits = system.visit_rate
     services = [
         [
             layout.hazards[step["law"]]
@@ -145,7 +145,7 @@ def _meetings(splitter: Splitter) -> list[float]:
             continue
         chance = min(float(station.rates @ station.mean_services), 1.0)  # if they came at random
         streams = [chain for chain in layout.streams if chain.station == at]
-        feeders = np.flatnonzero(system.routes[:, :, at].any(axis=0)).tolist()
+        feeders = np.flatnonzero(system.routes.links[:, at]).tolist()
         gaps: list[Hazard] = []  # the laws of which one must run out between two arrivals
         if len(streams) == 1 and not feeders and len(streams[0].shares) == 1:
             gaps = [layout.hazards[layout.tables.phases["law"][streams[0].first]]]

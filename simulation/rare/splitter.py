@@ -55,7 +55,7 @@ class Splitter:
 
 def warm_up_of(system: System, plain: int) -> int:
     """From that of the plain replications, which may start with their servers busy where these start empty."""
-    rate = sum(station.arrivals.rate for station in system.stations)
+    rate = system.visit_rate
     holds = [tails.holds(station, tails.holds_by_type(station)) for station in system.stations]
     filling = max((rate * tail.outlasted(_OUTLASTING) for tail in holds if tail), default=0.0)
     return plain + math.ceil(filling)

@@ -66,8 +66,7 @@ class Chain(NamedTuple):
 
 def streams_of(system: System) -> Iterator[tuple[int, int, Process]]:
     """The station, the first type and the process of each stream from outside that is no superposition."""
-    entrances = [(0, system.stations[0].arrivals, 0)] if system.is_lone else system.entrances
-    for station, arrivals, first_type in entrances:
+    for station, arrivals, first_type in system.entrances:
         for offset, stream in leaves(arrivals, first_type):
             yield station, offset, stream
 
@@ -76,7 +75,7 @@ class Layout:
     """The tables, with what went into them."""
 
     def __init__(self, system: System) -> None:
-        self.system, self._time = system, system.stations[0].time
+        self.system, self._time = system, system.time
         self.hazards: list[Hazard] = []
         self.watched: set[int] = set()  # the laws whose long times are a level
         self.services: list[Chain] = []
@@ -193,7 +192,7 @@ class Layout:
         return found
 
     def _route(self, k: int, station: int) -> int:
-        chances = self.system.routes[k, station]
+        chances = self.system.routes.by_type[k, station]
         onward = np.flatnonzero(chances).tolist()
         if not onward:
             return NONE

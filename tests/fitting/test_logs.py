@@ -11,7 +11,7 @@ import pytest
 import queuecheck as qc
 from queuecheck.fit_api import fit
 from queuecheck.fitting.logs import fit_trace
-from queuecheck.fitting.stations.rules import visits_of
+from queuecheck.fitting.stations.rules import observed_in
 from queuecheck.reading.logs.customers import read_log
 from queuecheck.reports.fit_scenario import scenario_text
 from tests.support import traces
@@ -177,7 +177,7 @@ def test_appointments_have_no_daily_pattern():
 @pytest.mark.parametrize("keys", [{}, {"speeds": (1, 0.7, 0.4)}, {"speed_by_busy": (1, 0.8, 0.65)}], ids=str)
 def test_speeds_come_back_and_are_not_invented(service, keys):
     log = read_log(qc.Trace(traces.log_of(station(servers=3, service=service, **keys), 10_000).round(3)))
-    speeds = visits_of(log, None).speeds
+    speeds = observed_in(log, None).speeds
     assert speeds.by_server == pytest.approx(keys.get("speeds", ()), rel=0.08)
     assert speeds.by_busy == pytest.approx(keys.get("speed_by_busy", ()), rel=0.08)
     assert not speeds.warnings
@@ -204,7 +204,7 @@ def served_in_turn(arrival, servers, service):
 def test_a_service_that_is_longer_after_a_wait_is_not_taken_for_speeds():
     draw = np.random.default_rng(4).exponential
     log = served_in_turn(np.cumsum(draw(0.5, 8000)), [np.inf] * 3, lambda wait: draw(1.2 if wait else 0.7))
-    speeds = visits_of(read_log(qc.Trace(log)), None).speeds
+    speeds = observed_in(read_log(qc.Trace(log)), None).speeds
     assert (speeds.by_server, speeds.by_busy, len(speeds.warnings)) == ((), (), 1)
 
 
@@ -233,13 +233,13 @@ def test_opening_hours_keep_to_the_local_clock_into_summer_time(as_text):
 def test_a_change_of_clock_while_somebody_is_there_moves_nobody():
     arrival = pd.Series(pd.date_range("2026-11-01", periods=40, freq="10min", tz="America/New_York"))
     log = pd.DataFrame({"arrival": arrival.astype(str), "wait": 0, "service_time": 7})
-    assert np.diff(read_log(qc.Trace(log, time_unit="min")).runs[0].records.arrival) == pytest.approx(10)
+    assert np.diff(read_log(qc.Trace(log, time_unit="min")).runs[0].arrival) == pytest.approx(10)
 
 
 def test_priorities_come_back_though_servers_pause_between_customers():
     log = traces.log_of(station(discipline="priority", **TWO_TYPES), 2000)
     log["departure"] -= 0.2 * (log.departure - log.service_start)
-    visits = visits_of(read_log(qc.Trace(log[["arrival", "service_start", "departure", "type"]])), None)
+    visits = observed_in(read_log(qc.Trace(log[["arrival", "service_start", "departure", "type"]])), None)
     assert (visits.rules.discipline, "servers pause" in visits.warnings[0]) == ("priority", True)
 
 

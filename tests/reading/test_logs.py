@@ -29,7 +29,7 @@ def test_ciws_reneged_baulked_and_rejected_rows_are_lost():
     simulation = ciw.Simulation(network)
     simulation.simulate_until_max_time(500)
     table = pd.DataFrame(simulation.get_all_records())
-    found = read_log(qc.Trace(table)).runs[0].records.table()
+    found = read_log(qc.Trace(table)).runs[0].table()
     kinds = table.sort_values("arrival_date").record_type
     assert set(zip(kinds, found.outcome, strict=True)) == {
         ("service", "served"),
@@ -87,7 +87,7 @@ FORMS = {
 
 def assert_reads_as(trace, clean):
     (run,) = read_log(trace, STATION).runs
-    found = run.records.part(~run.unfinished)
+    found = run.part(~run.unfinished)
     expected = clean.to_numpy()[: len(found.arrival)]
     assert len(expected) > 250
     np.testing.assert_allclose(np.transpose(found[:3]) - found.arrival[0], expected - expected[0, 0], atol=1e-9)
@@ -151,7 +151,7 @@ def test_labels_give_types_their_numbers(clean):
     table = clean.assign(type=np.where(clean.index % 3, "walk-in", "booked"))
     assert read_log(qc.Trace(table)).type_names == ("booked", "walk-in")
     log = read_log(qc.Trace(table, labels={"walk-in": 1, "booked": 2}))
-    assert log.type_names == ("walk-in", "booked") and list(log.runs[0].records.type[:3]) == [1, 0, 0]
+    assert log.type_names == ("walk-in", "booked") and list(log.runs[0].type[:3]) == [1, 0, 0]
     with pytest.raises(qc.InvalidInputError, match="served"):
         read_log(qc.Trace(table, labels={"booked": "sevred"}))
 

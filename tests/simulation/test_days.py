@@ -6,7 +6,7 @@ import pytest
 import queuecheck as qc
 from queuecheck.model import metrics
 from queuecheck.model.queue import station_of, system_of
-from queuecheck.model.records import BLOCKED, SERVED
+from queuecheck.model.visits import BLOCKED, SERVED
 from queuecheck.simulation.days import auditing, recursion, sums
 from queuecheck.simulation.days.measuring import DayAccumulator, DayPlan, plain
 from queuecheck.simulation.days.running import Runs, StationDays, require_equal

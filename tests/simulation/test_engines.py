@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import queuecheck as qc
 from queuecheck.model.queue import station_of
-from queuecheck.model.records import OUTCOMES, Demand, joined
+from queuecheck.model.visits import OUTCOMES, joined
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.streams import Streams, Supplies
 from queuecheck.simulation.engines import recursion, specification

@@ -8,8 +8,8 @@ import pytest
 import queuecheck as qc
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import station_of
-from queuecheck.model.records import NOBODY, SERVED, joined
 from queuecheck.model.rules import DISCIPLINES
+from queuecheck.model.visits import NOBODY, SERVED, joined
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.streams import Streams, Supplies
 from queuecheck.simulation.engines import choice, priority_recursion, recursion, specification

@@ -5,7 +5,8 @@ import pytest
 
 import queuecheck as qc
 from queuecheck.model.queue import system_of
-from queuecheck.model.visits import Entering, joined_visits
+from queuecheck.model.visits import joined
+from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.engines.choice import first_difference
 from queuecheck.simulation.measuring.network.conservation import audit
@@ -46,7 +47,7 @@ def test_rows_that_are_reused_and_room_that_grows_change_nothing(discipline):
     desk = qc.Station(servers=3, service=qc.Gamma(0.05, 30), discipline=discipline, next={"delay": 0.4})
     runs = Runs(system_of(qc.Network(time="continuous", stations={"delay": delay, "desk": desk})))
     fleeting = [chunk.part(np.arange(500)) for chunk in runs.run(Seed(1), [500] * 6, fleeting=True)]
-    assert first_difference(next(runs.run(Seed(1), [3000], compiled=False)), joined_visits(fleeting)) is None
+    assert first_difference(next(runs.run(Seed(1), [3000], compiled=False)), joined(fleeting)) is None
 
 
 @ENGINES

@@ -6,7 +6,8 @@ import pytest
 import queuecheck as qc
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import station_of
-from queuecheck.model.records import OUTCOMES, Demand
+from queuecheck.model.visits import OUTCOMES
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.sources import Buffer
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines import choice

@@ -5,7 +5,7 @@ import pandas as pd
 
 import queuecheck as qc
 from queuecheck.model.queue import station_of, system_of
-from queuecheck.model.records import joined
+from queuecheck.model.visits import joined
 from queuecheck.reading.logs.customers import read_log
 from queuecheck.simulation.replications import Simulator
 from queuecheck.validation.logs.replay import histories_of

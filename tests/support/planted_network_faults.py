@@ -36,8 +36,8 @@ NETWORK_FAULTS = {
     ),
     "network: time spent blocked is left out of a stay": Fault(
         "model/visits.py",
-        "        return Records(arrival, start, leave, service,",
-        "        return Records(arrival, start, leave, service - (self.blocked[chosen] if len(self.blocked) else 0),",
+        "        return Visits(arrival, start, leave, service,",
+        "        return Visits(arrival, start, leave, service - (self.blocked[chosen] if len(self.blocked) else 0),",
         "blocked-machines",
     ),
 }

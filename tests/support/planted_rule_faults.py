@@ -22,7 +22,7 @@ RULE_FAULTS = {
         _LINES, "displaced.left = last.key - station.progress", "displaced.left = displaced.work", "preemptive-types"
     ),
     "preemptive: time spent displaced is not counted as waiting": Fault(
-        "model/records.py", "until_start + self.paused if", "until_start if", "preemptive-room"
+        "model/visits.py", "until_start + self.paused if", "until_start if", "preemptive-room"
     ),
     "srpt: the whole work is compared, and not what is left": Fault(
         _LINES, "return (left + coarse) - coarse", "return max(left, customer.work)", "m-g-1-srpt"

@@ -5,7 +5,7 @@ import contextlib
 import queuecheck as qc
 from queuecheck.model.queue import system_of
 from queuecheck.model.rules import DISCIPLINES
-from queuecheck.model.visits import joined_visits
+from queuecheck.model.visits import joined
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.engines.choice import first_difference
 from queuecheck.simulation.measuring.network.conservation import audit
@@ -77,7 +77,7 @@ def disagreement(network: qc.Network, seed: int, visits: int) -> str | None:
     """Where the compiled engine parts from SimPy or breaks a law. The two runs are cut into different chunks."""
     system = system_of(network)
     runs, third = Runs(system), visits // 3
-    specified = joined_visits(list(runs.run(Seed(seed), [third, visits - third], compiled=False)))
-    compiled = joined_visits(list(runs.run(Seed(seed), [1, 2 * third, visits - 2 * third - 1])))
+    specified = joined(list(runs.run(Seed(seed), [third, visits - third], compiled=False)))
+    compiled = joined(list(runs.run(Seed(seed), [1, 2 * third, visits - 2 * third - 1])))
     broken = [law.name for law in audit(system, compiled) if not law.holds]
     return first_difference(specified, compiled) or ", ".join(broken) or None

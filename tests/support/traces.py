@@ -5,7 +5,7 @@ from scipy.linalg import expm, null_space
 
 import queuecheck as qc
 from queuecheck.model.queue import system_of
-from queuecheck.model.records import joined
+from queuecheck.model.visits import joined
 from queuecheck.simulation.replications import Simulator
 
 

@@ -10,7 +10,7 @@ import queuecheck as qc
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import parse
 from queuecheck.model.queue import station_of
-from queuecheck.model.records import LEFT_WAITING, SERVED, Records
+from queuecheck.model.visits import LEFT_WAITING, SERVED, Visits
 from queuecheck.simulation.measuring.window import Window
 from queuecheck.simulation.stated_runs import Repeater
 from queuecheck.validation.figures import reach
@@ -108,7 +108,7 @@ def test_a_window_on_paper():
     # The second waits from 2 to 4, the third gives up at 5, and the fourth is still in service at the end, 10.
     times = np.array([[1, 1, 4], [2, 4, 6], [3, 5, 5], [8, 8, 12.0]]).T
     fate = np.array([SERVED, SERVED, LEFT_WAITING, SERVED])
-    records = Records(*times, times[2] - times[1], np.zeros(4, dtype=int), fate)
+    records = Visits(*times, times[2] - times[1], np.zeros(4, dtype=int), fate)
     window = Window(station_of(BUSY), records, np.array([3, 2, 1, 4.0]), times[2] <= 10, 0, 10)
     expected = {"wait.mean": 1, "wait_all.mean": 4 / 3, "sojourn.var": 0.25, "wait.sf(1)": 0.5, "loss": 1 / 3}
     expected |= {"in_system.mean": 1.1, "in_system.pmf(3)": 0.1, "in_queue.quantile(0.8)": 1, "queue_empty": 0.7}

@@ -3,7 +3,6 @@
 import numpy as np
 
 from queuecheck.model.queue import Model, system_of
-from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import Station, System
 from queuecheck.validation.explaining.laws import counted, duration, short
 from queuecheck.validation.explaining.stations import Inflow, described_station, from_outside, listed
@@ -34,15 +33,15 @@ def _routes(system: System) -> tuple[Route, ...]:
     if len(system.stations) > _MOST_DRAWN:
         return ()
     routes = [Route(None, entrance.station, f"{entrance.arrivals.rate:.3g}") for entrance in system.entrances]
-    exits = leaving_shares(system.routes)
+    exits = system.routes.leaving
     for i, station in enumerate(system.stations):
         types = np.flatnonzero(station.rates).tolist()
         for j in (*range(len(system.stations)), None):
-            shares = exits[types, i] if j is None else system.routes[types, i, j]
+            shares = exits[types, i] if j is None else system.routes.by_type[types, i, j]
             if not shares.any():
                 continue
             label = "by type" if np.ptp(shares) > 1 - _ALL else f"{100 * shares[0]:.3g}%"
-            if j is not None and any((k, i) in system.shortest and system.routes[k, i, j] for k in types):
+            if j is not None and any((k, i) in system.shortest and system.routes.by_type[k, i, j] for k in types):
                 label = "shortest"
             routes.append(
                 Route(i, j, "" if shares.min() >= _ALL else label, j is not None and system.stations[j].blocks)
@@ -67,7 +66,7 @@ def _in_network(system: System, i: int) -> StationDescription:
     is_known = not (system.population or system.shortest or _loses(system))
     streams = [from_outside(station, entrance.arrivals) for entrance in system.entrances if entrance.station == i]
     words = [stream.words.replace("Arrivals", "Arrivals from outside", 1) for stream in streams]
-    senders = [system.names[j] for j in np.flatnonzero(system.routes[:, :, i].any(axis=0))]
+    senders = [system.names[j] for j in np.flatnonzero(system.routes.links[:, i])]
     if senders:
         words.append(f"Customers {'also ' if streams else ''}come from {listed(senders, ', ')}.")
         inflow = Inflow("\u00b7", " ".join(words), f"rate {short(station.arrivals.rate)}" if is_known else "")
@@ -87,7 +86,7 @@ def _loses(system: System) -> bool:
 
 def _onward(system: System, i: int) -> str:
     def route(k: int) -> str:
-        row = system.routes[k, i]
+        row = system.routes.by_type[k, i]
         names = [system.names[j] for j in np.flatnonzero(row)]
         if not names:
             return "all leave"
@@ -98,7 +97,7 @@ def _onward(system: System, i: int) -> str:
         shares = [f"{short(100 * share)}% go to {name}" for name, share in zip(names, row[row > 0], strict=True)]
         return listed(shares, ", ") + ("" if row.sum() >= _ALL else ", and the rest leave")
 
-    routes = [route(k) for k in range(len(system.routes))]
+    routes = [route(k) for k in range(system.types)]
     by_type = routes[:1] if len(set(routes)) == 1 else [f"of type {k} {words}" for k, words in enumerate(routes, 1)]
     blocking = "While it is full, those bound for it keep their server upstream. " if system.stations[i].blocks else ""
     return f"{blocking}After service, {listed(by_type)}."

@@ -9,9 +9,9 @@ import numpy as np
 from queuecheck.model.distributions import Distribution, Exponential, Geometric
 from queuecheck.model.forms import rates_of, streams_of
 from queuecheck.model.processes import Marked, Process, Renewal, Superposition
-from queuecheck.model.records import Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
 from queuecheck.validation.logs import laws, processes
 from queuecheck.validation.logs.evidence import Durations, Finding, Probe, mean_of
 from queuecheck.validation.statistics.intervals import Estimate
@@ -20,7 +20,7 @@ from queuecheck.validation.statistics.intervals import Estimate
 class ArrivalProbes:
     """``parts`` are the fair parts of the runs."""
 
-    def __init__(self, station: Station, parts: Sequence[Records], slack: float, slowness: float) -> None:
+    def __init__(self, station: Station, parts: Sequence[Visits], slack: float, slowness: float) -> None:
         self._station, self._parts, self._slack, self._slowness = station, parts, slack, slowness
 
     def __iter__(self) -> Iterator[Probe]:

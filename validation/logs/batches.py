@@ -9,8 +9,8 @@ import numpy as np
 
 from queuecheck.model.distributions import Finite
 from queuecheck.model.metrics import COUNTS, TIMES, Metric
-from queuecheck.model.records import Records, joined
 from queuecheck.model.system import Station
+from queuecheck.model.visits import Visits, joined
 from queuecheck.reading.logs.log import Log
 from queuecheck.simulation.drawing.streams import CHUNK, Streams
 from queuecheck.simulation.measuring.accumulators import Accumulator
@@ -73,11 +73,11 @@ def _servers_keep_time(station: Station, histories: Sequence[History]) -> bool:
     return bool(found_idle < _FEWEST * _BATCH)
 
 
-def _records(log: Log, histories: Sequence[History], rules: Rules) -> tuple[list[Records], float]:
+def _records(log: Log, histories: Sequence[History], rules: Rules) -> tuple[list[Visits], float]:
     """Each run up to the end of its fair part, and what rounding does to a wait or a stay."""
     runs, blur = [], 0.0 if rules.slotted else log.slack
     for history in histories:
-        records = history.run.records
+        records = history.run
         if rules.discipline in ("preemptive", "srpt"):
             work = work_of(history, rules)
             paused = np.where(records.service > work.in_service + work.error, records.service - work.in_service, 0.0)
@@ -88,7 +88,7 @@ def _records(log: Log, histories: Sequence[History], rules: Rules) -> tuple[list
     return runs, blur
 
 
-def _pace(runs: list[Records]) -> Pace:
+def _pace(runs: list[Visits]) -> Pace:
     """Measured on the runs laid end to end, since each alone may be too short."""
     moved, clock = [], 0.0
     for run in runs:
@@ -103,7 +103,7 @@ def _pace(runs: list[Records]) -> Pace:
     return series.pace()
 
 
-def _tallies(runs: list[Records], plan: Plan, warm_up: int, length: float) -> list[Tally]:
+def _tallies(runs: list[Visits], plan: Plan, warm_up: int, length: float) -> list[Tally]:
     tallies = []
     for run in runs:
         accumulator, size = Accumulator(plan, ours=False, start=float(run.arrival[0])), len(run.arrival)

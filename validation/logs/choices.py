@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, joined
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, joined
 from queuecheck.reading.logs.log import Log
 from queuecheck.simulation.jit import kernel
 from queuecheck.validation.logs import evidence, laws

@@ -7,9 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from queuecheck.model.records import BLOCKED
 from queuecheck.model.values import Array
-from queuecheck.reading.logs.log import Run
+from queuecheck.model.visits import BLOCKED, Visits
 
 # In a slot, whatever ends comes before the arrivals. Moving it a little earlier makes that order visible.
 _EARLIER_IN_SLOT, _BLUR_IN_SLOT = 0.25, 0.05
@@ -40,10 +39,9 @@ class Count:
 class History:
     """One run. Each true time lies within ``blur`` of the one here, but for a shift that all share."""
 
-    def __init__(self, run: Run, slack: float, slotted: bool) -> None:
-        records = run.records
-        self.run, self.type, self.fate, self.started = run, records.type, records.fate, run.started
-        self.arrival, self.start, self.leave = records.arrival, records.start, records.leave
+    def __init__(self, run: Visits, slack: float, slotted: bool) -> None:
+        self.run, self.type, self.fate, self.started = run, run.type, run.fate, run.started
+        self.arrival, self.start, self.leave = run.arrival, run.start, run.leave
         self.slotted, self.blur = slotted, _BLUR_IN_SLOT if slotted else slack / 2
         if slotted:
             self.start = self.start - _EARLIER_IN_SLOT * (self.start > self.arrival)

@@ -79,17 +79,18 @@ def _check_network(scenario: Scenario, trace: Trace, settings: Settings) -> tupl
         listing(EITHER_TIME, Feature.STEADY_STATE, STATION_RULES, ROUTING),
     )
     with located(_path(trace) or "trace"):
-        visits = read_visits(trace, system)
-        logs = {i: log for i, log in enumerate(visits.logs) if log}
+        whole = read_visits(trace, system)
+        logs = {i: log for i, log in enumerate(whole.logs) if log}
         for i, log in logs.items():
             outside = [entrance.arrivals for entrance in system.entrances if entrance.station == i]
             require_independent_runs(log, system.stations[i], outside)
-    replayed = replay_network(system, visits)
+    replayed = replay_network(system, whole)
     inputs = network_inputs.check_inputs(replayed, settings.margin, _FOR_INPUTS * settings.alpha)
     outputs = network_outputs.check_outputs(scenario, replayed.scene, settings, _FOR_RESULTS * settings.alpha)
     runs = f" in {replayed.scene.runs:,} runs" if replayed.scene.runs > 1 else ""
-    account = f"The log has {len(visits.lines):,} visits by {visits.is_first.sum():,} customers{runs}."
-    notes = (account, *visits.notes, *replayed.notes)
+    visits = whole.visits
+    account = f"The log has {len(visits.line):,} visits by {visits.is_first.sum():,} customers{runs}."
+    notes = (account, *whole.notes, *replayed.notes)
     return _result(scenario, trace, replayed.verdict, inputs, outputs, notes), next(iter(logs.values())).type_names
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.analytic.by_formula.coverage import is_poisson
-from queuecheck.model.records import LEFT_SERVICE, LEFT_WAITING
 from queuecheck.model.system import Station
+from queuecheck.model.visits import LEFT_SERVICE, LEFT_WAITING
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.supports import cumulative_hazard

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from queuecheck.model.records import SERVED
 from queuecheck.model.values import Array
+from queuecheck.model.visits import SERVED
 from queuecheck.simulation.jit import kernel
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.rules import Breach, Fault, Rules

@@ -8,9 +8,9 @@ from queuecheck.model.distributions import Finite
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.forms import single_streams_of
 from queuecheck.model.processes import Process
-from queuecheck.model.records import Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
 from queuecheck.reading.logs.log import Log
 from queuecheck.simulation.drawing.periodic import period_of
 
@@ -27,11 +27,11 @@ def require_independent_runs(log: Log, station: Station, outside: Sequence[Proce
         _refuse_repeats(log, "services", lambda records: records.service)
 
 
-def _refuse_repeats(log: Log, name: str, values_of: Callable[[Records], Array]) -> None:
+def _refuse_repeats(log: Log, name: str, values_of: Callable[[Visits], Array]) -> None:
     first_lines: dict[bytes, int] = {}
     for run in log.runs:
         # Single precision drops the round-off in a difference of clock times.
-        values, line = values_of(run.records.part(slice(_COMPARED))).astype(np.float32), int(run.lines[0])
+        values, line = values_of(run.part(slice(_COMPARED))).astype(np.float32), int(run.line[0])
         earlier = first_lines.setdefault(values.tobytes(), line)
         if earlier != line and len(np.unique(values)) >= _VARIED:
             raise InvalidInputError(

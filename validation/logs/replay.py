@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs.edges import Edges, edges_of
 from queuecheck.validation.logs.history import Count, History
@@ -193,7 +193,7 @@ class _RunReplay:
         yield from self._first_of(wrong, history.arrival, Fault.TURNED_AWAY, most)
 
     def _patience(self) -> Iterator[Breach]:
-        history, records = self._history, self._history.run.unblocked().records
+        history, records = self._history, self._history.run.unblocked()
         slack = 0.0 if history.slotted else _ROUNDED_TWICE * 2 * history.blur
         for k, patience in enumerate(self._rules.patience or ()):
             own, in_system = history.type == k, patience is not None and patience.scope == "system"

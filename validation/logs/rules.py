@@ -80,7 +80,7 @@ def rules_of(station: Station, log: Log) -> Rules:
 
 def longest_service_seen(log: Log) -> float:
     """With a margin for those that are not seen."""
-    return _BEYOND_SEEN * max(float(run.records.service[~run.unfinished].max()) for run in log.runs) + log.slack
+    return _BEYOND_SEEN * max(float(run.service[~run.unfinished].max()) for run in log.runs) + log.slack
 
 
 def _longest_service_left(station: Station, runs: int) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 
 from queuecheck.model.distributions import Finite
 from queuecheck.model.processes import RAP, Renewal
-from queuecheck.model.records import SERVED
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import SERVED
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs import laws, processes
 from queuecheck.validation.logs.edges import edges_of
@@ -49,21 +49,21 @@ def why_hidden(station: Station, log: Log) -> str | None:
 def services_of(log: Log, histories: Sequence[History], rules: Rules, station: Station) -> Services:
     found, elapsed = [], 0.0
     for history in histories:
-        run, records = history.run, history.run.records
-        rows = np.arange(len(run.lines))[log.fair_part(run)]
+        run = history.run
+        rows = np.arange(len(run.line))[log.fair_part(run)]
         whole_from = -np.inf
         if rules.discipline in INTERRUPTING or station.speeds or station.speed_by_busy:
-            edges, arrival = edges_of(history, rules), records.arrival[rows]
+            edges, arrival = edges_of(history, rules), run.arrival[rows]
             rows = rows[edges.are_whole(arrival) & edges.are_whole(arrival + log.longest_stay)]
             whole_from = edges.whole_from
         work = work_of(history, rules, station.speeds, station.speed_by_busy, whole_from)
         rows = rows[(run.started & ~run.unfinished & ~np.isnan(work.done))[rows]]
-        rows, gap_before, gap_after = _by_instant(records.arrival, rows)
-        arrival, start = records.arrival[rows], records.start[rows]
-        completed, since_first = records.fate[rows] == SERVED, start - records.arrival[0]
-        columns = work.done[rows], work.error[rows], records.type[rows], completed, elapsed + since_first
+        rows, gap_before, gap_after = _by_instant(run.arrival, rows)
+        arrival, start = run.arrival[rows], run.start[rows]
+        completed, since_first = run.fate[rows] == SERVED, start - run.arrival[0]
+        columns = work.done[rows], work.error[rows], run.type[rows], completed, elapsed + since_first
         found.append(Services(*columns, start - arrival, gap_before, gap_after))
-        elapsed += records.leave.max() - records.arrival[0]
+        elapsed += run.leave.max() - run.arrival[0]
     return found[0] if len(found) == 1 else Services(*map(np.concatenate, zip(*found, strict=True)))
 
 

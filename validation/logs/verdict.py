@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuecheck.model.records import OUTCOMES
 from queuecheck.model.system import Station
+from queuecheck.model.visits import OUTCOMES
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs.explaining import changed_keys, is_proven, simple_changes
 from queuecheck.validation.logs.history import History
@@ -69,7 +69,7 @@ def _failure(breach: Breach, histories: Sequence[History], rules: Rules, changes
     history = histories[breach.run]
     if history.slotted:
         breach = breach._replace(time=math.ceil(breach.time - history.blur))
-    lines, right_with = history.run.lines, tuple(" and ".join(changed_keys(rules, change)) for change in changes)
+    lines, right_with = history.run.line, tuple(" and ".join(changed_keys(rules, change)) for change in changes)
     whose, whole = (f"the rules of {name!r}", "station's log") if name else ("the station's rules", "log")
     text = f"Line {lines[breach.row]} breaks {whose}: {_described(breach, history, rules)}."
     if right_with:
@@ -83,7 +83,7 @@ def _failure(breach: Breach, histories: Sequence[History], rules: Rules, changes
 
 def _described(breach: Breach, history: History, rules: Rules) -> str:
     """What the row says, and what should have happened."""
-    records, row, count = history.run.records, breach.row, breach.number
+    records, row, count = history.run, breach.row, breach.number
     digits = 6 + max(round(math.log10(max(abs(breach.time), 1) / max(records.service.mean(), 1e-300))) - 2, 0)
     now, start, leave = (
         f"{time:.{min(digits, 16)}g}" for time in (breach.time, records.start[row], records.leave[row])
@@ -105,7 +105,7 @@ def _described(breach: Breach, history: History, rules: Rules) -> str:
             busy = "no server is" if not count else f"only {count} of the servers {'is' if count == 1 else 'are'}"
             return f"it {did}, but should have started at {now}, when {busy} busy"
         case Fault.OUT_OF_TURN if breach.other is not None:
-            other = f"line {history.run.lines[breach.other]}"
+            other = f"line {history.run.line[breach.other]}"
             return f"it starts at {now}, but {other} should have: it is waiting, and {_WHO_IS_NEXT[rules.discipline]}"
         case Fault.OUT_OF_TURN:
             return f"from {now} it is not served in the order of the work that is left"
@@ -129,7 +129,7 @@ def _described(breach: Breach, history: History, rules: Rules) -> str:
 
 def _timeline(breach: Breach, history: History) -> tuple[Stay, ...]:
     """The rows in question, then those in service, then the others who are there, then the nearest in time."""
-    records, time = history.run.records, breach.time
+    records, time = history.run, breach.time
     distance = np.maximum(records.arrival - time, 0) + np.maximum(time - records.leave, 0)
     waiting = records.start > time
     named = [breach.row, *([] if breach.other is None else [breach.other])]
@@ -138,7 +138,7 @@ def _timeline(breach: Breach, history: History) -> tuple[Stay, ...]:
     rows = sorted(list(dict.fromkeys([*named, *nearest.tolist()]))[:_ROWS_DRAWN])
     return tuple(
         Stay(
-            int(history.run.lines[row]),
+            int(history.run.line[row]),
             float(records.arrival[row]),
             float(records.start[row]),
             float(records.leave[row]),

@@ -28,7 +28,7 @@ def work_of(
     whole_from: float = -np.inf,
 ) -> Work:
     """Unless each keeps a server of speed 1, it is right only where nobody is left out of the log: ``whole_from``."""
-    records, slack = history.run.records, 0.0 if history.slotted else 2 * history.blur
+    records, slack = history.run, 0.0 if history.slotted else 2 * history.blur
     arrival, start, leave = records.arrival, records.start, records.leave
     done, error, in_service = records.service, np.full(len(arrival), slack), records.service
     if rules.discipline in INTERRUPTING or by_busy:
@@ -65,7 +65,7 @@ def _came_together(history: History) -> Array:
 
 def _shared(history: History, servers: int, factors: Array) -> Array:
     """With n started and not left, each works at min(1, servers / n) times the factor for so many busy."""
-    records = history.run.records
+    records = history.run
     times = np.concatenate([records.start, records.leave])
     order = np.argsort(times, kind="stable")
     count = np.maximum(np.cumsum(np.where(order < len(records.start), 1, -1))[:-1], 1)

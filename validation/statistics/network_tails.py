@@ -42,7 +42,7 @@ class NetworkUnseen:
     def __init__(self, system: System, episode: Episode | None) -> None:
         assert system.outline is not None
         self._system, self._outline = system, system.outline
-        self._rate = sum(station.arrivals.rate for station in system.stations)  # of visits
+        self._rate = system.visit_rate  # of visits
         self._whole = replace(system.outline, parts=())
         all_visits = Flow(np.sum([station.rates for station in system.stations], axis=0))
         self._regime = Unseen(replace(self._whole, arrivals=all_visits), None, episode)
@@ -121,14 +121,14 @@ class NetworkUnseen:
             length = float(full.mean_services[full.rates > 0].max()) / full.full_speed
             if length * before.arrivals.rate > rare_inputs.LONG * before.servers:
                 rate, longest = found.get(i, (0.0, 0.0))
-                found[i] = rate + float(before.rates @ system.routes[:, i, j]), max(longest, length)
+                found[i] = rate + float(before.rates @ system.routes.by_type[:, i, j]), max(longest, length)
         return found
 
     @cached_property
     def _blocked_by(self) -> Array:
         """From x to: whether a route leads that way to a station that blocks."""
         blocks = np.array([station.blocks for station in self._system.stations])
-        return np.asarray((self._system.routes.sum(axis=0) > 0) & blocks)
+        return np.asarray((self._system.routes.links) & blocks)
 
     def _holding_up(self, metric: Metric) -> list[int]:
         """The stations at which a line shows in the metric: its own, and those that can block it."""
@@ -145,9 +145,11 @@ class NetworkUnseen:
                 sizes, rates = rare_inputs.batches(replace(self._whole, arrivals=stream))
                 phases = rare_inputs.phase_flows(stream, self._whole.time)
                 if len(sizes) or (phases and len(phases.shares) > 1):
-                    entering = np.zeros(system.routes.shape[:2])
+                    entering = np.zeros(system.routes.shape)
                     entering[first_type : first_type + arrivals.types, i] = 1
-                    found.append(_Source(sizes, rates, phases, traffic.flows(entering, system.routes).max(axis=0)))
+                    found.append(
+                        _Source(sizes, rates, phases, traffic.flows(entering, system.routes.by_type).max(axis=0))
+                    )
         return found
 
     def one_cluster(self, metric: Metric, time: float) -> float:
@@ -165,7 +167,7 @@ class NetworkUnseen:
     def _returns(self) -> Array:
         """By station, the visits there that a first one brings in all: in a closed network, within one round."""
         found = np.ones(len(self._system.stations))
-        for k, routes in enumerate(self._system.routes):
+        for k, routes in enumerate(self._system.routes.by_type):
             rates = np.array([station.rates[k] for station in self._system.stations])
             within = rates > 0
             within[rates.argmax()] &= not self._system.population  # a round ends at the station most visited
@@ -195,10 +197,10 @@ class NetworkUnseen:
         if metric.station is None or not among:
             return list(among)
         system = self._system
-        moves = system.routes.sum(axis=0) > 0
+        moves = system.routes.links
         affects = moves | (moves & np.array([station.blocks for station in system.stations])).T
         for k, i in system.shortest:
-            affects |= np.outer(system.routes[k, i], system.routes[k, i]) > 0
+            affects |= np.outer(system.routes.by_type[k, i], system.routes.by_type[k, i]) > 0
         reaching = reachable(affects.T, np.array(system.names) == metric.station)
         return [i for i in among if reaching[i]]
 

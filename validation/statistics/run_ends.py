@@ -33,8 +33,8 @@ def error_at_the_ends(cycle: float, window: float, opening: int) -> float:
 
 def cycle_length(system: System, memory: int) -> float:
     """The customers in the longest cycle of the model, or 0 if it has none. ``memory`` is the pilot's."""
-    rate = sum(station.arrivals.rate for station in system.stations)
-    periods = [_period(stream, system.stations[0].time) for stream in outside_streams(system)]
+    rate = system.visit_rate
+    periods = [_period(stream, system.time) for stream in outside_streams(system)]
     found = rate * max([lone_machine_cycle(system) or 0.0, *periods])
     if system.population:
         has_cycle_of_its_own = all(map(_serves_regularly, system.stations))

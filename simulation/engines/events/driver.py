@@ -11,9 +11,10 @@ from queuecheck.model.features import (
     Feature,
     listing,
 )
-from queuecheck.model.records import Demand, Records
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
+from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.streams import Supplies
 from queuecheck.simulation.engines.events import loop
 from queuecheck.simulation.engines.events.state import Run, empty_state, tables_of, with_room
@@ -69,7 +70,7 @@ class Engine:
                 self.state.shared["short"] = False
 
 
-def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Records]]:
+def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Visits]]:
     engine, ledger = Engine([station], [supplies]), Ledger(station, MOST_HELD)
     for demand in demands:
         engine.admit(demand, ledger)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED
 from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED
 from queuecheck.simulation.engines.events import calendar, heaps, lines, service, staffing
 from queuecheck.simulation.engines.events.compiling import sources_digest, step
 from queuecheck.simulation.engines.events.state import NOT_YET, PREEMPTIVE, SRPT, Run

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import NOBODY
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
-from queuecheck.model.visits import Visits
+from queuecheck.model.visits import NOBODY, Visits
 from queuecheck.simulation.engines.ledger import PRESENT, Outcomes
+
+_NOT_YET_KNOWN = np.zeros(0)  # ``Visits.at`` works it out, for the stations that are measured
 
 
 class Particulars(NamedTuple):
@@ -73,7 +74,9 @@ class Book:
         rows = slice(self.handed_over - self.first, self.handed_over - self.first + count)
         self.handed_over += count
         columns = self.outcomes._asdict() | self.particulars._asdict()
-        return Visits(*(columns[name][rows] for name in Visits._fields))
+        return Visits(
+            service=_NOT_YET_KNOWN, **{name: column[rows] for name, column in columns.items() if name != "work"}
+        )
 
     def _blank(self, rows: int) -> tuple[Outcomes, Particulars]:
         pauses = rows if self._preempts else 0

@@ -7,7 +7,7 @@ import numpy as np
 from queuecheck.model import limits
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
-from queuecheck.model.visits import Entering
+from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.network_streams import Opened
 from queuecheck.simulation.engines.events import calendar
 from queuecheck.simulation.engines.events.state import Run, State, Tables, empty_state, tables_of, with_room

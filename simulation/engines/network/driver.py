@@ -4,7 +4,8 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 from queuecheck.model.errors import TooLargeError
-from queuecheck.model.visits import NIGHT, Entering, Visits
+from queuecheck.model.visits import Visits
+from queuecheck.simulation.drawing.customers import NIGHT, Entering
 from queuecheck.simulation.drawing.network_streams import Opened
 from queuecheck.simulation.engines import specification
 from queuecheck.simulation.engines.ledger import MOST_HELD

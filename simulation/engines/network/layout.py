@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.network_streams import NO_POOL, Opened
@@ -42,7 +41,7 @@ class Routes(NamedTuple):
 
 
 def routes_of(system: System) -> Routes:
-    routes, leaving = system.routes.transpose(1, 0, 2), leaving_shares(system.routes).T
+    routes, leaving = system.routes.by_type.transpose(1, 0, 2), system.routes.leaving.T
     width = 1 << int((routes > 0).sum(axis=2).max()).bit_length()
     bounds, targets = np.full((*leaving.shape, width), np.inf), np.full((*leaving.shape, width), OUT, dtype=np.int32)
     chooses = np.zeros(leaving.shape, dtype=bool)

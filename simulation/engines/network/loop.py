@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import BLOCKED, SERVED
 from queuecheck.model.values import Array
-from queuecheck.model.visits import Entering
+from queuecheck.model.visits import BLOCKED, SERVED
+from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.network_streams import UNIFORM, Recipes
 from queuecheck.simulation.engines.events import calendar, heaps, lines, loop, service, staffing
 from queuecheck.simulation.engines.events.compiling import Whole, sources_digest, step

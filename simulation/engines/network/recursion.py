@@ -18,10 +18,10 @@ from queuecheck.model.features import (
     Feature,
     listing,
 )
-from queuecheck.model.records import SERVED
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
-from queuecheck.model.visits import Entering
+from queuecheck.model.visits import SERVED
+from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.network_streams import UNIFORM, Recipes
 from queuecheck.simulation.engines.events import calendar
 from queuecheck.simulation.engines.events.compiling import Whole, sources_digest, step

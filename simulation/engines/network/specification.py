@@ -20,10 +20,9 @@ from typing import NamedTuple
 import numpy as np
 import simpy
 
-from queuecheck.model.records import SERVED
-from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import System
-from queuecheck.model.visits import Entering
+from queuecheck.model.visits import SERVED
+from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.network_streams import NO_POOL, UNIFORM, Fill, Opened
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.engines.network.book import Book
@@ -112,7 +111,7 @@ class NetworkModel:
         self.system, self.opened, self.book = system, opened, book
         self.blur, self.entered = max(map(blur_of, system.stations)), 0
         self.pools = [_one_by_one(fill) for fill in opened.pools]
-        self.leaving = leaving_shares(system.routes)
+        self.leaving = system.routes.leaving
         self.under_way: dict[int, tuple[Traveller, float]] = {}  # by visit; the luck decides where it leads
         self.moving: list[tuple[int, Traveller, list[Node], float]] = []  # a heap, by the visit that has ended
         self.begin_day()
@@ -166,7 +165,7 @@ class NetworkModel:
 
     def candidates(self, node: Node, kind: int, luck: float) -> list[Node]:
         """Where a customer goes after service: nowhere, to one station, or to the shortest of several."""
-        row = self.system.routes[kind, node.index]
+        row = self.system.routes.by_type[kind, node.index]
         targets = np.flatnonzero(row)
         if (kind, node.index) in self.system.shortest:
             return [self.nodes[j] for j in targets]

@@ -9,8 +9,6 @@ import numpy as np
 
 from queuecheck.model.distributions import Finite
 from queuecheck.model.metrics import Metric
-from queuecheck.model.records import Records
-from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
@@ -40,7 +38,7 @@ class NetworkPlan:
     def longest_lag(self) -> int:
         """In visits: about how many it takes for the departures that the longest lag spans."""
         rates = np.array([station.rates for station in self.system.stations])
-        leaving = (rates * leaving_shares(self.system.routes).T).sum(axis=0)
+        leaving = (rates * self.system.routes.leaving.T).sum(axis=0)
         spans = [0.0]
         for plan, own in ((self.journeys, leaving), *((plan, rates[i]) for i, plan in self.parts.items())):
             for subject, needs in plan.subjects.items():
@@ -74,7 +72,7 @@ class NetworkAccumulator:
             for i, accumulator in self._parts.items():
                 own = order[firsts[i] : firsts[i + 1]]
                 work = visits.asked.take(own) if self._plan.parts[i].numbers else None
-                accumulator.add(visits.records(own), work, until=horizon)
+                accumulator.add(visits.at(own), work, until=horizon)
         has_journeys = bool(self._plan.journeys.subjects or self._plan.journeys.numbers)
         if not (has_journeys or self._present):
             return
@@ -82,7 +80,7 @@ class NetworkAccumulator:
         leave, kind = visits.leave.take(last), visits.type.take(last)
         if has_journeys:
             entered = visits.entered.take(last)
-            journeys = Records(entered, entered, leave, leave - entered, kind, visits.fate.take(last))
+            journeys = Visits(entered, entered, leave, leave - entered, kind, visits.fate.take(last))
             self._journeys.add(journeys, until=horizon)
         for subject, (calendar, occupancy) in self._present.items():
             entering = visits.is_first & (visits.type == subject.type - 1) if subject.type else visits.is_first

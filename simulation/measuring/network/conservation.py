@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from queuecheck.model.records import BLOCKED, SERVED
-from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import System
-from queuecheck.model.visits import Visits
+from queuecheck.model.visits import BLOCKED, SERVED, Visits
 from queuecheck.simulation.measuring import conservation
 from queuecheck.simulation.measuring.conservation import Law
 
@@ -17,7 +15,7 @@ def audit(system: System, visits: Visits) -> list[Law]:
     worst: dict[str, float] = {}
     counts = np.bincount(visits.station, minlength=len(system.stations))
     for i in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_AUDITED)]:
-        records = visits.records(np.flatnonzero(visits.station == i))
+        records = visits.at(np.flatnonzero(visits.station == i))
         for law in conservation.audit(system.stations[i], [records]):
             worst[law.name] = max(worst.get(law.name, 0.0), law.violation)
     laws = [Law(name, violation) for name, violation in worst.items()]
@@ -32,12 +30,12 @@ def _broken_journeys(system: System, visits: Visits) -> float:
     visits = visits.part(np.argsort(visits.customer, kind="stable"))
     before, after = visits.part(slice(-1)), visits.part(slice(1, None))
     same = before.customer == after.customer
-    follows = (after.arrival == before.leave) & (after.type == before.type) & (after.entered == before.entered)
-    follows &= ~before.is_last & (system.routes[before.type, before.station, after.station] > 0)
+    follows = (after.arrival == before.leave) & (after.entered == before.entered)
+    follows &= ~before.is_last & system.routes.allow(before.type, before.station, after.type, after.station)
     served, is_latest = visits.fate == SERVED, np.append(~same, True)
     wrong = np.append(same & ~follows, False) | (visits.is_first != np.append(True, ~same))
     wrong |= is_latest & ~visits.is_last & (visits.leave < visits.arrival.max())  # vanished
-    wrong |= visits.is_last & served & (leaving_shares(system.routes)[visits.type, visits.station] == 0)
+    wrong |= visits.is_last & served & (system.routes.leaving[visits.type, visits.station] == 0)
     wrong |= ~visits.is_last & ~served
     return float(wrong.mean())
 

@@ -49,7 +49,7 @@ class NetworkSeries:
 
     def add(self, visits: Visits) -> None:
         """Every chunk must be as long as the first, which is a power of two."""
-        self._together.add(visits.records())
+        self._together.add(visits.at())
         if len(self._rows) == _MOST_ROWS and self._block < len(visits.arrival):
             self._rows, self._block = self._rows[1::2], 2 * self._block
         self._rows = np.concatenate([self._rows, self._presence.after(visits, self._block)])

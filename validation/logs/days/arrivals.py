@@ -54,7 +54,7 @@ class PeriodProbes:
         self._rates = np.array([station.mean_rates(period)[k] for period in station.day.periods])
         self._spans, self._stamps = np.array([log.fair_span(run) for run in log.runs]), []
         for run in log.runs:
-            part = run.records.part(log.fair_part(run))
+            part = run.part(log.fair_part(run))
             self._stamps.append(part.arrival[part.type == k])
         self._spans[:, 1] = self._spans.max(axis=1)
 

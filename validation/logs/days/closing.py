@@ -29,7 +29,7 @@ def check_days(log: Log, histories: Sequence[History], station: Station, rules: 
         return found, kept and replace(kept, lists_everybody=log.drained)  # the inputs must not count on it
     found, kept = check_rules(log, histories, station, rules)
     if found.verdict == "pass" and log.drained:
-        line = histories[breach.run].run.lines[breach.row]
+        line = histories[breach.run].run.line[breach.row]
         text = f"Line {line} breaks the station's rules, unless the log leaves out customers who outstayed their day."
         return Replay("inconclusive", text), kept
     return found, kept

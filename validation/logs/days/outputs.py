@@ -10,10 +10,10 @@ from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import COUNTS, TIMES, Metric
 from queuecheck.model.notes import Reason
 from queuecheck.model.queue import station_of, system_of
-from queuecheck.model.records import joined
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.system import Station
-from queuecheck.reading.logs.log import Log, Run
+from queuecheck.model.visits import Visits, joined
+from queuecheck.reading.logs.log import Log
 from queuecheck.simulation.days.measuring import DayAccumulator, DayPlan
 from queuecheck.simulation.days.running import Stays
 from queuecheck.simulation.days.simulator import DaySimulator, Place
@@ -140,9 +140,9 @@ class _RoundedDays(DaySample):
         return (value ** (1 / order) + blur) ** order - value + strays * self._longest_stay**order
 
 
-def _tallies(plan: DayPlan, timetable: Timetable, days: list[Run]) -> dict[Place, Tally]:
-    records = joined([day.records for day in days])
+def _tallies(plan: DayPlan, timetable: Timetable, days: list[Visits]) -> dict[Place, Tally]:
+    records = joined(days)
     records = records._replace(**{name: getattr(records, name).clip(0) for name in ("arrival", "start", "leave")})
     accumulator = DayAccumulator(plan, timetable, 1.0)
-    accumulator.add(Stays(records, np.cumsum([len(day.lines) for day in days]), records.service))
+    accumulator.add(Stays(records, np.cumsum([len(day.line) for day in days]), records.service))
     return {(None, window): tally for window, tally in accumulator.tallies()}

@@ -8,8 +8,8 @@ import numpy as np
 
 from queuecheck.model.notes import Reason, reason_of
 from queuecheck.model.processes import Poisson, Superposition
-from queuecheck.model.records import SERVED, Records
 from queuecheck.model.system import Entrance, Station
+from queuecheck.model.visits import SERVED, Visits
 from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.visits import OUTSIDE, UNKNOWN
 from queuecheck.simulation.drawing.streams import Streams
@@ -39,13 +39,15 @@ def check_inputs(replayed: Replayed, margin: float, alpha: float) -> Inputs:
         complete &= lists_all[i] and not (hidden or own.log.vague_losses)
         notes += [f"At {names[i]!r}: {note}" for note in (*own.omissions.notes, *([hidden] if hidden else []))]
     probes += [*_of_routes(scene), *_of_ties(scene)]
-    if (scene.visits.stated == UNKNOWN).all() and (scene.system.routes[:, :, scene.hides_losses] > 0).any():
+    if (scene.visits.destination == UNKNOWN).all() and (
+        scene.system.routes.by_type[:, :, scene.hides_losses] > 0
+    ).any():
         complete = False
         notes.append("The log cannot tell who left the network from who was lost unlisted at the next station.")
     findings = [(i, probe(alpha / len(probes))) for i, probe in probes]
     complete &= not any(reason_of(finding.doubt) is Reason.NO_VARIANCE for _, finding in findings)
     named = (finding._replace(name=f"{names[i]}.{finding.name}") for i, finding in findings)
-    return Inputs(tuple(judged(finding, margin, len(scene.visits.lines)) for finding in named), complete, tuple(notes))
+    return Inputs(tuple(judged(finding, margin, len(scene.visits.line)) for finding in named), complete, tuple(notes))
 
 
 def with_poisson_arrivals(station: Station) -> Station:
@@ -65,10 +67,10 @@ def _of_entrance(scene: Scene, entrance: Entrance) -> Iterator[Probe]:
     rows = np.flatnonzero(visits.is_first & (visits.station == entrance.station) & scene.is_fair(visits.arrival))
     rows = rows[np.lexsort((visits.arrival[rows], visits.run[rows]))]
     parts = [
-        Records(*(visits.arrival[own],) * 4, visits.type[own] - entrance.first_type, visits.fate[own])
+        Visits(*(visits.arrival[own],) * 4, visits.type[own] - entrance.first_type, visits.fate[own])
         for own in np.split(rows, np.flatnonzero(np.diff(visits.run[rows])) + 1)
     ]
-    for probe in ArrivalProbes(station, parts, visits.slack, Streams(station).arrivals.slowness):
+    for probe in ArrivalProbes(station, parts, scene.log.slack, Streams(station).arrivals.slowness):
         yield partial(_renamed, probe, lambda name: f"arrivals.{name.replace('arrival_rate', 'rate')}")
 
 
@@ -98,20 +100,22 @@ def _without_blocked_time(log: Log) -> Log:
     """Each service is then the difference of one more rounded time. A server stays taken until the departure."""
     if not any(len(run.blocked) for run in log.runs):
         return log
-    runs = [run._replace(records=run.unblocked().records._replace(leave=run.records.leave)) for run in log.runs]
+    runs = [run._replace(service=run.unblocked().service) for run in log.runs]
     return replace(log, runs=runs, slack=2 * log.slack, rounded_durations=True)
 
 
 def _of_routes(scene: Scene) -> Iterator[tuple[int, Probe]]:
     """The share of the services after which a customer takes each way. It is drawn when the service ends."""
     visits, system = scene.visits, scene.system
-    is_stated = bool((visits.stated != UNKNOWN).any())
-    went = np.where(visits.next_station == UNKNOWN, OUTSIDE, visits.next_station)
-    fair = np.flatnonzero((visits.fate == SERVED) & scene.is_fair(visits.end))
+    is_stated = bool((visits.destination != UNKNOWN).any())
+    went = np.where(scene.log.next_station == UNKNOWN, OUTSIDE, scene.log.next_station)
+    fair = np.flatnonzero((visits.fate == SERVED) & scene.is_fair(visits.service_end))
     for i, station in enumerate(system.stations):
         there = fair[visits.station[fair] == i]
         for k in np.flatnonzero(station.rates).tolist():
-            shares = {j: float(system.routes[k, i, j]) for j in np.flatnonzero(system.routes[k, i]).tolist()}
+            shares = {
+                j: float(system.routes.by_type[k, i, j]) for j in np.flatnonzero(system.routes.by_type[k, i]).tolist()
+            }
             shares |= {OUTSIDE: float(scene.exits[k, i])} if scene.exits[k, i] else {}
             if len(shares) == 1 or (k, i) in system.shortest:
                 continue  # the replay has checked every one
@@ -121,7 +125,7 @@ def _of_routes(scene: Scene) -> Iterator[tuple[int, Probe]]:
             # The end of a run may have cut off one next visit even so.
             unclear = int(scene.is_out_of_order[rows].sum()) + (0 if is_stated else scene.runs)
             for j, share in shares.items():
-                count, of_type = int(np.count_nonzero(went[rows] == j)), f"[{k + 1}]" if len(system.routes) > 1 else ""
+                count, of_type = int(np.count_nonzero(went[rows] == j)), f"[{k + 1}]" if system.types > 1 else ""
                 name = f"next{of_type}: " + ("leaves" if j == OUTSIDE else system.names[j])
                 yield i, partial(_required, Share(name, share, count - unclear, count + unclear, len(rows)))
 

@@ -11,10 +11,10 @@ from queuecheck.model.forms import tail_index_of
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network_rules import keeps_starting_order
 from queuecheck.model.queue import outline_of
-from queuecheck.model.records import BLOCKED, LEFT_SERVICE, SERVED, Records
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.system import INFINITE
-from queuecheck.reading.logs.log import Log, Run
+from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, SERVED, journeys
+from queuecheck.reading.logs.log import Log
 from queuecheck.simulation.drawing.streams import Streams
 from queuecheck.validation.claims.agenda import Agenda, agenda
 from queuecheck.validation.claims.stopping import judge_all
@@ -39,7 +39,7 @@ def check_outputs(scenario: Scenario, scene: Scene, settings: Settings, alpha: f
     by_place = {name: [(m.at(None), expected) for m, expected in todo.items if m.station == name] for name in places}
     batches = {name: _batches(scene, name, [metric for metric, _ in own]) for name, own in by_place.items()}
     doubt = _doubt(scene) or next((own.doubt for own in batches.values() if own.doubt), doubt)
-    needed = max((own.needed or 0 for own in batches.values()), default=0) and 2 * len(scene.visits.lines)
+    needed = max((own.needed or 0 for own in batches.values()), default=0) and 2 * len(scene.visits.line)
     checks: list[Check] = []
     for name, items in by_place.items():
         sample, hidden = batches[name].sample, _hidden(scene, name)
@@ -79,7 +79,7 @@ def _expected(
     if not missing:
         return todo, alpha, None, ()
     try:
-        items, doubt, note = reference(scenario, missing, len(scene.visits.lines), settings, alpha / 2)
+        items, doubt, note = reference(scenario, missing, len(scene.visits.line), settings, alpha / 2)
     except UnsupportedError as error:
         items, doubt, note = [], None, f"No solver covers all of this network, and there is no reference: {error}."
     doubt = doubt if items else "some results have nothing to be compared with"
@@ -127,7 +127,7 @@ def _batches(scene: Scene, name: str | None, wanted: list[Metric]) -> Batches:
 def _journeys(scene: Scene) -> Log:
     """A row for each customer, from entering to leaving, as if the network had a server for everybody."""
     visits = scene.visits
-    first, last = np.flatnonzero(visits.is_first), np.flatnonzero(~visits.goes_on)
+    first, last = np.flatnonzero(visits.is_first), np.flatnonzero(visits.is_last)
     kept = scene.is_fair(visits.arrival)[first] & ~np.isnan(visits.leave[last])
     order = np.flatnonzero(kept)[np.lexsort((visits.arrival[first][kept], visits.run[first][kept]))]
     runs = []
@@ -135,6 +135,6 @@ def _journeys(scene: Scene) -> Log:
         began, ended = first[rows], last[rows]
         arrival, leave = visits.arrival[began], np.maximum(visits.leave[ended], visits.arrival[began])
         fate = np.select([visits.fate[began] == BLOCKED, visits.fate[ended] == SERVED], [BLOCKED, SERVED], LEFT_SERVICE)
-        records = Records(arrival, arrival, leave, leave - arrival, visits.type[began], fate.astype(visits.fate.dtype))
-        runs.append(Run(records, visits.lines[began], np.zeros(len(rows), dtype=bool)))
+        run = journeys(arrival, leave, visits.type[began], fate.astype(visits.fate.dtype))
+        runs.append(run._replace(line=visits.line[began], unfinished=np.zeros(len(rows), dtype=bool)))
     return replace(next(iter(scene.stations.values())).log, runs=runs, rows=len(order))

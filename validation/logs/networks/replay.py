@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.records import OUTCOMES
 from queuecheck.model.system import System
+from queuecheck.model.visits import OUTCOMES
 from queuecheck.reading.logs.labels import INCOMPLETE
-from queuecheck.reading.logs.visits import Visits
+from queuecheck.reading.logs.visits import NetworkLog
 from queuecheck.validation.logs.networks.routes import Breach, Routes
 from queuecheck.validation.logs.networks.scene import Scene, StationLog
 from queuecheck.validation.logs.replay import replay
@@ -28,34 +28,35 @@ class Replayed(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def replay_network(system: System, visits: Visits) -> Replayed:
+def replay_network(system: System, log: NetworkLog) -> Replayed:
     """A log may leave out whole customers at its ends, such as those who had not left the network by then.
 
     They hold servers for longer than a single visit that was cut off. So if the log fails, but not without its ends,
     it is judged without them.
     """
-    whole = _replayed(scene := Scene(system, visits))
+    scene, visits = Scene(system, log), log.visits
+    whole = _replayed(scene)
     if whole.verdict.verdict != "fail" or system.population:
         return whole
     reach = _JOURNEYS * scene.longest_journey
     first, last = scene.by_run(np.fmin, visits.arrival), scene.by_run(np.fmax, visits.arrival)
     begin = np.where((first >= 0) & (first * scene.entering.sum() <= _NEAR_ZERO), -np.inf, first + reach)
-    row, time = np.argmax(visits.lines == whole.verdict.line), whole.verdict.time
+    row, time = np.argmax(visits.line == whole.verdict.line), whole.verdict.time
     if begin[row] <= time <= last[row] - reach or not _others_could_explain(scene, whole.verdict):
         return whole
     doubt = f"line {whole.verdict.line} is right only if the log leaves out customers who were in the network then"
     kept = (begin <= visits.arrival) & (visits.arrival <= last - reach)
-    if not any(visits.logs_within(kept)):
+    if not any(log.logs_within(kept)):
         verdict = Replay("inconclusive", f"The log is too short beside its longest journey: {doubt}.")
         return Replayed(scene, verdict, dict.fromkeys(whole.kept))
-    inner = _replayed(Scene(system, visits, kept))
+    inner = _replayed(Scene(system, log, kept))
     note = f"The log is judged without the visits within {reach:.3g} of where it was cut: {doubt}."
     return whole if inner.verdict.verdict == "fail" else inner._replace(notes=(note,))
 
 
 def _others_could_explain(scene: Scene, failure: Replay) -> bool:
     """More customers can explain a wait, a rejection, blocking or a choice, but never a station that is too full."""
-    if (breach := Routes(scene).first_breach()) and scene.visits.lines[breach.row] == failure.line:
+    if (breach := Routes(scene).first_breach()) and scene.visits.line[breach.row] == failure.line:
         return breach.rests_on_counts
     own = scene.stations[scene.system.names.index(failure.station or "")]
     found = replay(own.histories, own.rules).breach
@@ -72,7 +73,7 @@ def _replayed(scene: Scene) -> Replayed:
     if breach := Routes(scene).first_breach():
         failures.insert(0, _failure(breach, scene))
     if failures:
-        first = min(failures, key=lambda verdict: (visits.run[visits.lines == verdict.line][0], verdict.time))
+        first = min(failures, key=lambda verdict: (visits.run[visits.line == verdict.line][0], verdict.time))
         return Replayed(scene, first, kept)
     for i, (verdict, _) in found.items():
         if verdict.verdict == "inconclusive":
@@ -100,12 +101,12 @@ def _with_room(verdict: Replay, own: StationLog) -> Replay:
 
 def _failure(breach: Breach, scene: Scene) -> Replay:
     visits = scene.visits
-    line, name = int(visits.lines[breach.row]), scene.system.names[visits.station[breach.row]]
-    near = np.arange(max(breach.row - _NEIGHBOURS, 0), min(breach.row + _NEIGHBOURS + 1, len(visits.lines)))
+    line, name = int(visits.line[breach.row]), scene.system.names[visits.station[breach.row]]
+    near = np.arange(max(breach.row - _NEIGHBOURS, 0), min(breach.row + _NEIGHBOURS + 1, len(visits.line)))
     near = near[(visits.customer[near] == visits.customer[breach.row]) & (visits.run[near] == breach.run)]
     timeline = tuple(
         Stay(
-            int(visits.lines[row]),
+            int(visits.line[row]),
             float(visits.arrival[row]),
             float(visits.start[row]),
             float(visits.leave[row]),
@@ -115,6 +116,6 @@ def _failure(breach: Breach, scene: Scene) -> Replay:
         for row in (*near, *([] if breach.other is None else [breach.other]))
         if visits.fate[row] != INCOMPLETE
     )
-    other_line = None if breach.other is None else int(visits.lines[breach.other])
+    other_line = None if breach.other is None else int(visits.line[breach.other])
     text = f"Line {line}, at {name!r}, breaks the network's rules: {breach.text}."
     return Replay("fail", text, line, breach.time, other_line, timeline=timeline, station=name)

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model import traffic
-from queuecheck.model.routing import leaving_shares
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log
-from queuecheck.reading.logs.visits import Visits, as_it_loses, can_be_blocked
+from queuecheck.reading.logs.visits import NetworkLog, as_it_loses, can_be_blocked
 from queuecheck.validation.logs.edges import edges_of
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.omissions import Omissions, omissions_of
@@ -32,30 +31,31 @@ class StationLog(NamedTuple):
 class Scene:
     """With ``kept``, the stations' logs have only those visits."""
 
-    def __init__(self, system: System, visits: Visits, kept: Array | None = None) -> None:
-        self.system, self.visits = system, visits
-        self.kept = np.ones(len(visits.lines), dtype=bool) if kept is None else kept
-        self.exits, self.entering = leaving_shares(system.routes), traffic.outside_rates(system)
-        logs = visits.logs_within(self.kept)
+    def __init__(self, system: System, log: NetworkLog, kept: Array | None = None) -> None:
+        self.system, self.log = system, log
+        self.visits = visits = log.visits
+        self.kept = np.ones(len(visits.line), dtype=bool) if kept is None else kept
+        self.exits, self.entering = system.routes.leaving, traffic.outside_rates(system)
+        logs = log.logs_within(self.kept)
         rules = {i: rules_of(system.stations[i], log) for i, log in enumerate(logs) if log}
         # One who is left out of the log may also keep a server while blocked, for a service at each station ahead.
         ahead = sum(own.longest_service for i, own in rules.items() if system.stations[i].blocks)
         self.stations: dict[int, StationLog] = {}
-        for i, log in ((i, log) for i, log in enumerate(logs) if log):
+        for i, own_log in ((i, log) for i, log in enumerate(logs) if log):
             own = replace(
                 rules[i], longest_service=rules[i].longest_service + (ahead if can_be_blocked(system, i) else 0)
             )
-            histories = histories_of(log, slotted=False)
-            omissions = omissions_of(log, histories, as_it_loses(system, i))
-            self.stations[i] = StationLog(system.stations[i], log, histories, own, omissions)
+            histories = histories_of(own_log, slotted=False)
+            omissions = omissions_of(own_log, histories, as_it_loses(system, i))
+            self.stations[i] = StationLog(system.stations[i], own_log, histories, own, omissions)
 
         # By run and station: the history, and between which times nobody is left out of it.
         self.runs = int(visits.run.max()) + 1
         self.history: dict[tuple[int, int], History] = {}
         self.whole_from, self.whole_until = (np.full((self.runs, len(logs)), side) for side in (np.inf, -np.inf))
-        for i, own_log in self.stations.items():
-            for history in own_log.histories:
-                run, edges = int(visits.run[visits.rows_of(history.run)[0]]), edges_of(history, own_log.rules)
+        for i, station in self.stations.items():
+            for history in station.histories:
+                run, edges = int(visits.run[self.log.rows_of(history.run)[0]]), edges_of(history, station.rules)
                 self.history[run, i] = history
                 self.whole_from[run, i], self.whole_until[run, i] = edges.whole_from, edges.whole_until
 
@@ -79,14 +79,14 @@ class Scene:
     def is_out_of_order(self) -> Array:
         """By visit: whether rounding hides the order of its customer's visits, two of which took no time."""
         visits = self.visits
-        is_instant = visits.leave - visits.arrival <= visits.slack
+        is_instant = visits.leave - visits.arrival <= self.log.slack
         journey = np.cumsum(visits.is_first)
-        return np.isin(journey, journey[is_instant & np.roll(is_instant, -1) & visits.goes_on])
+        return np.isin(journey, journey[is_instant & np.roll(is_instant, -1) & ~visits.is_last])
 
     @cached_property
     def longest_journey(self) -> float:
         visits = self.visits
-        times = visits.leave[~visits.goes_on] - visits.arrival[visits.is_first]
+        times = visits.leave[visits.is_last] - visits.arrival[visits.is_first]
         return 0.0 if self.system.population else float(np.nanmax(times, initial=0))
 
     def by_run(self, extreme: np.ufunc, times: Array) -> Array:

@@ -1,0 +1,30 @@
+"""What an engine is given: customers with all their random numbers, or only their arrivals from outside."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.values import Array
+
+
+class Demand(NamedTuple):
+    """Everything random about the customers, drawn before any engine sees them."""
+
+    gap: Array
+    arrival: Array
+    type: Array  # from 0
+    service: Array  # one row for each step of the wait
+    patience: Array  # empty if all are patient
+    surprise: Array  # what each arrival added to the net inflow of work, for the control variates
+    resolve: Array = np.zeros(0)  # uniform: a customer baulks if it is below the chance of baulking; else empty
+
+
+class Entering(NamedTuple):
+    """Customers from outside, in order. A time of infinity is nobody: it lets all leave, and a new day begins."""
+
+    time: Array
+    station: Array
+    type: Array  # from 0
+
+
+NIGHT = Entering(np.array([np.inf]), np.zeros(1, np.int32), np.zeros(1, np.int32))
