@@ -12,7 +12,7 @@ from queuecheck.model import metrics
 from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError
 from queuecheck.model.metrics import Metric
 from queuecheck.model.periods import Window
-from queuecheck.model.system import Station
+from queuecheck.model.system import Scope, Station
 from queuecheck.model.values import Array
 
 _CUT_MATTERS = 1e-10  # a value that a cut may have moved by more than this share is solved again, with a later cut
@@ -35,8 +35,8 @@ class Answers(Protocol):
 
 
 class Evaluation:
-    def __init__(self, station: Station, method: str, findings: Findings) -> None:
-        self._station, self._method, self._findings = station, method, findings
+    def __init__(self, scope: Scope, method: str, findings: Findings) -> None:
+        self._scope, self._method, self._findings = scope, method, findings
         self._subjects: dict[Metric, ExactDistribution | float] = {}
         self._windows: dict[Window, Evaluation] = {}
 
@@ -59,11 +59,12 @@ class Evaluation:
             error = abs(value - measure.value) + measure.error
         # Outside its range by less than its error, a value is brought back. By more, the solver has failed.
         least, most = -1.0 if metric.statistic == "lag" else 0.0, math.inf
-        is_share_of_servers = metric.quantity == "utilization" and not self._station.staffing  # or overtime may pass 1
+        has_overtime = isinstance(self._scope, Station) and self._scope.staffing is not None
+        is_share_of_servers = metric.quantity == "utilization" and not has_overtime
         if metric.is_probability or metric.statistic == "lag" or is_share_of_servers:
             most = 1.0
         possible = min(max(value, least), most)
-        if possible != value and abs(possible - value) > error + _OVERSHOOT * metric.scale(self._station):
+        if possible != value and abs(possible - value) > error + _OVERSHOOT * metric.scale(self._scope):
             raise self._impossible(value)
         return Bounded(possible + 0.0, max(error, abs(possible - value)))
 
@@ -86,7 +87,7 @@ class Evaluation:
     def _during(self, window: Window) -> "Evaluation":
         if window not in self._windows:
             assert self._findings.during
-            self._windows[window] = Evaluation(self._station, self._method, self._findings.during(window))
+            self._windows[window] = Evaluation(self._scope, self._method, self._findings.during(window))
         return self._windows[window]
 
     @cached_property
@@ -96,14 +97,14 @@ class Evaluation:
             return None
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                return Evaluation(self._station, self._method, cut.deeper())
+                return Evaluation(self._scope, self._method, cut.deeper())
         except (TooLargeError, NotConvergedError, FloatingPointError):
             return None  # the value keeps the error of this cut
 
     @cached_property
     def _yardstick(self) -> "Evaluation | None":
         solve = self._findings.yardstick
-        return Evaluation(self._station, self._method, solve()) if solve else None
+        return Evaluation(self._scope, self._method, solve()) if solve else None
 
     def _impossible(self, value: float) -> NotConvergedError:
         return NotConvergedError(
@@ -124,7 +125,7 @@ class Evaluation:
 
     def _subject(self, subject: Metric) -> ExactDistribution | float:
         if subject not in self._subjects:
-            k = subject.type - 1 if subject.type and self._station.types > 1 else None
+            k = subject.type - 1 if subject.type and self._scope.types > 1 else None
             given = self._findings.quantities.get(subject.quantity)
             found = given(k) if given else None
             self._subjects[subject] = self._derived(subject, k) if found is None else found
@@ -132,7 +133,8 @@ class Evaluation:
 
     def _derived(self, subject: Metric, k: int | None) -> ExactDistribution | float:
         """What follows from the inputs, Little's law and flow balance."""
-        station, chosen = self._station, slice(None) if k is None else k
+        station, chosen = self._scope, slice(None) if k is None else k
+        assert isinstance(station, Station)
         speed_varies = station.speeds or station.speed_by_busy or station.infinite  # then busy time is not work
         serves_all_work = not (station.can_lose(subject.type) or station.depends_on_wait or speed_varies)
 
@@ -176,20 +178,20 @@ class Evaluation:
         raise UnsupportedError(f"the method {self._method} does not give this, or it is undefined for this queue")
 
     def _is_input(self, metric: Metric) -> bool:
-        if metric.quantity == "loss" or (metric.quantity == "throughput" and not self._station.day):
-            return not self._station.can_lose(metric.type)
+        if metric.quantity == "loss" or (metric.quantity == "throughput" and not self._scope.day):
+            return not self._scope.can_lose(metric.type)
         return metric.quantity in ("arrival_rate", "load")
 
     def _rounding_error(self, metric: Metric, value: float) -> float:
         findings = self._findings
         noise = findings.noise + (_UNDERFLOW if metric.quantity == "wait_lost" else 0.0)
-        if self._station.day:  # its distributions carry their own
+        if self._scope.day:  # its distributions carry their own
             noise = 0.0 if metric.statistic else findings.noise
         else:
             noise = noise and noise / self._share(metric)
         if metric.statistic == "quantile":
             return self._quantile_error(metric, value, noise)
-        absolute = noise and noise * metric.scale(self._station)
+        absolute = noise and noise * metric.scale(self._scope)
         if absolute and metric.statistic in ("pmf", "sf"):
             absolute *= self.law(metric.subject)._decay(metric.argument)
         if metric.statistic:
@@ -241,7 +243,7 @@ class Evaluation:
             error /= min(metric.argument, 1 - metric.argument)
             if self.law(metric.subject)._whole and error < TIE:
                 return 0.0
-        return error * (reach**metric.order if metric.order else metric.scale(self._station))
+        return error * (reach**metric.order if metric.order else metric.scale(self._scope))
 
     def _share(self, metric: Metric) -> float:
         """The share of all customers that the metric is about. An absolute error grows by its inverse."""
@@ -252,4 +254,4 @@ class Evaluation:
             rate *= self._number(Metric("loss", metric.type))
         elif metric.quantity in ("wait", "sojourn"):
             rate = self._number(Metric("throughput", metric.type))
-        return max(rate / self._station.arrivals.rate, _UNDERFLOW)
+        return max(rate / self._scope.rate, _UNDERFLOW)

@@ -13,8 +13,8 @@ from queuecheck.model import metrics, values
 from queuecheck.model.errors import NotConvergedError, UnsupportedError, located, warn
 from queuecheck.model.metrics import Metric, standard
 from queuecheck.model.network import Network
-from queuecheck.model.queue import Queue, outline_of
-from queuecheck.model.system import Station
+from queuecheck.model.queue import Queue, system_of
+from queuecheck.model.system import System
 from queuecheck.model.values import Array
 
 if TYPE_CHECKING:
@@ -47,21 +47,21 @@ class Solution:
     _later: tuple[Callable[[], "Solution | None"], ...] = field(default=(), repr=False, compare=False)
 
     @property
-    def _station(self) -> Station:
-        return outline_of(self.queue)
+    def _system(self) -> System:
+        return system_of(self.queue)
 
     @cached_property
     def _evaluation(self) -> Answers:
         found = self._findings
-        return Evaluation(self._station, self.method, found) if isinstance(found, Findings) else found
+        return Evaluation(self._system.lone_station, self.method, found) if isinstance(found, Findings) else found
 
     def __getitem__(self, name: str | Metric) -> float:
-        metric = metrics.parse(name, self._station)
+        metric = metrics.parse(name, self._system)
         with located(metric):
             return _shown(metric, self._first(lambda evaluation: evaluation.bounded(metric)))
 
     def __contains__(self, name: str | Metric) -> bool:
-        return with_error(self, metrics.parse(name, self._station)) is not None
+        return with_error(self, metrics.parse(name, self._system)) is not None
 
     def get(self, name: str | Metric) -> float | None:
         """The metric's value, or None if the solver does not give it."""
@@ -72,7 +72,7 @@ class Solution:
 
     def distribution(self, name: str | Metric) -> ExactDistribution:
         """The law of a quantity such as ``"sojourn[2]"``."""
-        subject = metrics.parse(name, self._station, distribution=True)
+        subject = metrics.parse(name, self._system, distribution=True)
 
         def beyond_the_mean(evaluation: Answers) -> ExactDistribution:
             if isinstance(evaluation.law(subject), MeanOnly):
@@ -93,7 +93,7 @@ class Solution:
         """The named metrics or, by default, the standard ones that the solver gives."""
         if metrics is not None:
             return {name: self[name] for name in ([metrics] if isinstance(metrics, str) else metrics)}
-        found = {str(metric): self.get(metric) for metric in standard(self._station)}
+        found = {str(metric): self.get(metric) for metric in standard(self._system)}
         return {name: value for name, value in found.items() if value is not None}
 
     def table(self, metrics: Iterable[str] | None = None) -> "pd.DataFrame":

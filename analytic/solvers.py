@@ -81,10 +81,15 @@ def solve(queue: Queue | Network, method: str | None = None, algorithm: str | No
         return _solution(queue, name, findings, later)
     if too_large := [refusal for refusal in errors if isinstance(refusal, TooLargeError)]:
         raise too_large[0]
-    subject = f"the method {method} does not cover" if method else "no exact solver covers"
-    raise UnsupportedError(
-        f"{subject} this queue: {'; '.join(dict.fromkeys(map(str, errors)))}. It can still be simulated"
+    # A solver that lacks all that another lacks, and more, adds nothing to the refusal.
+    lacking = [features - SOLVERS[name].supports for name in names]
+    reasons = (
+        str(error)
+        for error, own in zip(errors, lacking, strict=True)
+        if not any(other < own for other in lacking if other)
     )
+    subject = f"the method {method} does not cover" if method else "no exact solver covers"
+    raise UnsupportedError(f"{subject} this queue: {'; '.join(dict.fromkeys(reasons))}. It can still be simulated")
 
 
 def _solve_network(network: Queue | Network, method: str | None, algorithm: str | None) -> Solution:

@@ -12,11 +12,14 @@ from benchmarks import peers
 from benchmarks.harness import table
 from queuecheck.model.queue import station_of
 from queuecheck.model.rules import DISCIPLINES, Discipline
+from queuecheck.simulation.drawing.inputs import CHUNK
 from queuecheck.simulation.drawing.sources import Seed
-from queuecheck.simulation.drawing.streams import CHUNK, Streams, Supplies
+from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.engines import priority_recursion
 from queuecheck.simulation.engines.events import driver
 from queuecheck.simulation.engines.ledger import MOST_HELD, Ledger
+from queuecheck.simulation.regime import EMPTY
+from tests.support.inputs import inputs_of
 from tests.support.models import mmc
 
 SERVERS, LOAD = 5, 0.85
@@ -70,15 +73,15 @@ def beside_peers() -> None:
 
 def engine_alone(engine: ModuleType, discipline: Discipline) -> Callable[[], object]:
     station = station_of(two_types(discipline))
-    streams = Streams(station)
-    demands = list(streams.demand(Seed(1), [CHUNK] * CHUNKS))
-    return lambda: sum(1 for _ in engine.run(station, demands, streams.supplies(Seed(1))))
+    inputs = inputs_of(station)
+    demands = list(inputs.customers(Seed(1), EMPTY, [CHUNK] * CHUNKS))
+    return lambda: sum(1 for _ in engine.run(station, demands, inputs.stock(Seed(1))))
 
 
 def side_by_side(count: int) -> Callable[[], object]:
     """So many M/M/1 stations in one state, among which one stream of arrivals is split at random."""
     station, random = station_of(mmc(1, LOAD)), np.random.default_rng(1)
-    demands = list(Streams(station_of(mmc(count, LOAD))).demand(Seed(1), [CHUNK] * CHUNKS))
+    demands = list(inputs_of(station_of(mmc(count, LOAD))).customers(Seed(1), EMPTY, [CHUNK] * CHUNKS))
     entries = [random.integers(count, size=CHUNK, dtype=np.int32) for _ in demands]
 
     def run() -> None:
@@ -91,8 +94,8 @@ def side_by_side(count: int) -> Callable[[], object]:
 
 
 def parts() -> None:
-    streams = Streams(station_of(two_types("priority")))
-    tasks = {"drawing the customers": lambda: sum(1 for _ in streams.demand(Seed(1), [CHUNK] * CHUNKS))}
+    inputs = inputs_of(station_of(two_types("priority")))
+    tasks = {"drawing the customers": lambda: sum(1 for _ in inputs.customers(Seed(1), EMPTY, [CHUNK] * CHUNKS))}
     tasks["priority recursion"] = engine_alone(priority_recursion, "priority")
     engines = {f"event engine, {discipline}": engine_alone(driver, discipline) for discipline in DISCIPLINES}
     stations = {f"event engine, {count} M/M/1 stations": side_by_side(count) for count in (5, 500)}

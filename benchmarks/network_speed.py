@@ -16,10 +16,10 @@ import queuecheck as qc
 from benchmarks.engine_speed import least_cpu
 from benchmarks.harness import table
 from queuecheck.model import metrics
-from queuecheck.model.queue import outline_of, system_of
-from queuecheck.simulation.measuring.network.accumulators import NetworkPlan
-from queuecheck.simulation.networks.replications import NetworkSimulator
-from queuecheck.simulation.replications import Replication
+from queuecheck.model.queue import system_of
+from queuecheck.simulation import regime
+from queuecheck.simulation.measuring.plan import Plan
+from queuecheck.simulation.simulator import Replication, Simulator
 
 LOAD, FEEDBACK, STATIONS = 0.8, 0.2, 5
 RATE = LOAD * (1 - FEEDBACK)
@@ -149,10 +149,10 @@ def beside_peers() -> None:
 def one_run(network: qc.Network, everywhere: bool) -> Callable[[], object]:
     """One replication: drawing, the engine and measuring. It starts with each station at its mean of 4 customers."""
     system = system_of(network)
-    wanted = metrics.standard(outline_of(network)) if everywhere else [metrics.parse("sojourn.mean")]
-    simulator, plan = NetworkSimulator(system, 1, "line", "compiled"), NetworkPlan(system, wanted)
-    simulator.crowd = np.full(len(system.stations), round(LOAD / (1 - LOAD)))
-    return partial(simulator.replicate, plan, [Replication(0, 1, IN_ONE_RUN, burst=1)])
+    wanted = metrics.standard(system_of(network)) if everywhere else [metrics.parse("sojourn.mean")]
+    simulator, plan = Simulator(system, 1, "line", "compiled"), Plan(system, wanted)
+    start = regime.Start(crowd=np.full(len(system.stations), round(LOAD / (1 - LOAD))))
+    return partial(simulator.replicate, plan, [Replication(0, regime.steady_state(IN_ONE_RUN, 1, start))])
 
 
 def by_size() -> None:

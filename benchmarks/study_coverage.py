@@ -11,7 +11,8 @@ from scipy.stats import t as student
 import queuecheck as qc
 from benchmarks.harness import over_seeds, table
 from queuecheck.model.metrics import parse
-from queuecheck.simulation.measuring.plan import as_measured, thresholds
+from queuecheck.simulation.measuring.definitions import as_measured
+from queuecheck.simulation.measuring.plan import thresholds
 from queuecheck.validation.rare.tails import SimulatedTails
 from queuecheck.validation.statistics.sample import Sample, correlation, variance
 from tests.support.models import bundled, mmc, two_streams
@@ -44,7 +45,7 @@ def each_replication(sample: Sample, name: str) -> np.ndarray:
         return sample.numerator(metric) / sample.sizes
     subject = metric.subject
     count, first, second = (sample.power(subject, r) for r in range(3))
-    above = [sample._above(subject, x) / count for x in thresholds(metric, sample.station)]
+    above = [sample._above(subject, x) / count for x in thresholds(metric, sample.system)]
     match metric.statistic:
         case "mean":
             return first / count

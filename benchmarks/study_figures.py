@@ -16,9 +16,9 @@ from benchmarks.harness import table
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import parse
 from queuecheck.model.queue import station_of
-from queuecheck.simulation.stated_runs import Repeater
 from queuecheck.validation.figures import estimates, reach
 from tests.support.models import changed, mmc
+from tests.support.stated_runs import repeated
 
 CASES = {
     "M/M/1, load 0.5, mean wait": (mmc(1, 0.5), "wait.mean"),
@@ -36,7 +36,7 @@ TRIALS = 10_000
 
 def pool(name: str, run: Run, size: int) -> np.ndarray:
     queue, metric = CASES[name]
-    return Repeater(station_of(queue), 1, name, compiled=True).repeat(run, [parse(metric)], range(size))[:, 0]
+    return repeated(queue, run, [metric], size, seed=1, label=name)[:, 0]
 
 
 def of_estimates(size: int) -> Iterator[list[object]]:

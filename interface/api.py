@@ -239,7 +239,9 @@ def _traced(
         if progress:
             progress(news, False)
 
-    return check_beside_claims(scenario, lambda own, its: check_trace(own, log, its), settings, pool, tell)
+    return check_beside_claims(
+        scenario, lambda own, alpha: check_trace(own, log, settings, alpha), settings, pool, tell
+    )
 
 
 def _repeatable(result: "ScenarioResult", claims: Claims | None, sheet: str | None) -> "ScenarioResult":

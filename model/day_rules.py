@@ -5,7 +5,7 @@ import re
 from queuecheck.model import values
 from queuecheck.model.errors import InvalidInputError, shown
 from queuecheck.model.periods import SAME_INSTANT, Window, tidy
-from queuecheck.model.system import Station
+from queuecheck.model.system import Scope, Station, WholeNetwork
 
 AT_AN_INSTANT = ("in_system", "in_queue", "queue_empty")  # the rest need customers, or time, to average over
 _OF_ARRIVALS = ("wait", "sojourn", "wait_all", "wait_lost", "loss")
@@ -59,9 +59,9 @@ def read_window(text: str) -> Window:
     return Window(start, end)
 
 
-def check_window(quantity: str, number: int | None, window: Window | None, station: Station) -> None:
-    """Refuse a metric, of this quantity and type, that the station's day does not have."""
-    day = station.day
+def check_window(quantity: str, number: int | None, window: Window | None, scope: Scope) -> None:
+    """Refuse a metric, of this quantity and type, that the day does not have."""
+    day = scope.day
     if day is None:
         if window:
             raise InvalidInputError("a time after @ needs a horizon, or rates or staffing by period")
@@ -73,20 +73,22 @@ def check_window(quantity: str, number: int | None, window: Window | None, stati
     if window.end > day.length * (1 + SAME_INSTANT):
         what = "the horizon" if day.horizon else "the end of the cycle"
         raise InvalidInputError(f"{window.end:g} is after {what}, which is {day.length:g}")
-    if station.time == "discrete" and not all(float(end).is_integer() for end in window):
+    if scope.time == "discrete" and not all(float(end).is_integer() for end in window):
         raise InvalidInputError("times after @ are whole slots in discrete time")
     if window.is_instant and quantity not in AT_AN_INSTANT:
         raise InvalidInputError(f"only {', '.join(AT_AN_INSTANT)} have a value at an instant; give a window, as @0..60")
-    if reason := why_empty(quantity, number, window, station):
+    if reason := why_empty(quantity, number, window, scope):
         raise InvalidInputError(reason)
 
 
-def why_empty(quantity: str, number: int | None, window: Window, station: Station) -> str | None:
+def why_empty(quantity: str, number: int | None, window: Window, scope: Scope) -> str | None:
     """Why there is nothing to take this quantity over in the window, if so."""
-    if quantity in _OF_ARRIVALS and station.arrival_periods:
-        rates = station.mean_rates(window)
+    if isinstance(scope, WholeNetwork):
+        return None
+    if quantity in _OF_ARRIVALS and scope.arrival_periods:
+        rates = scope.mean_rates(window)
         if not (rates[number - 1] if number else rates.sum()):
             return "no such customer arrives in that window"
-    if quantity in _PER_SERVER and station.mean_servers(window) == 0:
+    if quantity in _PER_SERVER and scope.mean_servers(window) == 0:
         return "nobody is on duty in that window"
     return None

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from queuecheck.model import day_rules, limits, values
 from queuecheck.model.errors import InvalidInputError, located, shown, unknown
 from queuecheck.model.periods import Window
-from queuecheck.model.system import STATION_NAME, Station
+from queuecheck.model.system import STATION_NAME, Scope, Station, System, WholeNetwork
 
 TIMES = ("wait", "sojourn", "wait_all", "wait_lost", "interdeparture")
 COUNTS = ("in_system", "in_queue")
@@ -63,33 +63,37 @@ class Metric:
         """The power of the quantity's unit that this is measured in."""
         return {"mean": 1, "quantile": 1, "var": 2, "moment": int(self.argument)}.get(self.statistic or "", 0)
 
-    def is_whole(self, station: Station) -> bool:
+    def is_whole(self, model: System | Scope) -> bool:
         """Whether the quantity takes whole values only."""
-        return station.time == "discrete" or self.quantity in COUNTS
+        return model.time == "discrete" or self.quantity in COUNTS
 
-    def scale(self, station: Station) -> float:
-        """The size that is natural for this metric in this queue, from the inputs alone."""
-        station = station.part(self.station) if station.parts else station
+    def scale(self, model: System | Scope) -> float:
+        """The size that is natural for this metric, from the inputs alone."""
+        scope = model.scope(self.station) if isinstance(model, System) else model
+        if self.quantity == "interdeparture":
+            return float(1 / scope.rate) ** self.order
         if self.quantity in TIMES:
-            gap = 1 / station.arrivals.rate
             # The mean service for each server, and under overload the mean gap.
-            step = min(float(station.rates @ station.mean_services) if station.infinite else station.load, 1.0)
-            return float(gap if self.quantity == "interdeparture" else step * gap) ** self.order
+            if isinstance(scope, WholeNetwork) or scope.infinite:
+                load = float(scope.rates @ scope.mean_services)
+            else:
+                load = scope.load
+            return float(min(load, 1.0) * (1 / scope.rate)) ** self.order
         if self.quantity in ("arrival_rate", "throughput"):
-            return float(station.rates[self.type - 1]) if self.type else station.arrivals.rate
+            return float(scope.rates[self.type - 1]) if self.type else scope.rate
         return 1.0
 
-    def own_scale(self, station: Station) -> float:
+    def own_scale(self, model: System | Scope) -> float:
         """``scale``, but for the times of a type that is quicker than the rest it is that type's mean service."""
-        if not self.type or self.quantity not in TIMES or self.quantity == "interdeparture":
-            return self.scale(station)
-        scope = station.part(self.station) if station.parts else station
-        stations = scope.parts or (scope,)
-        services = [part.mean_services[self.type - 1] for part in stations if part.rates[self.type - 1]]
-        return min(self.scale(station), float(max(services, default=math.inf)) ** self.order)
+        scope = model.scope(self.station) if isinstance(model, System) else model
+        is_of_a_stay = self.quantity in TIMES and self.quantity != "interdeparture"
+        if not (is_of_a_stay and self.type and scope.rates[self.type - 1]):
+            return self.scale(scope)
+        services = scope.longest_services if isinstance(scope, WholeNetwork) else scope.mean_services
+        return min(self.scale(scope), float(services[self.type - 1]) ** self.order)
 
 
-def parse(name: str | Metric, station: Station | None = None, distribution: bool | None = False) -> Metric:
+def parse(name: str | Metric, system: System | None = None, distribution: bool | None = False) -> Metric:
     """Read the name of a metric or, with ``distribution``, of a whole distribution (None: either)."""
     with located(f"metric {shown(str(name))}"):
         if not isinstance(name, str | Metric):
@@ -99,8 +103,8 @@ def parse(name: str | Metric, station: Station | None = None, distribution: bool
             raise InvalidInputError(f"is not a distribution; choose from {', '.join(TIMES + COUNTS)}")
         if distribution is False and not metric.statistic and metric.quantity not in NUMBERS:
             raise InvalidInputError(f"needs a statistic, as in '{metric.of('mean')}'")
-        if station is not None:
-            _check(metric, station)
+        if system is not None:
+            _check(metric, system)
         return metric
 
 
@@ -156,57 +160,67 @@ def checked_argument(statistic: str, given: object) -> float:
     return x + 0.0
 
 
-def _check(metric: Metric, station: Station) -> None:
-    station = station.part(metric.station)
-    if station.parts and (station.closed or metric.quantity not in END_TO_END):
-        why = "nobody enters or leaves a closed network" if station.closed else f"{metric.quantity} is one station's"
-        raise InvalidInputError(f"{why}; name a station, as in '{metric.at(station.parts[0].name)}'")
-    if station.name and metric.type and metric.type <= station.types and not station.rates[metric.type - 1]:
+def _check(metric: Metric, system: System) -> None:
+    scope = system.scope(metric.station)
+    if isinstance(scope, WholeNetwork) and (system.population or metric.quantity not in END_TO_END):
+        why = "nobody enters or leaves a closed network" if system.population else f"{metric.quantity} is one station's"
+        raise InvalidInputError(f"{why}; name a station, as in '{metric.at(system.names[0])}'")
+    if metric.type and metric.type > scope.types:
+        raise InvalidInputError(f"the queue has only {scope.types} type(s)")
+    if metric.type and not scope.rates[metric.type - 1]:
         raise InvalidInputError(f"type {metric.type} never comes to this station")
-    if metric.type and metric.type > station.types:
-        raise InvalidInputError(f"the queue has only {station.types} type(s)")
-    day_rules.check_window(metric.quantity, metric.type, metric.window, station)
+    day_rules.check_window(metric.quantity, metric.type, metric.window, scope)
+    if metric.statistic == "pmf" and not metric.is_whole(scope):
+        raise InvalidInputError(f"a continuous time has no pmf; use '{metric.of('cdf', metric.argument)}'")
+    if isinstance(scope, Station):
+        _check_at_station(metric, scope)
+
+
+def _check_at_station(metric: Metric, station: Station) -> None:
     if metric.quantity in _PER_SERVER and station.infinite:
         raise InvalidInputError("is a share of the servers, which are infinite; those busy are 'in_system.mean'")
-    if metric.statistic == "pmf" and not metric.is_whole(station):
-        raise InvalidInputError(f"a continuous time has no pmf; use '{metric.of('cdf', metric.argument)}'")
     if metric.quantity == "wait_lost" and not (station.patience[metric.type - 1] if metric.type else station.impatient):
         raise InvalidInputError("no such customer ever gives up in this queue")
 
 
-def standard(station: Station) -> list[Metric]:
-    """The plain numbers, means, variances and first lags that describe a queue."""
-    if station.parts:
-        return _standard_of_network(station)
-    found = [Metric(name) for name in NUMBERS if name != "loss" or station.can_lose()]
-    if station.infinite:
-        found = [metric for metric in found if metric.quantity not in _PER_SERVER]
-    quantities = [
-        "wait",
-        "sojourn",
-        *(["wait_all", "wait_lost"] if station.impatient else []),
-        *COUNTS,
-        "interdeparture",
-    ]
-    found += [Metric(quantity).of(statistic) for quantity in quantities for statistic in ("mean", "var")]
-    found += [Metric("interdeparture").of("lag", k) for k in range(1, 5)]
-    for k in range(1, station.types + 1) if station.types > 1 else ():
-        found += [Metric(quantity, k, "mean") for quantity in ("wait", "sojourn", "in_system")]
-        found += [Metric("loss", k)] if station.can_lose(k) else []
-    return [metric for metric in found if not (station.day and metric.quantity == "interdeparture")]
+def standard(system: System) -> list[Metric]:
+    """The plain numbers, means, variances and first lags that describe a queue.
 
-
-def _standard_of_network(outline: Station) -> list[Metric]:
-    """Those from entering to leaving, and each station's plain numbers and means."""
-    found = [] if outline.closed else standard(replace(outline, parts=()))
-    found = [metric for metric in found if metric.quantity in END_TO_END]
-    for station in outline.parts:
-        for metric in standard(station):
+    For a network they are those from entering to leaving, and each station's plain numbers and means.
+    """
+    found = [] if system.population else _standard_of(system.scope(None))
+    if system.is_lone:
+        return found
+    for station in system.stations:
+        for metric in _standard_of(station):
             comes = metric.type is None or station.rates[metric.type - 1] > 0
             is_plain = metric.statistic in (None, "mean") and metric.quantity != "interdeparture"
-            if comes and is_plain and not (outline.closed and metric.quantity == "loss"):
+            if comes and is_plain and not (system.population and metric.quantity == "loss"):
                 found.append(metric.at(station.name))
     return found
+
+
+def _standard_of(scope: Scope) -> list[Metric]:
+    found = [Metric(name) for name in NUMBERS]
+    distributions = ("wait", "sojourn", "wait_all", "wait_lost", *COUNTS, "interdeparture")
+    found += [Metric(quantity).of(statistic) for quantity in distributions for statistic in ("mean", "var")]
+    found += [Metric("interdeparture").of("lag", k) for k in range(1, 5)]
+    for k in range(1, scope.types + 1) if scope.types > 1 else ():
+        found += [Metric(quantity, k, "mean") for quantity in ("wait", "sojourn", "in_system")]
+        found.append(Metric("loss", k))
+    return [metric for metric in found if _says_something(metric, scope)]
+
+
+def _says_something(metric: Metric, scope: Scope) -> bool:
+    if metric.quantity == "loss":
+        return scope.can_lose(metric.type)
+    if metric.quantity == "interdeparture":
+        return scope.day is None
+    if isinstance(scope, WholeNetwork):
+        return metric.quantity in END_TO_END
+    if metric.quantity in ("wait_all", "wait_lost"):
+        return scope.impatient
+    return not (scope.infinite and metric.quantity in _PER_SERVER)
 
 
 def unit(metric: Metric, time: str) -> str:

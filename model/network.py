@@ -222,4 +222,4 @@ def _with_flows(system: System) -> System:
     own = {i: arrivals for i, arrivals, _ in system.entrances if not fed[i] and arrivals.types == len(rates)}
     stations = (replace(s, arrivals=own.get(i) or traffic.Flow(rates[:, i])) for i, s in enumerate(system.stations))
     system = replace(system, stations=tuple(stations))
-    return system if system.is_lone else replace(system, outline=traffic.whole_of(system))
+    return system if system.is_lone else replace(system, whole=traffic.whole_of(system))

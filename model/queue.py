@@ -15,9 +15,8 @@ from queuecheck.model.errors import InvalidInputError, located, shown, unknown, 
 from queuecheck.model.frozen import Frozen, Time
 from queuecheck.model.periods import Staffing, as_staffing, day_of
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov, Superposition, as_arrivals
-from queuecheck.model.routing import Routes
 from queuecheck.model.rules import DISCIPLINES, Breakdowns, ByWait, Discipline, Patience
-from queuecheck.model.system import INFINITE, Entrance, Station, Step, System
+from queuecheck.model.system import INFINITE, Station, Step, System
 from queuecheck.model.values import Number, Numbers
 
 Independent = Distribution | ByWait
@@ -113,9 +112,7 @@ class Queue(Model):
             self._check_breakdowns()
         check_rules(station)
         self._check_load(station)
-        no_routes = Routes.keeping_types(np.zeros((self.types, 1, 1)))
-        system = System((station,), no_routes, entrances=(Entrance(0, self.arrivals, 0),))
-        self._set(_station=station, _system=system)
+        self._set(_station=station, _system=System.of_station(station))
 
     def _check_load(self, station: Station) -> None:
         check_stability(station)
@@ -221,11 +218,6 @@ def system_of(model: Model) -> System:
 def station_of(model: Model) -> Station:
     """For what knows only one station. A network of several is refused."""
     return model._system.lone_station
-
-
-def outline_of(model: Model) -> Station:
-    """What metrics are read against: a queue's station, or a network seen from outside, with its ``parts``."""
-    return model._system.outline or model._system.lone_station
 
 
 def _steps(service: Independent, time: Time) -> tuple[Step, ...]:

@@ -11,7 +11,7 @@ from queuecheck.model.errors import InvalidInputError, located, shown
 from queuecheck.model.expressions import DECIMAL, TYPOGRAPHY
 from queuecheck.model.figures import Interval, Run, run_of, with_interval
 from queuecheck.model.network import Network
-from queuecheck.model.queue import Queue, outline_of
+from queuecheck.model.queue import Queue, system_of
 
 DEFAULT_TOLERANCE = 1e-9
 DEFAULT_CONFIDENCE = 0.95
@@ -134,7 +134,7 @@ class Scenario:
         for claim in self.claims:
             if not isinstance(claim, Claim):
                 raise InvalidInputError(f"claims: expected a Claim, found {shown(claim)}")
-            metrics.parse(claim.metric, outline_of(self.queue))
+            metrics.parse(claim.metric, system_of(self.queue))
 
     @property
     def label(self) -> str:

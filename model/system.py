@@ -50,24 +50,8 @@ class Station:
     breakdowns: Breakdowns | None = None
     staffing: Periods | None = None  # the servers on duty; ``servers`` is then the most there ever are
     day: Day | None = None  # None for a plain steady state
-    name: str = ""  # empty for a queue, and for a network's outline
+    name: str = ""  # empty for a queue
     blocks: bool = False  # whether a customer from another station waits there while this one is full
-    parts: tuple["Station", ...] = ()  # in a network's outline, its stations
-    closed: bool = False  # whether this is the outline of a network that nobody enters or leaves
-
-    def part(self, name: str | None) -> "Station":
-        """The station that a metric with this prefix is about."""
-        if name is None or name == self.name:
-            return self
-        if not (self.parts or self.name):
-            raise InvalidInputError(f"{name!r} would name a station, and this is a single queue")
-        if name not in self._parts_by_name:
-            raise unknown("station", name, self._parts_by_name or [self.name])
-        return self._parts_by_name[name]
-
-    @cached_property
-    def _parts_by_name(self) -> dict[str, "Station"]:
-        return {part.name: part for part in self.parts}
 
     @property
     def infinite(self) -> bool:
@@ -121,6 +105,11 @@ class Station:
     @property
     def types(self) -> int:
         return self.arrivals.types
+
+    @property
+    def rate(self) -> float:
+        """Customers of all types per unit of time, in the long run."""
+        return self.arrivals.rate
 
     @property
     def rates(self) -> Array:
@@ -228,6 +217,33 @@ class Station:
         return Periods(speeds, self.staffing.every).total(window) / window.length
 
 
+@dataclass(frozen=True, eq=False)
+class WholeNetwork:
+    """A network as its customers see it, from entering to leaving. Arrays are by type."""
+
+    time: Time
+    day: Day | None
+    rates: Array  # of entering; in a closed network, of visits
+    mean_services: Array  # summed over a customer's visits
+    longest_services: Array  # the mean at the slowest station on the way
+    losing: tuple[bool, ...]  # whether a customer can be lost on the way
+
+    @property
+    def types(self) -> int:
+        return len(self.rates)
+
+    @property
+    def rate(self) -> float:
+        return float(self.rates.sum())
+
+    def can_lose(self, number: int | None = None) -> bool:
+        """As for a ``Station``."""
+        return any(self.losing) if number is None else self.losing[number - 1]
+
+
+Scope = Station | WholeNetwork  # what a metric is about
+
+
 class Entrance(NamedTuple):
     """A stream from outside. Its type k is the network's type ``first_type + k``."""
 
@@ -248,7 +264,38 @@ class System:
     shortest: frozenset[tuple[int, int]] = frozenset()
     entrances: tuple[Entrance, ...] = ()  # in the order of their stations
     population: tuple[int, ...] = ()  # by type; empty if the network is open
-    outline: Station | None = None  # the network seen from outside; None if ``is_lone``
+    whole: WholeNetwork | None = None  # None if ``is_lone``
+
+    @classmethod
+    def of_station(cls, station: Station) -> "System":
+        """That station alone, with its own arrivals."""
+        no_routes = Routes.keeping_types(np.zeros((station.types, 1, 1)))
+        return cls((station,), no_routes, entrances=(Entrance(0, station.arrivals, 0),))
+
+    def scope(self, name: str | None) -> Scope:
+        """What a metric with this station's name in front is about. Without a name, the queue or the whole network."""
+        if name is None:
+            return self.whole or self.lone_station
+        return self.station(name)
+
+    def station(self, name: str | None) -> Station:
+        """A lone station needs no name."""
+        if name is None:
+            return self.lone_station
+        if self.names == ("",):
+            raise InvalidInputError(f"{name!r} would name a station, and this is a single queue")
+        if name not in self._stations_by_name:
+            raise unknown("station", name, self.names)
+        return self._stations_by_name[name]
+
+    @cached_property
+    def _stations_by_name(self) -> dict[str, Station]:
+        return {station.name: station for station in self.stations}
+
+    @property
+    def prefixes(self) -> tuple[str | None, ...]:
+        """What stands in front of each station's metrics: its name, or nothing if it is alone."""
+        return (None,) if self.is_lone else self.names
 
     @cached_property
     def features(self) -> Features:
@@ -283,6 +330,12 @@ class System:
         return sum(station.arrivals.rate for station in self.stations)
 
     @property
+    def visits_in_a_day(self) -> float:
+        """On average, to all stations."""
+        assert self.day
+        return float(sum(station.rates.sum() for station in self.stations)) * self.day.length
+
+    @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(station.name for station in self.stations)
 

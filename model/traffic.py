@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuecheck.model.distributions import Exponential
 from queuecheck.model.errors import UnstableError
 from queuecheck.model.forms import mean_rates_of, rates_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.markov import reachable, stationary
 from queuecheck.model.processes import Marked, Process
-from queuecheck.model.rules import Patience
-from queuecheck.model.system import INFINITE, Station, Step, System
+from queuecheck.model.system import System, WholeNetwork
 from queuecheck.model.values import Array
 
 _SATURATED = 1 - 1e-12  # a load that is 1 on paper may come out this low
@@ -167,22 +165,21 @@ def _least_greatest_load(system: System, outside: Array, routes: Array, work: Ar
     return (round(best.fun, 9), np.flatnonzero(best.ineqlin.marginals < -1e-9)) if best.success else (0.0, np.zeros(0))
 
 
-def whole_of(system: System) -> Station:
-    """The network seen from outside, as if it were one station with a server for everybody. No engine may run it.
-
-    It has the network's rates, types and mean work, and can lose those whom the network can lose.
-    """
-    stations, rates = system.stations, np.array([station.rates for station in system.stations]).T
+def whole_of(system: System) -> WholeNetwork:
+    """From a system whose stations know their rates."""
+    stations = system.stations
+    rates = np.array([station.rates for station in stations]).T
+    services = np.array([station.mean_services for station in stations]).T
     entering = rates.sum(axis=1) if system.population else outside_rates(system).sum(axis=1)
-    work = (rates * np.array([station.mean_services for station in stations]).T).sum(axis=1) / entering
-    means = [Exponential(1 / mean) for mean in work]
     entrances = {entrance.station for entrance in system.entrances}
-    patience = []
-    for k, mean in enumerate(means):
-        on_its_way = [(j, station) for j, station in enumerate(stations) if rates[k, j] > 0]
-        losing = (s if j in entrances or not s.blocks else replace(s, capacity=None) for j, s in on_its_way)
-        can_lose = not system.population and any(station.can_lose(k + 1) for station in losing)
-        patience.append(Patience(mean, "system") if can_lose else None)
-    steps = tuple((Step(0.0, mean),) for mean in means)
-    whole = Station(stations[0].time, Flow(entering), INFINITE, None, steps, None, tuple(patience))
-    return replace(whole, parts=stations, day=stations[0].day, closed=bool(system.population))
+    # A station that blocks turns away only those who come from outside.
+    as_they_lose = [
+        replace(station, capacity=None) if station.blocks and i not in entrances else station
+        for i, station in enumerate(stations)
+    ]
+    losing = tuple(
+        not system.population and any(as_they_lose[i].can_lose(k + 1) for i in np.flatnonzero(rates[k]))
+        for k in range(system.types)
+    )
+    work = (rates * services).sum(axis=1) / entering
+    return WholeNetwork(system.time, system.day, entering, work, (services * (rates > 0)).max(axis=1), losing)

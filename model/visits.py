@@ -67,14 +67,14 @@ class Visits(NamedTuple):
     def part(self, rows: slice | Array) -> "Visits":
         return Visits(*(column[rows] if len(column) else column for column in self))
 
-    def at(self, rows: slice | Array = slice(None), with_work: bool = True) -> "Visits":
+    def at(self, rows: slice | Array = slice(None)) -> "Visits":
         """Some of a network's visits as a queue has them, usually those to one station.
 
         The time in service includes the time blocked.
         """
         needed = (self.arrival, self.start, self.leave, self.type, self.fate)
         arrival, start, leave, kind, fate = (column[rows] for column in needed)
-        optional = (self.paused, self.displaced_type, self.displaced_until, self.asked if with_work else _NO_TIMES)
+        optional = (self.paused, self.displaced_type, self.displaced_until, self.asked)
         paused, *others = (column[rows] if len(column) else column for column in optional)
         service = leave - start - paused if len(paused) else leave - start
         return Visits(arrival, start, leave, service, kind, fate, paused, *others)

@@ -17,6 +17,7 @@ from queuecheck.analytic import diagnostics, equations
 from queuecheck.cli import app
 from queuecheck.reading import kinds
 from queuecheck.reading.logs.columns import ROLES
+from tests.support import parts
 from tests.support.commands import ROOT, claiming, run, write
 
 DOCS = ROOT / "docs"
@@ -28,9 +29,12 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
-def shape(line):
-    """Without its numbers: simulated ones may change with NumPy's version, and pinning them would validate nothing."""
-    return re.sub(r"\d[\d,.]*(e[-+]\d+)?", "0", " ".join(line.split()))
+def shape(line, is_simulated):
+    """Counts and exact values must be right. Simulated numbers may change with NumPy's version, and pinning them would
+    validate nothing. A number in scientific notation is a residual, or a simulated one.
+    """
+    line = re.sub(r"\d[\d.]*e[-+]\d+", "0", " ".join(line.split()))
+    return re.sub(r"\d+[.,]\d[\d,.]*|\d+(?=%| replications)", "0", line) if is_simulated else line
 
 
 def run_session(block):
@@ -43,7 +47,9 @@ def run_session(block):
             done = subprocess.run([sys.executable, "-m", program, *arguments], capture_output=True, text=True)
             status, output = done.returncode, done.stdout
         assert status == int(command.partition("# exits ")[2] or 0), output
-        assert set(map(shape, shown)) <= set(map(shape, output.splitlines())), output
+        is_simulated = arguments[0] != "solve"
+        printed = {shape(line, is_simulated) for line in output.splitlines()}
+        assert [line for line in shown if shape(line, is_simulated) not in printed] == [], output
 
 
 @pytest.mark.parametrize(
@@ -98,6 +104,12 @@ def test_the_table_of_queues_is_what_the_solvers_give():
             known = [name in solution for name in ("in_system.pmf(1)", "sojourn.sf(1)", "interdeparture.lag(1)")]
             assert [column.startswith("yes") for column in columns] == known, scenario.name
         assert f"`{scenario.name}`" in text(DOCS / "reference/queues.md")
+
+
+def test_the_tables_of_features_are_those_of_the_lists():
+    page = text(DOCS / "reference/features.md")
+    assert f"\n\n{parts.table_of_solvers()}\n\n" in page
+    assert f"\n\n{parts.table_of_the_rest()}\n\n" in page
 
 
 def test_the_github_workflow_posts_the_files_of_a_failing_run():

@@ -1,6 +1,7 @@
 """Rules of the layout that import-linter cannot see."""
 
 import ast
+import graphlib
 import tomllib
 
 import pytest
@@ -42,3 +43,28 @@ def test_every_package_is_built():
         for path in (ROOT / folder).rglob("__init__.py")
     }
     assert found == set(BUILD["packages"])
+
+
+def imports_by_module():
+    """Wherever they stand: at the top, inside a function, or under TYPE_CHECKING."""
+    paths = {
+        ".".join((name, *path.relative_to(ROOT / folder).with_suffix("").parts)).removesuffix(".__init__"): path
+        for name, folder in FOLDERS.items()
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    graph = {}
+    for module, path in paths.items():
+        graph[module] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                named = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[module].update(name if name in paths else node.module for name in named)
+            elif isinstance(node, ast.Import):
+                graph[module].update(alias.name for alias in node.names)
+    return graph
+
+
+def test_no_import_leads_in_a_circle():
+    graph = imports_by_module()
+    assert "queuecheck.model.system" in graph["queuecheck.simulation.runner"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which names the circle

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from queuecheck.model import metrics, values
@@ -10,32 +10,33 @@ from queuecheck.model.errors import SimulationError, located, warn
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network import Network
 from queuecheck.model.notes import Reason
-from queuecheck.model.queue import Queue, outline_of
+from queuecheck.model.queue import Queue, system_of
 from queuecheck.model.scenario import Scenario
-from queuecheck.simulation.networks.replications import NetworkSimulator
-from queuecheck.simulation.replications import Simulator
+from queuecheck.simulation.simulator import Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.curves import band, simulated_curves
 from queuecheck.validation.rare.tails import SimulatedTails
 from queuecheck.validation.results import Curve
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.experiment import Experiment, is_beyond_any_budget
+from queuecheck.validation.statistics.designs import is_beyond_any_budget
+from queuecheck.validation.statistics.experiment import Experiment
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Pilot and warm-ups may add this much to the customers that are measured.
-_OVERHEAD, _LEAST_OVERHEAD = 8, 2**20
+# With pilot and warm-ups, a run may take so many times the customers that are measured, and so many more.
+_OVERHEAD, _OVERHEAD_OF_DAYS = (8, 2**20), (32, 2**24)
 _FEW_STATIONS = 20  # with more, their whole distributions are measured only on request: each takes megabytes
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """Estimates of a queue's steady state. ``simulation["wait.mean"]`` is a metric's ``Estimate``.
+    """Estimates of a steady state or a day. ``simulation["wait.mean"]`` is a metric's ``Estimate``.
 
-    ``doubt`` says why the intervals should not be trusted, and is None if they can be.
+    ``doubt`` says why the intervals should not be trusted, and is None if they can be. ``days`` counts the days or
+    cycles, and is None for a plain steady state.
     """
 
     queue: Queue | Network
@@ -46,11 +47,12 @@ class Simulation:
     doubt: str | None
     _names: dict[str, Metric] = field(repr=False)
     _sample: Sample = field(repr=False, compare=False)
-    _simulator: Simulator | NetworkSimulator = field(repr=False, compare=False)
+    _simulator: Simulator = field(repr=False, compare=False)
+    days: int | None = field(default=None, repr=False, kw_only=True)
     _by_splitting: dict[Metric, Estimate] = field(default_factory=dict, repr=False, compare=False, kw_only=True)
 
     def __getitem__(self, name: str | Metric) -> Estimate:
-        metric = metrics.parse(name, self._sample.station)
+        metric = metrics.parse(name, self._sample.system)
         if metric in self._by_splitting:
             return self._by_splitting[metric]
         with located(metric):
@@ -61,7 +63,7 @@ class Simulation:
 
     def distribution(self, name: str | Metric) -> "SimulatedDistribution":
         """The law of a quantity such as ``"sojourn[2]"``."""
-        return SimulatedDistribution(self, metrics.parse(name, outline_of(self.queue), distribution=True))
+        return SimulatedDistribution(self, metrics.parse(name, system_of(self.queue), distribution=True))
 
     def to_dict(self) -> dict[str, Estimate]:
         """The metrics that were asked for."""
@@ -84,21 +86,15 @@ class Simulation:
 
         return pd.concat(record_tables(self, customers), ignore_index=True)
 
-    def _tables(self, customers: int) -> "Iterator[pd.DataFrame]":
-        if isinstance(self._simulator, NetworkSimulator):
-            return self._simulator.tables(customers)
-        return (records.table() for records in self._simulator.records(customers))
-
-    def _sample_of(self, subject: Metric) -> tuple[Sample, Metric]:
-        """The sample that has this distribution, and its name there."""
-        return self._sample, subject
-
     def _size(self) -> str:
-        counted = "visits" if outline_of(self.queue).parts else "customers"
-        return (
-            f"{self.customers:,} {counted} in {self.replications} replications, each after a warm-up of "
-            f"{self.warm_up:,} {counted}"
-        )
+        system = self._sample.system
+        unit = "customers" if system.is_lone else "visits"
+        counted, warm_up = f"{self.customers:,} {unit}", f"a warm-up of {self.warm_up:,} {unit}"
+        if system.day is None:
+            return f"{counted} in {self.replications} replications, each after {warm_up}"
+        if system.day.horizon:
+            return f"{self.days:,} days from empty, with about {counted}"
+        return f"{self.days:,} cycles with about {counted}, in runs that each have {warm_up}"
 
     def _repr_html_(self) -> str:
         return f"<p>{summary(self)}{f' ({self.doubt})' if self.doubt else ''}</p>{self.table().to_html()}"
@@ -106,15 +102,11 @@ class Simulation:
 
 def record_tables(simulation: Simulation, customers: int) -> "Iterator[pd.DataFrame]":
     """A further run that starts empty, a part at a time."""
-    return simulation._tables(values.whole("customers", customers))
+    return simulation._simulator.tables(values.whole("customers", customers))
 
 
 def curves_of(simulation: Simulation, subjects: Iterable[Metric]) -> tuple[Curve, ...]:
-    found = []
-    for subject in subjects:
-        sample, name = simulation._sample_of(subject)
-        found += [replace(curve, quantity=str(subject)) for curve in simulated_curves(sample, [name], None)]
-    return tuple(found)
+    return simulated_curves(simulation._sample, subjects, None)
 
 
 def summary(simulation: Simulation) -> str:
@@ -160,7 +152,7 @@ class SimulatedDistribution:
         import pandas as pd
 
         with located(self._subject):
-            points = band(*self._simulation._sample_of(self._subject), 1 - self._simulation.confidence)
+            points = band(self._simulation._sample, self._subject, 1 - self._simulation.confidence)
         index = pd.Index([point.argument for point in points], name=next(iter(points)).statistic)
         return pd.DataFrame(map(vars, points.values()), index=index)
 
@@ -168,35 +160,35 @@ class SimulatedDistribution:
         return self._simulation[self._subject.of(statistic, metrics.checked_argument(statistic, argument))]
 
 
-def warn_of(doubt: str) -> None:
-    cure = "" if is_beyond_any_budget(doubt) else "; simulate more customers"
-    warn(f"the intervals may be too narrow ({doubt}){cure}")
-
-
 def simulate(
     scenario: Scenario, names: Iterable[str] | None, confidence: float, settings: Settings, workers: Workers
 ) -> Simulation:
-    """``settings.budget`` customers are measured. A name without a statistic asks for a whole distribution."""
-    queue, station = scenario.queue, outline_of(scenario.queue)
+    """``settings.budget`` customers are measured, or about so many in whole days.
+
+    A name without a statistic asks for a whole distribution.
+    """
+    system = system_of(scenario.queue)
     if names is None:
-        named = {str(metric): metric for metric in metrics.standard(station)}
-        with_laws = [metric for metric in named.values() if not metric.station or len(station.parts) <= _FEW_STATIONS]
+        named = {str(metric): metric for metric in metrics.standard(system)}
+        with_laws = [metric for metric in named.values() if not metric.station or len(system.stations) <= _FEW_STATIONS]
         named |= {str(metric.subject): metric.subject for metric in with_laws}
     else:
-        named = {name: metrics.parse(name, station, distribution=None) for name in names}
-    if station.day:
-        from queuecheck.validation.days.simulated import simulate_days  # which builds on this module
-
-        return simulate_days(scenario, named, confidence, settings, workers)
-    run = Experiment(scenario, named.values(), settings, workers, work=_OVERHEAD * settings.budget + _LEAST_OVERHEAD)
-    if broken := [law for law in run.laws if not law.holds]:
+        named = {name: metrics.parse(name, system, distribution=None) for name in names}
+    factor, least = _OVERHEAD_OF_DAYS if system.day else _OVERHEAD
+    run = Experiment(scenario, named.values(), settings, workers, work=factor * settings.budget + least)
+    if broken := [law for law in run.pilot.laws if not law.holds]:
         raise SimulationError(
             f"the simulation breaks {broken[0].name} by {broken[0].violation:.3g}; this is a bug in queuecheck"
         )
-    sample = run.grow(settings.budget, whole=True)
-    if doubt := run.doubt(memories=150):
-        warn_of(doubt)
-    tails = SimulatedTails(scenario, settings, workers)
-    narrowed = {} if doubt else tails.narrowed(named.values(), sample, run.warm_up, 1 - confidence)
-    sizes = run.customers, len(run.tallies), run.warm_up_made
-    return Simulation(queue, *sizes, confidence, doubt, named, sample, run.simulator, _by_splitting=narrowed)
+    sample = run.grow(run.design.size_for(settings.budget), whole=True)
+    narrowed = {}
+    if doubt := run.doubt(run.design.least_memories):
+        cure = "" if is_beyond_any_budget(doubt) else "; simulate more customers"
+        warn(f"the intervals may be too narrow ({doubt}){cure}")
+    else:
+        tails = SimulatedTails(scenario, settings, workers)
+        narrowed = tails.narrowed(named.values(), sample, run.design.warm_up, 1 - confidence)
+    sizes, days = (run.customers, len(run.tallies), run.warm_up), run.size if system.day else None
+    return Simulation(
+        scenario.queue, *sizes, confidence, doubt, named, sample, run.simulator, days=days, _by_splitting=narrowed
+    )

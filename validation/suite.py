@@ -12,7 +12,8 @@ from queuecheck.model.errors import QueueCheckError, WorkersError
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading.scenarios import Broken
 from queuecheck.simulation.workers import Workers
-from queuecheck.validation.figures.judging import check_claims
+from queuecheck.validation.alpha import Alpha
+from queuecheck.validation.claims.judging import check_claims
 from queuecheck.validation.results import ScenarioResult, version
 from queuecheck.validation.running import spreading
 from queuecheck.validation.running.progress import Listener, Progress
@@ -64,7 +65,7 @@ def _guarded(
 ) -> ScenarioResult:
     """This may run on a worker, so it and all that it calls can rely on nothing but their arguments."""
     try:
-        return check_claims(scenario, settings, scenarios, workers, tell)
+        return check_claims(scenario, settings, Alpha(settings.alpha, scenarios), workers, tell)
     except (WorkersError, StoppedError):
         raise
     except Exception as error:  # whatever went wrong here, the other scenarios are still owed their verdicts

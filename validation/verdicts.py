@@ -7,8 +7,8 @@ from queuecheck.analytic.solution import Bounded
 from queuecheck.model.metrics import Metric
 from queuecheck.model.notes import Reason, reason_of
 from queuecheck.model.scenario import DEFAULT_TOLERANCE, Claim, printed_allowance, round_off
-from queuecheck.model.system import Station
-from queuecheck.validation.results import Check, Verdict, finite
+from queuecheck.model.system import System
+from queuecheck.validation.results import OUR_SIMULATION, Check, Verdict, finite
 from queuecheck.validation.statistics.intervals import Estimate
 
 # The widths that fall in proportion to the run's length, and not to its square root.
@@ -47,38 +47,56 @@ class Expectation:
         return self.margin - self.allowance if self.is_our_estimate else self.margin + self.allowance
 
 
-def floor_margin(metric: Metric, station: Station, margin: float) -> float:
+def floor_margin(metric: Metric, system: System, margin: float) -> float:
     kind = "loss" if metric.quantity == "loss" else "lag" if metric.statistic == "lag" else "other"
-    return margin * _FLOORS[kind] * metric.own_scale(station)
+    return margin * _FLOORS[kind] * metric.own_scale(system)
 
 
-def absolute_margin(metric: Metric, expected: float, station: Station, margin: float) -> float:
+def absolute_margin(metric: Metric, expected: float, system: System, margin: float) -> float:
     """The margin is relative. Near 0 a floor widens it: freely for a correlation or for 0 itself, else up to 20%."""
-    floor = floor_margin(metric, station, margin)
+    floor = floor_margin(metric, system, margin)
     if expected != 0 and metric.statistic != "lag":
         floor = min(floor, _WIDEST * abs(expected))
     return max(margin * abs(expected), floor)
 
 
-def of_solver(metric: Metric, exact: Bounded, station: Station, margin: float) -> Expectation:
+def of_solver(metric: Metric, exact: Bounded, system: System, margin: float) -> Expectation:
     """The solver's own value, to be checked by the simulation."""
-    unclaimed = exact.error + _round_off(metric, exact.value, exact, station)
-    return _expectation(metric, "analytic", exact.value, DEFAULT_TOLERANCE, unclaimed, exact, False, station, margin)
+    unclaimed = exact.error + _round_off(metric, exact.value, exact, system)
+    return _expectation(metric, "analytic", exact.value, DEFAULT_TOLERANCE, unclaimed, exact, False, system, margin)
 
 
-def of_claim(claim: Claim, metric: Metric, exact: Bounded | None, station: Station, margin: float) -> Expectation:
+def of_claim(claim: Claim, metric: Metric, exact: Bounded | None, system: System, margin: float) -> Expectation:
     value = float(claim.value)
-    unclaimed = printed_allowance(claim) + _round_off(metric, value, exact, station)
+    unclaimed = printed_allowance(claim) + _round_off(metric, value, exact, system)
     return _expectation(
-        metric, claim.source, value, claim.tolerance, unclaimed, exact, claim.known_wrong, station, margin
+        metric, claim.source, value, claim.tolerance, unclaimed, exact, claim.known_wrong, system, margin
     )
 
 
-def _round_off(metric: Metric, value: float, exact: Bounded | None, station: Station) -> float:
+def of_range(
+    claim: Claim, metric: Metric, limits: tuple[float, float], exact: Bounded | None, system: System, margin: float
+) -> Expectation:
+    """That the truth lies within these limits, which follow from a figure of somebody's simulation."""
+    low, high = limits
+    middle = (low + high) / 2
+    allowance = (high - low) / 2 + _round_off(metric, middle, exact, system)
+    room, floor = absolute_margin(metric, middle, system, margin), floor_margin(metric, system, margin)
+    is_refutable = claim.known_wrong and claim.run is None  # the figure of a run is judged by its repetitions
+    return Expectation(str(metric), claim.source, middle, allowance, room, exact, is_refutable, floor)
+
+
+def of_our_estimate(metric: Metric, value: float, error: float, system: System, margin: float) -> Expectation:
+    """Our simulation's value, for a log or a simulator to be held against."""
+    room = absolute_margin(metric, value, system, margin)
+    return Expectation(str(metric), OUR_SIMULATION, value, error, room, is_our_estimate=True)
+
+
+def _round_off(metric: Metric, value: float, exact: Bounded | None, system: System) -> float:
     """Without a solver, the value stands for the truth. One that the solver cannot tell from 0 is taken for 0."""
     if exact is not None:
         value = exact.value if abs(exact.value) > exact.error else 0.0
-    return round_off(value, metric.own_scale(station))
+    return round_off(value, metric.own_scale(system))
 
 
 def _expectation(
@@ -89,11 +107,11 @@ def _expectation(
     unclaimed: float,
     exact: Bounded | None,
     known_wrong: bool,
-    station: Station,
+    system: System,
     margin: float,
 ) -> Expectation:
     """``unclaimed`` is the part of the allowance that nobody asked for: printed digits, round-off, a solver's error."""
-    room, floor = absolute_margin(metric, value, station, margin), floor_margin(metric, station, margin)
+    room, floor = absolute_margin(metric, value, system, margin), floor_margin(metric, system, margin)
     looseness = ""
     if unclaimed > room:
         looseness = "its digits allow more than the margin"

@@ -12,7 +12,7 @@ from queuecheck.analytic.findings import Findings
 from queuecheck.analytic.parts.exact import ExactDistribution
 from queuecheck.model.errors import NotConvergedError, UnsupportedError
 from queuecheck.model.metrics import Metric
-from queuecheck.model.system import Station
+from queuecheck.model.system import Scope
 
 Result = TypeVar("Result")
 
@@ -50,13 +50,13 @@ class _AsFound(Evaluation):
 
 
 class Attempt:
-    """With ``types``, the station is a queue of its own, which has only those types of the network."""
+    """With ``types``, the scope is a queue of its own, which has only those types of the network."""
 
     def __init__(
-        self, method: str, station: Station, solve: Callable[[], Findings], types: Sequence[int] | None = None
+        self, method: str, scope: Scope, solve: Callable[[], Findings], types: Sequence[int] | None = None
     ) -> None:
         self.method, self.findings, self._types = method, Once(solve), types
-        self.evaluation = Once(lambda: (_AsFound if types is None else Evaluation)(station, method, self.findings()))
+        self.evaluation = Once(lambda: (_AsFound if types is None else Evaluation)(scope, method, self.findings()))
 
     def own(self, metric: Metric) -> Metric:
         """The network's metric, as this solver knows it."""

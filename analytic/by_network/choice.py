@@ -146,13 +146,13 @@ class NetworkEvaluation:
             yield Attempt(BALANCE, station, partial(balance.of_station, layout, i, self._is_solved))
 
     def _of_whole(self) -> Iterator[Attempt]:
-        layout, outline = self._layout, self._system.outline
-        assert outline is not None
+        layout, whole = self._layout, self._system.whole
+        assert whole is not None
         if self._method != CHAIN and layout.in_product_form.all() and not layout.population:
-            yield Attempt(PRODUCT_FORM, outline, OpenForm(layout).of_whole)
+            yield Attempt(PRODUCT_FORM, whole, OpenForm(layout).of_whole)
         everybody = tuple(range(len(layout.stations)))
-        by_chain = Attempt(CHAIN, outline, lambda: self._by_chain(everybody, None))
-        by_balance = Attempt(BALANCE, outline, partial(balance.of_whole, layout, self._at, self._is_solved))
+        by_chain = Attempt(CHAIN, whole, lambda: self._by_chain(everybody, None))
+        by_balance = Attempt(BALANCE, whole, partial(balance.of_whole, layout, self._at, self._is_solved))
         if self._method == PRODUCT_FORM:
             yield by_balance
         elif self._method or any(len(layout.depends_on(i)) == len(everybody) for i in everybody):

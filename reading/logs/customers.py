@@ -16,7 +16,7 @@ from queuecheck.reading.logs.columns import Columns, Trace
 from queuecheck.reading.logs.labels import INCOMPLETE, LOST, PIECE, UNSTATED
 from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.precision import float_noise
-from queuecheck.reading.logs.runs import run_numbers
+from queuecheck.reading.logs.runs import Expected, run_numbers
 from queuecheck.reading.logs.times import Times, read_times
 
 _FINE = 1e-4  # of a mean service: on a finer clock, hardly any service is rounded to nothing
@@ -42,16 +42,19 @@ def read_log(trace: Trace, station: Station | None = None) -> Log:
     own_words = labels.own_words(trace.labels)
     columns = Columns(trace)
     labels.require_one_station(columns, station is not None)
-    return log_of(columns, read_rows(columns, own_words, trace.time_unit, station), station)
+    expected = None
+    if station is not None:
+        expected = Expected(station.types, station.rate, bool(station.day and station.day.horizon), station)
+    return log_of(columns, read_rows(columns, own_words, trace.time_unit, expected), station)
 
 
-def read_rows(columns: Columns, own_words: Mapping[str, str], time_unit: str | None, station: Station | None) -> Rows:
+def read_rows(columns: Columns, own_words: Mapping[str, str], time_unit: str | None, expected: Expected | None) -> Rows:
     fate = labels.stated_fates(columns, own_words)
     has_outcomes = bool((fate != UNSTATED).any()) or (columns.from_simmer and "outcome" in columns)
     unserved = (fate == LEFT_WAITING) | (fate == BLOCKED) | (fate == LOST)
-    times = read_times(Clock(columns, time_unit), unserved, station)
-    types, type_names = labels.read_types(columns, own_words, station.types if station else None)
-    numbers, notes = run_numbers(columns, times, types * (PIECE + 1) + fate, station)
+    times = read_times(Clock(columns, time_unit), unserved, expected.station if expected else None)
+    types, type_names = labels.read_types(columns, own_words, expected.types if expected else None)
+    numbers, notes = run_numbers(columns, times, types * (PIECE + 1) + fate, expected)
     if type_names != tuple(str(k + 1) for k in range(len(type_names))):
         named = ", ".join(f"{name} = {k}" for k, name in enumerate(type_names, 1))
         notes.append(f"The log's types were read as {named}.")

@@ -1,5 +1,7 @@
 """Which of a log's rows belong to the same run."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from queuecheck.model.system import Station
@@ -10,16 +12,25 @@ from queuecheck.reading.logs.times import Times
 _SHORTEST_RUN = 5  # rows, on average; a clock that goes back more often than this only shows rows out of order
 
 
-def run_numbers(columns: Columns, times: Times, kinds: Array, station: Station | None) -> tuple[Array, list[str]]:
+class Expected(NamedTuple):
+    """What a scenario says of a log's rows before they are read."""
+
+    types: int
+    rate: float  # of rows, in a unit of time
+    has_horizon: bool
+    station: Station | None  # if all the rows are one station's
+
+
+def run_numbers(columns: Columns, times: Times, kinds: Array, expected: Expected | None) -> tuple[Array, list[str]]:
     """Each row's run, from 0, and any note. ``kinds`` differ between rows of different types or outcomes."""
     if "replication" in columns:
         return columns.words("replication").place, []
-    has_horizon = bool(station and station.day and station.day.horizon)
-    if (station is None or has_horizon) and (by_date := _runs_by(columns, "date", times)):
+    has_horizon = expected is not None and expected.has_horizon
+    if (expected is None or has_horizon) and (by_date := _runs_by(columns, "date", times)):
         return by_date
     numbers = np.zeros(len(kinds), dtype=np.int32)
     restarts = _restarts(times)
-    if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, station):
+    if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, expected):
         # A day may be one of the week, which comes round again, so it is the last resort.
         return (_runs_by(columns, "day", times) if has_horizon else None) or (numbers, [])
     numbers[restarts] = 1
@@ -59,11 +70,11 @@ def _restarts(times: Times) -> Array:
     return np.zeros(0, dtype=int)
 
 
-def _are_parts_of_one_run(arrival: Array, restarts: Array, kinds: Array, station: Station | None) -> bool:
+def _are_parts_of_one_run(arrival: Array, restarts: Array, kinds: Array, expected: Expected | None) -> bool:
     """A log that lists one type, outcome or server after another also goes back in time."""
-    if station is None:
+    if expected is None:
         return bool((kinds[restarts] != kinds[restarts - 1]).all())
     begins = np.append(0, restarts)
     time_if_apart = (np.maximum.reduceat(arrival, begins) - np.minimum.reduceat(arrival, begins)).sum()
-    time_expected = len(arrival) / station.arrivals.rate
+    time_expected = len(arrival) / expected.rate
     return bool(time_expected**2 < time_if_apart * np.ptp(arrival))  # nearer, as a ratio, to the time of one run

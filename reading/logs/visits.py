@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from queuecheck.model import traffic
-from queuecheck.model.errors import InvalidInputError, UnsupportedError, shown
+from queuecheck.model.errors import InvalidInputError, shown
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 from queuecheck.model.visits import NOBODY, SERVED, Visits
@@ -16,6 +16,7 @@ from queuecheck.reading.logs.clocks import Clock
 from queuecheck.reading.logs.columns import Columns, Trace
 from queuecheck.reading.logs.customers import Rows, log_of, read_rows
 from queuecheck.reading.logs.log import Log
+from queuecheck.reading.logs.runs import Expected
 from queuecheck.reading.logs.sheets import name_of
 
 OUTSIDE, UNKNOWN = -1, -2  # as the station that a customer goes to
@@ -74,9 +75,6 @@ def can_be_blocked(system: System, i: int) -> bool:
 
 
 def read_visits(trace: Trace, system: System) -> NetworkLog:
-    if system.time == "discrete":
-        raise UnsupportedError("the log of a network is judged only in continuous time")
-    assert system.outline is not None
     names = {name.lower(): i for i, name in enumerate(system.names)}
     meanings = {str(word).strip().lower(): str(meaning).strip().lower() for word, meaning in trace.labels.items()}
     places = names | {word: names[meaning] for word, meaning in meanings.items() if meaning in names}
@@ -87,8 +85,8 @@ def read_visits(trace: Trace, system: System) -> NetworkLog:
     station = _stations(columns, "station", places, system.names)
 
     # The clock and the runs are read from all rows at once, which come at the rate of all visits.
-    all_visits = traffic.Flow(np.sum([part.rates for part in system.stations], axis=0))
-    rows = read_rows(columns, own_words, trace.time_unit, replace(system.outline, arrivals=all_visits))
+    expected = Expected(system.types, system.visit_rate, bool(system.day and system.day.horizon), station=None)
+    rows = read_rows(columns, own_words, trace.time_unit, expected)
     is_visit = rows.fate != labels.PIECE
     logs = tuple(_log_at(columns, rows, station == i, as_it_loses(system, i)) for i in range(len(names)))
     if not any(logs):

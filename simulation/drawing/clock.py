@@ -5,7 +5,7 @@ divides them all, and its records are turned back into the user's unit afterward
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -45,10 +45,11 @@ class Clock:
         scaled = self.ticks(times)
         return scaled if self.grain is None else np.rint(scaled / self.grain) * self.grain
 
-    def station(self, station: Station) -> Station:
-        """The station for an engine, which reads no time from it but those at which service or staffing changes."""
-        if self.tick is None:
-            return station
+    def system(self, system: System) -> System:
+        """The system for an engine, which reads no time from it but those at which service or staffing changes."""
+        return system if self.tick is None else replace(system, stations=tuple(map(self._station, system.stations)))
+
+    def _station(self, station: Station) -> Station:
         steps = tuple(
             tuple(Step(float(self.ticks(np.array(step.from_wait))), step.law) for step in by_wait)
             for by_wait in station.steps
@@ -62,18 +63,12 @@ class Clock:
         return replace(station, steps=steps, staffing=staffing, day=day)
 
 
-def clock_of(station: Station) -> Clock:
-    return _clock([station], [station.arrivals], meets_itself=station.breakdowns is not None)
-
-
-def network_clock(system: System) -> Clock:
-    return _clock(system.stations, [entrance.arrivals for entrance in system.entrances], meets_itself=True)
-
-
-def _clock(stations: Sequence[Station], arrivals: Sequence[Process], meets_itself: bool) -> Clock:
-    """``meets_itself`` says that even a single fixed time can make events coincide."""
-    if stations[0].time == "discrete":
+def clock_of(system: System) -> Clock:
+    if system.time == "discrete":
         return Clock()
+    stations, arrivals = system.stations, [entrance.arrivals for entrance in system.entrances]
+    # Between stations, or with breakdowns, even a single fixed time can make events coincide.
+    meets_itself = not system.is_lone or stations[0].breakdowns is not None
     streams = [leaf for process in arrivals for _, leaf in leaves(process)]
     gap_laws = [stream.gap for stream in streams if isinstance(stream, Renewal)]
     fixed = np.unique(np.concatenate([*map(_fixed_times, stations), *map(atoms, gap_laws)]))

@@ -1,7 +1,6 @@
 """The states that runs start from. All follow from the inputs alone: no solver has a say."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -39,17 +38,6 @@ _MOST_BUSY = 10_000_000
 # The share of the services under way at a run's start that may outlast its warm-up, by how good that start is.
 _OUTLASTING = {"near": 1e-3, "empty": 1e-4}
 _TURNOVERS = 10  # mean services of warm-up after an exact start, which is exact but for the grid of its table
-
-
-class Start(NamedTuple):
-    """The default is an empty system."""
-
-    busy: bool = False  # whether the servers are as a random instant would find them, with nobody waiting
-    burst: int = 0  # the first so many customers after those come all at once
-    phases: Array | None = None  # for each periodic stream, where in its cycle it is, from 0 to 1; None: at random
-
-
-EMPTY = Start()
 
 
 class BusyServers:

@@ -9,22 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.features import (
-    EITHER_TIME,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.model.visits import SERVED, Visits
 from queuecheck.simulation.drawing.customers import Demand
-from queuecheck.simulation.drawing.streams import Supplies
+from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.engines.ledger import MOST_HELD, PRESENT, Ledger, Outcomes
 from queuecheck.simulation.engines.recursion import replace_first
 from queuecheck.simulation.jit import kernel
-
-SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, PLAIN_QUEUE, Feature.PRIORITY)
 
 
 class Pending(NamedTuple):
@@ -34,10 +26,6 @@ class Pending(NamedTuple):
     arrival: Array
     type: Array
     work: Array
-
-
-def covers(station: Station) -> bool:
-    return Feature.PRIORITY in station.features and station.features <= SUPPORTS
 
 
 def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iterator[tuple[Demand, Visits]]:

@@ -8,20 +8,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from queuecheck.model.features import (
-    EITHER_TIME,
-    QUEUE_IN_ORDER,
-    Feature,
-    listing,
-)
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Visits
 from queuecheck.simulation.drawing.customers import Demand
-from queuecheck.simulation.drawing.streams import Supplies
+from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.jit import kernel, vector_kernel
-
-SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, QUEUE_IN_ORDER, Feature.CORRELATED_SERVICE)
 
 _SHORT = 64  # up to so many times, a pass over all of them is quicker than a heap's mispredicted branches
 

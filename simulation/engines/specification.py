@@ -9,23 +9,14 @@ from operator import attrgetter
 
 import simpy
 
-from queuecheck.model.features import (
-    DAYS,
-    EITHER_TIME,
-    STATION_RULES,
-    Feature,
-    listing,
-)
 from queuecheck.model.system import Station
 from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED, Visits
 from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.sources import Buffer
-from queuecheck.simulation.drawing.streams import Supplies
+from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.engines.ledger import Ledger, Rows
 from queuecheck.simulation.engines.shifts import rota_of
-
-SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES)
 
 MOST_HELD = 2**18  # customers behind one who stays; the sorted lists below grow slow beyond that
 Process = Generator[simpy.Event, object, None]

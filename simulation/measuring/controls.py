@@ -11,14 +11,17 @@ import math
 import numpy as np
 
 from queuecheck.model.distributions import Distribution
+from queuecheck.model.features import EITHER_TIME, STATION_RULES, Feature, listing
 from queuecheck.model.metrics import Metric
 from queuecheck.model.processes import Renewal
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
+from queuecheck.simulation.drawing.by_customer import InputsByCustomer
 from queuecheck.simulation.drawing.customers import Demand
-from queuecheck.simulation.drawing.streams import Streams
 from queuecheck.simulation.measuring import control_sums
-from queuecheck.simulation.measuring.plan import Plan
+from queuecheck.simulation.measuring.plan import ScopePlan
+
+SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, STATION_RULES)
 
 # The places in ``Tally.controls``. s is a service's innovation, and a that of an arrival.
 _PLAIN = range(0, 2)  # s, a
@@ -50,18 +53,18 @@ def places_for(metric: Metric) -> tuple[int, ...]:
 class Innovations:
     """What the controls need to know of a station's inputs, prepared once for all its replications."""
 
-    def __init__(self, streams: Streams) -> None:
-        station, self.arrivals = streams.station, streams.arrivals
+    def __init__(self, inputs: InputsByCustomer) -> None:
+        station, self.arrivals = inputs.station, inputs.arrivals
         self.per_gap, self.speed = station.arrivals.rate, station.full_speed
         self.in_turn = station.discipline == "fcfs"  # otherwise a wait depends on later arrivals, or on the service
         self.one_line = self.in_turn and station.servers == 1
-        self.independent = streams.independent  # a correlated service can be foreseen from the wait
+        self.independent = inputs.independent  # a correlated service can be foreseen from the wait
         self.can_lose = station.can_lose()
         laws = [station.law(k, 0) for k in range(station.types)] if self.independent else []
         central = [found for law in laws if (found := _central_moments(law, self.per_gap))]
         self.has_service_powers = len(central) == station.types
         higher = np.array(central) if self.has_service_powers else np.zeros((station.types, 2))
-        self.service_moments = np.column_stack([streams.means * self.per_gap, higher])
+        self.service_moments = np.column_stack([inputs.means * self.per_gap, higher])
         renewal = station.arrivals if isinstance(station.arrivals, Renewal) else None
         self.gap_moments = _central_moments(renewal.gap, self.per_gap) if renewal else None
         self.shares = station.rates / station.arrivals.rate
@@ -85,7 +88,7 @@ def _central_moments(law: Distribution, per_gap: float) -> tuple[float, float] |
 class ControlSums:
     """Those of one replication. ``decay`` is the decay length of the wait's tail, as the pilot saw it."""
 
-    def __init__(self, inputs: Innovations, plan: Plan, decay: float) -> None:
+    def __init__(self, inputs: Innovations, plan: ScopePlan, decay: float) -> None:
         self._inputs, self._sums, self._levels = inputs, np.zeros(COUNT), _LEVELS * decay * inputs.per_gap
         self._by_level = inputs.in_turn and decay > 0 and plan.has_tails
         self._of_departures = inputs.one_line and Metric("interdeparture") in plan.subjects

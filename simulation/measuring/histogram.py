@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from queuecheck.model.metrics import Metric
-from queuecheck.model.system import Station
+from queuecheck.model.system import Scope
 from queuecheck.model.values import Array
 from queuecheck.simulation.jit import kernel
 
@@ -20,12 +20,12 @@ _DROPPED = 43  # of a float's 52 fraction bits, which leaves 9 to number the bin
 _FIRST = int(np.float64(EXACT).view(np.int64)) >> _DROPPED
 
 
-def unit(subject: Metric, station: Station) -> float:
+def unit(subject: Metric, scope: Scope) -> float:
     """A power of 2, such that a continuous time is known to 0.2% from an eighth of its quickest type's scale up."""
-    if subject.is_whole(station):
+    if subject.is_whole(scope):
         return 1.0
-    types = [subject.type] if subject.type else range(1, station.types + 1)
-    shortest = min(replace(subject, type=k).of("mean").own_scale(station) for k in types)
+    types = [subject.type] if subject.type else range(1, scope.types + 1)
+    shortest = min(replace(subject, type=k).of("mean").own_scale(scope) for k in types)
     return 2.0 ** (math.floor(math.log2(shortest)) - _DOUBLINGS_BELOW)
 
 

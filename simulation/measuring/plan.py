@@ -1,62 +1,87 @@
-"""Which sums a set of metrics needs. Only those are accumulated."""
+"""Which totals a set of metrics needs. Only those are accumulated."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from queuecheck.model import metrics
-from queuecheck.model.metrics import Metric
-from queuecheck.model.system import Station
-from queuecheck.simulation.measuring import histogram
+import numpy as np
+
+from queuecheck.model.distributions import Finite
+from queuecheck.model.metrics import NUMBERS, Metric
+from queuecheck.model.system import Scope, Station, System
+from queuecheck.simulation.measuring.definitions import as_measured, key_of, offered
 
 
 @dataclass
 class Needs:
     """For one distribution."""
 
-    power: int = 3
+    power: int = 2
     thresholds: set[float] = field(default_factory=set)
     lags: set[int] = field(default_factory=set)
     histogram: bool = False
 
 
-class Plan:
-    """``wanted`` may name whole distributions too: those get a histogram."""
+class ScopePlan:
+    """For a station, or a whole network. ``wanted`` may name whole distributions too: those get a histogram.
 
-    def __init__(self, station: Station, wanted: Iterable[Metric]) -> None:
-        self.station = station
+    A time that is an atom of its law, such as a wait of exactly one service, is blurred by the clock's rounding.
+    ``has_atoms`` says that other stations can cause such times here.
+    """
+
+    def __init__(self, scope: Scope, wanted: Iterable[Metric], has_atoms: bool = False) -> None:
+        self.scope = scope
+        self.has_atoms = has_atoms or (isinstance(scope, Station) and _has_atoms(scope))
         self.numbers: set[Metric] = set()
         self.subjects: dict[Metric, Needs] = {}
         self.has_tails = False  # whether a chance or a quantile is asked for
-        for metric in (as_measured(metric).at(None) for metric in wanted):
+        for metric in map(as_measured, wanted):
             self.has_tails |= metric.is_probability or metric.statistic == "quantile"
-            if metric.quantity in metrics.NUMBERS:
-                self.numbers.add(metric)
+            if metric.quantity in NUMBERS:
+                self.numbers |= {metric, offered(metric)} if metric.quantity == "loss" else {metric}
                 continue
             needs = self.subjects.setdefault(metric.subject, Needs())
-            needs.power = max(needs.power, metric.order)
+            needs.power = max(needs.power, metric.order if metric.statistic else 3)
+            needs.thresholds.update(thresholds(metric, scope))
+            needs.histogram |= metric.statistic in (None, "quantile")
             if metric.statistic == "lag":
                 needs.lags.add(int(metric.argument))
-            for x in thresholds(metric, station):
-                if metric.is_whole(station) and x <= histogram.EXACT:
-                    needs.histogram = True
-                else:
-                    needs.thresholds.add(x)
-            needs.histogram |= metric.statistic in (None, "quantile")
+
+
+class Plan:
+    """A ``ScopePlan`` for each scope that has a metric, by its station's name as ``key_of`` spells it."""
+
+    def __init__(self, system: System, wanted: Iterable[Metric]) -> None:
+        by_scope: dict[str | None, list[Metric]] = {}
+        for metric in (key_of(metric, system) for metric in wanted):
+            by_scope.setdefault(metric.station, []).append(metric)
+        has_atoms = any(map(_has_atoms, system.stations))
+        self.system = system
+        self.scopes = {name: ScopePlan(system.scope(name), own, has_atoms) for name, own in by_scope.items()}
 
     @property
     def longest_lag(self) -> int:
-        return max((k for needs in self.subjects.values() for k in needs.lags), default=0)
+        """In visits: about how many it takes for the departures that the longest lag spans."""
+        rates = np.array([station.rates for station in self.system.stations])
+        leaving = (rates * self.system.routes.leaving.T).sum(axis=0)
+        spans = [0.0]
+        for plan in self.scopes.values():
+            departing = plan.scope.rates if isinstance(plan.scope, Station) else leaving
+            for subject, needs in plan.subjects.items():
+                if needs.lags:
+                    rate = departing[subject.type - 1] if subject.type else departing.sum()
+                    spans.append(max(needs.lags) * (rates.sum() / rate))
+        return math.ceil(max(spans))
 
 
-def as_measured(metric: Metric) -> Metric:
-    is_empty = metric.quantity == "queue_empty"
-    return Metric("in_queue", metric.type, "cdf", 0.0, station=metric.station) if is_empty else metric
+def _has_atoms(station: Station) -> bool:
+    laws = station.service_laws + [patience.distribution for patience in station.patience if patience]
+    return station.time == "continuous" and any(isinstance(law, Finite) for law in laws)
 
 
-def thresholds(metric: Metric, station: Station) -> list[float]:
+def thresholds(metric: Metric, model: System | Scope) -> list[float]:
     """The points x at which the metric needs the weight above x."""
     if metric.statistic not in ("pmf", "cdf", "sf"):
         return []
-    x = float(math.floor(metric.argument + 1e-9)) if metric.is_whole(station) else metric.argument
+    x = float(math.floor(metric.argument + 1e-9)) if metric.is_whole(model) else metric.argument
     return [x - 1, x] if metric.statistic == "pmf" else [x]

@@ -12,10 +12,11 @@ Key = TypeVar("Key")
 
 def pooled(tallies: Sequence[Tally]) -> Tally:
     """The runs must have measured the same things, and be about equally long."""
+    if len(tallies) == 1:
+        return tallies[0]
     return Tally(
         customers=sum(tally.customers for tally in tallies),
         time=sum(tally.time for tally in tallies),
-        arrivals=_added([tally.arrivals for tally in tallies]),
         numerators=_added([tally.numerators for tally in tallies]),
         distributions={
             subject: _pooled_sums([tally.distributions[subject] for tally in tallies])

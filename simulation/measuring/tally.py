@@ -20,12 +20,13 @@ class DistributionSums:
 
 @dataclass
 class Tally:
-    customers: int = 0
+    """Its keys name their station and their window, as ``definitions.key_of`` spells them."""
+
+    customers: int = 0  # visits, or else days
     time: float = 0.0
-    arrivals: dict[int | None, float] = field(default_factory=dict)  # by type, from 1; None for all
     numerators: dict[Metric, float] = field(default_factory=dict)  # of the plain numbers, such as those lost
     distributions: dict[Metric, DistributionSums] = field(default_factory=dict)
     # A log has none of the following.
     controls: Array = field(default_factory=lambda: np.zeros(0))  # sums whose mean is 0 by the model's inputs
-    early_stay: float = 0.0  # the mean time in the system of the first half of the customers
-    late_stay: float = 0.0  # and of the second half
+    early_stay: float = 0.0  # the time in the system in the first half of each run, for each of ``customers``
+    late_stay: float = 0.0  # and in the second half

@@ -15,6 +15,7 @@ from queuecheck.analytic.parts.distributions import MeanOnly
 from queuecheck.analytic.solution import with_error
 from queuecheck.model.metrics import parse, standard
 from queuecheck.model.queue import station_of
+from queuecheck.model.system import System
 from tests.support import closed_forms as known
 from tests.support.closed_forms import continuous, slotted
 from tests.support.commands import DATA
@@ -159,7 +160,7 @@ def in_unit(family, r):
 def test_the_unit_of_time_changes_nothing(family, r):
     usual, scaled = qc.solve(in_unit(family, 1)), qc.solve(in_unit(family, r))
     plain, station = station_of(usual.queue), station_of(scaled.queue)
-    pairs = [(metric, metric) for metric in [*standard(plain), parse("sojourn.quantile(0.9)")]]
+    pairs = [(metric, metric) for metric in [*standard(System.of_station(plain)), parse("sojourn.quantile(0.9)")]]
     for name, x in (("wait.sf", 3), ("wait.sf", 60), ("sojourn.cdf", 1e-12), ("sojourn.cdf", 1)):
         pairs.append((parse(f"{name}({x})"), parse(f"{name}({x / r!r})")))
     compared = 0

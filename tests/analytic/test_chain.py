@@ -124,7 +124,7 @@ def test_a_tagged_customer_agrees_with_the_counts(family):
     queue = solvable(family, 2)
     solution = by_chain(queue)
     served, in_queue = solution["throughput"], solution["in_queue.mean"]
-    if "wait_lost.mean" in map(str, metrics.standard(solution._station)) and in_queue and "wait_lost.mean" in solution:
+    if "wait_lost.mean" in map(str, metrics.standard(solution._system)) and in_queue and "wait_lost.mean" in solution:
         lost = in_queue / solution["wait_all.mean"] - served
         assert served * solution["wait.mean"] + lost * solution["wait_lost.mean"] == pytest.approx(in_queue, rel=1e-8)
     else:

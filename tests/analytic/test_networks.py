@@ -8,7 +8,7 @@ import pytest
 import queuecheck as qc
 from queuecheck.analytic.solution import with_error
 from queuecheck.model import metrics
-from queuecheck.model.queue import outline_of
+from queuecheck.model.queue import system_of
 from tests.support.commands import DATA
 from tests.support.models import two_streams
 from tests.support.random_models import Dice
@@ -30,7 +30,7 @@ def at_rate(rate, **keys):
 def assert_same(first, second, names):
     """Within the errors that the two solvers state."""
     for name in names:
-        metric = metrics.parse(name, outline_of(first.queue))
+        metric = metrics.parse(name, system_of(first.queue))
         (one, error), (other, other_error) = with_error(first, metric), with_error(second, metric)
         assert abs(one - other) <= error + other_error < 1e-6 * abs(one) + 1e-8, name
 
@@ -114,7 +114,7 @@ def test_the_chain_agrees_with_a_closed_product_form_of_two_types():
     )
     names = [
         str(metric)
-        for metric in metrics.standard(outline_of(model))
+        for metric in metrics.standard(system_of(model))
         if "wait" not in str(metric) or "disk" in str(metric)
     ]
     names += [

@@ -8,8 +8,8 @@ from scipy.integrate import quad
 
 import queuecheck as qc
 from queuecheck.analytic.equations import METHODS
-from queuecheck.model.queue import station_of
-from queuecheck.validation.claims.agenda import default_metrics
+from queuecheck.model.queue import system_of
+from queuecheck.validation.claims.defaults import default_metrics
 from tests.support.families import solvable
 from tests.support.models import changed, large
 from tests.support.random_models import CONTINUOUS, FAMILIES, SLOTTED, Dice
@@ -19,7 +19,8 @@ few = settings(max_examples=5)
 
 
 def assert_same(first, second, at_least=10, rel=1e-8):
-    wanted = [str(one) for one in default_metrics(station_of(first.queue), first) if one in first and one in second]
+    defaults = default_metrics(system_of(first.queue), lambda metric: first.get(str(metric)))
+    wanted = [str(one) for one in defaults if one in first and one in second]
     assert len(wanted) >= at_least
     assert second.to_dict(wanted) == pytest.approx(first.to_dict(wanted), rel=rel, abs=1e-10)
 

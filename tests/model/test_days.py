@@ -5,7 +5,7 @@ import queuecheck as qc
 from queuecheck.model import metrics
 from queuecheck.model.forms import marked_at
 from queuecheck.model.periods import Periods, Window
-from queuecheck.model.queue import station_of
+from queuecheck.model.queue import station_of, system_of
 
 SHIFTS = {"counts": [2, 4, 1], "every": 60}
 
@@ -76,7 +76,7 @@ def test_a_day_without_a_clear_meaning_is_refused(changes, reason):
 
 
 def test_a_metric_keeps_its_window():
-    metric = metrics.parse("Wait.sf(0.5) @ 0 .. 60.0", station_of(queue()))
+    metric = metrics.parse("Wait.sf(0.5) @ 0 .. 60.0", system_of(queue()))
     assert (str(metric), str(metric.subject.of("mean"))) == ("wait.sf(0.5)@0..60", "wait.mean@0..60")
     assert metrics.parse("in_system.mean@120").window == Window(120, 120)
 
@@ -95,9 +95,9 @@ def test_a_metric_keeps_its_window():
 )
 def test_a_metric_that_the_day_lacks_is_refused(name, reason):
     with pytest.raises(qc.InvalidInputError, match=reason):
-        metrics.parse(name, station_of(queue()))
+        metrics.parse(name, system_of(queue()))
 
 
 def test_a_steady_queue_has_no_times_of_day():
     with pytest.raises(qc.InvalidInputError, match="needs a horizon"):
-        metrics.parse("in_system.mean@1", station_of(queue(arrivals=qc.Poisson(1), servers=2, horizon=None)))
+        metrics.parse("in_system.mean@1", system_of(queue(arrivals=qc.Poisson(1), servers=2, horizon=None)))

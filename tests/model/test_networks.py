@@ -9,7 +9,7 @@ import pytest
 
 import queuecheck as qc
 from queuecheck.model import metrics
-from queuecheck.model.queue import outline_of, system_of
+from queuecheck.model.queue import system_of
 
 REFERENCE = Path(__file__).parents[1] / "data" / "reference" / "networks"
 BLOCK = {"capacity": 2, "when_full": "block"}
@@ -55,7 +55,7 @@ def test_shares_and_populations_may_be_swept_and_claims_need_no_quotes(tmp_path)
         f"[stations.B-2]\n{service}next = {{ load = 1 }}\n[[claims]]\nvalues = {{ load.wait.mean = 1, B-2.load = 1 }}",
     )
     assert [point.queue.population for point in points] == [2, 3]
-    assert system_of(points[0].queue).routes[0].tolist() == [[0.25, 0.75], [1, 0]]
+    assert system_of(points[0].queue).routes.by_type[0].tolist() == [[0.25, 0.75], [1, 0]]
     assert [claim.metric for claim in points[0].claims] == ["load.wait.mean", "B-2.load"]
 
 
@@ -148,4 +148,4 @@ def test_a_key_in_the_wrong_table_is_told_where_to_go(tmp_path, text, cause):
 )
 def test_a_metric_must_fit_the_network(file, name, cause):
     with pytest.raises(qc.InvalidInputError, match=cause):
-        metrics.parse(name, outline_of(qc.load(REFERENCE / f"{file}.toml")[0].queue))
+        metrics.parse(name, system_of(qc.load(REFERENCE / f"{file}.toml")[0].queue))

@@ -12,7 +12,7 @@ from markdown_it import MarkdownIt
 
 import queuecheck as qc
 from queuecheck.model import metrics
-from queuecheck.model.queue import outline_of
+from queuecheck.model.queue import system_of
 from queuecheck.reports import comparing, overview
 from queuecheck.reports.charts.chart import axis_for
 from queuecheck.reports.meanings import meaning
@@ -56,7 +56,7 @@ def test_a_station_s_load_is_given_only_where_the_inputs_settle_it():
 def test_every_bundled_model_and_metric_has_its_words():
     for scenario in (*qc.load("default"), *qc.load("stations"), *qc.load(REFERENCE / "networks")):
         assert "nan" not in repr(description_of(scenario.queue))
-        names = [*map(str, metrics.standard(outline_of(scenario.queue))), *(claim.metric for claim in scenario.claims)]
+        names = [*map(str, metrics.standard(system_of(scenario.queue))), *(claim.metric for claim in scenario.claims)]
         assert all(map(meaning, names)), scenario.name
 
 

@@ -1,23 +1,38 @@
 """The engines and the measuring of days, without statistics."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 import queuecheck as qc
 from queuecheck.model import metrics
-from queuecheck.model.queue import station_of, system_of
+from queuecheck.model.queue import system_of
 from queuecheck.model.visits import BLOCKED, SERVED
-from queuecheck.simulation.days import auditing, recursion, sums
-from queuecheck.simulation.days.measuring import DayAccumulator, DayPlan, plain
-from queuecheck.simulation.days.running import Runs, StationDays, require_equal
-from queuecheck.simulation.days.timetable import Cycles, Timetable
+from queuecheck.simulation import regime as regimes
+from queuecheck.simulation.auditing.audit import audit
+from queuecheck.simulation.auditing.engines import first_difference
+from queuecheck.simulation.drawing.clock import Clock, clock_of
 from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.engines import shift_recursion as recursion
+from queuecheck.simulation.measuring import window_sums as sums
+from queuecheck.simulation.measuring.plan import Plan
+from queuecheck.simulation.measuring.windowed import WindowedAccumulator
+from queuecheck.simulation.runner import Runner
 from tests.support.random_days import any_day
 
 
 def days_of(queue, counts, compiled=True, cycles=1):
-    source = StationDays(system_of(queue).lone_station)
-    return list(source.batches(Seed(1), Runs(cycles * station_of(queue).day.length, counts, compiled)))
+    return list(Runner(system_of(queue), compiled).whole_runs(Seed(1), cycles, counts))
+
+
+def each_day(batch):
+    return [batch.visits.part(slice(*ends)) for ends in itertools.pairwise([0, *batch.run_ends])]
+
+
+def broken_laws(queue, batch):
+    in_ticks = clock_of(system_of(queue)).system(system_of(queue))
+    return [law.name for law in audit(in_ticks, [[day] for day in each_day(batch)]) if not law.holds]
 
 
 def on_paper(unit=1, **changes):
@@ -39,7 +54,7 @@ def on_paper(unit=1, **changes):
 def test_a_day_worked_out_on_paper(discipline, starts, unit, compiled):
     queue = on_paper(unit, discipline=discipline)
     (batch,) = days_of(queue, [2], compiled)
-    assert batch[None].records.start * StationDays(station_of(queue)).clock.tick / unit == pytest.approx(2 * starts)
+    assert batch.in_users_unit().visits.start / unit == pytest.approx(2 * starts)
 
 
 def test_metrics_of_a_day_worked_out_on_paper():
@@ -63,16 +78,15 @@ def test_metrics_of_a_day_worked_out_on_paper():
 
 def test_a_slotted_day_has_arrivals_from_slot_0_up_to_the_horizon():
     queue = qc.Queue(time="discrete", arrivals=qc.Bernoulli(1), service=qc.Deterministic(2), horizon=3)
-    assert days_of(queue, [1])[0][None].records.start.tolist() == [0, 2, 4]
+    assert days_of(queue, [1])[0].visits.start.tolist() == [0, 2, 4]
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_the_engines_agree_on_random_days_and_keep_the_laws(seed):
     queue = any_day(seed)
-    station = StationDays(station_of(queue)).clock.station(station_of(queue))
     for specified, compiled in zip(days_of(queue, [3, 2], compiled=False), days_of(queue, [3, 2]), strict=True):
-        require_equal(specified, compiled)
-        assert [law for law in auditing.audit(station, compiled[None]) if not law.holds] == []
+        assert first_difference(specified.visits, compiled.visits) is None
+        assert broken_laws(queue, compiled) == []
 
 
 def test_the_event_loop_agrees_with_the_recursion_over_many_cycles(monkeypatch):
@@ -85,12 +99,12 @@ def test_the_event_loop_agrees_with_the_recursion_over_many_cycles(monkeypatch):
         capacity=110,
     )
     (by_recursion,) = days_of(queue, [2], cycles=2)
-    monkeypatch.setattr(recursion, "covers", lambda station: False)
-    require_equal(by_recursion, days_of(queue, [2], cycles=2)[0])
+    monkeypatch.setattr(recursion, "MOST_SERVERS", 0)
+    assert first_difference(by_recursion.visits, days_of(queue, [2], cycles=2)[0].visits) is None
 
 
-@pytest.mark.parametrize(("horizon", "cycles"), [(12, Cycles()), (None, Cycles(measured=3, warm_up=1))])
-def test_sums_equal_a_count_by_hand(horizon, cycles):
+@pytest.mark.parametrize(("horizon", "regime"), [(12, regimes.days()), (None, regimes.days(3, warm_up=1))])
+def test_sums_equal_a_count_by_hand(horizon, regime):
     """In slots, a time average is a mean over the slots."""
     queue = qc.Queue(
         time="discrete",
@@ -101,31 +115,28 @@ def test_sums_equal_a_count_by_hand(horizon, cycles):
         discipline="priority",
         horizon=horizon,
     )
-    station = station_of(queue)
     names = ["in_queue[2].var@2..9", "in_system.mean@5", "in_system.mean@0", "wait.mean@4..8", "loss[1]@2..9"]
     wanted = [metrics.parse(name) for name in names]
-    plan, (batch,) = DayPlan(station, wanted), days_of(queue, [20], cycles=cycles.total)
-    accumulator = DayAccumulator(plan, Timetable(station.day, plan.windows, cycles, StationDays(station).clock), 1.0)
-    accumulator.add(batch[None])
-    tallies, records = dict(accumulator.tallies()), batch[None].records
-    openings = 12 * (cycles.warm_up + np.arange(cycles.measured))
+    (batch,) = days_of(queue, [20], cycles=regime.end.size)
+    tally, records = WindowedAccumulator(Plan(system_of(queue), wanted), Clock()).tally([batch], regime), batch.visits
+    openings = 12 * (regime.windows.warm_up + np.arange(regime.measured))
 
     def powers(metric):
-        return tallies[metric.window].distributions[plain(metric).subject].powers
+        return tally.distributions[metric.subject].powers
 
     def slots(begin, end):
         return (openings[:, None] + np.arange(begin, end)).reshape(-1, 1)
 
-    days = [batch[None].of_day(day) for day in range(20)]
+    days = each_day(batch)
     waiting = [((day.type == 1) & (day.arrival <= slots(2, 9)) & (day.start > slots(2, 9))).sum(axis=1) for day in days]
     assert powers(wanted[0]).tolist() == [np.sum(np.array(waiting) ** r) for r in range(3)]
     for metric, slot in zip(wanted[1:3], (5, 0), strict=True):
         present = (records.arrival <= slots(slot, slot + 1)) & (records.leave > slots(slot, slot + 1))
-        assert powers(metric)[:2].tolist() == [20 * cycles.measured, present.sum()]
+        assert powers(metric)[:2].tolist() == [20 * regime.measured, present.sum()]
     waits = records.wait[np.isin(records.arrival, slots(4, 8)) & (records.fate == SERVED)]
     assert powers(wanted[3])[:2].tolist() == [len(waits), waits.sum()]
     lost = np.isin(records.arrival, slots(2, 9)) & (records.fate == BLOCKED) & (records.type == 0)
-    assert tallies[wanted[4].window].numerators[plain(wanted[4])] == lost.sum() > 0
+    assert tally.numerators[wanted[4]] == lost.sum() > 0
 
 
 @pytest.mark.parametrize(
@@ -134,7 +145,7 @@ def test_sums_equal_a_count_by_hand(horizon, cycles):
 )
 def test_the_audit_notices_other_staffing(counts, law):
     (batch,) = days_of(on_paper(servers={"counts": counts, "every": 3}), [1])
-    assert [found.name for found in auditing.audit(station_of(on_paper()), batch[None]) if not found.holds] == [law]
+    assert broken_laws(on_paper(), batch) == [law]
 
 
 def test_a_start_before_its_arrival_does_not_take_a_count_below_0():

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 import queuecheck as qc
 from queuecheck.model.queue import station_of
 from queuecheck.model.visits import OUTCOMES, joined
+from queuecheck.simulation.auditing import station as auditing
 from queuecheck.simulation.drawing.customers import Demand
-from queuecheck.simulation.drawing.sources import Seed
-from queuecheck.simulation.drawing.streams import Streams, Supplies
+from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.engines import recursion, specification
-from queuecheck.simulation.measuring import conservation
+from tests.support import inputs
 from tests.support.models import mmc
 from tests.support.random_models import anything
 
@@ -20,9 +20,9 @@ ENGINES = pytest.mark.parametrize("engine", [specification, recursion], ids=["si
 
 
 def chunks(engine, queue, seed, lengths):
-    streams = Streams(station_of(queue))
-    demands = streams.demand(Seed(seed), lengths)
-    return [records for _, records in engine.run(station_of(queue), demands, streams.supplies(Seed(seed)))]
+    station = station_of(queue)
+    demands = inputs.demands(station, seed, lengths)
+    return [records for _, records in engine.run(station, demands, inputs.supplies(station, seed))]
 
 
 @settings(max_examples=150)
@@ -34,7 +34,7 @@ def test_both_engines_give_the_same_customers_however_the_run_is_cut(model, seed
         chunks(recursion, queue, seed, [1, 99, 500]),
     )
     np.testing.assert_equal(joined(specified)._asdict(), joined(compiled)._asdict())
-    assert [law for law in conservation.audit(station_of(queue), compiled) if not law.holds] == []
+    assert [law for law in auditing.station_laws(station_of(queue), compiled) if not law.holds] == []
 
 
 def by_hand(engine, arrivals, services, deadline=None, scope="waiting", **others):
@@ -130,7 +130,7 @@ def test_auto_stops_if_the_engines_differ(monkeypatch):
 def test_each_conservation_law_can_fail(law, damage):
     queue = mmc(2, 0.8)
     damaged = list(map(damage, chunks(recursion, queue, 0, [500])))
-    assert law in [one.name for one in conservation.audit(station_of(queue), damaged) if not one.holds]
+    assert law in [one.name for one in auditing.station_laws(station_of(queue), damaged) if not one.holds]
 
 
 @pytest.mark.parametrize(
@@ -153,6 +153,6 @@ def test_each_conservation_law_can_fail(law, damage):
 )
 def test_samplers_have_their_laws_moments(law):
     queue = qc.Queue(time="continuous", arrivals=qc.Poisson(0.01), service=law)
-    drawn = next(Streams(station_of(queue)).demand(Seed(0), [200_000])).service[0]
+    drawn = next(inputs.demands(station_of(queue), 0, [200_000])).service[0]
     for n in (1, 2):
         assert abs((drawn**n).mean() - law.moment(n)) < 4.5 * (drawn**n).std() / len(drawn) ** 0.5

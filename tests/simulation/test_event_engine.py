@@ -9,15 +9,19 @@ import queuecheck as qc
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import station_of
 from queuecheck.model.rules import DISCIPLINES
+from queuecheck.model.system import System
 from queuecheck.model.visits import NOBODY, SERVED, joined
-from queuecheck.simulation.drawing.sources import Seed
-from queuecheck.simulation.drawing.streams import Streams, Supplies
-from queuecheck.simulation.engines import choice, priority_recursion, recursion, specification
+from queuecheck.simulation.auditing import station as auditing
+from queuecheck.simulation.auditing.engines import first_difference
+from queuecheck.simulation.drawing.supplies import Supplies
+from queuecheck.simulation.engines import priority_recursion, recursion, specification
 from queuecheck.simulation.engines.events import driver
 from queuecheck.simulation.engines.ledger import Ledger
-from queuecheck.simulation.measuring import conservation
-from queuecheck.simulation.measuring.accumulators import Accumulator
-from queuecheck.simulation.measuring.plan import Plan
+from queuecheck.simulation.engines.queue_engines import PriorityRecursion
+from queuecheck.simulation.measuring.definitions import Observed
+from queuecheck.simulation.measuring.plan import ScopePlan
+from queuecheck.simulation.measuring.scope_sums import ScopeSums
+from tests.support import inputs
 from tests.support.models import changed, mmc
 from tests.support.planted_rule_faults import RULE_FAULTS
 from tests.support.planting import PACKAGE
@@ -28,8 +32,7 @@ TWO_TYPES = qc.Superposition([qc.Poisson(0.9), qc.Poisson(0.9)], separate_types=
 
 
 def runs(engine, station, seed, lengths):
-    streams = Streams(station)
-    return engine.run(station, streams.demand(Seed(seed), lengths), streams.supplies(Seed(seed)))
+    return engine.run(station, inputs.demands(station, seed, lengths), inputs.supplies(station, seed))
 
 
 def chunks(engine, station, seed, lengths):
@@ -37,7 +40,7 @@ def chunks(engine, station, seed, lengths):
 
 
 def broken(station, found):
-    return [law.name for law in conservation.audit(station, found) if not law.holds]
+    return [law.name for law in auditing.station_laws(station, found) if not law.holds]
 
 
 @pytest.mark.parametrize("discipline", DISCIPLINES)
@@ -48,7 +51,7 @@ def test_the_engines_agree_and_conserve_on_random_stations_however_the_run_is_cu
             chunks(specification, station, seed, [350, 250]),
             chunks(driver, station, seed, [1, 99, 500]),
         )
-        assert choice.first_difference(joined(specified), joined(compiled)) is None, seed
+        assert first_difference(joined(specified), joined(compiled)) is None, seed
         assert broken(station, compiled) == broken(station, compiled[:2]) == [], seed
 
 
@@ -56,7 +59,7 @@ def test_the_event_engine_agrees_with_the_recursion():
     for seed in range(40):
         station = station_of(anything(seed))
         found = (joined(chunks(engine, station, seed, [1500])) for engine in (recursion, driver))
-        assert choice.first_difference(*found) is None, seed
+        assert first_difference(*found) is None, seed
 
 
 def test_the_priority_recursion_agrees_with_the_specification():
@@ -66,10 +69,10 @@ def test_the_priority_recursion_agrees_with_the_specification():
         extreme = qc.Geometric(0.5 / servers) if dice.time == "discrete" else qc.Gamma(0.02, 50 * servers)
         laws = [dice.pick(dice.law(), extreme, qc.Deterministic(servers)) for _ in range(types)]
         station = station_of(dice.queue(dice.mmap(types, 2), laws, servers=servers, discipline="priority"))
-        assert priority_recursion.covers(station)
+        assert PriorityRecursion.suits(System.of_station(station))
         specified = joined(chunks(specification, station, seed, [1000]))
         compiled = joined(chunks(priority_recursion, station, seed, [1, 2, 97] * 10))
-        assert choice.first_difference(specified, compiled) is None, seed
+        assert first_difference(specified, compiled) is None, seed
 
 
 @pytest.mark.parametrize(
@@ -84,18 +87,17 @@ def test_the_priority_recursion_agrees_with_the_specification():
 )
 def test_the_engines_agree_after_a_burst_that_outgrows_every_array_and_supply(rules):
     station = station_of(changed(mmc(2, 0.8), **rules))
-    streams = Streams(station)
-    (demand,) = streams.demand(Seed(0), [5000])
+    (demand,) = inputs.demands(station, 0, [5000])
     gap = np.where(np.arange(5000) < 2000, 0.0, demand.gap)
     burst = [demand._replace(gap=gap, arrival=gap.cumsum())]
-    found = (next(engine.run(station, burst, streams.supplies(Seed(0))))[1] for engine in (specification, driver))
-    assert choice.first_difference(*found) is None
+    found = (next(engine.run(station, burst, inputs.supplies(station, 0)))[1] for engine in (specification, driver))
+    assert first_difference(*found) is None
 
 
 def test_the_earliest_difference_is_named():
     (records,) = chunks(driver, station_of(mmc(1, 0.5)), 0, [9])
     other = records._replace(start=records.start + (np.arange(9) > 5), leave=records.leave + (np.arange(9) > 3))
-    assert choice.first_difference(records, other).startswith("customer 5: leave is")
+    assert first_difference(records, other).startswith("customer 5: leave is")
 
 
 @pytest.mark.parametrize("discipline", ["ps", "fcfs"])
@@ -115,10 +117,10 @@ def test_the_time_in_each_types_line_is_that_types_waits(discipline):
     for seed in range(6):
         station = station_of(any_station(seed, discipline))
         types = [None, *range(1, station.types + 1)]
-        plan = Plan(station, [Metric(name, k, "mean") for name in ("in_queue", "wait_all") for k in types])
-        found, accumulator = chunks(driver, station, seed, [50] * 8), Accumulator(plan)
+        plan = ScopePlan(station, [Metric(name, k, "mean") for name in ("in_queue", "wait_all") for k in types])
+        found, accumulator = chunks(driver, station, seed, [50] * 8), ScopeSums(plan)
         for chunk in found:
-            accumulator.add(chunk, until=joined(found).leave.max() if chunk is found[-1] else None)
+            accumulator.add(Observed(chunk), until=joined(found).leave.max() if chunk is found[-1] else None)
         total = {subject: sums.powers[1] for subject, sums in accumulator.cut().distributions.items()}
         for k in types:
             assert total[Metric("in_queue", k)] == pytest.approx(total[Metric("wait_all", k)], abs=1e-9), seed
@@ -154,7 +156,7 @@ def test_a_starved_type_ends_in_an_error_that_names_it(engine, monkeypatch):
 def test_the_state_does_not_grow_with_the_run():
     station = station_of(changed(mmc(2, 0.7), discipline="lcfs"))
     engine, ledger = driver.Engine([station], [Supplies()]), Ledger(station, 10**6)
-    for demand in Streams(station).demand(Seed(0), [1000] * 300):
+    for demand in inputs.demands(station, 0, [1000] * 300):
         engine.admit(demand, ledger)
         list(ledger.completed())
     assert len(engine.state.customers) < 200
@@ -163,7 +165,7 @@ def test_the_state_does_not_grow_with_the_run():
 
 def test_a_copy_of_the_state_has_the_same_future():
     station = station_of(changed(mmc(2, 0.99), discipline="ps", patience=qc.Patience(qc.Exponential(0.01), "system")))
-    past, future = Streams(station).demand(Seed(0), [500, 500])
+    past, future = inputs.demands(station, 0, [500, 500])
     engine, found = driver.Engine([station], [Supplies()]), []
     engine.admit(past, Ledger(station, 1000))
     for state in (engine.state, engine.state.copy()):
@@ -184,7 +186,7 @@ def test_stations_in_one_state_each_run_as_if_alone():
         {"discipline": "lcfs", "speeds": [2, 0.25], "speed_by_busy": [1, 0.8], "baulking": [0, 0, 0, 0.5]},
     ]
     stations = [station_of(changed(base, **own)) for own in rules]
-    (demand,) = Streams(stations[0]).demand(Seed(0), [3000])
+    (demand,) = inputs.demands(stations[0], 0, [3000])
     demand = demand._replace(arrival=demand.arrival / 3)
     entry = np.random.default_rng(0).integers(3, size=3000)
     engine, ledger = driver.Engine(stations, [Supplies()] * 3), Ledger(stations[0], 10**6)
@@ -194,7 +196,7 @@ def test_stations_in_one_state_each_run_as_if_alone():
     for index, station in enumerate(stations):
         own = type(demand)(*(column[..., entry == index] if column.size else column for column in demand))
         ((_, alone),) = specification.run(station, [own], Supplies())
-        assert choice.first_difference(alone, together.part(entry == index)) is None
+        assert first_difference(alone, together.part(entry == index)) is None
 
 
 def test_every_planted_fault_quotes_its_file_once():

@@ -2,14 +2,14 @@ import pytest
 
 import queuecheck as qc
 from queuecheck.model.queue import system_of
-from queuecheck.simulation.days.simulator import DaySimulator
+from queuecheck.simulation.simulator import Simulator
 from tests.support.random_days import any_network_day
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_engines_agree_on_random_days_and_keep_the_laws(seed, monkeypatch):
-    monkeypatch.setattr("queuecheck.simulation.days.simulator._CHECKED", 200)
-    laws = DaySimulator(system_of(any_network_day(seed)), seed, "network", "auto").check()
+    monkeypatch.setattr("queuecheck.simulation.auditing.engines.THOROUGHLY", (200,))
+    laws = Simulator(system_of(any_network_day(seed)), seed, "network", "auto").pilot(budget=0).laws
     assert laws
     assert [law for law in laws if not law.holds] == []
 

@@ -6,11 +6,11 @@ import pytest
 import queuecheck as qc
 from queuecheck.model.queue import system_of
 from queuecheck.model.visits import joined
+from queuecheck.simulation.auditing.audit import audit
+from queuecheck.simulation.auditing.engines import first_difference
 from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.sources import Seed
-from queuecheck.simulation.engines.choice import first_difference
-from queuecheck.simulation.measuring.network.conservation import audit
-from queuecheck.simulation.networks.runs import Runs
+from queuecheck.simulation.runner import Runner
 from tests.support.planted_network_faults import NETWORK_FAULTS
 from tests.support.planting import PACKAGE
 from tests.support.random_networks import any_network, disagreement
@@ -26,9 +26,10 @@ def fixed(service, entrance=False, **keys):
 def on_paper(compiled, arrivals, **stations):
     """The system and visits of a slotted network, for arrivals given as (time, station)."""
     system = system_of(qc.Network(time="discrete", stations=stations))
-    times, places = [*(time for time, _ in arrivals), np.inf], [system.names.index(name) for _, name in arrivals]
-    entering = Entering(np.array(times), np.array([*places, 0]), np.zeros(len(times), int))
-    return system, Runs(system).engine(Seed(0), compiled).whole(entering)
+    times, places = [time for time, _ in arrivals], [system.names.index(name) for _, name in arrivals]
+    entering = Entering(np.array(times, dtype=float), np.array(places), np.zeros(len(times), int))
+    runner = Runner(system, compiled)
+    return system, runner.engine.days(runner.inputs.stock(Seed(0)))(entering, np.array([len(times)])).visits
 
 
 def rows(system, visits):
@@ -45,9 +46,9 @@ def test_the_engines_agree_and_conserve_on_random_networks_however_the_run_is_cu
 def test_rows_that_are_reused_and_room_that_grows_change_nothing(discipline):
     delay = qc.Station(arrivals=qc.Poisson(1), servers="infinite", service=qc.Exponential(0.005), next={"desk": 1})
     desk = qc.Station(servers=3, service=qc.Gamma(0.05, 30), discipline=discipline, next={"delay": 0.4})
-    runs = Runs(system_of(qc.Network(time="continuous", stations={"delay": delay, "desk": desk})))
-    fleeting = [chunk.part(np.arange(500)) for chunk in runs.run(Seed(1), [500] * 6, fleeting=True)]
-    assert first_difference(next(runs.run(Seed(1), [3000], compiled=False)), joined(fleeting)) is None
+    runner = Runner(system_of(qc.Network(time="continuous", stations={"delay": delay, "desk": desk})))
+    fleeting = [chunk.visits.part(np.arange(500)) for chunk in runner.chunks(Seed(1), [500] * 6, fleeting=True)]
+    assert first_difference(next(runner.on_simpy().chunks(Seed(1), [3000])).visits, joined(fleeting)) is None
 
 
 @ENGINES
@@ -98,8 +99,8 @@ def test_the_shortest_is_chosen_after_those_who_leave_at_that_instant_have_gone(
 def test_fixed_times_that_coincide_on_paper_coincide_along_a_line():
     first = qc.Station(arrivals=qc.Renewal(qc.Deterministic(0.3)), service=qc.Deterministic(0.1), next={"b": 1})
     second = qc.Station(service=qc.Deterministic(0.3), capacity=1)
-    runs = Runs(system_of(qc.Network(time="continuous", stations={"a": first, "b": second})))
-    assert not next(runs.run(Seed(0), [20_000])).fate.any()
+    runner = Runner(system_of(qc.Network(time="continuous", stations={"a": first, "b": second})))
+    assert not next(runner.chunks(Seed(0), [20_000])).visits.fate.any()
 
 
 @pytest.mark.parametrize(
@@ -114,9 +115,9 @@ def test_fixed_times_that_coincide_on_paper_coincide_along_a_line():
 def test_the_audit_notices_a_visit_that_breaks_a_law(column, row, value, law):
     stations = {"a": fixed(3, True, next={"c": 1}), "b": fixed(1, True, next={"c": 1}), "c": fixed(5, **BLOCK)}
     system, visits = on_paper(True, [(0, "a"), (0, "b"), (0, "b"), (0, "b")], **stations)
-    assert all(found.holds for found in audit(system, visits))
+    assert all(found.holds for found in audit(system, [[visits]]))
     getattr(visits, column)[row] = value
-    assert any(found.name.startswith(law) and not found.holds for found in audit(system, visits))
+    assert any(found.name.startswith(law) and not found.holds for found in audit(system, [[visits]]))
 
 
 def test_each_planted_fault_still_fits_the_source():

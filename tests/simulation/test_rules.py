@@ -9,10 +9,12 @@ from queuecheck.model.queue import station_of
 from queuecheck.model.visits import OUTCOMES
 from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.sources import Buffer
-from queuecheck.simulation.drawing.streams import Supplies
+from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.engines import choice
-from queuecheck.simulation.measuring.accumulators import Accumulator
-from queuecheck.simulation.measuring.plan import Plan
+from queuecheck.simulation.measuring.definitions import Observed
+from queuecheck.simulation.measuring.plan import ScopePlan
+from queuecheck.simulation.measuring.scope_sums import ScopeSums
+from tests.support.inputs import inputs_of
 
 pytestmark = pytest.mark.parametrize("compiled", [False, True], ids=["simpy", "compiled"])
 BREAKS = qc.Breakdowns(qc.Exponential(1), qc.Exponential(1))
@@ -44,8 +46,8 @@ def run(compiled, at, arrivals, works, types=None, patience=(), resolve=(), **su
         np.zeros(count),
         np.array(resolve, float),
     )
-    ((_, records),) = choice.run(at, [demand], Supplies(**supplies), compiled)
-    return records
+    (batch,) = choice.engine_for(inputs_of(at), compiled).chunks([demand], Supplies(**supplies), [count], False)
+    return batch.visits
 
 
 def spans(records):
@@ -59,9 +61,9 @@ def outcomes(records):
 def totals(at, records, *metrics, ours=True):
     """The sum over customers, or over time, of each (quantity, type)."""
     wanted = [Metric(name, k) if name == "utilization" else Metric(name, k, "mean") for name, k in metrics]
-    accumulator = Accumulator(Plan(at, wanted), ours)
-    accumulator.add(records.part(slice(2)))
-    accumulator.add(records.part(slice(2, None)), until=records.leave.max())
+    accumulator = ScopeSums(ScopePlan(at, wanted), ours)
+    accumulator.add(Observed(records.part(slice(2))))
+    accumulator.add(Observed(records.part(slice(2, None))), until=records.leave.max())
     tally = accumulator.cut()
     return [tally.distributions[m.subject].powers[1] if m.statistic else tally.numerators[m] for m in wanted]
 

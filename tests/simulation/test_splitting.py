@@ -1,5 +1,6 @@
 """Splitting's laws and rules, against the plain engines and against closed forms."""
 
+import itertools
 import math
 
 import numpy as np
@@ -39,12 +40,19 @@ def test_a_rare_atom_is_a_rare_step_and_many_small_ones_are_not():
     assert hazard_of(qc.Empirical(np.arange(1, 10_000)), "continuous").rarest_step == pytest.approx(0.5)
 
 
+def starves_nobody(station):
+    """The load goes by the service after a long wait, which under lcfs few customers have."""
+    return station.load < 0.9 and not (station.depends_on_wait and station.discipline == "lcfs")
+
+
 @pytest.mark.filterwarnings("ignore::queuecheck.QueueCheckWarning")
 def test_the_rules_are_those_of_the_plain_engines():
-    stations = {seed: any_station(seed) for seed in range(40)}
-    unstarved = {seed: q for seed, q in stations.items() if station_of(q).load < 0.9}
-    found = list(filter(None, (against_plain(station, seed) for seed, station in unstarved.items())))
-    assert len(found) >= 4 and [apart for apart in found if abs(apart.errors_apart) > 4.5] == []
+    """Stations are drawn until enough are compared: splitting refuses some, and a short run tells little of others."""
+    stations = ((any_station(seed), seed) for seed in range(400))
+    comparisons = (against_plain(station, seed) for station, seed in stations if starves_nobody(station_of(station)))
+    found = list(itertools.islice(filter(None, comparisons), 20))
+    assert len(found) == 20
+    assert [apart for apart in found if abs(apart.errors_apart) > 4.5] == []
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,9 @@ import pandas as pd
 
 import queuecheck as qc
 from queuecheck.model.queue import station_of, system_of
-from queuecheck.model.visits import joined
 from queuecheck.reading.logs.customers import read_log
-from queuecheck.simulation.replications import Simulator
+from queuecheck.simulation.runner import as_one
+from queuecheck.simulation.simulator import Simulator
 from queuecheck.validation.logs.replay import histories_of
 from queuecheck.validation.logs.rules import rules_of
 from queuecheck.validation.logs.verdict import check_rules
@@ -19,7 +19,7 @@ CLOCKS = (0, 1e-6, 1e-3, 1e-2, 0.1)  # in mean services
 
 def own_log(queue, rows, seed=0):
     """What `simulate --records` writes."""
-    return joined(list(Simulator(system_of(queue), seed, "log", "compiled").records(rows))).table()
+    return as_one(Simulator(system_of(queue), seed, "log", "compiled").export(rows)).visits.table()
 
 
 def own_runs(queue, runs, rows, seed=0):

@@ -8,9 +8,9 @@ import pandas as pd
 
 import queuecheck as qc
 from queuecheck.model.queue import system_of
-from queuecheck.reading.logs.visits import read_visits
-from queuecheck.simulation.networks.replications import NetworkSimulator
-from queuecheck.validation.logs.networks.replay import replay_network
+from queuecheck.simulation.simulator import Simulator
+from queuecheck.validation.logs.replaying import replay_log
+from queuecheck.validation.logs.scene import read_scene
 from tests.support import logs
 from tests.support.commands import DATA
 
@@ -48,13 +48,12 @@ def ciw_log(network: qc.Network, length: float, seed: int = 0) -> pd.DataFrame:
 
 
 def replayed(network, log, **options):
-    system = system_of(network)
-    return replay_network(system, read_visits(qc.Trace(log, **options), system))
+    return replay_log(read_scene(qc.Trace(log, **options), system_of(network)))
 
 
 def own_log(network: qc.Network, visits: int, seed: int = 0) -> pd.DataFrame:
     """What `simulate --records` writes."""
-    return pd.concat(NetworkSimulator(system_of(network), seed, "log", "compiled").tables(visits), ignore_index=True)
+    return pd.concat(Simulator(system_of(network), seed, "log", "compiled").tables(visits), ignore_index=True)
 
 
 def handed_over(network: qc.Network, visits: int, seed: int) -> pd.DataFrame:

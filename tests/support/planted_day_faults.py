@@ -2,7 +2,7 @@
 
 from tests.support.planted_faults import Fault
 
-_RECURSION, _SHIFTS = "simulation/days/recursion.py", "simulation/engines/shifts.py"
+_RECURSION, _SHIFTS = "simulation/engines/shift_recursion.py", "simulation/engines/shifts.py"
 
 DAY_FAULTS = {
     "shifts: a customer is served by the staffing found on arrival": Fault(
@@ -33,16 +33,17 @@ DAY_FAULTS = {
         "round-the-clock",
     ),
     "periods: a gap that crosses a change of rate keeps the old rate": Fault(
-        "simulation/days/arrivals.py",
+        "simulation/drawing/day_arrivals.py",
         "                period += 1\n",
         "                period += 1\n"
         "                before = expected[i] - (expected[i] - before) * rates[period % len(rates)] / rate\n",
         "working-day",
     ),
     "periods: a wait counts in the period in which it ends": Fault(
-        "simulation/days/measuring.py",
-        "_among(cell, _counted(subject, records))",
-        "_among(sums.cells_of(records.start, cuts, cells), _counted(subject, records))",
+        "simulation/measuring/windowed.py",
+        "self._add_times(series, cells_of(series), ",
+        "by_start = window_sums.cells_of(batch.visits.start, timetable.cuts, timetable.cells)\n            "
+        "self._add_times(series, np.where(cells_of(series) < 0, cells_of(series), by_start), ",
         "working-day",
     ),
 }

@@ -70,7 +70,7 @@ FAULTS = {
         "simulation/engines/recursion.py", "child += times[child + 1] < times[child]", "child += 0", "many-servers"
     ),
     "simulator: a deadline off by one": Fault(
-        "simulation/drawing/streams.py",
+        "simulation/drawing/by_customer.py",
         "_by_type(patience, members, n))",
         "_by_type(patience, members, n) + 1)",
         "impatient-in-system",
@@ -98,13 +98,16 @@ FAULTS = {
         "map-geo-c",
     ),
     "simulator: lost customers counted as served": Fault(
-        "simulation/measuring/chunk.py", 'self._lossless or not self["fate"].any()', "True", "abandonment"
+        "simulation/measuring/definitions.py", "not self.visits.fate.any()", "True", "abandonment"
     ),
     "simulator: one seed in all replications": Fault(
-        "simulation/replications.py", "(_REPLICATION, number)", "(_REPLICATION, 0)", "m-m-c"
+        "simulation/simulator.py",
+        "= self._seed.child(_REPLICATION, number)",
+        "= self._seed.child(_REPLICATION, 0)",
+        "m-m-c",
     ),
     "simulator: one stream for arrivals and services": Fault(
-        "simulation/drawing/streams.py",
+        "simulation/drawing/by_customer.py",
         "_opened(row, seed.child(_SERVICE, step))",
         "[row[0].open(seed.child(_ARRIVALS))] * len(row)",
         "m-m-c",
@@ -125,7 +128,7 @@ FAULTS = {
         "simulation/drawing/sources.py", "scale)) + 1\n", "scale))\n", "map-geo-c"
     ),
     "simulator: departures taken in order of arrival": Fault(
-        "simulation/measuring/accumulators.py", "self._lossless and station.servers == 1", "self._lossless", "m-m-c"
+        "simulation/measuring/scope_sums.py", "self._lossless and scope.servers == 1", "self._lossless", "m-m-c"
     ),
     "simulator: room for one more": Fault(
         "simulation/engines/recursion.py",
@@ -137,9 +140,9 @@ FAULTS = {
         "simulation/engines/recursion.py", 'patience.scope == "system"', "False", "impatient-in-system"
     ),
     "simulator: an empty queue taken for an empty system": Fault(
-        "simulation/measuring/plan.py",
-        'Metric("in_queue", metric.type, "cdf"',
-        'Metric("in_system", metric.type, "cdf"',
+        "simulation/measuring/definitions.py",
+        'quantity="in_queue", statistic="cdf"',
+        'quantity="in_system", statistic="cdf"',
         "slotted-ph-ph-1",
     ),
 }

@@ -3,7 +3,7 @@
 from tests.support.planted_faults import Fault
 
 _LOOP, _LAYOUT = (f"simulation/engines/network/{name}.py" for name in ("loop", "layout"))
-_MEASURING = "simulation/measuring/network/accumulators.py"
+_MEASURING = "simulation/measuring/scopes.py"
 
 NETWORK_FAULTS = {
     "network: shares are not added up before a route is drawn": Fault(
@@ -37,7 +37,7 @@ NETWORK_FAULTS = {
     "network: time spent blocked is left out of a stay": Fault(
         "model/visits.py",
         "        return Visits(arrival, start, leave, service,",
-        "        return Visits(arrival, start, leave, service - (self.blocked[chosen] if len(self.blocked) else 0),",
+        "        return Visits(arrival, start, leave, service - (self.blocked[rows] if len(self.blocked) else 0),",
         "blocked-machines",
     ),
 }

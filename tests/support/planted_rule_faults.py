@@ -31,9 +31,9 @@ RULE_FAULTS = {
         _SERVICE, "(busy / in_service)", "(busy / (in_service + (in_service > busy)))", "shared-servers"
     ),
     "infinite servers: departures taken in order of arrival": Fault(
-        "simulation/measuring/accumulators.py",
-        "station.servers == 1 and",
-        "station.servers in (1, INFINITE) and",
+        "simulation/measuring/scope_sums.py",
+        "scope.servers == 1 and",
+        "scope.servers in (1, INFINITE) and",
         "map-ph-infinite",
     ),
     "speeds: the slowest free server is taken": Fault(

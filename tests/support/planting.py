@@ -14,7 +14,8 @@ from pathlib import Path
 import queuecheck as qc
 from queuecheck.reports.wording import problems
 from queuecheck.simulation.workers import Workers
-from queuecheck.validation.claims.stopping import check_scenario
+from queuecheck.validation.alpha import Alpha
+from queuecheck.validation.claims.judging import check_claims
 from queuecheck.validation.settings import Settings
 from tests.support.commands import ROOT
 from tests.support.planted_faults import Fault
@@ -47,9 +48,10 @@ def first_to_notice(suspect: str) -> tuple[str, str, str]:
     suite = qc.load("default")
     if suspect not in [scenario.name for scenario in suite]:
         suite = qc.load("stations")
+    settings = Settings(engine="compiled")
     for scenario in sorted(suite, key=lambda scenario: scenario.name != suspect):
         try:
-            result = check_scenario(scenario, Settings(engine="compiled"), len(suite), Workers(1), lambda _: None)
+            result = check_claims(scenario, settings, Alpha(settings.alpha, len(suite)), Workers(1), lambda _: None)
         except qc.QueueCheckError as error:
             return "error", scenario.name, str(error)
         if found := problems(qc.Report((result,))):

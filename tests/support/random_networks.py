@@ -5,11 +5,10 @@ import contextlib
 import queuecheck as qc
 from queuecheck.model.queue import system_of
 from queuecheck.model.rules import DISCIPLINES
-from queuecheck.model.visits import joined
+from queuecheck.simulation.auditing.audit import audit
+from queuecheck.simulation.auditing.engines import first_difference
 from queuecheck.simulation.drawing.sources import Seed
-from queuecheck.simulation.engines.choice import first_difference
-from queuecheck.simulation.measuring.network.conservation import audit
-from queuecheck.simulation.networks.runs import Runs
+from queuecheck.simulation.runner import Runner, as_one
 from tests.support.random_models import CONTINUOUS, SLOTTED, Dice
 from tests.support.random_stations import station_parts
 
@@ -76,8 +75,8 @@ def _route(dice: Dice, names: list[str], i: int, closed: bool, plain: bool) -> d
 def disagreement(network: qc.Network, seed: int, visits: int) -> str | None:
     """Where the compiled engine parts from SimPy or breaks a law. The two runs are cut into different chunks."""
     system = system_of(network)
-    runs, third = Runs(system), visits // 3
-    specified = joined(list(runs.run(Seed(seed), [third, visits - third], compiled=False)))
-    compiled = joined(list(runs.run(Seed(seed), [1, 2 * third, visits - 2 * third - 1])))
-    broken = [law.name for law in audit(system, compiled) if not law.holds]
+    runner, third = Runner(system), visits // 3
+    specified = as_one(runner.on_simpy().chunks(Seed(seed), [third, visits - third])).visits
+    compiled = as_one(runner.chunks(Seed(seed), [1, 2 * third, visits - 2 * third - 1])).visits
+    broken = [law.name for law in audit(system, [[compiled]]) if not law.holds]
     return first_difference(specified, compiled) or ", ".join(broken) or None

@@ -7,7 +7,7 @@ import numpy as np
 
 import queuecheck as qc
 from queuecheck.model import metrics
-from queuecheck.model.queue import outline_of, system_of
+from queuecheck.model.queue import system_of
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.rare import limits, tours
 from queuecheck.simulation.rare.bins import BIN
@@ -15,9 +15,10 @@ from queuecheck.simulation.rare.pilot import pilot
 from queuecheck.simulation.rare.splitter import Splitter, warm_up_of, worth
 from queuecheck.simulation.rare.tables import Layout
 from queuecheck.simulation.workers import Workers
-from queuecheck.validation.rare.estimation import Splitting
+from queuecheck.validation.rare.estimation import LOOKS, Splitting
 from queuecheck.validation.statistics import intervals
 from queuecheck.validation.statistics.sample import ratio
+from queuecheck.validation.stopping import until_decided
 
 
 def splitter_of(model, name, warm_up=100):
@@ -28,8 +29,7 @@ def splitter_of(model, name, warm_up=100):
 def by_splitting(model, name, seed=0, first_worth=300, budget=2e8, warm_up=100):
     """Grown until there is no doubt, if that can be."""
     run = Splitting(splitter_of(model, name, warm_up), Seed(seed), first_worth, budget, Workers(1))
-    while run.grow() and run.doubt:
-        pass
+    until_decided(LOOKS, run.grow, lambda count: count + 1 if run.doubt else None)
     return run
 
 
@@ -64,13 +64,13 @@ class Comparison(NamedTuple):
 
 def against_plain(model, seed, customers=20_000):
     """One ordinary probability of a model, from the plain engine and from splitting's. None if there is no telling."""
-    system, outline, random = system_of(model), outline_of(model), np.random.default_rng(seed)
+    system, random = system_of(model), np.random.default_rng(seed)
     if limits.uncovered(system):
         return None
     station = system.stations[random.integers(len(system.stations))]
     whole = not system.is_lone and not system.population and random.random() < 0.4
     quantities = ["sojourn", "in_system"] + ([] if whole else ["wait", "wait_all", "in_queue"])
-    quantities += ["loss"] * 2 * (outline if whole else station).can_lose()
+    quantities += ["loss"] * 2 * (system.scope(None) if whole else station).can_lose()
     quantity, number = random.choice(quantities), random.choice([0, *(np.flatnonzero(station.rates) + 1)])
     name = ("" if whole or system.is_lone else f"{station.name}.") + quantity + (f"[{number}]" if number else "")
     options = {"customers": customers, "seed": seed, "jobs": 1, "engine": "compiled"}

@@ -5,13 +5,13 @@ from scipy.linalg import expm, null_space
 
 import queuecheck as qc
 from queuecheck.model.queue import system_of
-from queuecheck.model.visits import joined
-from queuecheck.simulation.replications import Simulator
+from queuecheck.simulation.runner import as_one
+from queuecheck.simulation.simulator import Simulator
 
 
 def log_of(queue, customers, seed=0):
     """One run of our own simulator, as a table."""
-    return joined(list(Simulator(system_of(queue), seed, "log", "compiled").records(customers))).table()
+    return as_one(Simulator(system_of(queue), seed, "log", "compiled").export(customers)).visits.table()
 
 
 def on_off_sources(count, generator, tail=1.4, sources=8):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import queuecheck as qc
 from queuecheck.model.metrics import parse
-from queuecheck.model.queue import outline_of
+from queuecheck.model.queue import system_of
 from queuecheck.validation.verdicts import absolute_margin
 from tests.support.hard_queues import without_solvers
 
@@ -82,14 +82,14 @@ def is_probability(name: str) -> bool:
 
 def off_by_twice_the_margin(model: qc.Queue | qc.Network, name: str, true: float, margin: float) -> list[float]:
     """The values above and below the truth, if they are possible. A claim's margin is relative to the claim."""
-    outline = outline_of(model)
-    metric = parse(name, outline)
-    error = 2 * absolute_margin(metric, true, outline, margin)
+    system = system_of(model)
+    metric = parse(name, system)
+    error = 2 * absolute_margin(metric, true, system, margin)
     if true == 0:
         return [error]
     above = true / (1 - error / true)
     below = true / (1 + error / true)
-    at_most_one = is_probability(name) or (metric.quantity == "utilization" and not outline.day)
+    at_most_one = is_probability(name) or (metric.quantity == "utilization" and not system.day)
     if at_most_one and above > 1:
         return [below]
     return [above, below]

@@ -6,7 +6,7 @@ from functools import cache
 import queuecheck as qc
 from queuecheck.analytic.solution import with_error
 from queuecheck.model import metrics
-from queuecheck.model.queue import station_of
+from queuecheck.model.queue import system_of
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.verdicts import judge, of_claim
 
@@ -28,5 +28,5 @@ def exact(queue, metric):
 
 def refuted(queue, metric, figure):
     """The check of a figure against the solver alone. It fails unless the figure is right."""
-    expected = of_claim(qc.Claim(metric, figure), metrics.parse(metric), exact(queue, metric), station_of(queue), 0.02)
+    expected = of_claim(qc.Claim(metric, figure), metrics.parse(metric), exact(queue, metric), system_of(queue), 0.02)
     return judge(expected, Estimate(math.nan, -math.inf, math.inf), customers=1)

@@ -5,9 +5,9 @@ import pytest
 
 import queuecheck as qc
 from queuecheck.model.metrics import parse
-from queuecheck.simulation import pilot
+from queuecheck.simulation.auditing import engines
 from queuecheck.simulation.drawing.sources import Seed
-from queuecheck.validation.claims import stopping
+from queuecheck.validation.claims import simulating
 from queuecheck.validation.statistics.sample import Sample
 from tests.support.models import bundled, changed, mmc
 
@@ -42,7 +42,7 @@ def test_every_control_has_mean_0(queue, varying):
 def test_tails_lags_and_third_moments_get_narrower_intervals_that_hold_the_exact_value():
     queue, gains = mmc(1, 0.7), {"wait.sf(12)": 4, "interdeparture.lag(2)": 3, "interdeparture.moment(3)": 3}
     controlled, exact = sample_of(queue, gains, 1_500_000), qc.solve(queue)
-    plain = Sample(controlled.station, controlled._tallies, controlled._memory, use_controls=False)
+    plain = Sample(controlled.system, controlled._tallies, controlled._memory, use_controls=False)
     for name, gain in gains.items():
         narrow, wide = (sample.estimate(parse(name), 0.001) for sample in (controlled, plain))
         assert narrow.low < exact[name] < narrow.high
@@ -55,7 +55,7 @@ def test_a_distribution_whose_checks_are_decided_is_measured_no_further(monkeypa
         return qc.validate(mmc(1, 0.5), claims, margin=0.06, jobs=1).scenarios[0]
 
     narrowed = result()
-    monkeypatch.setattr(stopping, "_settled_subjects", lambda todo, checks: set())
+    monkeypatch.setattr(simulating._Checking, "_settled_subjects", lambda checking: set())
     whole = result()
     (mean, *others), (later_mean, *same) = narrowed.checks[:3], whole.checks[:3]
     assert narrowed.verdict == "pass" and narrowed.curves and others == same
@@ -68,10 +68,10 @@ def test_a_seed_gives_the_stream_that_numpy_spawns_for_its_path():
         assert seed.generator().random() == np.random.Generator(spawned).random()
 
 
-@pytest.mark.parametrize(("claimed", "replays"), [(2, [False]), (3, [False, True])])
+@pytest.mark.parametrize(("claimed", "replays"), [(2, [engines.BRIEFLY]), (3, [engines.BRIEFLY, engines.THOROUGHLY])])
 def test_the_engines_are_always_compared_and_at_length_before_a_claim_fails(claimed, replays, monkeypatch):
     seen = []
-    monkeypatch.setattr(pilot, "cross_check", lambda streams, seed, thoroughly: seen.append(thoroughly))
+    monkeypatch.setattr(engines, "cross_check", lambda runner, seed, length: seen.append(length))
     qc.validate(mmc(1, 0.5), {"sojourn.mean": claimed}, margin=0.1, jobs=1)
     assert seen == replays
 

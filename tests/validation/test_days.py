@@ -3,7 +3,7 @@
 import pytest
 
 import queuecheck as qc
-from queuecheck.simulation.days import recursion
+from queuecheck.simulation.engines import shift_recursion as recursion
 from queuecheck.simulation.engines.shifts import rota_of
 from tests.support.commands import DATA
 from tests.support.day_models import call_centre

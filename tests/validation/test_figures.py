@@ -9,13 +9,15 @@ import pytest
 import queuecheck as qc
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import parse
-from queuecheck.model.queue import station_of
+from queuecheck.model.queue import system_of
 from queuecheck.model.visits import LEFT_WAITING, SERVED, Visits
-from queuecheck.simulation.measuring.window import Window
-from queuecheck.simulation.stated_runs import Repeater
+from queuecheck.simulation import regime
+from queuecheck.simulation.engines.engine import Batch
+from queuecheck.simulation.measuring.single_run import figures_of
 from queuecheck.validation.figures import reach
 from tests.support.commands import claiming, run, write
 from tests.support.models import changed, mmc
+from tests.support.stated_runs import repeated
 
 BUSY = mmc(1, 0.8)  # its mean wait is 4
 QUICK = {"margin": 0.2, "jobs": 1, "engine": "compiled"}
@@ -109,12 +111,16 @@ def test_a_window_on_paper():
     times = np.array([[1, 1, 4], [2, 4, 6], [3, 5, 5], [8, 8, 12.0]]).T
     fate = np.array([SERVED, SERVED, LEFT_WAITING, SERVED])
     records = Visits(*times, times[2] - times[1], np.zeros(4, dtype=int), fate)
-    window = Window(station_of(BUSY), records, np.array([3, 2, 1, 4.0]), times[2] <= 10, 0, 10)
+    run = Batch(records._replace(asked=np.array([3, 2, 1, 4.0])))
+
+    def value(name):
+        return figures_of(system_of(BUSY), run, regime.stated(Run(length=10)), [parse(name)])[0]
+
     expected = {"wait.mean": 1, "wait_all.mean": 4 / 3, "sojourn.var": 0.25, "wait.sf(1)": 0.5, "loss": 1 / 3}
     expected |= {"in_system.mean": 1.1, "in_system.pmf(3)": 0.1, "in_queue.quantile(0.8)": 1, "queue_empty": 0.7}
     expected |= {"utilization": 0.7, "throughput": 0.2, "arrival_rate": 0.4, "load": 1, "interdeparture.mean": 2}
-    assert {name: window.value(parse(name)) for name in expected} == pytest.approx(expected)
-    assert math.isnan(window.value(parse("interdeparture.lag(1)")))
+    assert {name: value(name) for name in expected} == pytest.approx(expected)
+    assert math.isnan(value("interdeparture.lag(1)"))
 
 
 @pytest.mark.parametrize(
@@ -129,11 +135,9 @@ def test_a_run_starts_empty_and_counts_those_who_finish(stated, wait):
     queue = qc.Queue(
         time="continuous", arrivals=qc.Renewal(qc.Deterministic(1)), service=qc.Deterministic(2), capacity=99
     )
-    repeater = Repeater(station_of(queue), 0, "", compiled=True)
-    assert repeater.repeat(stated, [parse("wait.mean")], range(2)) == pytest.approx(wait)
-    assert repeater.repeat(
-        replace(stated, customers=None, length=9.5, warm_up=0), [parse("wait.mean")], range(1)
-    ) == pytest.approx(1.5, abs=0.51)
+    assert repeated(queue, stated, ["wait.mean"], 2) == pytest.approx(wait)
+    by_time = replace(stated, customers=None, length=9.5, warm_up=0)
+    assert repeated(queue, by_time, ["wait.mean"]) == pytest.approx(1.5, abs=0.51)
 
 
 @pytest.mark.parametrize("discipline", ["preemptive", "ps"])
@@ -141,6 +145,6 @@ def test_a_long_window_has_the_steady_state_under_other_rules(discipline):
     arrivals = qc.MMAP([[-0.5]], [[[0.2]], [[0.3]]])
     queue = qc.Queue(time="continuous", arrivals=arrivals, service=qc.Exponential(1), discipline=discipline)
     waiting = 0.3 * (1 / (0.8 * 0.5) - 1) if discipline == "preemptive" else 0
-    names = [parse(name) for name in ("utilization[2]", "in_queue[2].mean", "in_system.mean")]
-    found = Repeater(station_of(queue), 0, "", compiled=False).repeat(Run(length=30_000), names, range(1))
+    names = ["utilization[2]", "in_queue[2].mean", "in_system.mean"]
+    found = repeated(queue, Run(length=30_000), names, engine="simpy")
     assert found[0] == pytest.approx([0.3, waiting, 1], rel=0.15)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import queuecheck as qc
-from queuecheck.simulation.drawing.streams import Streams
+from queuecheck.simulation.drawing.by_customer import InputsByCustomer
 from queuecheck.validation.statistics.experiment import GRACE
 from tests.support.commands import DATA, claiming, run, write
 from tests.support.hard_queues import HARD, without_solvers
@@ -96,14 +96,14 @@ def test_a_quantile_at_which_the_cdf_equals_p_does_not_spend_the_budget():
     "queue", [mmc(1, 0.999), mmc(1, 0.97), changed(mmc(1, 0.5), arrivals=qc.Poisson(2), capacity=10**5)]
 )
 def test_the_budget_bounds_pilot_and_warm_ups_too(queue, monkeypatch):
-    drawn, demand = [], Streams.demand
+    drawn, demand = [], InputsByCustomer.customers
 
     def counted(*arguments):
         for chunk in demand(*arguments):
             drawn.append(len(chunk.gap))
             yield chunk
 
-    monkeypatch.setattr(Streams, "demand", counted)
+    monkeypatch.setattr(InputsByCustomer, "customers", counted)
     with without_solvers():
         assert qc.validate(queue, {"load": queue.load}, **(QUICK | {"margin": 1e-5})).verdict == "inconclusive"
     assert sum(drawn) <= QUICK["max_customers"] + GRACE

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import queuecheck as qc
-from queuecheck.validation.logs.networks.inputs import check_inputs
+from queuecheck.validation.alpha import Alpha
+from queuecheck.validation.logs.inputs import check_inputs
 from tests.support.commands import DATA
 from tests.support.network_logs import altered, ciw_log, own_log, reference, replayed
 
@@ -21,7 +22,9 @@ def real(network):
 
 def misfits(network, log):
     return [
-        check.metric for check in check_inputs(replayed(network, log), 0.3, 0.001).checks if check.verdict == "fail"
+        check.metric
+        for check in check_inputs(replayed(network, log), 0.3, Alpha(0.001)).checks
+        if check.verdict == "fail"
     ]
 
 
@@ -53,14 +56,23 @@ def test_a_real_ciw_run_is_right(network):
         lambda log: log.round(2),
         lambda log: log[log.arrival_date > 200].sort_values(["node", "exit_date"]),
         lambda log: log[log.id_number.between(200, 1200)],
-        lambda log: pd.concat([log.assign(replication=run) for run in (1, 2)]),
     ],
-    ids=["few columns", "rounded", "warm-up", "whole customers", "two runs"],
+    ids=["few columns", "rounded", "warm-up", "whole customers"],
 )
 def test_it_stays_right_however_it_is_cut_and_rounded(network, handed_over):
     log = handed_over(real(network))
     assert replayed(network, log).verdict.verdict == "pass"
     assert misfits(network, log) == []
+
+
+@pytest.mark.parametrize("network", [REWORK, LINE], ids=["feedback", "blocking"])
+def test_two_runs_are_right_and_one_run_twice_is_refused(network):
+    first, second = real(network).assign(replication=1), ciw_log(network, 1500, seed=1).assign(replication=2)
+    log = pd.concat([first, second])
+    assert replayed(network, log).verdict.verdict == "pass"
+    assert misfits(network, log) == []
+    with pytest.raises(qc.InvalidInputError, match="not independent"):
+        replayed(network, pd.concat([first, first.assign(replication=2)]))
 
 
 @pytest.mark.parametrize(

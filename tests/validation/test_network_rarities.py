@@ -4,7 +4,7 @@ import pytest
 
 import queuecheck as qc
 from queuecheck.model.queue import system_of
-from queuecheck.simulation.drawing.network_streams import NetworkStreams
+from queuecheck.simulation.drawing.by_visit import InputsByVisit
 
 QUICK = {"margin": 0.2, "max_customers": 300_000, "engine": "compiled", "jobs": 1}
 HALF = qc.Deterministic(0.5)  # at a rate of 1, the mean wait is 0.25
@@ -27,25 +27,31 @@ class TestAnUnseenCauseOfWaitingIsInTheInterval:
     def test_a_large_batch(self):
         """The mean wait of M[X]/D/1 is (E[X(X - 1)] / E[X] + load) / (2 (1 - load)) services."""
         line = network(z={"arrivals": BATCHES, "service": qc.Deterministic(1e-9), "next": {"a": 1}}, a={})
-        assert upper_end(line, "a.wait.mean") > 0.5 * (0.998 + 0.5005) / 0.999
+        exact = 0.5 * (0.998 + 0.5005) / 0.999
+        assert exact < upper_end(line, "a.wait.mean") < 2 * exact
 
     def test_a_slow_type(self):
         """By Pollaczek and Khinchine."""
         first = {"arrivals": RARE_TYPE, "service": [HALF, qc.Deterministic(1000)], "next": {"b": 1}}
-        assert upper_end(network(a=first, b=DELAY), "a.wait.mean") > 1.25 / 0.998
+        exact = 1.25 / 0.998
+        assert exact < upper_end(network(a=first, b=DELAY), "a.wait.mean") < 2 * exact
 
     def test_a_slow_station_that_blocks(self):
         """It is full for 1% of the 1e-5 who come, and then for a uniform time up to 1000. That adds 0.033."""
         slow = {"service": qc.Deterministic(1000), "capacity": 1, "when_full": "block"}
         line = network(z=DELAY | {"arrivals": qc.Poisson(1), "next": {"a": 1}}, a={"next": {"b": 1e-5}}, b=slow)
-        assert upper_end(line, "a.wait.mean") > 0.283
+        assert 0.283 < upper_end(line, "a.wait.mean") < slow["service"].mean
+
+    def test_and_without_such_a_cause_the_interval_is_narrow(self):
+        line = network(z=DELAY | {"arrivals": qc.Poisson(1), "next": {"a": 1}}, a={})
+        assert 0.25 < upper_end(line, "a.wait.mean") < 0.27
 
 
 def test_a_pilot_must_span_the_rare_journeys_that_enter_a_long_loop():
     trap = network(a={"arrivals": qc.Poisson(1), "next": {"b": 1e-6}}, b={"next": {"b": 1 - 1e-6}})
     halves = network(4, a={"next": {"a": 1 - 1e-6, "b": 1e-6}}, b={"next": {"b": 1 - 1e-6, "a": 1e-6}})
     plain = network(a={"arrivals": qc.Poisson(0.5), "next": {"a": 0.5}})
-    slowness = [NetworkStreams(system_of(model)).slowness for model in (trap, halves, plain)]
+    slowness = [InputsByVisit(system_of(model)).slowness for model in (trap, halves, plain)]
     assert min(slowness[:2]) > 1e6
     assert slowness[2] == pytest.approx(2 * 150 / 6**2)  # the moments 1, 2 and 4 of a geometric number of visits
 

@@ -7,19 +7,17 @@ import pytest
 
 import queuecheck as qc
 from queuecheck.model.figures import Run
-from queuecheck.model.metrics import parse
-from queuecheck.model.queue import system_of
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.engines.network import layout
-from queuecheck.simulation.networks.stated_runs import NetworkRepeater
 from tests.support.commands import DATA
 from tests.support.planted_network_faults import NETWORK_FAULTS
 from tests.support.planting import PACKAGE
+from tests.support.stated_runs import repeated
 
 REFERENCE = DATA / "reference" / "networks"
 FILES = sorted(REFERENCE.glob("*.toml"))
 QUICK = {"margin": 0.2, "max_customers": 600_000, "engine": "compiled", "jobs": 1}
-_PLANTED_IN = {"simulation/engines/network/layout.py": (layout, "routes_of"), "model/visits.py": (Visits, "records")}
+_PLANTED_IN = {"simulation/engines/network/layout.py": (layout, "routes_of"), "model/visits.py": (Visits, "at")}
 
 
 def network(population=None, **stations):
@@ -96,7 +94,7 @@ def test_a_stated_run_is_repeated_from_empty(size):
     first = {"arrivals": qc.Renewal(qc.Deterministic(1)), "service": qc.Deterministic(0.5), "next": {"b": 1}}
     line = network(a=first, b={"service": qc.Deterministic(2.25), "servers": 3})
     figures = {"sojourn.mean": 2.75, "in_system.mean": 2.75, "throughput": 1, "b.utilization": 0.75, "a.wait.mean": 0}
-    found = NetworkRepeater(system_of(line), 0, "line", True).repeat(Run(**size), list(map(parse, figures)), range(1))
+    found = repeated(line, Run(**size), figures, label="line")
     assert found[0] == pytest.approx(list(figures.values()))
 
 

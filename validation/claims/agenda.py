@@ -1,7 +1,10 @@
 """What to check for a scenario: its claims and the solver's values for them, or else a default set."""
 
+import json
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeGuard
 
 from queuecheck.analytic import solvers
@@ -9,12 +12,11 @@ from queuecheck.analytic.solution import Bounded, Solution, with_error
 from queuecheck.model import metrics
 from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.metrics import Metric
-from queuecheck.model.queue import outline_of, system_of
+from queuecheck.model.queue import system_of
 from queuecheck.model.scenario import Scenario
-from queuecheck.model.system import Station
-from queuecheck.validation.claims import network_agenda
-from queuecheck.validation.days import agenda as days
-from queuecheck.validation.verdicts import Expectation, of_claim, of_solver
+from queuecheck.validation.claims.defaults import default_metrics
+from queuecheck.validation.results import ScenarioResult
+from queuecheck.validation.verdicts import Expectation, of_claim, of_range, of_solver
 
 
 @dataclass(frozen=True)
@@ -28,23 +30,22 @@ class Agenda:
     def metrics(self) -> list[Metric]:
         return list(dict.fromkeys(metric for metric, _ in self.items))
 
-    @property
-    def drawn(self) -> list[Metric]:
-        """The distributions to draw: those of the checked ones that say most."""
-        if any(metric.station for metric in self.metrics):
-            return network_agenda.drawn(self.metrics)
-        subjects = {
-            Metric("in_queue", metric.type) if metric.quantity == "queue_empty" else metric.subject
-            for metric in self.metrics
-        }
-        by_type = sorted((metric for metric in subjects if metric.quantity == "sojourn" and metric.type), key=str)[:4]
-        count = Metric("in_system") if Metric("in_system") in subjects else Metric("in_queue")
-        return [metric for metric in (*(by_type or [Metric("sojourn")]), Metric("wait"), count) if metric in subjects]
+    def exact(self, metric: Metric) -> float | None:
+        """The solver's value, if it has one."""
+        return value_of(self.solution, metric) if self.solution else None
 
 
-def agenda(scenario: Scenario, margin: float, without: tuple[str, ...] = ()) -> Agenda:
-    """``without`` names quantities to leave out of the default set."""
-    station, solution, refusal = outline_of(scenario.queue), None, None
+def agenda(
+    scenario: Scenario,
+    margin: float,
+    is_wanted: Callable[[Metric], bool] = lambda metric: True,
+    limits: Mapping[int, tuple[float, float]] | None = None,
+) -> Agenda:
+    """The claims' items come last, in their order. ``is_wanted`` chooses among the default metrics.
+
+    A claim whose place is in ``limits`` is somebody's simulated figure, and says only that the truth lies within them.
+    """
+    system, solution, refusal = system_of(scenario.queue), None, None
     try:
         solution = solvers.solve(scenario.queue)
     except UnsupportedError as error:
@@ -52,13 +53,15 @@ def agenda(scenario: Scenario, margin: float, without: tuple[str, ...] = ()) -> 
             raise UnsupportedError(f"nothing to check: the scenario has no claims, and {error}") from None
         refusal = str(error)
     claimed = [metrics.parse(claim.metric) for claim in scenario.claims]
-    wanted = claimed or [metric for metric in default_metrics(station, solution) if metric.quantity not in without]
+    solved = partial(value_of, solution) if solution else None
+    wanted = claimed or [metric for metric in default_metrics(system, solved) if is_wanted(metric)]
     exact = {metric: with_error(solution, metric) if solution else None for metric in wanted}
-    items = [
-        (metric, of_solver(metric, value, station, margin)) for metric, value in exact.items() if _is_finite(value)
-    ]
-    for metric, claim in zip(claimed, scenario.claims, strict=True):
-        items.append((metric, of_claim(claim, metric, exact[metric], station, margin)))
+    items = [(metric, of_solver(metric, value, system, margin)) for metric, value in exact.items() if _is_finite(value)]
+    for place, (metric, claim) in enumerate(zip(claimed, scenario.claims, strict=True)):
+        if limits and place in limits:
+            items.append((metric, of_range(claim, metric, limits[place], exact[metric], system, margin)))
+        else:
+            items.append((metric, of_claim(claim, metric, exact[metric], system, margin)))
     infinite = tuple(str(metric) for metric, value in exact.items() if value and math.isinf(value.value))
     return Agenda(solution, refusal, items, infinite)
 
@@ -81,30 +84,19 @@ def station_loads(solution: Solution) -> dict[str, float]:
     return {name: load for name, load in loads.items() if load is not None}
 
 
-def default_metrics(station: Station, solution: Solution | None) -> list[Metric]:
-    """Means, plain numbers, departure moments and lags, and points in the body and tail of each distribution."""
-    if station.day:
-        return days.default_metrics(station, lambda metric: value_of(solution, metric) if solution else None)
-    if station.parts:
-        return network_agenda.default_metrics(station, lambda metric: value_of(solution, metric) if solution else None)
-    found = [
-        metric
-        for metric in metrics.standard(station)
-        if metric.statistic != "var" or metric.quantity == "interdeparture"
-    ]
-    found.append(Metric("interdeparture").of("moment", 3))
-    found.append(Metric("wait").of("pmf" if station.time == "discrete" else "cdf", 0))
-    by_type = [Metric("sojourn", k + 1) for k in range(station.types) if station.types > 1]
-    for subject in (Metric("wait"), Metric("sojourn"), *by_type, Metric("in_system")):
-        for p in (0.25, 0.5, 0.9, 0.99):
-            if solution is None or (x := value_of(solution, subject.of("quantile", p))) is None:
-                break
-            whole = subject.is_whole(station)
-            statistic = "sf" if p > 0.5 else "pmf" if whole else "cdf"
-            found.append(subject.of(statistic, x if whole else float(f"{x:.3g}")))
-    if solution and (value_of(solution, Metric("interdeparture").of("var")) or 0) <= 0:
-        found = [metric for metric in found if metric.statistic != "lag"]
-    # Too few of the rarely lost would ever be seen to measure their wait.
-    if solution and (value_of(solution, Metric("loss")) or 0) < 0.001:
-        found = [metric for metric in found if metric.quantity != "wait_lost"]
-    return list(dict.fromkeys(found))
+def described(scenario: Scenario, todo: Agenda) -> ScenarioResult:
+    """The part of a result that needs no simulation."""
+    queue, solution = scenario.queue.to_dict(), todo.solution
+    return ScenarioResult(
+        scenario.name,
+        dict(scenario.parameters),
+        notes=(todo.refusal,) if todo.refusal else (),
+        file=scenario.file,
+        time=scenario.queue.time,
+        infinite=todo.infinite,
+        loads=station_loads(solution) if solution else {},
+        queue=queue if len(json.dumps(queue)) < 100_000 else None,
+        method=solution.method if solution else None,
+        residual=solution.residual if solution else None,
+        truncated_mass=solution.truncated_mass if solution else None,
+    )

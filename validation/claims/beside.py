@@ -8,24 +8,24 @@ from dataclasses import replace
 
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.workers import Workers
-from queuecheck.validation.claims.agenda import agenda
-from queuecheck.validation.figures.judging import check_claims
-from queuecheck.validation.results import Check, Conservation, ScenarioResult
+from queuecheck.validation.alpha import Alpha
+from queuecheck.validation.claims.judging import check_claims
+from queuecheck.validation.results import Check, ScenarioResult
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.verdicts import judge_by_solver
 
 _LITTLE = 0.1  # of the margin
-CheckTheirs = Callable[[Scenario, Settings], ScenarioResult]
+CheckTheirs = Callable[[Scenario, Alpha], ScenarioResult]
 
 
 def check_beside_claims(
     scenario: Scenario, check_theirs: CheckTheirs, settings: Settings, workers: Workers, tell: Callable[[str], None]
 ) -> ScenarioResult:
     """The verdict on a log or simulator, with a check of each claim after its own. Each part has half of ``alpha``."""
+    alpha = Alpha(settings.alpha)
     if not scenario.claims:
-        return check_theirs(scenario, settings)
-    halved = replace(settings, alpha=settings.alpha / 2)
-    verdicts, conservation = _judged_claims(scenario, halved, workers, tell)
+        return check_theirs(scenario, alpha)
+    ours = check_claims(scenario, settings, alpha.half, workers, tell, confirm_solver=False)
+    verdicts, conservation = ours.checks, (law for law in ours.conservation if law.verdict == "fail")
     # A plain value that stands says which of a log's results matter. It is their reference for a day with no solver,
     # so it must have little allowance to lend.
     standing = tuple(
@@ -34,32 +34,12 @@ def check_beside_claims(
         if not (claim.is_simulated or claim.known_wrong or check.verdict == "fail")
         and check.allowance <= _LITTLE * check.margin
     )
-    result = check_theirs(replace(scenario, claims=standing), halved)
+    result = check_theirs(replace(scenario, claims=standing), alpha.half)
     checks = (*_without_repeats(result.checks), *(replace(check, apart=True) for check in verdicts))
     notes = result.notes
     if result.is_log and any(check.verdict == "fail" for check in verdicts):  # its first note says what fails
         notes = (f"{notes[0]} Whatever the log says, a claim fails.", *notes[1:])
     return replace(result, checks=checks, notes=notes, conservation=(*result.conservation, *conservation))
-
-
-def _judged_claims(
-    scenario: Scenario, settings: Settings, workers: Workers, tell: Callable[[str], None]
-) -> tuple[list[Check], tuple[Conservation, ...]]:
-    """A check for each claim, in their order, and the audit of our simulation if that was needed."""
-    claims = scenario.claims
-    expectations = [expected for _, expected in agenda(scenario, settings.margin).items[-len(claims) :]]
-    found = {
-        place: judge_by_solver(expected, settings.strict)
-        for place, expected in enumerate(expectations)
-        if expected.is_backed and not claims[place].is_simulated
-    }
-    conservation: tuple[Conservation, ...] = ()
-    if rest := [place for place in range(len(claims)) if place not in found]:
-        unsolved = replace(scenario, claims=tuple(claims[place] for place in rest))
-        ours = check_claims(unsolved, settings, 1, workers, tell)
-        found.update(zip(rest, ours.checks[-len(rest) :], strict=True))
-        conservation = tuple(law for law in ours.conservation if law.verdict == "fail")
-    return [found[place] for place in range(len(claims))], conservation
 
 
 def _without_repeats(checks: Sequence[Check]) -> list[Check]:

@@ -17,7 +17,7 @@ from queuecheck.model.features import (
 )
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network import Network
-from queuecheck.model.queue import Queue, outline_of, station_of
+from queuecheck.model.queue import Queue, station_of, system_of
 from queuecheck.model.scenario import last_digit
 from queuecheck.validation.claims.agenda import value_of
 from queuecheck.validation.explaining import mistakes
@@ -66,7 +66,7 @@ class _Solved:
         """A mistake may turn a day into a steady state, which is the same in every window."""
         if self._solution is None:
             return None
-        return value_of(self._solution, metric if outline_of(self._solution.queue).day else metric.during(None))
+        return value_of(self._solution, metric if system_of(self._solution.queue).day else metric.during(None))
 
 
 class Causes:

@@ -8,16 +8,27 @@ from functools import partial
 import numpy as np
 
 from queuecheck.model import metrics
+from queuecheck.model.errors import UnsupportedError
+from queuecheck.model.features import EITHER_TIME, STATION_RULES, Feature, listing, require
 from queuecheck.model.figures import Run
 from queuecheck.model.metrics import Metric
 from queuecheck.model.scenario import Claim
+from queuecheck.model.system import System
 from queuecheck.model.values import Array
-from queuecheck.simulation.stated_runs import Repeater, Repeating, customers_in
+from queuecheck.simulation import regime as regimes
+from queuecheck.simulation.runner import visits_until
+from queuecheck.simulation.simulator import Simulator
 from queuecheck.simulation.workers import Workers
+from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.figures import reach
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.unseen import tail_index
+from queuecheck.validation.statistics.unseen.station import tail_index
+from queuecheck.validation.stopping import Looks, until_decided
 from queuecheck.validation.verdicts import of_claim
+
+SUPPORTS = listing(
+    EITHER_TIME, Feature.STEADY_STATE, STATION_RULES, Feature.ROUTES, Feature.BLOCKING, Feature.SHORTEST_QUEUE
+)
 
 LONGEST = 1_000_000  # customers in a replication that we hold at once; a longer one is repeated at this length
 _FIRST_LOOK, _GROWTH = 100, 3  # repetitions; most right figures lie among the first hundred
@@ -45,30 +56,50 @@ class Repeated:
         return not self.limits[0] - allowance <= value <= self.limits[1] + allowance
 
 
+def require_repeatable(system: System) -> None:
+    if system.day:
+        raise UnsupportedError(
+            "run: a stated run is compared with a plain steady state; for a day, give the figure with its interval"
+        )
+    if system.population:
+        raise UnsupportedError("run: a closed network cannot start empty; give the figure with its interval")
+    require("the repetition of a stated run", system.features, SUPPORTS)
+
+
+def customers_in(run: Run, system: System) -> int:
+    """About how many visits one replication has."""
+    return visits_until(regimes.stated(run).end, system)
+
+
 def repeat_until_decided(
     claims: Sequence[Claim],
     run: Run,
-    repeater: Repeating,
-    alpha: float,
+    simulator: Simulator,
+    alpha: Alpha,
     settings: Settings,
     workers: Workers,
     tell: Callable[[str], None],
 ) -> list[Repeated]:
-    """``alpha`` is each claim's share. One marked as wrong raises no alarm by being refuted, so it gets the whole."""
-    station = repeater.station
-    run = _shortened(run, customers_in(run, station))
-    customers = customers_in(run, station) * run.replications
+    """``alpha`` is each claim's share."""
+    system = simulator.system
+    run = _shortened(run, customers_in(run, system))
+    customers = customers_in(run, system) * run.replications
     most = min(settings.budget // customers, max(_MOST_REPLICATIONS // run.replications, _FIRST_LOOK))
     claimed = [metrics.parse(claim.metric) for claim in claims]
     measured = list(dict.fromkeys(claimed))
-    levels = [settings.alpha if claim.known_wrong else alpha for claim in claims]
+    levels = [alpha.whole if claim.known_wrong else alpha.value for claim in claims]
     looks = _looks(most, [reach.repetitions_for(level) for level in levels])
     table, found = np.zeros((0, len(measured))), [Repeated(np.zeros(0), run)] * len(claims)
     undecided = list(range(len(claims)))
-    for look in looks:
+
+    def grow(look: int) -> int:
+        nonlocal table
         tell(f"repeating the stated run {look:,} times")
-        table = np.vstack([table, repetitions(repeater, run, measured, range(len(table), look), workers)])
-        has_seen_all = _may_extrapolate(repeater, look * customers)
+        table = np.vstack([table, repetitions(simulator, run, measured, range(len(table), look), workers)])
+        return look
+
+    def judge(look: int) -> int | None:
+        has_seen_all = _may_extrapolate(simulator, look * customers)
         for i in list(undecided):
             column, needed = table[:, measured.index(claimed[i])], reach.repetitions_for(levels[i])
             figures = column[np.isfinite(column)]
@@ -77,31 +108,34 @@ def repeat_until_decided(
             if len(figures) >= needed:
                 found[i] = Repeated(figures, run, (float(figures.min()), float(figures.max())))
             elif has_seen_all and (claims[i].known_wrong or (not in_reach and look >= min(_SETTLED, most))):
-                chances = sum(size >= min(_SETTLED, most) for size in looks)
+                chances = sum(size >= min(_SETTLED, most) for size in looks.sizes)
                 found[i] = Repeated(figures, run, reach.extrapolated(claimed[i], figures, levels[i] / chances), True)
-            expected = of_claim(claims[i], claimed[i], None, station, settings.margin)
+            expected = of_claim(claims[i], claimed[i], None, system, settings.margin)
             figure = expected.value, expected.allowance
             if found[i].is_usual(*figure) or found[i].refutes(*figure):
                 undecided.remove(i)
-        if not undecided:
-            break
+        return look + 1 if undecided else None
+
+    until_decided(looks, grow, judge)
     return found
 
 
-def _may_extrapolate(repeater: Repeating, customers: int) -> bool:
+def _may_extrapolate(simulator: Simulator, customers: int) -> bool:
     """Only for a queue, for which the error rate of doing so has been measured."""
-    if not isinstance(repeater, Repeater):
+    system = simulator.system
+    if not system.is_lone:
         return False
-    return customers >= _OFTEN * repeater.streams.slowness and tail_index(repeater.station) == math.inf
+    return customers >= _OFTEN * simulator.inputs.slowness and tail_index(system.lone_station) == math.inf
 
 
-def repetitions(repeater: Repeating, run: Run, measured: Sequence[Metric], numbers: range, workers: Workers) -> Array:
+def repetitions(simulator: Simulator, run: Run, measured: Sequence[Metric], numbers: range, workers: Workers) -> Array:
     """By repetition, then by metric."""
     seconds_each = run.replications * (
-        _SECONDS_FOR_A_RUN + _SECONDS_FOR_A_CUSTOMER * customers_in(run, repeater.station)
+        _SECONDS_FOR_A_RUN + _SECONDS_FOR_A_CUSTOMER * customers_in(run, simulator.system)
     )
     step = math.ceil(len(numbers) / (_TASKS_FOR_A_WORKER * workers.count))
-    tasks = [partial(repeater.repeat, run, measured, numbers[i : i + step]) for i in range(0, len(numbers), step)]
+    repeat = partial(simulator.repeat, regimes.stated(run), run.replications, measured)
+    tasks = [partial(repeat, numbers[i : i + step]) for i in range(0, len(numbers), step)]
     return np.vstack(list(workers.map(tasks, seconds_each * len(numbers))))
 
 
@@ -117,10 +151,6 @@ def _shortened(run: Run, customers: int) -> Run:
     return run if customers <= LONGEST else resized(run, LONGEST / customers)
 
 
-def _looks(most: int, needed: Sequence[int]) -> list[int]:
-    """The numbers of repetitions at which the figures are looked at."""
-    sizes, size = {most, *needed}, _FIRST_LOOK
-    while size < most:
-        sizes.add(size)
-        size *= _GROWTH
-    return sorted(size for size in sizes if reach.FEWEST <= size <= most)
+def _looks(most: int, needed: Sequence[int]) -> Looks:
+    sizes = (*Looks.growing(_FIRST_LOOK, max(most, 1), _GROWTH).sizes, *needed)
+    return Looks(size for size in sizes if reach.FEWEST <= size <= most)

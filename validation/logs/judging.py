@@ -1,108 +1,54 @@
-"""Judge another simulator's log in three parts: its rules, its inputs and its results."""
+"""Judge another simulator's log: replay each station and the routes, and then check its inputs and its results."""
 
 import os
 from dataclasses import replace
 
 from queuecheck.model.errors import located
-from queuecheck.model.features import (
-    EITHER_TIME,
-    ROUTING,
-    STATION_RULES,
-    Feature,
-    listing,
-    require,
-)
-from queuecheck.model.queue import station_of, system_of
+from queuecheck.model.features import DAYS, EITHER_TIME, ROUTING, STATION_RULES, Feature, listing, require
+from queuecheck.model.queue import system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading.logs.columns import Trace
-from queuecheck.reading.logs.customers import read_log
-from queuecheck.reading.logs.days import on_the_clock_of
-from queuecheck.reading.logs.log import Log
-from queuecheck.reading.logs.visits import read_visits
-from queuecheck.reading.samples import day_length
-from queuecheck.validation.claims.stopping import described
-from queuecheck.validation.logs.days import outputs as day_outputs
-from queuecheck.validation.logs.days.closing import check_days
-from queuecheck.validation.logs.inputs import Inputs, check_inputs
-from queuecheck.validation.logs.networks import inputs as network_inputs
-from queuecheck.validation.logs.networks import outputs as network_outputs
-from queuecheck.validation.logs.networks.replay import replay_network
-from queuecheck.validation.logs.omissions import omissions_of
-from queuecheck.validation.logs.outputs import Outputs, check_outputs
-from queuecheck.validation.logs.repeats import require_independent_runs
-from queuecheck.validation.logs.replay import histories_of
-from queuecheck.validation.logs.rules import rules_of
+from queuecheck.validation.alpha import FOR_LOG_INPUTS, FOR_LOG_RESULTS, Alpha
+from queuecheck.validation.claims.agenda import described
+from queuecheck.validation.logs.inputs import InputChecks, check_inputs
+from queuecheck.validation.logs.outputs import check_outputs
+from queuecheck.validation.logs.replaying import replay_log
+from queuecheck.validation.logs.scene import Scene, read_scene
 from queuecheck.validation.logs.type_orders import require_known_order
-from queuecheck.validation.logs.verdict import check_rules
 from queuecheck.validation.results import Check, Replay, ScenarioResult
 from queuecheck.validation.settings import Settings
 
-# The shares of alpha. Batch means are not exact, so most of theirs is kept in reserve. The replay needs none.
-_FOR_INPUTS, _FOR_RESULTS = 0.6, 0.05
+# The replay of a station needs the first list, and that of the routes the second.
+STATION_SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES)
+NETWORK_SUPPORTS = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, STATION_RULES, ROUTING)
 
 
-def check_trace(scenario: Scenario, trace: Trace, settings: Settings) -> ScenarioResult:
-    check = _check_station if system_of(scenario.queue).is_lone else _check_network
-    result, type_names = check(scenario, trace, settings)
+def check_trace(scenario: Scenario, trace: Trace, settings: Settings, alpha: Alpha | None = None) -> ScenarioResult:
+    """``alpha`` is the log's share, if it does not have all of the settings'."""
+    system, share = system_of(scenario.queue), alpha or Alpha(settings.alpha)
+    if system.is_lone:
+        require("the check of a log", system.features, STATION_SUPPORTS)
+    else:
+        require("the check of a network's log", system.features, NETWORK_SUPPORTS)
+
+    def fails(other: Trace) -> bool:
+        return _check(scenario, other, read_scene(other, system), settings, share).verdict == "fail"
+
+    with located(_path(trace) or "trace"):
+        scene = read_scene(trace, system)
+    result = _check(scenario, trace, scene, settings, share)
     if result.verdict == "fail":
         with located(_path(trace) or "trace"):
-            require_known_order(trace, type_names, lambda other: check(scenario, other, settings)[0].verdict == "fail")
+            require_known_order(trace, scene.type_names, fails)
     return result
 
 
-def _check_station(scenario: Scenario, trace: Trace, settings: Settings) -> tuple[ScenarioResult, tuple[str, ...]]:
-    """Also gives the log's word for each type."""
-    station = station_of(scenario.queue)
-    with located(_path(trace) or "trace"):
-        log = read_log(trace, station)
-        log = on_the_clock_of(log, station, day_length(trace)) if station.day else log
-        require_independent_runs(log, station, [station.arrivals])
-    rules = rules_of(station, log)
-    histories = histories_of(log, rules.slotted)
-    omissions = omissions_of(log, histories, station)
-    replay, kept = (check_days if log.horizon else check_rules)(log, histories, station, rules)
-    inputs = check_inputs(log, histories, station, kept, omissions, settings.margin, _FOR_INPUTS * settings.alpha)
-    hidden, alpha = omissions.quantities, _FOR_RESULTS * settings.alpha
-    if station.day:
-        outputs = day_outputs.check_outputs(scenario, log, hidden, settings, alpha)
-    else:
-        outputs = check_outputs(scenario, log, histories, rules, hidden, settings, alpha)
-    notes = (_account(log), *log.notes, *omissions.notes)
-    return _result(scenario, trace, replay, inputs, outputs, notes), log.type_names
-
-
-def _check_network(scenario: Scenario, trace: Trace, settings: Settings) -> tuple[ScenarioResult, tuple[str, ...]]:
-    system = system_of(scenario.queue)
-    require(
-        "the check of a network's log",
-        system.features,
-        listing(EITHER_TIME, Feature.STEADY_STATE, STATION_RULES, ROUTING),
-    )
-    with located(_path(trace) or "trace"):
-        whole = read_visits(trace, system)
-        logs = {i: log for i, log in enumerate(whole.logs) if log}
-        for i, log in logs.items():
-            outside = [entrance.arrivals for entrance in system.entrances if entrance.station == i]
-            require_independent_runs(log, system.stations[i], outside)
-    replayed = replay_network(system, whole)
-    inputs = network_inputs.check_inputs(replayed, settings.margin, _FOR_INPUTS * settings.alpha)
-    outputs = network_outputs.check_outputs(scenario, replayed.scene, settings, _FOR_RESULTS * settings.alpha)
-    runs = f" in {replayed.scene.runs:,} runs" if replayed.scene.runs > 1 else ""
-    visits = whole.visits
-    account = f"The log has {len(visits.line):,} visits by {visits.is_first.sum():,} customers{runs}."
-    notes = (account, *whole.notes, *replayed.notes)
-    return _result(scenario, trace, replayed.verdict, inputs, outputs, notes), next(iter(logs.values())).type_names
-
-
-def _path(trace: Trace) -> str | None:
-    return str(trace.log) if isinstance(trace.log, str | os.PathLike) else None
-
-
-def _result(
-    scenario: Scenario, trace: Trace, replay: Replay, inputs: Inputs, outputs: Outputs, notes: tuple[str, ...]
-) -> ScenarioResult:
+def _check(scenario: Scenario, trace: Trace, scene: Scene, settings: Settings, alpha: Alpha) -> ScenarioResult:
+    replayed = replay_log(scene)
+    inputs = check_inputs(replayed, settings.margin, alpha.part(FOR_LOG_INPUTS))
+    outputs = check_outputs(scenario, replayed.scene, settings, alpha.part(FOR_LOG_RESULTS))
+    replay, fit, checks = _weighed(replayed.verdict, inputs, outputs.checks)
     path = _path(trace)
-    replay, fit, checks = _weighed(replay, inputs, outputs.checks)
     result = replace(
         described(scenario, outputs.agenda),
         rules=replay,
@@ -110,19 +56,23 @@ def _result(
         checks=checks,
         file=scenario.file if path else None,
         options=_options(trace, path),
-        customers=outputs.customers,
-        replications=outputs.batches,
-        warm_up=outputs.warm_up,
+        customers=outputs.shown.customers,
+        replications=outputs.shown.batches,
+        warm_up=outputs.shown.warm_up,
         confidence=1 - outputs.alpha,
         curves=outputs.curves,
         periods=outputs.periods,
     )
-    notes = (*notes, *inputs.notes, *outputs.notes, *result.notes)
+    notes = (*scene.notes, *replayed.notes, *inputs.notes, *outputs.notes, *result.notes)
     return replace(result, notes=(_diagnosis(result, replay), *notes))
 
 
+def _path(trace: Trace) -> str | None:
+    return str(trace.log) if isinstance(trace.log, str | os.PathLike) else None
+
+
 def _weighed(
-    replay: Replay, inputs: Inputs, results: tuple[Check, ...]
+    replay: Replay, inputs: InputChecks, results: tuple[Check, ...]
 ) -> tuple[Replay, tuple[Check, ...], tuple[Check, ...]]:
     """Rules and inputs together can settle a log, and so can its results. Whichever is not needed becomes advisory."""
     verdicts = [replay.verdict, *(check.verdict for check in (*inputs.checks, *results))]
@@ -158,12 +108,6 @@ def _diagnosis(result: ScenarioResult, replay: Replay) -> str:
     if failed:
         return f"{replay.text} Its inputs do not contradict the scenario, but its results contradict a claim."
     return f"{replay.text} Nothing in its inputs or results contradicts the scenario."
-
-
-def _account(log: Log) -> str:
-    runs = f" in {len(log.runs):,} runs" if len(log.runs) > 1 else ""
-    censored = f", of whom {log.censored:,} were still there at the end" if log.censored else ""
-    return f"The log has {log.rows:,} customers{runs}{censored}."
 
 
 def _options(trace: Trace, path: str | None) -> tuple[str, ...]:

@@ -16,19 +16,9 @@ from queuecheck.validation.running.watching import WatchedWorkers
 from queuecheck.validation.statistics import intervals
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import ratio
+from queuecheck.validation.stopping import Looks
 
-LOOKS = (
-    48,
-    64,
-    88,
-    120,
-    168,
-    240,
-    350,
-    520,
-    800,
-    1280,
-)  # the numbers of replications at which the data may be looked at
+LOOKS = Looks((48, 64, 88, 120, 168, 240, 350, 520, 800, 1280))  # replications
 BY_SPLITTING = "by splitting"
 _LEAST_WORTH = 200  # equal tours; an estimate that rests on fewer may be far too low and yet look precise
 _LARGEST_SHARE = 0.04  # of the score, from a single tour
@@ -59,7 +49,7 @@ class Splitting:
 
     def __init__(self, splitter: Splitter, seed: Seed, first_worth: float, budget: float, workers: Workers) -> None:
         self._splitter, self._seed, self._budget, self._workers = splitter, seed, budget, workers
-        self._totals, self._looks, self.spent = np.zeros(0, TOTALS), 0, 0.0
+        self._totals, self.spent = np.zeros(0, TOTALS), 0.0
         rarest = limits.rarest_step(self._splitter)
         self._least = _TRIES / rarest
         self._refusal: str | None = None
@@ -75,26 +65,27 @@ class Splitting:
         self._refusal, self.spent = plan.doubt, plan.spent
         if not plan.doubt:
             effort = min(max(first_worth * plan.effort_for_a_tour, 1.5 * self._least), 0.7 * (budget - self.spent))
-            self._steps = max(int(effort / (LOOKS[0] * plan.effort_for_a_step)), _LEAST_STEPS)
+            self._steps = max(int(effort / (LOOKS.sizes[0] * plan.effort_for_a_step)), _LEAST_STEPS)
 
-    def grow(self) -> bool:
-        """Add the replications up to the next look. False if there is none within the budget."""
-        if self._refusal or self._looks == len(LOOKS) or self._totals["stopped"].any():
-            return False
-        numbers = range(len(self._totals), LOOKS[self._looks])
+    def grow(self, count: int) -> int:
+        """Add replications up to so many, if the budget pays for them all. Gives how many there are."""
+        done = len(self._totals)
+        if self._refusal or self._totals["stopped"].any():
+            return done
+        numbers = range(done, count)
         planned = self._steps * self._plan.effort_for_a_step + self._splitter.warm_up
-        each = float(self._totals["effort"].mean()) if self._looks else planned
+        each = float(self._totals["effort"].mean()) if done else planned
         if self.spent + each * len(numbers) > self._budget:
-            return False
+            return done
         seconds = each * len(numbers) * _SECONDS_FOR_A_STEP
         size = math.ceil(len(numbers) / max(self._workers.count, seconds / _SECONDS_FOR_A_TASK))
         seeds = [self._seed.child(_REPLICATION, number) for number in numbers]
         replicate = partial(self._splitter.replicate, self._plan.bins, self._steps, _OVERRUN * planned + _SPARE)
         tasks = [partial(replicate, seeds[i : i + size]) for i in range(0, len(seeds), size)]
         added = np.concatenate(list(self._workers.map(tasks, seconds)))
-        self._totals, self._looks = np.append(self._totals, added), self._looks + 1
+        self._totals = np.append(self._totals, added)
         self.spent += float(added["effort"].sum())
-        return True
+        return count
 
     @property
     def doubt(self) -> str | None:

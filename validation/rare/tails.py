@@ -10,7 +10,7 @@ from queuecheck.model.metrics import Metric
 from queuecheck.model.notes import Reason, reason_of
 from queuecheck.model.queue import system_of
 from queuecheck.model.scenario import Scenario
-from queuecheck.simulation.drawing.streams import scenario_seed
+from queuecheck.simulation.drawing.inputs import scenario_seed
 from queuecheck.simulation.rare import limits
 from queuecheck.simulation.rare.events import is_upper_tail
 from queuecheck.simulation.rare.safe_classes import safe_class
@@ -22,6 +22,7 @@ from queuecheck.validation.results import Check
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import Sample
+from queuecheck.validation.stopping import until_decided
 from queuecheck.validation.verdicts import Expectation, judge
 
 SMALLEST, _LARGEST = 1e-15, 1e-3  # the probabilities that splitting is tried for
@@ -49,6 +50,10 @@ class Tails:
     def _layout(self) -> Layout:
         return Layout(self._system)
 
+    def _is_a_tail(self, metric: Metric) -> bool:
+        """Of the steady state, which is all that splitting estimates."""
+        return self._system.day is None and is_upper_tail(metric, self._system)
+
     def _refusal(self) -> str | None:
         if self._settings.engine == "simpy":
             return "splitting needs a compiled engine"
@@ -67,8 +72,7 @@ class Tails:
             max(_FOR_A_METRIC * self._left, _LEAST_BUDGET),
         )
         self._runs[metric] = run = Splitting(splitter, seed, worth, budget, self._workers)
-        while run.grow() and (run.doubt or not is_enough(run)):
-            pass
+        until_decided(LOOKS, run.grow, lambda count: count + 1 if run.doubt or not is_enough(run) else None)
         self._left -= run.spent
 
     def _outcome(self, metric: Metric, alpha: float, low: float, high: float) -> Estimate | str:
@@ -99,7 +103,7 @@ class CheckedTails(Tails):
         self.metrics = list(dict.fromkeys(metric for metric, expected in items if self._is_small(metric, expected)))
 
     def _is_small(self, metric: Metric, expected: Expectation) -> bool:
-        return SMALLEST <= expected.value <= _LARGEST and is_upper_tail(metric, self._system)
+        return SMALLEST <= expected.value <= _LARGEST and self._is_a_tail(metric)
 
     def _plain_need(self, expected: Expectation, plain: Check, customers: int) -> int:
         """The customers with which the plain run would decide this without a solver; 0 if it has, or no run can."""
@@ -177,7 +181,7 @@ class SimulatedTails(Tails):
         """Estimates to replace those of small probabilities that the plain run left wide open."""
         found = {}
         for metric in dict.fromkeys(wanted):
-            if not is_upper_tail(metric, self._system) or plain.is_heavy(metric):
+            if not self._is_a_tail(metric) or plain.is_heavy(metric):
                 continue
             rough = plain.estimate(metric, alpha)
             if rough.estimate <= _LARGEST and not _is_narrow(rough):

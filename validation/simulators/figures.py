@@ -9,14 +9,16 @@ import numpy as np
 
 from queuecheck.model.errors import located, warn
 from queuecheck.model.values import Array
+from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.figures.passes import relative
 from queuecheck.validation.results import Check, ScenarioResult
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.simulators.calling import Output, number_in
 from queuecheck.validation.simulators.expectations import Target
-from queuecheck.validation.simulators.runs import NOT_REPEATABLE, Runs, look_sizes
+from queuecheck.validation.simulators.runs import NOT_REPEATABLE, Runs
 from queuecheck.validation.statistics import intervals
 from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.stopping import Looks, until_decided
 from queuecheck.validation.verdicts import judge
 
 _FEWEST, _GROWTH = 40, 1.5  # runs; fewer cannot show how skewed they are
@@ -30,32 +32,40 @@ def check_figures(
     result: ScenarioResult,
     runs: Runs,
     targets: Sequence[Target],
-    alpha: float,
+    alpha: Alpha,
     settings: Settings,
     max_runs: int,
     tell: Callable[[str], None],
 ) -> ScenarioResult:
     """``alpha`` is split evenly over the figures and the looks."""
     keys = list(dict.fromkeys(target.key for target in targets))
-    looks = look_sizes(_FEWEST, _GROWTH, max_runs)
-    level, table = alpha / (len(keys) * len(looks)), np.zeros((0, len(keys)))
+    looks = Looks.growing(_FEWEST, max_runs, _GROWTH)
+    level, table = alpha.among(len(keys)).among(len(looks)).value, np.zeros((0, len(keys)))
     is_repeatable = _row(runs, runs.seeds[0], runs.outputs[0], keys) == _row(
         runs, runs.seeds[0], runs.first_again, keys
     )
-    for look in looks:
+    checks: list[Check] = []
+
+    def grow(look: int) -> int:
+        nonlocal table
         tell(f"running the simulator {look:,} times")
         runs.grow(look)
         new = zip(runs.seeds[len(table) :], runs.outputs[len(table) :], strict=True)
         table = np.vstack([table, [_row(runs, seed, output, keys) for seed, output in new]])
         if look > 1 and not np.ptp(table, axis=0).any() and not _varies_elsewhere(runs):
             raise runs.ignores_its_seed()
+        return look
+
+    def judge_all(look: int) -> int | None:
         doubt = _doubt(table, runs.seeds)
-        checks = [
+        checks[:] = (
             _judged(target, table[:, keys.index(target.key)], level, doubt, settings.strict) for target in targets
-        ]
+        )
         pairs = zip(checks, targets, strict=True)
-        if doubt or all(check.verdict != "inconclusive" or check.loose or target.doubt for check, target in pairs):
-            break
+        is_open = any(check.verdict == "inconclusive" and not (check.loose or target.doubt) for check, target in pairs)
+        return look + 1 if is_open and not doubt else None
+
+    until_decided(looks, grow, judge_all)
     notes = [f"The simulator ran with {len(table):,} seeds, the first of them {runs.seeds[0]}."]
     if not is_repeatable:
         notes.append(NOT_REPEATABLE.format(seed=runs.seeds[0]))

@@ -10,6 +10,7 @@ from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading.logs.columns import Trace
 from queuecheck.simulation.workers import Workers
+from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.claims.beside import check_beside_claims
 from queuecheck.validation.results import ScenarioResult
 from queuecheck.validation.settings import Settings
@@ -75,24 +76,30 @@ def _check(
         runs = Runs(simulator, settings.seed, workers)
         if not isinstance(runs.outputs[0], dict):
             raise InvalidInputError("the simulator gave a log, which can only be held against a queue")
-        return check_figures(ScenarioResult(simulator.name), runs, targets, settings.alpha, settings, max_runs, tell)
+        alpha = Alpha(settings.alpha)
+        return check_figures(ScenarioResult(simulator.name), runs, targets, alpha, settings, max_runs, tell)
     runs = Runs(simulator, settings.seed, workers)  # first, so that a simulator that cannot run fails at once
-    check_theirs = partial(_against_queue, runs, max_runs, workers, tell)
+    check_theirs = partial(_against_queue, runs, max_runs, settings, workers, tell)
     return check_beside_claims(expected, check_theirs, settings, workers, tell)
 
 
 def _against_queue(
-    runs: Runs, max_runs: int, workers: Workers, tell: Callable[[str], None], expected: Scenario, settings: Settings
+    runs: Runs,
+    max_runs: int,
+    settings: Settings,
+    workers: Workers,
+    tell: Callable[[str], None],
+    expected: Scenario,
+    alpha: Alpha,
 ) -> ScenarioResult:
     if not isinstance(first := runs.outputs[0], dict):
-        return check_logs(expected, runs, settings, max_runs, tell)
+        return check_logs(expected, runs, settings, alpha, max_runs, tell)
     tell("solving")
-    targets, solution = expectations.of_queue(expected, list(first), settings, settings.alpha / 2, workers)
+    targets, solution = expectations.of_queue(expected, list(first), settings, alpha.half, workers)
     is_shared = any(target.expected.is_our_estimate for target in targets)
     result = ScenarioResult(expected.name, dict(expected.parameters), file=expected.file, time=expected.queue.time)
     if solution:
         result = replace(
             result, method=solution.method, residual=solution.residual, truncated_mass=solution.truncated_mass
         )
-    alpha = settings.alpha / 2 if is_shared else settings.alpha
-    return check_figures(result, runs, targets, alpha, settings, max_runs, tell)
+    return check_figures(result, runs, targets, alpha.half if is_shared else alpha, settings, max_runs, tell)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
@@ -9,11 +10,15 @@ from queuecheck.model.errors import InvalidInputError, located, warn
 from queuecheck.model.scenario import Scenario
 from queuecheck.reading import files
 from queuecheck.reading.logs.columns import ROLES, Trace
+from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.logs.judging import check_trace
 from queuecheck.validation.results import ScenarioResult
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.simulators.calling import Output
-from queuecheck.validation.simulators.runs import NOT_REPEATABLE, Runs, look_sizes
+from queuecheck.validation.simulators.runs import NOT_REPEATABLE, Runs
+from queuecheck.validation.stopping import Looks, until_decided
+
+CheckLog = Callable[[Trace], ScenarioResult]
 
 _FEWEST, _GROWTH = 2, 2.0  # runs; each look reads the whole log again, so the looks are few
 _MOST_ROWS = 5_000_000  # that are held at once
@@ -21,35 +26,42 @@ _RUN = "run of the simulator"  # the column that tells the runs apart
 
 
 def check_logs(
-    scenario: Scenario, runs: Runs, settings: Settings, max_runs: int, tell: Callable[[str], None]
+    scenario: Scenario, runs: Runs, settings: Settings, alpha: Alpha, max_runs: int, tell: Callable[[str], None]
 ) -> ScenarioResult:
     """The first run is judged alone, so that a breach of the rules is named by a seed and that run's own line."""
     first, again = _trace(runs.outputs[0]), _trace(runs.first_again)
     affordable = min(_MOST_ROWS, settings.budget) // max(len(_frame(first)), 1)
-    looks = sorted({1, *look_sizes(_FEWEST, _GROWTH, max(min(max_runs, affordable), _FEWEST))})
-    at_each_look = replace(settings, alpha=settings.alpha / len(looks))
-    for look in looks:
+    looks = Looks([1, *Looks.growing(_FEWEST, max(min(max_runs, affordable), _FEWEST), _GROWTH).sizes])
+    check = partial(check_trace, scenario, settings=settings, alpha=alpha.among(len(looks)))
+    results: list[ScenarioResult] = []  # of each look
+
+    def grow(look: int) -> int:
         tell(f"running the simulator {look:,} times")
         runs.grow(look)
+        return look
+
+    def judge(look: int) -> int | None:
         frames = [_frame(_trace(output)) for output in runs.outputs]
         if look > 1 and all(frame.equals(frames[0]) for frame in frames):
             raise runs.ignores_its_seed()
         try:
-            result = check_trace(scenario, first if look == 1 else _joined(first, frames), at_each_look)
+            results.append(check(first if look == 1 else _joined(first, frames)))
         except InvalidInputError:
-            _name_the_seed(scenario, runs, at_each_look)
+            _name_the_seed(check, runs)
             with located(f"the simulator's logs for {look:,} seeds, end to end"):
                 raise
-        if look == 1:
-            options = result.options  # without the column that we add
-        if result.verdict == "fail" or (result.verdict == "pass" and look > 1):
-            break
+        is_decided = results[-1].verdict == "fail" or (results[-1].verdict == "pass" and look > 1)
+        return None if is_decided else look + 1
+
+    until_decided(looks, grow, judge)
+    result = results[-1]
     if result.rules and result.rules.verdict == "fail":
-        result = _first_breach(scenario, runs, at_each_look) or result
-    notes = [f"The simulator ran with {look:,} seed(s), the first of them {runs.seeds[0]}."]
+        result = _first_breach(check, runs) or result
+    notes = [f"The simulator ran with {len(runs.seeds):,} seed(s), the first of them {runs.seeds[0]}."]
     if not _frame(first).equals(_frame(again)):
         notes.append(NOT_REPEATABLE.format(seed=runs.seeds[0]))
         warn(notes[-1])
+    options = results[0].options  # without the column that we add
     return replace(result, notes=(*result.notes, *notes), file=scenario.file, options=options)
 
 
@@ -76,17 +88,17 @@ def _joined(first: Trace, frames: list[pd.DataFrame]) -> Trace:
     return replace(first, log=pd.concat(parts, ignore_index=True), columns={**first.columns, "replication": _RUN})
 
 
-def _name_the_seed(scenario: Scenario, runs: Runs, settings: Settings) -> None:
+def _name_the_seed(check: CheckLog, runs: Runs) -> None:
     """Raise the error of the first run that cannot be read by itself."""
     for seed, output in zip(runs.seeds, runs.outputs, strict=True):
         with located(runs.simulator.place(seed)):
-            check_trace(scenario, _trace(output), settings)
+            check(_trace(output))
 
 
-def _first_breach(scenario: Scenario, runs: Runs, settings: Settings) -> ScenarioResult | None:
+def _first_breach(check: CheckLog, runs: Runs) -> ScenarioResult | None:
     """The verdict on the first run that breaks a rule by itself."""
     for seed, output in zip(runs.seeds, runs.outputs, strict=True):
-        result = check_trace(scenario, _trace(output), settings)
+        result = check(_trace(output))
         if result.rules and result.rules.verdict == "fail":
             text = f"In the log of {runs.simulator.place(seed)}: {result.rules.text}"
             return replace(result, rules=replace(result.rules, text=text))

@@ -110,9 +110,3 @@ def _are_alike(first: object, second: object) -> bool:
     except (TypeError, ValueError, OverflowError):  # words or objects, which no verdict on a figure rests on
         return True
     return one.shape == other.shape and np.allclose(one, other, rtol=_ROUND_OFF, atol=0, equal_nan=True)
-
-
-def look_sizes(first: int, growth: float, most: int) -> list[int]:
-    """The numbers of runs at which the results are looked at. They are fixed beforehand, and share alpha."""
-    count = max(math.ceil(math.log(most / first, growth)), 0)
-    return sorted({min(round(first * growth**i), most) for i in range(count)} | {most})

@@ -31,7 +31,7 @@ def error_at_the_ends(cycle: float, window: float, opening: int) -> float:
     return cycle / window * min(cycle / (2 * opening), 1.0)
 
 
-def cycle_length(system: System, memory: int) -> float:
+def cycle_length(system: System, memory: float) -> float:
     """The customers in the longest cycle of the model, or 0 if it has none. ``memory`` is the pilot's."""
     rate = system.visit_rate
     periods = [_period(stream, system.time) for stream in outside_streams(system)]

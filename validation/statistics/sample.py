@@ -9,17 +9,19 @@ from functools import cached_property
 import numpy as np
 
 from queuecheck.model.errors import UnsupportedError
-from queuecheck.model.metrics import COUNTS, Metric
+from queuecheck.model.metrics import COUNTS, TIMES, Metric
 from queuecheck.model.notes import Note, Reason
-from queuecheck.model.system import Station
+from queuecheck.model.system import Scope, Station, System
 from queuecheck.model.values import Array
 from queuecheck.simulation.measuring import histogram, plan
 from queuecheck.simulation.measuring.controls import LEAST_SHARE, places_for
+from queuecheck.simulation.measuring.definitions import as_measured, capacity, key_of, offered
 from queuecheck.simulation.measuring.tally import DistributionSums, Tally
-from queuecheck.validation.statistics import controls, intervals, rare_inputs
+from queuecheck.validation.statistics import controls, intervals
 from queuecheck.validation.statistics.intervals import Estimate, Formula
-from queuecheck.validation.statistics.network_tails import NetworkUnseen
-from queuecheck.validation.statistics.unseen import Unseen, heavy_tailed, tail_index
+from queuecheck.validation.statistics.unseen import rare_inputs
+from queuecheck.validation.statistics.unseen.allowance import Unseen
+from queuecheck.validation.statistics.unseen.station import heavy_tailed, tail_index
 
 _OFTEN = 30  # replications that must see an event before its count is treated as roughly normal
 _TIE = 0.02  # of p or 1 - p: an interval for the cdf this narrow that still holds p is taken for a tie
@@ -31,20 +33,21 @@ _INPUT_LIKE = ("arrival_rate", "throughput", "load", "utilization")
 class Sample:
     """``memory`` is how many customers it takes the queue to forget, and so how large an unseen cluster could be.
 
-    ``end_share`` is the share of a metric's size by which the ends of the replications could bias it.
+    Days are independent and alike, so there a whole day counts as a customer, and is the cluster that may have gone
+    unseen. ``end_share`` is the share of a metric's size by which the ends of the replications could bias it.
     """
 
     def __init__(
         self,
-        station: Station,
+        system: System,
         tallies: Sequence[Tally],
         memory: int,
         use_controls: bool = True,
-        unseen: Unseen | NetworkUnseen | None = None,
+        unseen: Unseen | None = None,
         end_share: float = 0.0,
     ) -> None:
         self._beyond, self._end_share = unseen, end_share
-        self.station, self._tallies, self._memory, self._use_controls = station, tallies, memory, use_controls
+        self.system, self._tallies, self._memory, self._use_controls = system, tallies, memory, use_controls
         self._tails: dict[Metric, Array] = {}
         self._of_subject: dict[Metric, tuple[list[DistributionSums], Array]] = {}
         self._fitted: dict[tuple[int, ...], controls.Controls | None] = {}
@@ -55,26 +58,29 @@ class Sample:
 
     def is_heavy(self, metric: Metric) -> bool:
         """Whether the estimator has infinite variance, so that no interval of ours holds."""
-        return self._beyond.heavy_tailed(metric) if self._beyond else heavy_tailed(metric, self.station)
+        if self._beyond:
+            return self._beyond.heavy_tailed(key_of(metric, self.system))
+        scope = self._scope(metric)
+        return isinstance(scope, Station) and heavy_tailed(metric, scope)
 
-    def _key(self, metric: Metric) -> Metric:
-        """A network of one station is measured as a queue is, without the station's name."""
-        return metric.at(None) if metric.station and not self.station.parts else metric
+    def _scope(self, metric: Metric) -> Scope:
+        return self.system.scope(metric.station)
 
-    def _offered(self, loss: Metric) -> Array:
-        if self.station.parts:
-            return self.numerator(replace(loss, quantity="arrival_rate"))
-        return np.array([tally.arrivals[loss.type] for tally in self._tallies])
+    def _time_in(self, metric: Metric) -> Array:
+        """By replication, the time spent in the metric's window."""
+        if metric.window is None or self.system.day is None:
+            return self.time
+        return self.time * (metric.window.length / self.system.day.length)
 
     def numerator(self, number: Metric) -> Array:
-        number = self._key(number)
+        number = key_of(number, self.system)
         if number not in self._tallies[0].numerators:
             raise _not_measured()
         return np.array([tally.numerators[number] for tally in self._tallies])
 
     def _gathered(self, subject: Metric) -> tuple[list[DistributionSums], Array]:
         """Each replication's sums, and a table of their powers with a row for each order."""
-        subject = self._key(subject)
+        subject = key_of(subject, self.system)
         if subject not in self._of_subject:
             if subject not in self._tallies[0].distributions:
                 raise _not_measured()
@@ -99,21 +105,24 @@ class Sample:
 
     def estimate(self, metric: Metric, alpha: float) -> Estimate:
         """An interval that misses the true value with probability ``alpha``."""
-        if (certain := self._certain_value(plan.as_measured(metric))) is not None:
+        metric = key_of(metric, self.system)
+        if (certain := self._certain_value(as_measured(metric))) is not None:
             return Estimate(certain, certain, certain, Reason.CERTAIN.note() if certain else Reason.ZERO.note())
-        found = self._estimate(plan.as_measured(metric), alpha)
+        found = self._estimate(as_measured(metric), alpha)
         if metric.statistic != "quantile":
-            found = self._widened(self._with_strays(found, plan.as_measured(metric), alpha), metric, alpha)
+            found = self._widened(self._with_strays(found, as_measured(metric), alpha), metric, alpha)
         least, most = (-1.0, 1.0) if metric.statistic == "lag" else (0.0, 1.0 if metric.is_probability else math.inf)
         estimate, low, high = (min(max(float(x), least), most) for x in (found.estimate, found.low, found.high))
         return Estimate(estimate, low, high, found.note)
 
     def _certain_value(self, metric: Metric) -> float | None:
         """For a loss where nobody can be lost, or a wait where nobody can wait, if the run bears that out."""
-        station = self.station.part(metric.station)
+        scope = self._scope(metric)
         if metric.quantity == "loss":
-            return None if station.can_lose(metric.type) or self.numerator(metric).any() else 0.0
-        if metric.quantity not in _OF_WAITING or station.can_wait or self.power(metric.subject, 1).any():
+            return None if scope.can_lose(metric.type) or self.numerator(metric).any() else 0.0
+        if metric.quantity not in _OF_WAITING or not isinstance(scope, Station):
+            return None
+        if scope.can_wait or self.power(metric.subject, 1).any():
             return None
         x = metric.argument
         return float({"cdf": x >= 0, "sf": x < 0, "pmf": x == 0}.get(metric.statistic or "", 0))
@@ -134,16 +143,18 @@ class Sample:
             reach = share * mean**2 / (second / count - mean**2)
             low, high = min(found.low, found.estimate - reach), max(found.high, found.estimate + reach)
             return replace(found, low=low, high=high)
-        effect = 1.0 if is_count else max(metric.scale(self.station), mean**metric.order)
-        if metric.quantity == "wait_lost" and not self.station.parts:  # they are lost in clusters
-            effect = max(effect, self._memory * rare_inputs.late_deadline(self.station, metric.type) ** metric.order)
+        effect = 1.0 if is_count else max(metric.scale(self.system), mean**metric.order)
+        if metric.quantity == "wait_lost":  # they are lost in clusters
+            deadline = rare_inputs.late_deadline(self.system.station(metric.station), metric.type)
+            effect = max(effect, self._memory * deadline**metric.order)
         high = found.estimate + share * effect
         return replace(found, high=high, note=found.note or Reason.STRAYS.note()) if high > found.high else found
 
     def _widened(self, found: Estimate, metric: Metric, alpha: float) -> Estimate:
         if self._beyond is None or not math.isfinite(found.estimate):
             return found
-        below, above = self._beyond.widening(metric, found.estimate, self.customers, alpha)
+        observed = float(self.power(metric.subject, 0).sum()) if metric.quantity in TIMES else 0.0
+        below, above = self._beyond.widening(metric, found.estimate, self.customers, alpha, observed)
         note = found.note or (Reason.UNSEEN.note() if above > found.high - found.estimate else "")
         at_the_ends = self._end_share * _cycle_total(metric, found.estimate)
         note = note or (Reason.ENDS.note() if at_the_ends > found.high - found.estimate else "")
@@ -154,15 +165,13 @@ class Sample:
         if statistic is None:
             own = self.numerator(metric)
             if metric.quantity == "loss":
-                return self._share(own, self._offered(metric), metric, alpha)
-            station = self.station.part(metric.station)
-            whole = {"load": station.full_speed, "utilization": station.servers}.get(metric.quantity, 1)
-            return self._ratio(own, self.time * whole, metric, alpha)
+                return self._share(own, self.numerator(offered(metric)), metric, alpha)
+            return self._ratio(own, self._time_in(metric) * capacity(metric, self.system), metric, alpha)
         count, first, second = (self.power(subject, r) for r in range(3))
         if statistic == "quantile":
             return self._quantile(metric, alpha)
         if metric.is_probability:
-            above = [self._above(subject, x) for x in plan.thresholds(metric, self.station)]
+            above = [self._above(subject, x) for x in plan.thresholds(metric, self.system)]
             events = above[0] - above[1] if statistic == "pmf" else above[0] if statistic == "sf" else count - above[0]
             return self._share(events, count, metric, alpha)
         if statistic == "lag":
@@ -187,7 +196,7 @@ class Sample:
         if self._is_rare(count) or not self._is_rare(amounts):
             return self.smooth(ratio, [count, amounts], metric, alpha)
         found = intervals.clustered(
-            amounts / count.sum(), self._unseen(metric, count) * metric.scale(self.station), alpha
+            amounts / count.sum(), self._unseen(metric, count) * metric.scale(self.system), alpha
         )
         return replace(found, note=_too_rare(seen, amounts))
 
@@ -199,7 +208,7 @@ class Sample:
             with np.errstate(all="ignore"):
                 value = float(formula(*table.sum(axis=1)))
             return replace(_unknown(_too_rare("observed", count)), estimate=value)
-        size = max(abs(spread.centre), metric.scale(self.station))
+        size = max(abs(spread.centre), metric.scale(self.system))
         if spread.error <= 1e-10 * size:  # constant so far, which a cluster not yet seen could still change
             width = size * self._unseen(metric, count) * -math.log(alpha / 2)
             return Estimate(spread.centre, spread.centre - width, spread.centre + width, Reason.CONSTANT.note())
@@ -218,13 +227,15 @@ class Sample:
     def _unseen(self, metric: Metric, count: Array) -> float:
         """The share of the observations that one cluster could take."""
         is_time = metric.quantity in COUNTS or metric.quantity in _INPUT_LIKE
-        seldom = self._beyond.one_cluster(metric, float(self.time.sum())) if self._beyond else 0.0
+        time = float(self._time_in(metric).sum())
+        seldom = self._beyond.one_cluster(metric, self._scope(metric), time) if self._beyond else 0.0
         return float(max(self._memory / self.customers, seldom if is_time else 1 / count.sum()))
 
     def _controls(self, metric: Metric) -> controls.Controls | None:
         if self._control_sums is None:
             return None
-        if metric.type and self.station.rates[metric.type - 1] < LEAST_SHARE * self.station.arrivals.rate:
+        scope = self._scope(metric)
+        if metric.type and scope.rates[metric.type - 1] < LEAST_SHARE * scope.rate:
             return None  # its controls are balanced by two of its customers in a row, which a run may never see
         places = places_for(metric)
         if places not in self._fitted:
@@ -233,13 +244,15 @@ class Sample:
 
     @cached_property
     def _control_sums(self) -> Array | None:
-        if not self._use_controls or self.customers < 10 * self._memory * len(self._tallies):
+        has_controls = self._use_controls and len(self._tallies[0].controls)
+        if not has_controls or self.customers < 10 * self._memory * len(self._tallies):
             return None
-        general = (law for law in self.station.service_laws if law.kind in ("lognormal", "weibull", "gamma"))
-        if tail_index(self.station) <= 8 or any(law.moment(4) > _HEAVIEST * law.moment(2) ** 2 for law in general):
+        station = self.system.lone_station
+        general = (law for law in station.service_laws if law.kind in ("lognormal", "weibull", "gamma"))
+        if tail_index(station) <= 8 or any(law.moment(4) > _HEAVIEST * law.moment(2) ** 2 for law in general):
             # Products with the wait would have too heavy a tail themselves.
             return None
-        return np.array([tally.controls for tally in self._tallies]).T if len(self._tallies[0].controls) else None
+        return np.array([tally.controls for tally in self._tallies]).T
 
     def _tail(self, subject: Metric) -> Array:
         """By bin of the histogram, then by replication: the weight above the bin."""
@@ -256,7 +269,7 @@ class Sample:
     def edges(self, subject: Metric) -> tuple[Array, Array]:
         """The histogram's edges, and the share of the observations above each."""
         tail, count = self._tail(subject).sum(axis=1), self.power(subject, 0).sum()
-        return histogram.edges(len(tail)) * histogram.unit(subject, self.station), tail / (count or 1)
+        return histogram.edges(len(tail)) * histogram.unit(subject, self._scope(subject)), tail / (count or 1)
 
     def _above(self, subject: Metric, x: float) -> Array:
         each = self._sums(subject)
@@ -265,7 +278,7 @@ class Sample:
         if x < 0:
             return self.power(subject, 0)
         tail = self._tail(subject)
-        edges = histogram.edges(len(tail)) * histogram.unit(subject, self.station)
+        edges = histogram.edges(len(tail)) * histogram.unit(subject, self._scope(subject))
         at = min(int(np.searchsorted(edges, x)), len(edges) - 1)
         if edges[at] > x:
             raise UnsupportedError("was not measured at this point; name it in metrics=")
@@ -285,7 +298,7 @@ class Sample:
         middle, bins = int(np.argmax(shares <= beyond)), range(len(edges))
         first = bisect_left(bins, True, hi=middle, key=lambda at: survival(at).low <= beyond)
         last = bisect_left(bins, True, lo=middle, key=lambda at: survival(at).high <= beyond)
-        low = 0.0 if first == 0 else edges[first - 1] + metric.is_whole(self.station)
+        low = 0.0 if first == 0 else edges[first - 1] + metric.is_whole(self.system)
         if last == len(edges):
             return Estimate(edges[middle], low, math.inf, Reason.RARE.note())
         at_first = survival(first)

@@ -4,24 +4,15 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from queuecheck.model.features import (
-    DAYS,
-    EITHER_TIME,
-    STATION_RULES,
-    Feature,
-    listing,
-)
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.customers import Demand
-from queuecheck.simulation.drawing.streams import Supplies
+from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.engines.events import loop
 from queuecheck.simulation.engines.events.state import Run, empty_state, tables_of, with_room
 from queuecheck.simulation.engines.events.supplies import restock, used_up
 from queuecheck.simulation.engines.ledger import MOST_HELD, Ledger
-
-SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES)
 
 _TO_THE_FIRST = np.zeros(0, dtype=np.int32)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from queuecheck.model.values import Array
-from queuecheck.simulation.drawing.streams import Supplies
+from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.engines.events.compiling import step
 from queuecheck.simulation.engines.events.state import IN_TURN, ORDER, REPAIR, UP, Run
 

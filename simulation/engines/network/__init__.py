@@ -7,5 +7,5 @@ layout         the plain arrays that the compiled engines read, and how they dra
 moves          customers on their way from one station to another
 book           the rows of the visits that are not handed over yet
 compiled       the Python around the two kernels
-driver         chooses an engine, feeds it, and hands over its visits
+driver         feeds an engine, and hands over its visits
 """

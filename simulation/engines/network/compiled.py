@@ -7,8 +7,8 @@ import numpy as np
 from queuecheck.model import limits
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
+from queuecheck.simulation.drawing.by_visit import Opened
 from queuecheck.simulation.drawing.customers import Entering
-from queuecheck.simulation.drawing.network_streams import Opened
 from queuecheck.simulation.engines.events import calendar
 from queuecheck.simulation.engines.events.state import Run, State, Tables, empty_state, tables_of, with_room
 from queuecheck.simulation.engines.events.supplies import restock, used_up
@@ -23,7 +23,7 @@ class Prepared:
     """What all runs of a network share. With hundreds of stations, making it costs more than a short run."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.routes, self.suits_recursion = system, layout.routes_of(system), recursion.covers(system)
+        self.system, self.routes = system, layout.routes_of(system)
 
     @cached_property
     def empty(self) -> tuple[State, Tables]:

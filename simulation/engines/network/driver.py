@@ -1,33 +1,25 @@
-"""Chooses a network's engine, feeds it, and hands over its visits."""
+"""Feeds a network's engine, and hands over its visits."""
 
 import itertools
 from collections.abc import Iterable, Iterator
 
 from queuecheck.model.errors import TooLargeError
+from queuecheck.model.system import System
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.customers import NIGHT, Entering
-from queuecheck.simulation.drawing.network_streams import Opened
-from queuecheck.simulation.engines import specification
-from queuecheck.simulation.engines.ledger import MOST_HELD
 from queuecheck.simulation.engines.network.book import Book
-from queuecheck.simulation.engines.network.compiled import Loop, Prepared, Recursion
+from queuecheck.simulation.engines.network.compiled import Loop, Recursion
 from queuecheck.simulation.engines.network.specification import NetworkModel
 
 _LEAST_AHEAD = 256  # visits that are added at a time, while those of a chunk have not all ended
 _AT_A_TIME = 2**15  # visits of whole days
 
 
-class NetworkEngine:
-    """One run of a network, from empty. Times are in the clock's ticks. ``fleeting`` is as for a ``Book``."""
+class NetworkRun:
+    """One run of a network, from empty. Times are in the clock's ticks. The engine writes into ``book``."""
 
-    def __init__(self, prepared: Prepared, opened: Opened, compiled: bool = True, fleeting: bool = False) -> None:
-        self._system, self._book = prepared.system, Book(prepared.system, fleeting)
-        self._most_held = MOST_HELD // 2 if compiled else specification.MOST_HELD
-        self._engine: NetworkModel | Recursion | Loop
-        if compiled:
-            self._engine = (Recursion if prepared.suits_recursion else Loop)(prepared, opened, self._book)
-        else:
-            self._engine = NetworkModel(prepared.system, opened, self._book)
+    def __init__(self, system: System, book: Book, engine: NetworkModel | Recursion | Loop, most_held: int) -> None:
+        self._system, self._book, self._engine, self._most_held = system, book, engine, most_held
 
     def chunks(self, entering: Iterable[Entering], lengths: Iterable[int]) -> Iterator[Visits]:
         """Chunks of so many visits. Once ``entering`` ends, those present carry on, and the last chunk may be short.

@@ -6,7 +6,7 @@ import numpy as np
 
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
-from queuecheck.simulation.drawing.network_streams import NO_POOL, Opened
+from queuecheck.simulation.drawing.by_visit import NO_POOL, Opened
 from queuecheck.simulation.engines.events.compiling import Whole, step
 
 OUT = -1  # the station after a customer's last

@@ -11,8 +11,8 @@ import numpy as np
 
 from queuecheck.model.values import Array
 from queuecheck.model.visits import BLOCKED, SERVED
+from queuecheck.simulation.drawing.by_visit import UNIFORM, Recipes
 from queuecheck.simulation.drawing.customers import Entering
-from queuecheck.simulation.drawing.network_streams import UNIFORM, Recipes
 from queuecheck.simulation.engines.events import calendar, heaps, lines, loop, service, staffing
 from queuecheck.simulation.engines.events.compiling import Whole, sources_digest, step
 from queuecheck.simulation.engines.events.state import NOT_YET, Run

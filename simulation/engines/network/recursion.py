@@ -12,17 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.features import (
-    EITHER_TIME,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
-from queuecheck.model.system import System
 from queuecheck.model.values import Array
 from queuecheck.model.visits import SERVED
+from queuecheck.simulation.drawing.by_visit import UNIFORM, Recipes
 from queuecheck.simulation.drawing.customers import Entering
-from queuecheck.simulation.drawing.network_streams import UNIFORM, Recipes
 from queuecheck.simulation.engines.events import calendar
 from queuecheck.simulation.engines.events.compiling import Whole, sources_digest, step
 from queuecheck.simulation.engines.ledger import Outcomes
@@ -31,24 +24,8 @@ from queuecheck.simulation.engines.network.book import Particulars
 from queuecheck.simulation.engines.network.layout import OUT, Pools, Routes
 from queuecheck.simulation.jit import kernel
 
-SUPPORTS = listing(
-    EITHER_TIME,
-    Feature.STEADY_STATE,
-    Feature.HORIZON,
-    Feature.CYCLE,
-    Feature.RATES_BY_PERIOD,
-    PLAIN_QUEUE,
-    Feature.INFINITE_SERVERS,
-    Feature.ROUTES,
-    Feature.POPULATION,
-)
-
 SLOT = np.dtype([("entered", "f8"), ("customer", "i8"), ("target", "u4"), ("type", "u4")], align=True)
 SLOT_BITS = 24  # a leaf is known by its visit's number, which settles ties, followed by so many bits for its slot
-
-
-def covers(system: System) -> bool:
-    return system.features <= SUPPORTS
 
 
 class Lean(NamedTuple):

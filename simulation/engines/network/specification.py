@@ -22,8 +22,8 @@ import simpy
 
 from queuecheck.model.system import System
 from queuecheck.model.visits import SERVED
+from queuecheck.simulation.drawing.by_visit import NO_POOL, UNIFORM, Fill, Opened
 from queuecheck.simulation.drawing.customers import Entering
-from queuecheck.simulation.drawing.network_streams import NO_POOL, UNIFORM, Fill, Opened
 from queuecheck.simulation.engines.instants import blur_of
 from queuecheck.simulation.engines.network.book import Book
 from queuecheck.simulation.engines.specification import BY_FINISH, Customer, Model, Process

@@ -1,0 +1,142 @@
+"""The inputs of a single station: each customer comes with a service, a patience and a will to join."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from queuecheck.model.system import System
+from queuecheck.model.values import Array
+from queuecheck.simulation.drawing.arrivals import arrivals
+from queuecheck.simulation.drawing.customers import Demand
+from queuecheck.simulation.drawing.inputs import CHUNK, DAY_ARRIVALS, DAY_REST, Inputs, running_sum
+from queuecheck.simulation.drawing.sources import Draws, Seed, Take
+from queuecheck.simulation.drawing.starts import BusyServers
+from queuecheck.simulation.drawing.supplies import Supplies
+from queuecheck.simulation.regime import Start
+
+_ARRIVALS, _SERVICE, _PATIENCE, _BAULKING, _START = 0, 1, 2, 4, 8
+_EPSILON = float(np.finfo(float).eps)
+_ALMOST_ONE = 1 - _EPSILON
+
+
+class InputsByCustomer(Inputs[Demand, Supplies]):
+    chunk = CHUNK
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.station = station = replace(system.lone_station, day=None)  # so rates by period count at their mean
+        time, types = station.time, range(station.types)
+        self._correlated = self._suppliers[0].correlated
+        self.independent = self._correlated is None
+        self._services: list[list[Draws | None]] = []
+        if self.independent:
+            owners = range(1) if station.shares_service else types
+            self._services = [[Draws(station.law(k, wait), time) for k in owners] for wait in station.thresholds]
+        patience = station.patience[:1] if station.shares_patience else station.patience
+        self._patience = [Draws(limit.distribution, time) if limit else None for limit in patience]
+        # By type, the mean of the first row of Demand.service.
+        self.means = station.mean_services if self._correlated else np.array([station.law(k, 0).mean for k in types])
+        self.busy_servers = BusyServers(station)
+        self.arrivals = arrivals(station.arrivals, time, self.means, self.clock)
+        # A correlated service process moves on only when it serves. If customers can be lost or overtaken, its times
+        # cannot be dealt out beforehand.
+        self._serves_in_turn = not self.independent and (station.can_lose() or station.discipline != "fcfs")
+        self.one_day_at_a_time = self._serves_in_turn
+
+    @property
+    def calm_start(self) -> Start:
+        return Start(busy=self.busy_servers.usable)
+
+    @property
+    def slowness(self) -> float:
+        shares = self.station.rates / self.station.arrivals.rate
+        rarities = [
+            draws.slowness / (shares[k] if len(row) > 1 else 1)
+            for row in self._services[:1]
+            for k, draws in enumerate(row)
+            if draws
+        ]
+        if self.station.breakdowns:  # services for each failure
+            rarities.append(self.station.breakdowns.up.mean / float(shares @ self.means))
+        return max(self.arrivals.slowness, self._correlated.slowness if self._correlated else 1, *rarities)
+
+    def customers(self, seed: Seed, start: Start, lengths: Iterable[int]) -> Iterator[Demand]:
+        """The customers of a start other than the empty one take the places of the first ones."""
+        burst = 0 if start.crowd is None else int(start.crowd[0])
+        arrive = self.arrivals.open(seed.child(_ARRIVALS), start.phases)
+        needs, nobody = self._needs(seed), np.zeros(0)
+        busy_types, work_left = (
+            self.busy_servers.draw(seed.child(_START).generator()) if start.busy else (nobody, nobody)
+        )
+        now, done = 0.0, 0
+        for n in lengths:
+            gap, kind, surprise = arrive(n)
+            in_service = len(work_left[done : done + n])
+            placed = min(max(len(work_left) + burst - done, 0), n)
+            if placed:
+                gap, kind = gap.copy(), kind.copy()
+                leads_the_burst = done + np.arange(placed) == len(work_left)
+                gap[:placed] *= leads_the_burst
+                kind[:in_service] = busy_types[done : done + n]
+            arrival = running_sum(now, gap)
+            service, stays, resolve = needs(arrival, kind)
+            service[:, :in_service] = self.clock.ticks(work_left[done : done + n])
+            resolve[:placed] = _ALMOST_ONE
+            yield Demand(gap, arrival, kind, service, stays, surprise, resolve)
+            now, done = arrival[-1], done + n
+
+    def days(self, seed: Seed, length: float) -> Callable[[int, int | None], tuple[Demand, Array]]:
+        arrive = self._day_arrivals.open(seed.child(DAY_ARRIVALS), length)
+        needs, unused = self._needs(seed.child(DAY_REST)), np.zeros(0)
+
+        def draw(days: int, most: int | None) -> tuple[Demand, Array]:
+            times, types, ends = arrive(days).first(most)
+            service, patience, resolve = needs(times, types) if len(times) else (np.zeros((1, 0)), unused, unused)
+            return Demand(times, times, types, service, patience, unused, resolve), ends  # no engine reads the gaps
+
+        return draw
+
+    def stock(self, seed: Seed) -> Supplies:
+        return self._suppliers[0].open(seed, self._serves_in_turn)
+
+    def _needs(self, seed: Seed) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
+        """From the next customers' arrival times and types to their ``Demand.service``, patience and resolve."""
+        services = [_opened(row, seed.child(_SERVICE, step)) for step, row in enumerate(self._services)]
+        correlated = self._correlated and self._correlated.open(seed.child(_SERVICE))
+        patience = _opened(self._patience, seed.child(_PATIENCE))
+        baulking = seed.child(_BAULKING).generator() if self.station.baulking else None
+
+        def draw(arrival: Array, kind: Array) -> tuple[Array, Array, Array]:
+            n, nobody = len(kind), np.zeros(0)
+            members = [np.flatnonzero(kind == k) for k in range(self.station.types)] if self._splits else []
+            if correlated:
+                drawn = correlated(n).reshape(n, -1)
+                rows = [drawn[:, 0] if drawn.shape[1] == 1 else drawn[np.arange(n), kind]]
+            else:
+                rows = [_by_type(takes, members, n) for takes in services]
+            service = rows[0][None] if len(rows) == 1 else np.array(rows)
+            stays = nobody
+            if any(patience):  # one too short for the clock to show would end before a free server could be taken
+                stays = np.maximum(self.clock.ticks(_by_type(patience, members, n)), _EPSILON * arrival)
+            return self.clock.ticks(service), stays, baulking.random(n) if baulking else nobody
+
+        return draw
+
+    @property
+    def _splits(self) -> bool:
+        return not (self.station.shares_service and self.station.shares_patience)
+
+
+def _opened(samplers: list[Draws | None], seed: Seed) -> list[Take | None]:
+    return [draws.open(seed.child(k)) if draws else None for k, draws in enumerate(samplers)]
+
+
+def _by_type(takes: list[Take | None], members: list[Array], n: int) -> Array:
+    if len(takes) == 1 and takes[0]:
+        return takes[0](n)
+    drawn = np.full(n, np.inf)
+    for take, chosen in zip(takes, members, strict=True):
+        if take:
+            drawn[chosen] = take(len(chosen))
+    return drawn

@@ -1,0 +1,68 @@
+"""The random numbers of a station that belong to no customer. An engine takes them as it goes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.processes import RAP, Marked, SemiMarkov
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.drawing.clock import Clock
+from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, SemiMarkovTimes
+
+_IN_TURN, _ORDER, _UP, _REPAIR = 3, 5, 6, 7  # branches of the seed, beside those of ``by_customer``
+
+
+class Supplies(NamedTuple):
+    """Each is None if the station has no use for it. Times are in the clock's ticks."""
+
+    in_turn: Buffer | None = None  # correlated services: a row for each start, with a column for each type
+    order: Buffer | None = None  # uniform, for each choice under random order
+    up: Buffer | None = None  # working times until a failure
+    repair: Buffer | None = None
+
+
+class Supplier:
+    """The samplers of one station's ``Supplies``, prepared once for all runs."""
+
+    def __init__(self, station: Station, clock: Clock) -> None:
+        self._station, self._clock = station, clock
+        self.correlated = _correlated_service(station)
+        self._times: dict[int, Draws] = {}
+        if station.breakdowns:
+            self._times[_UP] = Draws(station.breakdowns.up, station.time)
+            self._times[_REPAIR] = Draws(station.breakdowns.repair, station.time)
+
+    def open(self, seed: Seed, in_turn: bool) -> Supplies:
+        """``in_turn`` says that correlated services are not dealt out to the customers beforehand."""
+        return Supplies(
+            in_turn=self._services(seed.child(_IN_TURN)) if in_turn else None,
+            order=_buffered(seed.child(_ORDER).generator().random) if self._station.discipline == "random" else None,
+            up=self._durations(_UP, seed),
+            repair=self._durations(_REPAIR, seed),
+        )
+
+    def _services(self, seed: Seed) -> Buffer | None:
+        if self.correlated is None:
+            return None
+        take, every_type = self.correlated.open(seed), np.ones(self._station.types)
+        return _buffered(lambda n: self._clock.ticks(take(n)).reshape(n, -1) * every_type)
+
+    def _durations(self, purpose: int, seed: Seed) -> Buffer | None:
+        if purpose not in self._times:
+            return None
+        take = self._times[purpose].open(seed.child(purpose))
+        return _buffered(lambda n: self._clock.ticks(take(n)))
+
+
+def _buffered(take: Callable[[int], Array]) -> Buffer:
+    return Buffer(lambda n: (take(n),))
+
+
+def _correlated_service(station: Station) -> Gaps | SemiMarkovTimes | None:
+    if isinstance(station.correlated, RAP):
+        return Gaps(Marked(station.correlated.D0, {(0,): station.correlated.D1}), station.time)
+    if isinstance(station.correlated, SemiMarkov):
+        return SemiMarkovTimes(station.correlated)
+    return None

@@ -1,0 +1,67 @@
+"""What every engine is to the rest of the simulator: it turns inputs into visits."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import ClassVar, Generic, NamedTuple
+
+import numpy as np
+
+from queuecheck.model.features import Features, require
+from queuecheck.model.system import System
+from queuecheck.model.values import Array
+from queuecheck.model.visits import Visits
+from queuecheck.simulation.drawing.clock import Clock
+from queuecheck.simulation.drawing.customers import Demand
+from queuecheck.simulation.drawing.inputs import Customers, Stock
+
+
+class Batch(NamedTuple):
+    """What an engine hands over at a time: a chunk of one run, or some whole runs one after the other."""
+
+    visits: Visits
+    run_ends: Array | None = None  # of whole runs: the visits up to the end of each
+    demand: Demand | None = None  # of a chunk, if the inputs were drawn by customer
+    tick: float | None = None  # the unit of the times, if it is not the user's
+
+    def in_users_unit(self) -> "Batch":
+        if self.tick is None:
+            return self
+        demand = self.demand
+        if demand is not None:
+            times = ("gap", "arrival", "service", "patience")
+            demand = demand._replace(**{name: getattr(demand, name) * self.tick for name in times})
+        return Batch(self.visits.in_unit(self.tick), self.run_ends, demand)
+
+    def part(self, rows: Array, visits: Visits) -> "Batch":
+        """``visits`` stand for these rows, which are in order."""
+        run_ends = None if self.run_ends is None else np.searchsorted(rows, self.run_ends)
+        return Batch(visits, run_ends, tick=self.tick)
+
+
+class Engine(ABC, Generic[Customers, Stock]):
+    """Prepared once for all the runs of a system. Its times are in the clock's ticks."""
+
+    name: ClassVar[str]
+    supports: ClassVar[Features]
+
+    def __init__(self, system: System, clock: Clock) -> None:
+        require(self.name, system.features, self.supports)
+        self._system, self._tick = clock.system(system), clock.tick
+
+    @classmethod
+    def suits(cls, system: System) -> bool:
+        """Whether it supports the system, and is worth using for it."""
+        return system.features <= cls.supports
+
+    @abstractmethod
+    def chunks(
+        self, customers: Iterable[Customers], stock: Stock, lengths: Iterable[int], fleeting: bool
+    ) -> Iterator[Batch]:
+        """One run, in chunks of so many visits. The engine runs ahead until every visit of a chunk has ended.
+
+        A ``fleeting`` chunk need last only until the next is asked for.
+        """
+
+    @abstractmethod
+    def days(self, stock: Stock) -> Callable[[Customers, Array], Batch]:
+        """Runs whole days, each from empty, given their customers and the count of those up to each day's end."""

@@ -1,1 +1,0 @@
-"""Runs of a network: where they start, their pilot, and their replications."""

@@ -1,0 +1,81 @@
+"""How a run goes: where it starts, when it ends, what part of it is measured, and who is counted there.
+
+A steady state, a day, a cycle and a stated run are values of ``Regime``. The functions at the end make them.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from queuecheck.model.figures import Run
+from queuecheck.model.values import Array
+
+
+class Start(NamedTuple):
+    """The default is an empty system, or a closed network with its customers spread by the work of the stations."""
+
+    busy: bool = False  # whether the servers are as a random instant would find them, with nobody waiting
+    crowd: Array | None = None  # by station, how many come at once. A closed network takes them from its others.
+    phases: Array | None = None  # for each periodic stream, where in its cycle it is, from 0 to 1; None: at random
+    gradual: bool = False  # whether a closed network's customers enter one by one; see ``placing.spread_out``
+
+
+EMPTY = Start()
+
+
+class Unit(Enum):
+    """What the length of a run is given in. So are its warm-up and its cool-down."""
+
+    VISITS = auto()  # that have begun, at all stations
+    DEPARTURES = auto()  # from the system
+    TIME = auto()
+    DAYS = auto()  # lengths of the model's day, or cycles of its periods
+
+
+class End(NamedTuple):
+    size: float
+    unit: Unit
+    drains: bool = False  # whether arrivals stop there and everybody finishes, or they go on
+
+
+class Windows(NamedTuple):
+    """What is left out at either end of a run. A metric's own window lies within each day of the rest."""
+
+    warm_up: float = 0
+    cool_down: float = 0
+
+
+class Counted(Enum):
+    ARRIVED = auto()  # the visits that began in a window, each followed to its end
+    FINISHED = auto()  # those that ended in it
+
+
+class Regime(NamedTuple):
+    start: Start
+    end: End
+    windows: Windows
+    counted: Counted
+
+    @property
+    def measured(self) -> float:
+        """The size of the part that is measured."""
+        return self.end.size - self.windows.warm_up - self.windows.cool_down
+
+    def lengthened(self, warm_up: int = 0, measured: int = 0) -> "Regime":
+        end = self.end._replace(size=self.end.size + warm_up + measured)
+        return self._replace(end=end, windows=self.windows._replace(warm_up=self.windows.warm_up + warm_up))
+
+
+def steady_state(visits: int, warm_up: int = 0, start: Start = EMPTY) -> Regime:
+    return Regime(start, End(warm_up + visits, Unit.VISITS), Windows(warm_up), Counted.ARRIVED)
+
+
+def days(count: int = 1, warm_up: int = 0) -> Regime:
+    """One day from empty, or cycles after a warm-up. Arrivals then go on for as long again, since they may overtake."""
+    end = End(count + 2 * warm_up, Unit.DAYS, drains=True)
+    return Regime(EMPTY, end, Windows(warm_up, cool_down=warm_up), Counted.ARRIVED)
+
+
+def stated(run: Run) -> Regime:
+    """One replication of somebody's experiment."""
+    end = End(run.size, Unit.TIME if run.customers is None else Unit.DEPARTURES)
+    return Regime(EMPTY, end, Windows(run.warm_up), Counted.FINISHED)

@@ -1,0 +1,54 @@
+"""Every solver, engine, estimator and log check, with the features that it lists.
+
+``python -m tests.support.parts`` prints the tables of docs/reference/features.md.
+"""
+
+from queuecheck.analytic.by_network import choice as networks
+from queuecheck.analytic.solvers import SOLVERS
+from queuecheck.model.features import Feature
+from queuecheck.simulation.engines.choice import ENGINES
+from queuecheck.simulation.measuring import controls
+from queuecheck.simulation.rare import limits as splitting
+from queuecheck.validation.figures import repeating
+from queuecheck.validation.logs import judging as logs
+from queuecheck.validation.statistics import experiment
+
+ALL_ENGINES = [engine for engines in ENGINES.values() for engine in engines]
+SOLVER_LISTS = {name: solver.supports for name, solver in SOLVERS.items()} | networks.SUPPORTS
+OTHER_LISTS = {
+    "estimates": experiment.SUPPORTS,
+    "control variates": controls.SUPPORTS,
+    "splitting": splitting.SUPPORTS,
+    "stated runs": repeating.SUPPORTS,
+    "a station's log": logs.STATION_SUPPORTS,
+    "a network's log": logs.NETWORK_SUPPORTS,
+}
+
+
+def table_of_solvers():
+    rows = [
+        (named(feature), ", ".join(f"`{name}`" for name, listed in SOLVER_LISTS.items() if feature in listed) or "none")
+        for feature in Feature
+    ]
+    return _table(("feature", "methods that may solve it"), rows)
+
+
+def table_of_the_rest():
+    rows = [
+        (named(feature), *("yes" if feature in listed else "no" for listed in OTHER_LISTS.values()))
+        for feature in Feature
+    ]
+    return _table(("feature", *OTHER_LISTS), rows)
+
+
+def named(feature):
+    return f"`{feature}`" if "=" in feature or "_" in feature else str(feature)
+
+
+def _table(headings, rows):
+    lines = [f"| {' | '.join(row)} |" for row in (headings, *rows)]
+    return "\n".join([lines[0], "|---" * len(headings) + "|", *lines[1:]])
+
+
+if __name__ == "__main__":
+    print(table_of_solvers(), table_of_the_rest(), sep="\n\n")

@@ -1,0 +1,188 @@
+"""Hold an agenda against our own simulation, which goes on until every check is decided or the budget is spent."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from queuecheck.model.metrics import Metric
+from queuecheck.model.notes import Reason
+from queuecheck.model.queue import system_of
+from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.measuring.definitions import as_measured, key_of
+from queuecheck.simulation.workers import Workers
+from queuecheck.validation.alpha import COMPANY, Alpha
+from queuecheck.validation.claims import defaults
+from queuecheck.validation.claims.agenda import Agenda, described
+from queuecheck.validation.curves import Drawn
+from queuecheck.validation.rare.tails import CheckedTails
+from queuecheck.validation.results import Check, Conservation, ScenarioResult
+from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
+from queuecheck.validation.settings import Settings
+from queuecheck.validation.statistics.designs import is_beyond_any_budget
+from queuecheck.validation.statistics.experiment import GRACE, MEMORIES, Experiment
+from queuecheck.validation.statistics.sample import Sample, is_input_like
+from queuecheck.validation.stopping import GROWTH, Looks, until_decided
+from queuecheck.validation.verdicts import judge
+
+_FIRST_TRY = 55  # customers times the squared margin: about what the mean of independent exponentials takes
+_USUAL_MARGIN = 0.02  # a finer one starts no later, so that a gross error still fails at once
+_GLIMPSE = 500_000  # customers, for the estimates of a run that cannot decide anything
+_FOR_A_LOOSE_PASS = 0.1  # the share of the budget that it is worth to turn a loose pass into a full one
+_OUT_OF_REACH = 30  # a check that needs this many budgets is given up, once one such part of the budget is spent
+_OFFSETS = "Periodic streams never forget how far apart they began, so every value averages over all their offsets."
+
+
+def check_by_simulation(
+    scenario: Scenario, todo: Agenda, settings: Settings, alpha: Alpha, workers: Workers, tell: Callable[[str], None]
+) -> ScenarioResult:
+    """A check for each item, in their order. ``alpha`` is split evenly over the metrics, and then over the looks."""
+    checking = _Checking(scenario, todo, settings, alpha, workers, tell)
+    try:
+        until_decided(checking.looks, checking.grow, checking.needed, checking.first_look)
+    except OutOfTimeError:
+        if not checking.run.tallies:
+            raise
+        # The last look stands: its verdicts do not depend on there being another.
+        return replace(checking.result(), unfinished=OUT_OF_TIME)
+    return checking.result()
+
+
+class _Checking:
+    """Sizes, and a check's ``customers_needed`` until the end, are in the unit of the experiment's design."""
+
+    _sample: Sample  # of the last look
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        todo: Agenda,
+        settings: Settings,
+        alpha: Alpha,
+        workers: Workers,
+        tell: Callable[[str], None],
+    ) -> None:
+        self._scenario, self._todo, self._strict, self._tell = scenario, todo, settings.strict, tell
+        self._system = system_of(scenario.queue)
+        self._drawn = Drawn(self._system, todo)
+        self._measured = [*todo.metrics, *self._drawn.metrics]
+        self.run = Experiment(scenario, self._measured, settings, workers)
+        design = self.run.design
+        self._budget, least = design.size_for(settings.budget), design.least(MEMORIES)
+        self.looks = Looks.growing(min(least, self._budget), self._budget)
+        self._tails = CheckedTails(scenario, todo.items, settings, workers)
+        self._for_a_metric = alpha.among(len(todo.metrics) + len(self._tails.metrics))
+        self._for_a_look = self._for_a_metric.among(len(self.looks))
+
+        self._is_hopeless = bool(design.doubt) or design.work_for(least) > settings.budget + GRACE
+        self.first_look = self.looks.up_to(
+            design.worth_starting_at(_FIRST_TRY / max(settings.margin, _USUAL_MARGIN) ** 2)
+        )
+        if self._is_hopeless:
+            self.first_look = min(self.looks.sizes[0], design.size_for(_GLIMPSE))
+            self.run.limit(4 * _GLIMPSE)
+        self._doubt: str | None = None
+        self._checks: Sequence[Check] = ()  # of the last look
+        self._settled: dict[Metric, Sample] = {}  # the subjects that are no longer measured, each with its last sample
+
+    def grow(self, size: int) -> int:
+        if self._doubt:
+            if not self.run.start_over():
+                return self.run.size
+            self._settled = {}
+        elif self._checks:
+            self._settled = dict.fromkeys(self._settled_subjects(), self._sample) | self._settled
+            self.run.narrow(metric for metric in self._measured if self._subject(metric) not in self._settled)
+        self._tell(f"simulating up to {self.run.design.visits_in(size):,} customers")
+        self._sample = self.run.grow(size)
+        self._doubt = self.run.doubt(MEMORIES)
+        return self.run.size
+
+    def needed(self, size: int) -> int | None:
+        """The size that would improve some verdict."""
+        checks = self._judged(self._for_a_look.for_stopping)
+        if not self._doubt:
+            alpha = self._for_a_metric.for_stopping
+            self._tails.split(checks, size, self.run.design.warm_up, alpha, self._tell)
+            checks = self._tails.rejudged(checks, size, alpha)
+        self._checks = checks
+        if self._is_hopeless or not all(law.holds for law in self.run.pilot.laws):
+            return None
+        return max(filter(None, (self._worth_running_to(check, size) for check in checks)), default=None)
+
+    def result(self) -> ScenarioResult:
+        run, todo = self.run, self._todo
+        checks = self._judged(self._for_a_look.value)
+        if not self._doubt:
+            checks = self._tails.rejudged(checks, run.size, self._for_a_metric.value)
+        if any("simulation" in check.contradicted_by and not check.known_wrong for check in checks):
+            run.simulator.cross_check()  # before anyone is blamed
+        notes = () if self._scenario.claims else defaults.left_out(self._system, todo.metrics)
+        if run.simulator.inputs.arrivals.periodic and not self._system.day:
+            notes = (*notes, _OFFSETS)
+        # Nobody looks at the distributions of so many passes, and they would be most of the results.
+        is_one_of_many = self._for_a_look.scenarios > COMPANY and all(check.verdict == "pass" for check in checks)
+        result = described(self._scenario, todo)
+        return replace(
+            result,
+            notes=(*result.notes, *notes),
+            checks=tuple(map(self._with_whole_cost, checks)),
+            conservation=tuple(
+                Conservation(law.name, law.violation, "pass" if law.holds else "fail") for law in run.pilot.laws
+            ),
+            customers=run.customers,
+            replications=len(run.tallies),
+            warm_up=run.warm_up,
+            confidence=1 - self._for_a_look.value,
+            curves=() if is_one_of_many else self._drawn.curves(self._sample_of),
+            periods=self._drawn.periods(self._sample_of),
+        )
+
+    def _subject(self, metric: Metric) -> Metric:
+        """What is measured for the metric's sake. All the windows of a day are measured together."""
+        return as_measured(key_of(metric, self._system)).subject.during(None)
+
+    def _sample_of(self, metric: Metric) -> Sample:
+        return self._settled.get(self._subject(metric), self._sample)
+
+    def _judged(self, alpha: float) -> tuple[Check, ...]:
+        in_turn = sorted(self._todo.metrics, key=lambda metric: str(metric.subject))  # a sample holds one histogram
+        samples = {metric: self._sample_of(metric) for metric in in_turn}
+        found = {metric: sample.estimate(metric, alpha) for metric, sample in samples.items()}
+        return tuple(
+            judge(
+                expected,
+                found[metric],
+                samples[metric].customers,
+                Reason.HEAVY.note() if self._sample.is_heavy(metric) else self._doubt,
+                self._strict,
+            )
+            for metric, expected in self._todo.items
+        )
+
+    def _settled_subjects(self) -> set[Metric]:
+        """Those whose checks are all decided. Rates and loads cost nothing, and show a wrong sampler, so they go on."""
+        still_open = {
+            self._subject(metric)
+            for (metric, _), check in zip(self._todo.items, self._checks, strict=True)
+            if check.verdict == "inconclusive"
+            or check.customers_needed
+            or (is_input_like(metric) and not metric.statistic)
+        }
+        return set(map(self._subject, self._todo.metrics)) - still_open
+
+    def _worth_running_to(self, check: Check, size: int) -> int | None:
+        """The size that would improve this check's verdict, unless it is out of all reach."""
+        needed, budget = check.customers_needed, self._budget
+        if needed is None:
+            return None
+        if check.verdict == "pass":  # on a bound alone
+            return needed if needed <= _FOR_A_LOOSE_PASS * budget else None
+        if needed <= _OUT_OF_REACH * budget:
+            return needed
+        return budget // _OUT_OF_REACH if GROWTH * size * _OUT_OF_REACH < budget else None
+
+    def _with_whole_cost(self, check: Check) -> Check:
+        """``customers_needed`` as a budget, which pays for the pilot and the warm-ups too."""
+        if check.customers_needed is None or check.verdict == "pass" or is_beyond_any_budget(self._doubt):
+            return replace(check, customers_needed=None)
+        budget = self.run.design.budget_for(check.customers_needed, MEMORIES, bool(self._doubt))
+        return replace(check, customers_needed=int(float(f"{1.05 * budget:.2g}")))

@@ -1,1 +1,0 @@
-"""What is different in the log of a scenario with a day: its ends, its arrivals by period, and its results by day."""

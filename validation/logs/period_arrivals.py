@@ -1,0 +1,134 @@
+"""Whether a log's arrivals are Poisson at the scenario's rate in each period."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy import stats
+
+from queuecheck.analytic.by_formula.coverage import is_poisson
+from queuecheck.model.distributions import Exponential
+from queuecheck.model.forms import single_streams_of
+from queuecheck.model.metrics import Metric
+from queuecheck.model.periods import Window
+from queuecheck.model.processes import Renewal
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.reading.logs.log import Log
+from queuecheck.validation.claims.periods import windows_of
+from queuecheck.validation.logs import laws, processes
+from queuecheck.validation.logs.evidence import Durations, Events, Finding, Probe, worst_rate
+from queuecheck.validation.statistics.intervals import Estimate
+
+_UNLIKELY = 1e-9  # that more days than are allowed for had nobody, and so are not in the log
+_MEMORIES = 50  # of correlated arrivals, in a day whose gaps are a fair sample of them
+_MISSING = 2  # long stays that the end of a log may have cut off unseen
+
+
+def are_poisson(station: Station) -> bool:
+    return station.time == "continuous" and is_poisson(station.arrivals)
+
+
+def why_unchecked(station: Station, log: Log, slowness: float) -> str | None:
+    """Why the log of a day cannot show whether its arrivals are the scenario's."""
+    if station.day is None or are_poisson(station):
+        return None
+    if station.arrival_periods:
+        return "Arrivals are not checked where rates by period are merged with streams that are not Poisson."
+    streams = [stream for _, stream in single_streams_of(station.arrivals)]
+    if log.horizon and not (all(isinstance(stream, Renewal) for stream in streams) and len(streams) == station.types):
+        memory = max(slowness, *(processes.memory_of(stream, station.time) for stream in streams))
+        if station.rates.sum() * log.horizon < _MEMORIES * memory:
+            return "Arrivals are not checked: the days are too short to show the long gaps of so bursty a process."
+    return None
+
+
+class PeriodProbes:
+    """For type k. Each run is watched over the span in which it surely lists everybody who came."""
+
+    def __init__(self, station: Station, log: Log, k: int) -> None:
+        assert station.day
+        self._station, self._day, self._log, self._k = station, station.day, log, k
+        self._edges = np.array(station.day.edges)
+        self._rates = np.array([station.mean_rates(period)[k] for period in station.day.periods])
+        self._spans, self._stamps = np.array([log.fair_span(run) for run in log.runs]), []
+        for run in log.runs:
+            part = run.part(log.fair_part(run))
+            self._stamps.append(part.arrival[part.type == k])
+        self._spans[:, 1] = self._spans.max(axis=1)
+
+    def __iter__(self) -> Iterator[Probe]:
+        windows, stamps = windows_of(self._station), np.concatenate(self._stamps)
+        times = stamps.clip(0, np.nextafter(self._day.length, 0)) if self._day.horizon else stamps % self._day.length
+        seen = np.histogram(times, [*(window.start for window in windows), self._day.length])[0]
+        yield partial(self._rate, None, len(stamps))
+        for window, count in zip(windows, seen.tolist(), strict=True) if self._station.arrival_periods else ():
+            if count or self._station.mean_rates(window)[self._k]:
+                yield partial(self._rate, window, count)
+        yield self._shape()
+
+    def _rate(self, window: Window | None, seen: int, alpha: float) -> Finding:
+        """Rounding may carry an arrival across either end of the window, or of a span, so each is blurred."""
+        name = str(Metric("arrival_rate", self._k + 1 if self._station.types > 1 else None, window=window))
+        own = window or self._day.whole
+        expected, rate = self._expected(own, 0.0), float(self._station.mean_rates(own)[self._k])
+        least, most = self._expected(own, -self._log.slack), self._expected(own, self._log.slack)
+        # The ends of a trimmed run's span are set by its own arrivals.
+        cut = 0 if self._log.drained else _MISSING + (0 if self._day.horizon else 2 * len(self._spans))
+        events = Events(name, seen, max(least - cut, 0), expected, most * self._with_empty_days() + cut * (most > 0))
+        finding = worst_rate([events], rate > 0, alpha)
+        if rate == 0:  # the finding is the number who came
+            found = Estimate(seen, 0.0 if finding.found.low <= 1 else float(seen), float(seen))
+            return Finding(f"arrivals@{own}", 0.0, found)
+        ratio = finding.found
+        return finding._replace(
+            expected=rate, found=Estimate(rate * ratio.estimate, rate * ratio.low, rate * ratio.high)
+        )
+
+    def _expected(self, window: Window, widened: float) -> float:
+        """The arrivals in that window of every day, while the runs were watched."""
+        start, end, length = window.start - widened, window.end + widened, self._day.length
+        first, last = self._spans[:, 0] - widened, self._spans[:, 1] + widened
+        if self._day.horizon:
+            return float((self._up_to(np.minimum(last, end)) - self._up_to(np.maximum(first, start))).clip(0).sum())
+        if end <= start:
+            return 0.0
+        end = min(end, start + length)
+        each = float(np.diff(self._up_to(np.array([start, end])))[0])
+
+        def since_time_0(times: Array) -> Array:
+            cycles, within = np.divmod(times - start, length)
+            return cycles * each + self._up_to(np.minimum(start + within, end))
+
+        return float((since_time_0(last) - since_time_0(first)).clip(0).sum())
+
+    def _up_to(self, times: Array) -> Array:
+        """The expected arrivals from time 0 to each of these."""
+        totals = np.append(0, np.cumsum(self._rates * np.diff(self._edges)))
+        cycles, within = (0.0, times) if self._day.horizon else np.divmod(times, self._day.length)
+        return cycles * totals[-1] + np.interp(within, self._edges, totals)
+
+    def _with_empty_days(self) -> float:
+        """How many times as many days there may have been, given that a day without customers leaves no row."""
+        if self._day.horizon is None:
+            return 1.0
+        has_rows = -math.expm1(-float(self._station.mean_rates(self._watched).sum()) * self._watched.length)
+        days = len(self._spans)
+        return 1.0 if days * (1 - has_rows) < _UNLIKELY else 1 + stats.nbinom.isf(_UNLIKELY, days, has_rows) / days
+
+    @property
+    def _watched(self) -> Window:
+        end = float(self._spans[0, 1])
+        return Window(0.0, end) if end > 0 else self._day.whole
+
+    def _shape(self) -> Probe:
+        """On a clock that counts the expected arrivals, and with the runs end to end, they are Poisson at rate 1."""
+        starts, ends = self._up_to(self._spans[:, 0]), self._up_to(self._spans[:, 1])
+        offsets = np.cumsum(ends - starts) - ends
+        clock = np.concatenate([self._up_to(own) + offset for own, offset in zip(self._stamps, offsets, strict=True)])
+        days = len(self._spans)
+        joints = _MISSING + round(days * (self._with_empty_days() - 1)) if self._day.horizon else 2 * days
+        gaps = Durations(np.diff(clock), 2 * self._log.slack * float(self._rates.max()), edges=joints)
+        name = "scaled gap" + (f"[{self._k + 1}]" if self._station.types > 1 else "")
+        return laws.shape_probe(name, Exponential(1), gaps, {})

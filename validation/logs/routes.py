@@ -1,0 +1,249 @@
+"""The rules between a network's stations, row by row: who may go where, and who stays blocked for how long."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.values import Array
+from queuecheck.model.visits import BLOCKED, SERVED
+from queuecheck.reading.logs.labels import INCOMPLETE
+from queuecheck.reading.logs.visits import OUTSIDE, UNKNOWN
+from queuecheck.validation.logs.history import Count
+from queuecheck.validation.logs.journeys import Journeys
+
+
+class Breach(NamedTuple):
+    run: int
+    time: float
+    row: int  # among the visits
+    text: str  # what the row says, and what should have happened
+    other: int | None = None
+    rests_on_counts: bool = False  # whether it would be right if more were present than the log shows
+
+
+class Choices(NamedTuple):
+    """Of the shortest queue, by those of one type at one station in one run. Counts are choices x stations."""
+
+    rows: Array
+    among: Array
+    chosen: Array  # its place in ``among``
+    fewest: Array
+    most: Array
+
+
+def choices_of_shortest(journeys: Journeys) -> Iterator[Choices]:
+    """Only those for which the log shows everybody who was present."""
+    visits = journeys.visits
+    for k, i in sorted(journeys.system.shortest):
+        among = np.flatnonzero(journeys.system.routes.by_type[k, i])
+        rows = np.flatnonzero((visits.type == k) & (visits.station == i) & np.isin(journeys.log.next_station, among))
+        rows = rows[~journeys.is_out_of_order[rows]]
+        for j in among.tolist():
+            rows = rows[journeys.is_whole(rows, j, visits.service_end[rows])]
+        for run in np.unique(visits.run[rows]).tolist():
+            own = rows[visits.run[rows] == run]
+            chosen, times = among.searchsorted(journeys.log.next_station[own]), visits.service_end[own]
+            histories = [journeys.history[run, j] for j in among.tolist()]
+            blur = 2 * journeys.log.slack  # the end of a service may be the difference of two rounded times
+            fewest = np.column_stack([Count(h.arrival, h.leave, -blur).at(times) for h in histories])
+            most = np.column_stack(
+                [Count(h.arrival[h.admitted], h.leave[h.admitted], blur).at(times) for h in histories]
+            )
+            # The one who chooses is not counted, neither where it was nor where it goes.
+            was_there = among == i
+            stays = (visits.leave[own] > times + blur) & (visits.arrival[own] + blur <= times)
+            joined = (
+                ~visits.is_last[own] & (np.roll(visits.fate, -1)[own] != BLOCKED) & (visits.leave[own] - blur <= times)
+            )
+            most = most - was_there - joined[:, None] * (chosen[:, None] == np.arange(len(among)))
+            yield Choices(own, among, chosen, fewest - stays[:, None] * was_there, most)
+
+
+class Routes:
+    """Each check gives the first breach of each of its kinds."""
+
+    def __init__(self, journeys: Journeys) -> None:
+        self._scene, self._system, self._visits = journeys, journeys.system, journeys.visits
+        self._all = np.arange(len(journeys.visits.line))
+        self._is_served = self._visits.fate == SERVED
+
+    def first_breach(self) -> Breach | None:
+        found = [*self._steps(), *self._ends(), *self._population(), *self._shortest(), *self._blocking()]
+        return min(found, key=lambda breach: breach[:2], default=None)
+
+    def _steps(self) -> Iterator[Breach]:
+        """From one of a customer's visits to the next."""
+        visits, system, name = self._visits, self._system, self._name
+        follows, to = ~visits.is_last & (visits.fate != INCOMPLETE), self._scene.log.next_station
+
+        def after(column: Array) -> Array:
+            return np.roll(column, -1)
+
+        def onward(row: int) -> str:
+            return f"line {visits.line[row + 1]} has it come to {name(to[row])}"
+
+        yield from self._first(follows & ~self._is_served, visits.leave, lambda row: f"it is lost, but {onward(row)}")
+        yield from self._first(
+            follows & (np.abs(after(visits.arrival) - visits.leave) > 2 * self._scene.log.slack),
+            np.minimum(visits.leave, after(visits.arrival)),
+            lambda row: (
+                f"it leaves at {visits.leave[row]:.8g}, and {onward(row)} at {visits.arrival[row + 1]:.8g}, "
+                "but moving takes no time"
+            ),
+        )
+        yield from self._first(
+            follows & (after(visits.type) != visits.type),
+            visits.leave,
+            lambda row: f"{onward(row)} as type {visits.type[row + 1] + 1}, but customers keep their type",
+        )
+        yield from self._first(
+            follows & (visits.destination != UNKNOWN) & (visits.destination != to),
+            visits.leave,
+            lambda row: f"its destination is {name(visits.destination[row])}, but {onward(row)}",
+        )
+        yield from self._first(
+            self._is_served & (to >= 0) & (system.routes.by_type[visits.type, visits.station, np.maximum(to, 0)] == 0),
+            visits.leave,
+            lambda row: f"it goes on to {name(to[row])}, but {self._allowed(row)}",
+        )
+        blocks = np.array([station.blocks for station in system.stations])
+        yield from self._first(
+            follows & (after(visits.fate) == BLOCKED) & blocks[after(visits.station)],
+            visits.leave,
+            lambda row: f"{onward(row)} and be turned away, but it should have kept its server until there was room",
+        )
+
+    def _ends(self) -> Iterator[Breach]:
+        """A customer's first and last visits, where the log is whole enough to show that there were no others."""
+        journeys, visits, system = self._scene, self._visits, self._system
+        leaves = self._is_served & visits.is_last
+        feeds = system.routes.by_type > 0  # types x from x to
+        for i in journeys.stations:
+            for k in range(len(feeds)):
+                own = (visits.station == i) & (visits.type == k)
+                if not journeys.entering[k, i]:
+                    since = journeys.whole_from[:, feeds[k, :, i]].max(axis=1, initial=-np.inf)[visits.run]
+                    until = journeys.whole_until[:, feeds[k, :, i]].min(axis=1, initial=np.inf)[visits.run]
+                    yield from self._first(
+                        own & visits.is_first & (since < visits.arrival) & (visits.arrival < until),
+                        visits.arrival,
+                        lambda row: "it comes from outside, but the scenario has no such arrivals there",
+                    )
+                if not journeys.exits[k, i]:
+                    until = journeys.whole_until[:, feeds[k, i]].min(axis=1, initial=np.inf)[visits.run]
+                    is_last = (visits.leave < until) & ~journeys.hides_losses[feeds[k, i]].any()
+                    yield from self._first(
+                        own & leaves & np.where(visits.destination == UNKNOWN, is_last, visits.destination == OUTSIDE),
+                        visits.leave,
+                        lambda row: f"it leaves the network, but {self._allowed(row)}",
+                    )
+        to = np.maximum(visits.destination, 0)
+        yield from self._first(
+            leaves
+            & (visits.destination >= 0)
+            & ~journeys.hides_losses[to]
+            & journeys.is_whole(self._all, to, visits.leave),
+            visits.leave,
+            lambda row: f"its destination is {self._name(to[row])}, but no row has it come there",
+        )
+
+    def _population(self) -> Iterator[Breach]:
+        journeys, visits = self._scene, self._visits
+        # Where every station's log is whole for a while, every customer shows.
+        shows_all = (journeys.whole_from.max(axis=1) < journeys.whole_until.min(axis=1))[visits.run]
+        sizes = np.array(self._system.population)
+        if not len(sizes):
+            return
+        seen = np.zeros((journeys.runs, len(sizes)), dtype=int)
+        np.add.at(seen, (visits.run[visits.is_first], visits.type[visits.is_first]), 1)
+        count, size = seen[visits.run, visits.type], sizes[visits.type]
+        who = "customers of its type" if len(sizes) > 1 else "customers"
+        yield from self._first(
+            visits.is_first & ((count > size) | (shows_all & (count < size))),
+            visits.arrival,
+            lambda row: f"it is one of {count[row]} {who}, but the population is {size[row]}",
+        )
+
+    def _shortest(self) -> Iterator[Breach]:
+        for rows, among, chosen, fewest, most in choices_of_shortest(self._scene):
+            there = fewest[np.arange(len(rows)), chosen]
+            if len(wrong := np.flatnonzero(there > most.min(axis=1))):
+                n = wrong[np.argmin(self._visits.service_end[rows[wrong]])]
+                row, best = int(rows[n]), int(most[n].argmin())
+                text = (
+                    f"it chooses {self._name(among[chosen[n]])}, which has {there[n]} present, "
+                    f"but should have chosen {self._name(among[best])}, which has {most[n, best]}"
+                )
+                yield Breach(
+                    int(self._visits.run[row]), float(self._visits.service_end[row]), row, text, rests_on_counts=True
+                )
+
+    def _blocking(self) -> Iterator[Breach]:
+        visits, to = self._visits, self._scene.log.next_station
+        blocks = np.array([station.blocks for station in self._system.stations])
+        is_held = (
+            self._is_served
+            & (visits.leave - visits.service_end > 3 * self._scene.log.slack)
+            & ~self._scene.is_out_of_order
+        )
+        yield from self._first(
+            is_held & ((to == OUTSIDE) | ((to >= 0) & ~blocks[np.maximum(to, 0)])),
+            visits.service_end,
+            lambda row: (
+                f"it is blocked from {visits.service_end[row]:.8g}, but should have left then: "
+                + (
+                    "it goes to no other station"
+                    if to[row] < 0
+                    else f'{self._name(to[row])} has no when_full = "block"'
+                )
+            ),
+        )
+        for j in np.flatnonzero(blocks).tolist():
+            bound = np.flatnonzero(self._is_served & (to == j) & ~self._scene.is_out_of_order)
+            for rows in np.split(bound, np.flatnonzero(np.diff(visits.run[bound])) + 1) if len(bound) else ():
+                yield from self._held_despite_room(rows[is_held[rows]], j)
+                yield from self._out_of_turn(rows[np.argsort(visits.service_end[rows], kind="stable")], j)
+
+    def _held_despite_room(self, rows: Array, j: int) -> Iterator[Breach]:
+        """Room can only come to go unused when somebody is blocked, or somebody leaves the station."""
+        visits, capacity = self._visits, self._system.stations[j].capacity
+        if not len(rows) or (history := self._scene.history.get((int(visits.run[rows[0]]), j))) is None:
+            return
+        blur, present = 1.5 * self._scene.log.slack, history.possibly_present
+        held = Count(visits.service_end[rows], visits.leave[rows], -blur)
+        times = np.sort(np.concatenate([held.rises, present.falls[held.at(present.falls) > 0]]))
+        times = times[(present.at(times) < capacity) & self._scene.is_whole(rows[:1], j, times)]
+        if len(times):
+            waiting = rows[(visits.service_end[rows] + blur <= times[0]) & (times[0] < visits.leave[rows] - blur)]
+            row, found = int(waiting[np.argmin(visits.service_end[waiting])]), int(present.at(times[:1])[0])
+            text = (
+                f"it is blocked until {visits.leave[row]:.8g}, but should have moved on at {times[0]:.8g}, "
+                f"when {self._name(j)} had only {found} of its {capacity} places taken"
+            )
+            yield Breach(int(visits.run[row]), float(times[0]), row, text, rests_on_counts=True)
+
+    def _out_of_turn(self, rows: Array, j: int) -> Iterator[Breach]:
+        """``rows`` are in the order in which their services ended, which is the order in which they must move."""
+        visits = self._visits
+        end, leave, slack = visits.service_end[rows], visits.leave[rows], 3 * self._scene.log.slack
+        earlier = end.searchsorted(end - slack)
+        blocked_until = np.maximum.accumulate(np.append(-np.inf, leave))[earlier]
+        if len(wrong := np.flatnonzero(blocked_until > leave + slack)):
+            n = wrong[np.argmin(leave[wrong])]
+            other = int(rows[np.argmax(leave > leave[n] + slack)])
+            text = f"it moves to {self._name(j)} at {leave[n]:.8g}, but line {visits.line[other]} was blocked before it"
+            yield Breach(int(visits.run[other]), float(leave[n]), int(rows[n]), text, other)
+
+    def _first(self, wrong: Array, times: Array, described: Callable[[int], str]) -> Iterator[Breach]:
+        if len(rows := np.flatnonzero(wrong & ~self._scene.is_out_of_order)):
+            row = int(rows[np.lexsort((times[rows], self._visits.run[rows]))[0]])
+            yield Breach(int(self._visits.run[row]), float(times[row]), row, described(row))
+
+    def _name(self, i: int) -> str:
+        return "the exit" if i == OUTSIDE else repr(self._system.names[i])
+
+    def _allowed(self, row: int) -> str:
+        k, i = self._visits.type[row], self._visits.station[row]
+        ways = [*np.flatnonzero(self._system.routes.by_type[k, i]), *([OUTSIDE] if self._scene.exits[k, i] else [])]
+        return f"its routes lead only to {' or '.join(map(self._name, ways))}"

@@ -1,0 +1,1 @@
+"""What a run may have missed altogether, and so cannot show in its own spread."""

@@ -1,0 +1,128 @@
+"""The inputs that a run may never draw, read off the model: long gaps, large batches, rare phases, late deadlines."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model.distributions import PMF, Distribution, Finite
+from queuecheck.model.forms import marked_of, points_of
+from queuecheck.model.frozen import Time
+from queuecheck.model.markov import off_diagonal, stationary
+from queuecheck.model.processes import MMAP, RAP, Process, Renewal, SemiMarkov
+from queuecheck.model.system import Station
+from queuecheck.model.values import Array
+from queuecheck.simulation.drawing import tails
+from queuecheck.simulation.drawing.clock import leaves
+
+LONG = 25  # means; no run is long enough for an exponential to exceed this
+LONG_SPELL = 4  # means; up to order 8, this length has larger powers than an exponential one has moments
+_OFTEN = 10  # times the rate of what may be missed; a value that is exceeded this often has been seen
+_SMALL_SHARE = 1e-4  # of the time; nothing is decided before a phase with more than this has been seen often
+_APART = 1.5  # times the longest value seen; a listed value this much longer is no mere continuation of the tail
+
+
+def unseen_from(tail: tails.Tail, mean: float, missed: float, has_atoms: bool) -> float:
+    """The length from which a value is unlike any that a run has seen, if ``missed`` is the rate of what it may lack.
+
+    A smooth tail shows in the run's own spread up to ``LONG`` means. A listed value gives no such warning.
+    """
+    if not has_atoms:
+        return LONG * mean
+    longest_seen = float(tail.x[np.argmax(tail.rate <= _OFTEN * missed)])
+    return min(LONG * mean, _APART * max(longest_seen, mean))
+
+
+def gap_laws(station: Station) -> list[Distribution]:
+    """The law of one gap, for each renewal or semi-Markov stream."""
+    streams = [stream for _, stream in leaves(station.arrivals)]
+    renewal = [stream.gap for stream in streams if isinstance(stream, Renewal)]
+    return renewal + [_slots(stream.D) for stream in streams if isinstance(stream, SemiMarkov)]
+
+
+def semi_markov_holds(station: Station) -> tails.Tail | None:
+    """How often a semi-Markov service longer than x begins. None for any other kind of service."""
+    if not isinstance(station.correlated, SemiMarkov):
+        return None
+    stacks = station.correlated.D
+    x = tails.grid(float(station.rates @ station.mean_services) / station.arrivals.rate)
+    longer = np.array([tails.tabulated(_slots((stack,)), x) for stack in stacks])
+    return tails.Tail(x, station.rates @ np.broadcast_to(longer, (station.types, len(x))))
+
+
+def _slots(stacks: tuple[Array, ...]) -> PMF:
+    """The slots of one step from the stationary phase. Each stack is slots by phases by phases."""
+    phases = stationary(np.sum([stack.sum(axis=0) for stack in stacks], axis=0))
+    weights = np.zeros(max(map(len, stacks)))
+    for stack in stacks:
+        weights[: len(stack)] += stack.sum(axis=2) @ phases
+    occurring = np.flatnonzero(weights > 0)
+    return PMF(occurring + 1, weights[occurring] / weights.sum())
+
+
+def batches(arrivals: Process, time: Time) -> tuple[Array, Array]:
+    """The sizes of batches, largest first, and how many of each come in a unit of time. Single customers are none."""
+    rates: dict[int, float] = {}
+    for _, stream in leaves(arrivals):
+        if isinstance(stream, MMAP) and (marked := marked_of(stream, time)):
+            phases = stationary(marked.D0 + marked.arriving)
+            for batch, D in marked.batches.items():
+                rates[len(batch)] = rates.get(len(batch), 0.0) + float((phases @ D).sum())
+    sizes = sorted((size for size in rates if size > 1), reverse=True)
+    return np.array(sizes, dtype=float), np.array([rates[size] for size in sizes])
+
+
+class Spell(NamedTuple):
+    """A stay among the phases of a process that a run may never reach."""
+
+    rate: float  # of beginning, in a unit of the process's own time
+    length: float  # on average
+    events: float  # customers that it brings, on average
+
+
+class PhaseFlows(NamedTuple):
+    """A Markovian process in its steady state."""
+
+    shares: Array  # of the time, by phase
+    flows: Array  # moves from one phase to another, in a unit of time
+    events: Array  # customers in a unit of time, by phase
+
+    def spell(self, missed: float) -> Spell | None:
+        """Of the phases that take little of the time, and are each entered at a rate of at most ``missed``."""
+        rare = (self.shares < _SMALL_SHARE) & (self.flows.sum(axis=0) <= missed)
+        rate = float(self.flows[np.ix_(~rare, rare)].sum())
+        if not rate > 0:
+            return None
+        return Spell(rate, float(self.shares[rare].sum()) / rate, float(self.events[rare].sum()) / rate)
+
+
+def phase_flows(process: Process | None, time: Time) -> PhaseFlows | None:
+    """None unless the process is given by D0 and D1, and has a chain behind it."""
+    if not (isinstance(process, MMAP | RAP) and (marked := marked_of(process, time))):
+        return None
+    if min(off_diagonal(marked.D0).min(), marked.arriving.min()) < 0:
+        return None
+    shares = stationary(marked.D0 + marked.arriving)
+    flows = shares[:, None] * off_diagonal(marked.D0 + marked.arriving)
+    events = shares * np.sum([len(batch) * D.sum(axis=1) for batch, D in marked.batches.items()], axis=0)
+    return PhaseFlows(shares, flows, events)
+
+
+def late_deadline(station: Station, type_number: int | None) -> float:
+    """A wait after which some give up, however short the waits of those who were seen to. 0 if there is none.
+
+    With one smooth law, or one deadline, those who are lost are all of one kind, and a run has seen that kind.
+    """
+    own = station.patience[type_number - 1 : type_number] if type_number else station.patience
+    laws = {patience.distribution for patience in own if patience}
+    latest = 0.0
+    for law in laws:
+        if isinstance(law, Finite):
+            deadlines = points_of(law)[0]
+            if len(deadlines) > 1 or len(laws) > 1:
+                latest = max(latest, float(deadlines.max()))
+        elif law.kind not in ("exponential", "geometric", "hyperexponential") and (
+            len(laws) > 1 or law.kind in ("ph", "me")
+        ):
+            x = tails.grid(law.mean)
+            latest = max(latest, float(x[np.argmax(tails.tabulated(law, x) <= 0.5)]))  # the median
+    return latest
