@@ -4,14 +4,11 @@ Each row is one command in a process of its own, so start-up counts. ``--help`` 
 """
 
 import argparse
-import io
 import json
 import math
 import os
-import shutil
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Iterator
@@ -21,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 import queuecheck as qc
+from benchmarks import releases
 from benchmarks.harness import table
 from tests.support.models import mmc
 
@@ -52,15 +50,8 @@ class Run(NamedTuple):
 class Bench:
     def __init__(self, folder: Path, options: argparse.Namespace) -> None:
         self.folder, self.options = folder, options
-        self.checkout = options.old.resolve() if options.old else extracted(folder / "checkout")
-        package = shutil.copytree(self.checkout / "interface", folder / "site" / "queuecheck")
-        for name in ("analytic", "model", "reports", "simulation", "validation"):
-            shutil.copytree(self.checkout / name, package / name)
-        self.old = {"PYTHONPATH": str(package.parent)}
-        script = [sys.executable, "-c", "import queuecheck.validation.suite as module; print(module.__file__)"]
-        found = subprocess.run(script, cwd=folder, env=os.environ | self.old, capture_output=True, text=True)
-        if not found.stdout.startswith(str(package)):
-            raise RuntimeError(f"release 0.1 does not load from its copy: {found.stdout}{found.stderr}")
+        self.checkout = options.old.resolve() if options.old else releases.extracted(RELEASE, folder / "checkout")
+        self.old = releases.installed(self.checkout, folder / "site")
 
     def validate(self, *words: object, environment: dict[str, str] | None = None) -> Run:
         command, log = [sys.executable, "-m", "queuecheck", "validate", *map(str, words)], self.folder / "log"
@@ -135,15 +126,6 @@ class Bench:
         for points in (self.options.points, 10 * self.options.points):
             run = self.validate(self.sweep_file(points), "--jobs", 2)
             yield run.row(f"{points:,} points, whose results.json has {run.stored:.1f} MB")
-
-
-def extracted(folder: Path) -> Path:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=Path(__file__).parents[1], capture_output=True)
-    if archive.returncode:
-        raise SystemExit(f"this clone lacks commit {RELEASE}; name a checkout of it with --old")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    return folder
 
 
 def main() -> None:
