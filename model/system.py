@@ -339,7 +339,7 @@ class System:
     def names(self) -> tuple[str, ...]:
         return tuple(station.name for station in self.stations)
 
-    @property
+    @cached_property
     def is_lone(self) -> bool:
         """Whether there is just one station, which every customer visits once."""
         return len(self.stations) == 1 and not self.routes

@@ -65,7 +65,8 @@ class Runner:
         """One run, in the user's unit of time. A queue's arrivals end with the last chunk; see ``and_on``."""
         to_draw, to_run = itertools.tee(lengths)
         customers = self.inputs.customers(seed, start, to_draw)
-        return map(Batch.in_users_unit, self.engine.chunks(customers, self.inputs.stock(seed), to_run, fleeting))
+        batches = self.engine.chunks(customers, self.inputs.stock(seed), to_run, fleeting)
+        return batches if self.inputs.clock.tick is None else map(Batch.in_users_unit, batches)
 
     def and_on(self, lengths: Iterable[int]) -> Iterator[int]:
         """The lengths, and then arrivals without end, who may overtake. They are drawn only if they can."""

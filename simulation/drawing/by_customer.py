@@ -81,8 +81,9 @@ class InputsByCustomer(Inputs[Demand, Supplies]):
                 kind[:in_service] = busy_types[done : done + n]
             arrival = running_sum(now, gap)
             service, stays, resolve = needs(arrival, kind)
-            service[:, :in_service] = self.clock.ticks(work_left[done : done + n])
-            resolve[:placed] = _ALMOST_ONE
+            if placed:
+                service[:, :in_service] = self.clock.ticks(work_left[done : done + n])
+                resolve[:placed] = _ALMOST_ONE
             yield Demand(gap, arrival, kind, service, stays, surprise, resolve)
             now, done = arrival[-1], done + n
 
@@ -104,7 +105,7 @@ class InputsByCustomer(Inputs[Demand, Supplies]):
         """From the next customers' arrival times and types to their ``Demand.service``, patience and resolve."""
         services = [_opened(row, seed.child(_SERVICE, step)) for step, row in enumerate(self._services)]
         correlated = self._correlated and self._correlated.open(seed.child(_SERVICE))
-        patience = _opened(self._patience, seed.child(_PATIENCE))
+        patience = _opened(self._patience, seed.child(_PATIENCE)) if any(self._patience) else []
         baulking = seed.child(_BAULKING).generator() if self.station.baulking else None
 
         def draw(arrival: Array, kind: Array) -> tuple[Array, Array, Array]:
@@ -117,7 +118,7 @@ class InputsByCustomer(Inputs[Demand, Supplies]):
                 rows = [_by_type(takes, members, n) for takes in services]
             service = rows[0][None] if len(rows) == 1 else np.array(rows)
             stays = nobody
-            if any(patience):  # one too short for the clock to show would end before a free server could be taken
+            if patience:  # one too short for the clock to show would end before a free server could be taken
                 stays = np.maximum(self.clock.ticks(_by_type(patience, members, n)), _EPSILON * arrival)
             return self.clock.ticks(service), stays, baulking.random(n) if baulking else nobody
 

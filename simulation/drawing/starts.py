@@ -86,6 +86,8 @@ class BusyServers:
         """The type of each customer in service, and the work left."""
         kinds = self._type_bounds.searchsorted(random.random(self._count(random)), side="right")
         work = random.random(len(kinds))
+        if len(self._by_type) == 1:
+            return kinds, self._by_type[0].residuals(work)
         for k in set(kinds.tolist()):
             work[kinds == k] = self._by_type[k].residuals(work[kinds == k])
         return kinds, work

@@ -37,7 +37,9 @@ class QueueEngine(Engine[Demand, Supplies]):
     ) -> Iterator[Batch]:
         """The customers come in chunks of the right lengths already."""
         for demand, visits in self._run(self._system.lone_station, customers, stock):
-            yield Batch(visits._replace(asked=demand.service[-1]), demand=demand, tick=self._tick)
+            if not len(visits.asked):
+                visits = visits._replace(asked=demand.service[-1])
+            yield Batch(visits, None, demand, self._tick)
 
     def days(self, stock: Supplies) -> Callable[[Demand, Array], Batch]:
         run_days = self._open_days(self._system.lone_station, stock)

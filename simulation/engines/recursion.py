@@ -42,7 +42,7 @@ def run(station: Station, demands: Iterable[Demand], supplies: Supplies) -> Iter
             )
             if in_turn:
                 in_turn.take(used)
-        yield demand, Visits(arrival, start, leave, service, demand.type, fate)
+        yield demand, Visits(arrival, start, leave, service, demand.type, fate, asked=demand.service[-1])
 
 
 @kernel

@@ -1,7 +1,7 @@
 """What each quantity is, in terms of visits. Everything that measures reads it from here, and only adds it up."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import reduce
 
 import numpy as np
 
@@ -89,20 +89,17 @@ class Observed:
 
     def __init__(self, visits: Visits, entering: Visits | None = None) -> None:
         self.visits, self._entering = visits, entering
-        self._masks: dict[tuple[Outcomes | None, int | None], Array | None] = {}
-        self._rows: dict[tuple[Outcomes | None, int | None], Array | slice] = {}
+        self._all_served = not np.count_nonzero(visits.fate)
+        self._wait: Array | None = None  # cached by hand: cached_property's lock is a large part of a chunk's cost
+        self._sojourn: Array | None = None
+        self._masks: dict[tuple[Outcomes | None, int | None], Array] = {}
+        self._rows: dict[tuple[Outcomes | None, int | None], Array] = {}
 
-    @cached_property
+    @property
     def wait(self) -> Array:
-        return self.visits.wait
-
-    @cached_property
-    def _sojourn(self) -> Array:
-        return self.wait + self.visits.service
-
-    @cached_property
-    def _all_served(self) -> bool:
-        return not self.visits.fate.any()
+        if self._wait is None:
+            self._wait = self.visits.wait
+        return self._wait
 
     def values(self, quantity: str) -> Array:
         """For every visit, counted or not: its time, the work that it brings, or how long it holds a server."""
@@ -111,6 +108,8 @@ class Observed:
             case "wait" | "wait_all" | "wait_lost":
                 return self.wait
             case "sojourn":
+                if self._sojourn is None:
+                    self._sojourn = self.wait + visits.service
                 return self._sojourn
             case "interdeparture":  # the times between which the gaps lie
                 return visits.leave
@@ -123,23 +122,26 @@ class Observed:
 
     def mask(self, quantity: str, k: int | None) -> Array | None:
         """Which visits the quantity is taken over. None for all."""
-        outcomes = self._outcomes(quantity)
+        key = self._outcomes(quantity), k
+        return None if key == (None, None) else self._selection(*key)
+
+    def _selection(self, outcomes: Outcomes | None, k: int | None) -> Array:
+        """At least one of the two is given."""
         if (outcomes, k) not in self._masks:
-            mask = None if k is None else self.visits.type == k - 1
+            conditions = [] if k is None else [self.visits.type == k - 1]
             if outcomes:
-                has_outcome = np.logical_or.reduce([self.visits.fate == outcome for outcome in outcomes])
-                mask = has_outcome if mask is None else mask & has_outcome
-            self._masks[outcomes, k] = mask
+                conditions.append(reduce(np.logical_or, (self.visits.fate == outcome for outcome in outcomes)))
+            self._masks[outcomes, k] = reduce(np.logical_and, conditions)
         return self._masks[outcomes, k]
 
     def counted(self, column: Array, quantity: str, k: int | None) -> Array:
         """The entries of the visits that the quantity is taken over."""
         key = self._outcomes(quantity), k
+        if key == (None, None):
+            return column
         if key not in self._rows:
-            mask = self.mask(quantity, k)
-            self._rows[key] = slice(None) if mask is None else np.flatnonzero(mask)
-        rows = self._rows[key]
-        return column if isinstance(rows, slice) else column.take(rows)
+            self._rows[key] = np.flatnonzero(self._selection(*key))
+        return column.take(self._rows[key])
 
     def count(self, quantity: str, k: int | None) -> int:
         mask = self.mask(quantity, k)

@@ -59,11 +59,12 @@ def check_claims(
     if verdicts:
         still_wanted = {of_claims[place][0] for place in rest}
         of_solver = [item for item in of_solver if item[0] in still_wanted]
-    result = described(scenario, todo)
     if rest or confirm_solver:
         todo = replace(todo, items=[*of_solver, *(of_claims[place] for place in rest)])
         result = check_by_simulation(scenario, todo, settings, alpha.half if simulated else alpha, workers, tell)
         verdicts.update(zip(rest, result.checks[len(of_solver) :], strict=True))
+    else:
+        result = described(scenario, todo)
     for place in simulated:
         verdicts[place] = figures.judge(place, verdicts[place], result.warm_up)
     confirmations = result.checks[: len(of_solver)] if confirm_solver else ()

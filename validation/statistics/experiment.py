@@ -55,12 +55,8 @@ class Experiment:
         self._left = self.design.size_for(work) - self.pilot.spent
         self._made: list[Replication] = []
         self._started = 0
+        self.size = 0  # what has been measured
         self.tallies: list[Tally] = []
-
-    @property
-    def size(self) -> int:
-        """What has been measured."""
-        return sum(replication.measured for replication in self._made)
 
     @property
     def customers(self) -> int:
@@ -92,6 +88,7 @@ class Experiment:
         # A round that the time limit cuts short leaves nothing behind.
         self.tallies = self.tallies + self._replicate(added)
         self._made += added
+        self.size += sum(replication.measured for replication in added)
         self._started += len(added)
         self._left -= sum(replication.cost for replication in added)
         cluster, end_share = design.cluster(self._made), design.end_share(self._made)
@@ -110,7 +107,7 @@ class Experiment:
         """Drop the replications, and warm the next ones up for longer. False if that is not worth trying."""
         if not self.design.lengthen_warm_up(self.size, self._left):
             return False
-        self.tallies, self._made = [], []
+        self.tallies, self._made, self.size = [], [], 0
         self.narrow(self._wanted)
         return True
 
