@@ -9,9 +9,7 @@ from queuecheck.analytic.by_length.boundary import censored
 from queuecheck.analytic.by_length.chain import LengthChain
 from queuecheck.model import limits
 from queuecheck.model.errors import UnstableError, UnsupportedError
-from queuecheck.model.features import (
-    require,
-)
+from queuecheck.model.features import require
 from queuecheck.model.queue import Queue, station_of, system_of
 
 __all__ = ["condition_numbers", "stability_bound"]

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from queuecheck.analytic.parts.exact import ExactDistribution
-from queuecheck.model.features import (
-    Features,
-)
+from queuecheck.model.features import Features
 from queuecheck.model.periods import Window
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array

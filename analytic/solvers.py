@@ -18,13 +18,7 @@ from queuecheck.analytic.equations import METHODS
 from queuecheck.analytic.solution import Findings, Solution, Solver
 from queuecheck.model.distributions import Exponential
 from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError, unknown
-from queuecheck.model.features import (
-    EITHER_TIME,
-    Feature,
-    Features,
-    beyond,
-    listing,
-)
+from queuecheck.model.features import EITHER_TIME, Feature, Features, beyond, listing
 from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue, system_of
 from queuecheck.model.system import Station

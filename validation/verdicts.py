@@ -154,7 +154,8 @@ def judge(
     farthest = max(found.high - value, value - found.low)  # the largest error that the simulation leaves open
     within_margin = not doubt and farthest <= expected.reach
     backed = expected.is_backed
-    bounded = not doubt and backed and (farthest <= allowance + expected.floor or reason_of(found.note) is Reason.TIED)
+    is_tied = reason_of(found.note) is Reason.TIED
+    bounded = not doubt and backed and (farthest <= allowance + expected.floor or is_tied)
 
     verdict: Verdict = "inconclusive"
     note, looseness, hidden_error = doubt or found.note, "", None
@@ -165,17 +166,13 @@ def judge(
         verdict = "fail"
     elif within_margin or bounded:
         truth = found.estimate if exact is None else exact.value
-        only_bounded = (
-            Reason.TIED.note()
-            if reason_of(found.note) is Reason.TIED
-            else "the simulation can only bound so small a value"
-        )
+        only_bounded = Reason.TIED.note() if is_tied else "the simulation can only bound so small a value"
         looseness = _by_its_tolerance(expected, truth) or (expected.looseness if within_margin else only_bounded)
         verdict = "inconclusive" if looseness and strict else "pass"
         hidden_error = _hidden_error(expected, farthest)
         if looseness:
             note = f"loose: {looseness}; it rules out an error above {max(farthest, hidden_error or 0.0):.2g}"
-    hopeless = reason_of(found.note) is Reason.TIED or reason_of(doubt) is Reason.HEAVY
+    hopeless = is_tied or reason_of(doubt) is Reason.HEAVY
     unsettled = not (within_margin or hopeless) and (verdict == "inconclusive" or bool(looseness))
     goal = max(expected.margin, expected.floor) if backed and not (bounded or strict) else expected.margin
     return Check(

@@ -12,11 +12,7 @@ from queuecheck.analytic.equations.riccati import continuous_return
 from queuecheck.analytic.findings import Findings
 from queuecheck.analytic.parts.continuous_times import Starts, times
 from queuecheck.analytic.parts.rounding import Effort, rounding
-from queuecheck.model.features import (
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import PLAIN_QUEUE, Feature, listing
 from queuecheck.model.markov import stationary
 from queuecheck.model.system import Station
 

@@ -21,12 +21,7 @@ from queuecheck.analytic.equations.sylvester import Schur, Sylvester
 from queuecheck.analytic.findings import Cut, Findings
 from queuecheck.analytic.parts.rounding import Effort, rounding
 from queuecheck.model import limits
-from queuecheck.model.features import (
-    PATIENCE,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import PATIENCE, PLAIN_QUEUE, Feature, listing
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 

@@ -26,12 +26,7 @@ from queuecheck.analytic.by_chain.rules import Rules
 from queuecheck.analytic.by_chain.sizes import require_size
 from queuecheck.model import limits
 from queuecheck.model.distributions import Finite
-from queuecheck.model.features import (
-    PATIENCE,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import PATIENCE, PLAIN_QUEUE, Feature, listing
 from queuecheck.model.forms import points_of
 from queuecheck.model.rules import Patience
 from queuecheck.model.system import Station

@@ -11,11 +11,7 @@ from queuecheck.analytic.by_chain.rules import Rules
 from queuecheck.analytic.by_chain.sizes import StationChains
 from queuecheck.analytic.solution import Findings, Solver
 from queuecheck.model.errors import UnsupportedError
-from queuecheck.model.features import (
-    MARKOVIAN_RULES,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import MARKOVIAN_RULES, Feature, listing
 from queuecheck.model.system import Station
 
 

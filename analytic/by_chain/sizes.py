@@ -8,13 +8,7 @@ import numpy as np
 from queuecheck.analytic.by_chain.explore import Chain, Cuts, Explorer
 from queuecheck.analytic.by_chain.lone import LoneStation, Moment
 from queuecheck.model import limits
-from queuecheck.model.features import (
-    EITHER_TIME,
-    PATIENCE,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import EITHER_TIME, PATIENCE, PLAIN_QUEUE, Feature, listing
 
 # Where the other solvers do the work, and the chain only fills their gaps.
 _SOLVED_ELSEWHERE = listing(

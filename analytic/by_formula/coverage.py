@@ -5,10 +5,7 @@ from typing import TypeVar
 
 from queuecheck.model import distributions as laws
 from queuecheck.model import general_laws
-from queuecheck.model.features import (
-    Feature,
-    listing,
-)
+from queuecheck.model.features import Feature, listing
 from queuecheck.model.processes import MMAP, RAP, Process, Renewal, Superposition
 from queuecheck.model.system import Station
 

@@ -16,12 +16,7 @@ from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model import limits
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import TooLargeError, UnsupportedError
-from queuecheck.model.features import (
-    BLIND_ORDERS,
-    PRIORITIES,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import BLIND_ORDERS, PRIORITIES, Feature, listing
 from queuecheck.model.processes import Renewal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array

@@ -7,12 +7,7 @@ from queuecheck.analytic.by_formula.estimates import Estimated, only_mean
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Zero, service_alone
 from queuecheck.analytic.findings import Findings, Quantities
-from queuecheck.model.features import (
-    BLIND_ORDERS,
-    PRIORITIES,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import BLIND_ORDERS, PRIORITIES, Feature, listing
 from queuecheck.model.system import Station
 
 SUPPORTS = listing(

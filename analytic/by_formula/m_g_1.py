@@ -13,12 +13,7 @@ from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Time, followed_by
 from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.analytic.parts.distributions import ExactDistribution
-from queuecheck.model.features import (
-    BLIND_ORDERS,
-    PRIORITIES,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import BLIND_ORDERS, PRIORITIES, Feature, listing
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 

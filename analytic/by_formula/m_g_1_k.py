@@ -9,11 +9,7 @@ from queuecheck.analytic.by_formula.estimates import only_mean
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Time, at_zero, followed_by, no_distribution
 from queuecheck.analytic.findings import Findings, Quantities
-from queuecheck.model.features import (
-    BLIND_ORDERS,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import BLIND_ORDERS, Feature, listing
 from queuecheck.model.system import Station
 
 SUPPORTS = listing(coverage.EVERY_FORMULA, Feature.CAPACITY, BLIND_ORDERS)

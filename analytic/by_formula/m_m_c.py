@@ -22,12 +22,7 @@ from queuecheck.analytic.by_formula.transforms import Complex
 from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model import limits
 from queuecheck.model.distributions import Exponential
-from queuecheck.model.features import (
-    BLIND_ORDERS,
-    PRIORITIES,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import BLIND_ORDERS, PRIORITIES, Feature, listing
 from queuecheck.model.system import Station, Step
 from queuecheck.model.values import Array
 

@@ -18,10 +18,7 @@ from queuecheck.analytic.by_formula.times import at_zero
 from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import UnsupportedError
-from queuecheck.model.features import (
-    Feature,
-    listing,
-)
+from queuecheck.model.features import Feature, listing
 from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array

@@ -13,10 +13,7 @@ from queuecheck.analytic.by_formula.panels import Panels
 from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.model.errors import TooLargeError, UnsupportedError
-from queuecheck.model.features import (
-    Feature,
-    listing,
-)
+from queuecheck.model.features import Feature, listing
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 

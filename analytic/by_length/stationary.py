@@ -18,12 +18,7 @@ from queuecheck.analytic.parts import servers
 from queuecheck.analytic.parts.lattice import Lattice
 from queuecheck.analytic.parts.rounding import Effort, rounding
 from queuecheck.model.distributions import Exponential
-from queuecheck.model.features import (
-    PATIENCE,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import PATIENCE, PLAIN_QUEUE, Feature, listing
 from queuecheck.model.markov import stationary
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array

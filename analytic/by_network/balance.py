@@ -11,13 +11,7 @@ from queuecheck.analytic.parts.distributions import MeanOnly
 from queuecheck.model import traffic
 from queuecheck.model.combinations import check_stability
 from queuecheck.model.errors import UnstableError, UnsupportedError
-from queuecheck.model.features import (
-    EITHER_TIME,
-    STATION_RULES,
-    Feature,
-    listing,
-    require,
-)
+from queuecheck.model.features import EITHER_TIME, STATION_RULES, Feature, listing, require
 from queuecheck.model.markov import reachable
 from queuecheck.model.metrics import Metric
 

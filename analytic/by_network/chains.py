@@ -12,13 +12,7 @@ from queuecheck.analytic.by_chain.sizes import MOST_NODES, require_size
 from queuecheck.analytic.by_network.layout import Layout
 from queuecheck.analytic.by_network.moves import NetworkModel
 from queuecheck.model import limits, traffic
-from queuecheck.model.features import (
-    MARKOVIAN_RULES,
-    ROUTING,
-    Feature,
-    listing,
-    require,
-)
+from queuecheck.model.features import MARKOVIAN_RULES, ROUTING, Feature, listing, require
 from queuecheck.model.values import Array
 
 SUPPORTS = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, MARKOVIAN_RULES, ROUTING)

@@ -18,15 +18,7 @@ from queuecheck.analytic.evaluation import Evaluation
 from queuecheck.analytic.findings import Bounded, Findings
 from queuecheck.analytic.parts.exact import ExactDistribution, MeanOnly
 from queuecheck.model.errors import NotConvergedError, TooLargeError, UnsupportedError
-from queuecheck.model.features import (
-    DAYS,
-    EITHER_TIME,
-    ROUTING,
-    STATION_RULES,
-    Feature,
-    beyond,
-    listing,
-)
+from queuecheck.model.features import DAYS, EITHER_TIME, ROUTING, STATION_RULES, Feature, beyond, listing
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network_rules import keeps_starting_order
 from queuecheck.model.system import Station, System

@@ -14,9 +14,7 @@ from queuecheck.analytic.by_network.reversible import obstacle
 from queuecheck.analytic.equations.linear import Factors
 from queuecheck.model import traffic
 from queuecheck.model.errors import located
-from queuecheck.model.features import (
-    Features,
-)
+from queuecheck.model.features import Features
 from queuecheck.model.forms import rates_of
 from queuecheck.model.markov import reachable
 from queuecheck.model.processes import Poisson, Process, Superposition

@@ -14,15 +14,7 @@ from queuecheck.analytic.by_formula.service import Service
 from queuecheck.analytic.by_formula.times import Zero, service_alone
 from queuecheck.analytic.findings import Quantities
 from queuecheck.analytic.parts.distributions import ExactDistribution, MatrixExponential, MeanOnly
-from queuecheck.model.features import (
-    BLIND_ORDERS,
-    PATIENCE,
-    PLAIN_QUEUE,
-    PRIORITIES,
-    Feature,
-    beyond,
-    listing,
-)
+from queuecheck.model.features import BLIND_ORDERS, PATIENCE, PLAIN_QUEUE, PRIORITIES, Feature, beyond, listing
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 

@@ -19,11 +19,7 @@ from queuecheck.analytic.parts.lattice import Lattice
 from queuecheck.analytic.parts.rounding import Effort, rounding
 from queuecheck.model import limits
 from queuecheck.model.distributions import Deterministic
-from queuecheck.model.features import (
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import PLAIN_QUEUE, Feature, listing
 from queuecheck.model.markov import off_diagonal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array

@@ -19,12 +19,7 @@ from queuecheck.analytic.findings import Findings, Quantities
 from queuecheck.analytic.parts.exact import ExactDistribution
 from queuecheck.model import limits
 from queuecheck.model.errors import UnsupportedError
-from queuecheck.model.features import (
-    BLIND_ORDERS,
-    PRIORITIES,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import BLIND_ORDERS, PRIORITIES, Feature, listing
 from queuecheck.model.periods import Window
 from queuecheck.model.survival import survival
 from queuecheck.model.system import Station

@@ -17,14 +17,7 @@ from queuecheck.analytic.by_time.quantities import DayMetrics
 from queuecheck.analytic.by_time.settling import settle
 from queuecheck.analytic.by_time.timetable import Timetable
 from queuecheck.analytic.findings import Findings, Solver
-from queuecheck.model.features import (
-    DAYS,
-    MARKOVIAN_RULES,
-    PATIENCE,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import DAYS, MARKOVIAN_RULES, PATIENCE, PLAIN_QUEUE, Feature, listing
 from queuecheck.model.system import Station
 
 _CALL_CENTRE = listing(

@@ -7,13 +7,7 @@ from scipy.special import gammaln
 
 from queuecheck.model import limits
 from queuecheck.model.distributions import Finite
-from queuecheck.model.features import (
-    BLIND_ORDERS,
-    PRIORITIES,
-    QUEUE_IN_ORDER,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import BLIND_ORDERS, PRIORITIES, QUEUE_IN_ORDER, Feature, listing
 from queuecheck.model.processes import Renewal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array

@@ -73,7 +73,7 @@ class Ledger:
                 service = leave - start - paused if self._preempts else leave - start
             self._handed_over += len(self._chunks.popleft().gap)
             columns = start, leave, service, demand.type, fate, paused, displaced_type, displaced_until
-            yield demand, Visits(demand.arrival, *columns)
+            yield demand, Visits(demand.arrival, *columns, asked=demand.service[-1])
 
     def _rows(self, count: int) -> Outcomes:
         """Those of the earliest customers who are still held."""

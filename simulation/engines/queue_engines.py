@@ -4,15 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from queuecheck.model.features import (
-    DAYS,
-    EITHER_TIME,
-    PLAIN_QUEUE,
-    QUEUE_IN_ORDER,
-    STATION_RULES,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import DAYS, EITHER_TIME, PLAIN_QUEUE, QUEUE_IN_ORDER, STATION_RULES, Feature, listing
 from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
@@ -37,8 +29,6 @@ class QueueEngine(Engine[Demand, Supplies]):
     ) -> Iterator[Batch]:
         """The customers come in chunks of the right lengths already."""
         for demand, visits in self._run(self._system.lone_station, customers, stock):
-            if not len(visits.asked):
-                visits = visits._replace(asked=demand.service[-1])
             yield Batch(visits, None, demand, self._tick)
 
     def days(self, stock: Supplies) -> Callable[[Demand, Array], Batch]:

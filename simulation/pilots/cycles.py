@@ -24,10 +24,7 @@ from queuecheck.simulation.drawing.starts import trap_level
 from queuecheck.simulation.engines.engine import Batch
 from queuecheck.simulation.measuring.scopes import by_scope
 from queuecheck.simulation.pilots.pace import Pace
-from queuecheck.simulation.pilots.pilot import (
-    SEEN,
-    Pilot,
-)
+from queuecheck.simulation.pilots.pilot import SEEN, Pilot
 from queuecheck.simulation.runner import Runner
 
 _RUNS, _BLOCKS = 24, 16  # together they give the memory to about a fifth of a block

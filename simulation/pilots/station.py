@@ -6,12 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from queuecheck.model import limits
-from queuecheck.model.features import (
-    EITHER_TIME,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import EITHER_TIME, PLAIN_QUEUE, Feature, listing
 from queuecheck.model.notes import Reason
 from queuecheck.model.visits import SERVED, Visits
 from queuecheck.simulation.auditing.audit import audit

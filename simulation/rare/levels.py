@@ -11,13 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.features import (
-    EITHER_TIME,
-    PATIENCE,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import EITHER_TIME, PATIENCE, PLAIN_QUEUE, Feature, listing
 from queuecheck.model.metrics import Metric
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array

@@ -4,14 +4,7 @@ import numpy as np
 
 from queuecheck.model import distributions as laws
 from queuecheck.model.errors import TooLargeError
-from queuecheck.model.features import (
-    EITHER_TIME,
-    MARKOVIAN_RULES,
-    ROUTING,
-    Feature,
-    beyond,
-    listing,
-)
+from queuecheck.model.features import EITHER_TIME, MARKOVIAN_RULES, ROUTING, Feature, beyond, listing
 from queuecheck.model.forms import marked_of
 from queuecheck.model.markov import off_diagonal
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov

@@ -11,11 +11,7 @@ from enum import Enum
 
 from queuecheck.model import distributions, general_laws
 from queuecheck.model.distributions import Distribution, Exponential, Geometric
-from queuecheck.model.features import (
-    EITHER_TIME,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import EITHER_TIME, Feature, listing
 from queuecheck.model.forms import marked_of, single_streams_of
 from queuecheck.model.metrics import COUNTS, Metric
 from queuecheck.model.processes import MAP, Poisson, Process, Renewal

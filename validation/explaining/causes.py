@@ -9,12 +9,7 @@ from typing import NamedTuple
 from queuecheck.analytic import solvers
 from queuecheck.analytic.solution import Solution
 from queuecheck.model import metrics
-from queuecheck.model.features import (
-    EITHER_TIME,
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import EITHER_TIME, PLAIN_QUEUE, Feature, listing
 from queuecheck.model.metrics import Metric
 from queuecheck.model.network import Network
 from queuecheck.model.queue import Queue, station_of, system_of

@@ -7,11 +7,7 @@ from functools import partial
 from typing import Any
 
 from queuecheck.model.distributions import PH, Deterministic, Distribution, Exponential, Geometric
-from queuecheck.model.features import (
-    PLAIN_QUEUE,
-    Feature,
-    listing,
-)
+from queuecheck.model.features import PLAIN_QUEUE, Feature, listing
 from queuecheck.model.forms import marked_of, rates_of, single_streams_of
 from queuecheck.model.frozen import fields_of
 from queuecheck.model.markov import stationary

@@ -64,7 +64,7 @@ class Routes:
     """Each check gives the first breach of each of its kinds."""
 
     def __init__(self, journeys: Journeys) -> None:
-        self._scene, self._system, self._visits = journeys, journeys.system, journeys.visits
+        self._journeys, self._system, self._visits = journeys, journeys.system, journeys.visits
         self._all = np.arange(len(journeys.visits.line))
         self._is_served = self._visits.fate == SERVED
 
@@ -75,7 +75,7 @@ class Routes:
     def _steps(self) -> Iterator[Breach]:
         """From one of a customer's visits to the next."""
         visits, system, name = self._visits, self._system, self._name
-        follows, to = ~visits.is_last & (visits.fate != INCOMPLETE), self._scene.log.next_station
+        follows, to = ~visits.is_last & (visits.fate != INCOMPLETE), self._journeys.log.next_station
 
         def after(column: Array) -> Array:
             return np.roll(column, -1)
@@ -85,7 +85,7 @@ class Routes:
 
         yield from self._first(follows & ~self._is_served, visits.leave, lambda row: f"it is lost, but {onward(row)}")
         yield from self._first(
-            follows & (np.abs(after(visits.arrival) - visits.leave) > 2 * self._scene.log.slack),
+            follows & (np.abs(after(visits.arrival) - visits.leave) > 2 * self._journeys.log.slack),
             np.minimum(visits.leave, after(visits.arrival)),
             lambda row: (
                 f"it leaves at {visits.leave[row]:.8g}, and {onward(row)} at {visits.arrival[row + 1]:.8g}, "
@@ -116,7 +116,7 @@ class Routes:
 
     def _ends(self) -> Iterator[Breach]:
         """A customer's first and last visits, where the log is whole enough to show that there were no others."""
-        journeys, visits, system = self._scene, self._visits, self._system
+        journeys, visits, system = self._journeys, self._visits, self._system
         leaves = self._is_served & visits.is_last
         feeds = system.routes.by_type > 0  # types x from x to
         for i in journeys.stations:
@@ -149,7 +149,7 @@ class Routes:
         )
 
     def _population(self) -> Iterator[Breach]:
-        journeys, visits = self._scene, self._visits
+        journeys, visits = self._journeys, self._visits
         # Where every station's log is whole for a while, every customer shows.
         shows_all = (journeys.whole_from.max(axis=1) < journeys.whole_until.min(axis=1))[visits.run]
         sizes = np.array(self._system.population)
@@ -166,7 +166,7 @@ class Routes:
         )
 
     def _shortest(self) -> Iterator[Breach]:
-        for rows, among, chosen, fewest, most in choices_of_shortest(self._scene):
+        for rows, among, chosen, fewest, most in choices_of_shortest(self._journeys):
             there = fewest[np.arange(len(rows)), chosen]
             if len(wrong := np.flatnonzero(there > most.min(axis=1))):
                 n = wrong[np.argmin(self._visits.service_end[rows[wrong]])]
@@ -180,12 +180,12 @@ class Routes:
                 )
 
     def _blocking(self) -> Iterator[Breach]:
-        visits, to = self._visits, self._scene.log.next_station
+        visits, to = self._visits, self._journeys.log.next_station
         blocks = np.array([station.blocks for station in self._system.stations])
         is_held = (
             self._is_served
-            & (visits.leave - visits.service_end > 3 * self._scene.log.slack)
-            & ~self._scene.is_out_of_order
+            & (visits.leave - visits.service_end > 3 * self._journeys.log.slack)
+            & ~self._journeys.is_out_of_order
         )
         yield from self._first(
             is_held & ((to == OUTSIDE) | ((to >= 0) & ~blocks[np.maximum(to, 0)])),
@@ -200,7 +200,7 @@ class Routes:
             ),
         )
         for j in np.flatnonzero(blocks).tolist():
-            bound = np.flatnonzero(self._is_served & (to == j) & ~self._scene.is_out_of_order)
+            bound = np.flatnonzero(self._is_served & (to == j) & ~self._journeys.is_out_of_order)
             for rows in np.split(bound, np.flatnonzero(np.diff(visits.run[bound])) + 1) if len(bound) else ():
                 yield from self._held_despite_room(rows[is_held[rows]], j)
                 yield from self._out_of_turn(rows[np.argsort(visits.service_end[rows], kind="stable")], j)
@@ -208,12 +208,12 @@ class Routes:
     def _held_despite_room(self, rows: Array, j: int) -> Iterator[Breach]:
         """Room can only come to go unused when somebody is blocked, or somebody leaves the station."""
         visits, capacity = self._visits, self._system.stations[j].capacity
-        if not len(rows) or (history := self._scene.history.get((int(visits.run[rows[0]]), j))) is None:
+        if not len(rows) or (history := self._journeys.history.get((int(visits.run[rows[0]]), j))) is None:
             return
-        blur, present = 1.5 * self._scene.log.slack, history.possibly_present
+        blur, present = 1.5 * self._journeys.log.slack, history.possibly_present
         held = Count(visits.service_end[rows], visits.leave[rows], -blur)
         times = np.sort(np.concatenate([held.rises, present.falls[held.at(present.falls) > 0]]))
-        times = times[(present.at(times) < capacity) & self._scene.is_whole(rows[:1], j, times)]
+        times = times[(present.at(times) < capacity) & self._journeys.is_whole(rows[:1], j, times)]
         if len(times):
             waiting = rows[(visits.service_end[rows] + blur <= times[0]) & (times[0] < visits.leave[rows] - blur)]
             row, found = int(waiting[np.argmin(visits.service_end[waiting])]), int(present.at(times[:1])[0])
@@ -226,7 +226,7 @@ class Routes:
     def _out_of_turn(self, rows: Array, j: int) -> Iterator[Breach]:
         """``rows`` are in the order in which their services ended, which is the order in which they must move."""
         visits = self._visits
-        end, leave, slack = visits.service_end[rows], visits.leave[rows], 3 * self._scene.log.slack
+        end, leave, slack = visits.service_end[rows], visits.leave[rows], 3 * self._journeys.log.slack
         earlier = end.searchsorted(end - slack)
         blocked_until = np.maximum.accumulate(np.append(-np.inf, leave))[earlier]
         if len(wrong := np.flatnonzero(blocked_until > leave + slack)):
@@ -236,7 +236,7 @@ class Routes:
             yield Breach(int(visits.run[other]), float(leave[n]), int(rows[n]), text, other)
 
     def _first(self, wrong: Array, times: Array, described: Callable[[int], str]) -> Iterator[Breach]:
-        if len(rows := np.flatnonzero(wrong & ~self._scene.is_out_of_order)):
+        if len(rows := np.flatnonzero(wrong & ~self._journeys.is_out_of_order)):
             row = int(rows[np.lexsort((times[rows], self._visits.run[rows]))[0]])
             yield Breach(int(self._visits.run[row]), float(times[row]), row, described(row))
 
@@ -245,5 +245,5 @@ class Routes:
 
     def _allowed(self, row: int) -> str:
         k, i = self._visits.type[row], self._visits.station[row]
-        ways = [*np.flatnonzero(self._system.routes.by_type[k, i]), *([OUTSIDE] if self._scene.exits[k, i] else [])]
+        ways = [*np.flatnonzero(self._system.routes.by_type[k, i]), *([OUTSIDE] if self._journeys.exits[k, i] else [])]
         return f"its routes lead only to {' or '.join(map(self._name, ways))}"

@@ -108,11 +108,9 @@ class CheckedTails(Tails):
     def _plain_need(self, expected: Expectation, plain: Check, customers: int) -> int:
         """The customers with which the plain run would decide this without a solver; 0 if it has, or no run can."""
         alone = judge(replace(expected, exact=None), _interval_of(plain), customers).customers_needed
-        return (
-            max(alone, int(_EVENTS_FOR_A_PASS / expected.value))
-            if alone and reason_of(plain.note) is not Reason.HEAVY
-            else 0
-        )
+        if not alone or reason_of(plain.note) is Reason.HEAVY:
+            return 0
+        return max(alone, int(_EVENTS_FOR_A_PASS / expected.value))
 
     def split(
         self, plain: Sequence[Check], customers: int, warm_up: int, alpha: float, tell: Callable[[str], None]
@@ -161,9 +159,8 @@ class CheckedTails(Tails):
             is_suspect = found.low > expected.exact.value and plain.verdict == "pass" and not plain.known_wrong
             return replace(doubted, verdict="inconclusive", loose=False, hidden_error=None) if is_suspect else doubted
         check = judge(expected, found, customers, strict=self._settings.strict)
-        if (
-            check.verdict == "inconclusive" and reason_of(found.note) is Reason.LOWER_BOUND
-        ):  # only a plain run can decide it
+        only_a_plain_run_can_decide = check.verdict == "inconclusive" and reason_of(found.note) is Reason.LOWER_BOUND
+        if only_a_plain_run_can_decide:
             return replace(check, customers_needed=self._plain_need(expected, plain, customers))
         # Splitting has samplers and rules of its own, so where it is cheap the plain engine gets to contradict it.
         second_opinion = check.verdict == "pass" and customers < _PLAIN >= _EVENTS_FOR_A_SECOND_OPINION / expected.value

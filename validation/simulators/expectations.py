@@ -8,12 +8,7 @@ from dataclasses import dataclass
 from queuecheck.analytic import solvers
 from queuecheck.analytic.solution import Solution, with_error
 from queuecheck.model import metrics, values
-from queuecheck.model.errors import (
-    InvalidInputError,
-    QueueCheckError,
-    UnsupportedError,
-    warn,
-)
+from queuecheck.model.errors import InvalidInputError, QueueCheckError, UnsupportedError, warn
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import system_of
 from queuecheck.model.scenario import Scenario, last_digit

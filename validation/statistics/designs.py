@@ -237,7 +237,6 @@ class WholeDays(Design):
         if self.doubt:
             return self.doubt
         if sum(replication.measured for replication in made) < self.least(memories) or len(made) < FEWEST:
-            return (
-                f"too short: a run needs {max(self.least(memories), FEWEST):,} {'cycles' if self.warm_up else 'days'}"
-            )
+            unit = "cycles" if self.warm_up else "days"
+            return f"too short: a run needs {max(self.least(memories), FEWEST):,} {unit}"
         return None

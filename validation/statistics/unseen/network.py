@@ -141,7 +141,7 @@ class UnseenInNetwork(Unseen):
     def _blocked_by(self) -> Array:
         """From x to: whether a route leads that way to a station that blocks."""
         blocks = np.array([station.blocks for station in self._system.stations])
-        return np.asarray((self._system.routes.links) & blocks)
+        return np.asarray(self._system.routes.links & blocks)
 
     def _holding_up(self, metric: Metric) -> list[int]:
         """The stations at which a line shows in the metric: its own, and those that can block it."""
