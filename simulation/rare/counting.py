@@ -53,6 +53,10 @@ def patience_ends(run: Run, customer: np.record, gave_up: Flag) -> None:
         head.score += (
             gave_up * 1.0 if run.tables.laws[law].has_atoms else hazard(run.tables, law, head.now - customer.arrival)
         )
+    # A deadline that no longer holds must not cause a step. ``redraw`` forgets it, so only the tours would take that
+    # step, and the cycle formula needs them to step as the plain run does.
+    if customer.deadline == head.deadline < np.inf:
+        head.deadline = -np.inf  # the next one is then looked for at this instant
     customer.deadline = np.inf
 
 

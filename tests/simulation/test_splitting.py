@@ -12,7 +12,7 @@ from queuecheck.simulation.rare.hazards import hazard_of
 from tests.support.commands import DATA
 from tests.support.random_stations import any_station
 from tests.support.small_probabilities import queue
-from tests.support.splitting import against_plain, splitter_of, with_careless_weights
+from tests.support.splitting import against_plain, by_splitting, splitter_of, with_careless_weights
 
 LAWS = [
     qc.Gamma(0.05, 20),
@@ -83,3 +83,20 @@ def test_ties_that_hold_on_paper_hold(capacity, scope, lost):
 def test_the_recursion_gives_erlangs_delay_formula():
     found = with_careless_weights(queue(1, servers=2), "wait.sf(1.5)", 0, 5000, 100)
     assert abs(found.centre - math.exp(-1.5) / 3) < 4.5 * found.error < 0.02
+
+
+@pytest.mark.parametrize("scope", ["waiting", "system"])
+@pytest.mark.parametrize("name", ["in_system.sf(1)", "loss"])
+def test_a_deadline_that_service_has_ended_biases_nothing(scope, name):
+    """Most customers are served at once, so most deadlines lapse."""
+    model = queue(0.5, patience=qc.Patience(qc.Exponential(2 if scope == "waiting" else 0.3), scope))
+    exact, found = qc.solve(model)[name], with_careless_weights(model, name, 0, 8000, 100)
+    assert abs(found.centre - exact) < 4.5 * found.error < 0.1 * exact
+
+
+def test_a_small_tail_of_erlang_a_is_that_of_its_birth_death_chain():
+    """With one server, the rate down from n present is 1 + 2 (n - 1)."""
+    weights = np.cumprod([1, *(0.5 / (1 + 2 * waiting) for waiting in range(30))])
+    model = queue(0.5, patience=qc.Patience(qc.Exponential(2), "waiting"))
+    found = by_splitting(model, "in_system.sf(6)", first_worth=2000).estimate(0.001)
+    assert found.low < weights[7:].sum() / weights.sum() < found.high < 1.3 * found.low
