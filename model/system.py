@@ -32,6 +32,13 @@ class Step(NamedTuple):
     law: Distribution
 
 
+class Stoppage(NamedTuple):
+    """A time for which a customer keeps a server that is not serving, such as a repair."""
+
+    law: Distribution
+    rate: float  # how many begin in a unit of time, at most
+
+
 @dataclass(frozen=True)
 class Station:
     """One waiting room with its servers."""
@@ -151,6 +158,19 @@ class Station:
     def service_laws(self) -> list[Distribution]:
         """Those of every type and step."""
         return [step.law for steps in self.steps for step in steps]
+
+    @cached_property
+    def stoppages(self) -> tuple[Stoppage, ...]:
+        """Warm-ups and allowances take from here all that holds a server, other than a service."""
+        found = []
+        if self.breakdowns:
+            failures = float(self.rates @ self.mean_services) / self.breakdowns.up.mean
+            found.append(Stoppage(self.breakdowns.repair, failures))
+        return tuple(found)
+
+    @property
+    def stoppage_laws(self) -> list[Distribution]:
+        return [stoppage.law for stoppage in self.stoppages]
 
     @cached_property
     def shares_service(self) -> bool:

@@ -18,6 +18,7 @@ from queuecheck.simulation.measuring.plan import Plan
 from queuecheck.simulation.rare import limits as splitting
 from queuecheck.simulation.rare.safe_classes import safe_class
 from queuecheck.simulation.simulator import Replication, Simulator
+from queuecheck.validation.explaining.stations import described_station, from_outside
 from queuecheck.validation.figures.repeating import require_repeatable
 from tests.support.logs import own_log
 from tests.support.network_logs import own_log as own_network_log
@@ -119,6 +120,16 @@ def test_no_log_of_it_is_judged(make, log_of, make_up):
     make_up()
     with refuses():
         qc.validate(make(), trace=log)
+
+
+def test_a_report_names_a_rule_that_it_has_no_words_for(monkeypatch):
+    def words():
+        one = system_of(station()).lone_station
+        return described_station(one, from_outside(one, one.arrivals)).words
+
+    plain, honest = words(), Station.features.func
+    monkeypatch.setattr(Station, "features", property(lambda self: honest(self) | {MADE_UP}))
+    assert words() == f"{plain} It also has {MADE_UP}."
 
 
 def test_the_lists_hold_only_features():

@@ -44,7 +44,9 @@ class NetworkEvaluation:
 
     def __init__(self, system: System, queue_solvers: QueueSolvers, method: str | None) -> None:
         if unsupported := beyond(system.features, DECOMPOSITION):
-            raise UnsupportedError(f"no exact solver covers this network: it has {unsupported}")
+            raise UnsupportedError(
+                f"no exact solver covers this network: it has {unsupported}. It can still be simulated"
+            )
         self._system, self._layout = system, layout_of(system)
         self._queue_solvers, self._method = queue_solvers, method
         self._attempts, self._chain = cache(self._attempts_at), cache(self._chain_of)

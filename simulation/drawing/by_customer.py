@@ -7,6 +7,7 @@ import numpy as np
 
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
+from queuecheck.simulation.drawing import branches
 from queuecheck.simulation.drawing.arrivals import arrivals
 from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.inputs import CHUNK, DAY_ARRIVALS, DAY_REST, Inputs, running_sum
@@ -15,7 +16,6 @@ from queuecheck.simulation.drawing.starts import BusyServers
 from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.regime import Start
 
-_ARRIVALS, _SERVICE, _PATIENCE, _BAULKING, _START = 0, 1, 2, 4, 8
 _EPSILON = float(np.finfo(float).eps)
 _ALMOST_ONE = 1 - _EPSILON
 
@@ -57,17 +57,16 @@ class InputsByCustomer(Inputs[Demand, Supplies]):
             for k, draws in enumerate(row)
             if draws
         ]
-        if self.station.breakdowns:  # services for each failure
-            rarities.append(self.station.breakdowns.up.mean / float(shares @ self.means))
+        rarities += [self.station.rate / stoppage.rate for stoppage in self.station.stoppages]
         return max(self.arrivals.slowness, self._correlated.slowness if self._correlated else 1, *rarities)
 
     def customers(self, seed: Seed, start: Start, lengths: Iterable[int]) -> Iterator[Demand]:
         """The customers of a start other than the empty one take the places of the first ones."""
         burst = 0 if start.crowd is None else int(start.crowd[0])
-        arrive = self.arrivals.open(seed.child(_ARRIVALS), start.phases)
+        arrive = self.arrivals.open(seed.child(branches.ARRIVALS), start.phases)
         needs, nobody = self._needs(seed), np.zeros(0)
         busy_types, work_left = (
-            self.busy_servers.draw(seed.child(_START).generator()) if start.busy else (nobody, nobody)
+            self.busy_servers.draw(seed.child(branches.START).generator()) if start.busy else (nobody, nobody)
         )
         now, done = 0.0, 0
         for n in lengths:
@@ -103,10 +102,10 @@ class InputsByCustomer(Inputs[Demand, Supplies]):
 
     def _needs(self, seed: Seed) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
         """From the next customers' arrival times and types to their ``Demand.service``, patience and resolve."""
-        services = [_opened(row, seed.child(_SERVICE, step)) for step, row in enumerate(self._services)]
-        correlated = self._correlated and self._correlated.open(seed.child(_SERVICE))
-        patience = _opened(self._patience, seed.child(_PATIENCE)) if any(self._patience) else []
-        baulking = seed.child(_BAULKING).generator() if self.station.baulking else None
+        services = [_opened(row, seed.child(branches.SERVICE, step)) for step, row in enumerate(self._services)]
+        correlated = self._correlated and self._correlated.open(seed.child(branches.SERVICE))
+        patience = _opened(self._patience, seed.child(branches.PATIENCE)) if any(self._patience) else []
+        baulking = seed.child(branches.BAULKING).generator() if self.station.baulking else None
 
         def draw(arrival: Array, kind: Array) -> tuple[Array, Array, Array]:
             n, nobody = len(kind), np.zeros(0)

@@ -101,8 +101,7 @@ class InputsByVisit(Inputs[Entering, Opened]):
         for i, (station, supplier) in enumerate(zip(stations, self._suppliers, strict=True)):
             if supplier.correlated:
                 found.append(supplier.correlated.slowness / shares[i].sum())
-            if station.breakdowns:
-                found.append(station.breakdowns.up.mean / (shares[i] @ means[i]))
+            found += [rates.sum() / stoppage.rate for stoppage in station.stoppages]
         return float(max(found))
 
     @cached_property

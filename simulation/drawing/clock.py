@@ -86,8 +86,7 @@ def clock_of(system: System) -> Clock:
 
 def _fixed_times(station: Station) -> Array:
     laws = [*station.service_laws, *(patience.distribution for patience in station.patience if patience)]
-    if station.breakdowns:
-        laws += [station.breakdowns.up, station.breakdowns.repair]
+    laws += station.stoppage_laws + ([station.breakdowns.up] if station.breakdowns else [])
     shifts = [station.staffing.every] if station.staffing else []
     return np.concatenate([station.thresholds, shifts, *map(atoms, laws)])
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from queuecheck.model.distributions import Distribution, Exponential, Finite, Geometric
 from queuecheck.model.errors import TooLargeError
+from queuecheck.model.features import BLIND_ORDERS, PLAIN_QUEUE, PRIORITIES, Feature, listing
 from queuecheck.model.forms import marked_of, single_streams_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.processes import RAP, Process, Renewal
@@ -24,6 +25,17 @@ from queuecheck.simulation.drawing.periodic import is_regular, period_of
 from queuecheck.simulation.drawing.starts import BusyServers
 from queuecheck.simulation.drawing.waves import LEFT_OVER, damping_by, least_damping, smooth_variance, wave_time
 
+_MAY_HAVE_PRODUCT_FORM = listing(
+    Feature.CONTINUOUS_TIME,
+    Feature.STEADY_STATE,
+    PLAIN_QUEUE,
+    Feature.INFINITE_SERVERS,
+    BLIND_ORDERS,
+    PRIORITIES,
+    Feature.PROCESSOR_SHARING,
+    Feature.SRPT,
+)
+
 _LARGEST_CHAIN = 300  # phases; the eigenvalues of a larger chain would cost more than its pilot
 _ON_THE_UNIT_CIRCLE = 1e-12  # an eigenvalue this close is that of the steady state, or of a period
 _LASTING_WAVE = 10  # rounds of a closed network; a wave that dies out sooner is left to the warm-up
@@ -31,9 +43,8 @@ _MANY_SERVERS = 5  # fewer break a closed network's wave up, since its customers
 _SATURATED = 1.5  # times those in service; with a larger population, a third of it stands in line
 _CROWDED = 0.8  # of saturation, and of the bottleneck's load; below it few share a server at a time
 _OVER_NOMINAL = 2  # a time becomes visits at the nominal rates, and a closed network's true ones are up to twice those
-_SELDOM_FULL = (
-    2  # standard deviations of the number busy; servers with so many to spare do not feed a wave of their own
-)
+# Standard deviations of the number busy; servers with so many to spare do not feed a wave of their own.
+_SELDOM_FULL = 2
 
 
 class Relaxation(NamedTuple):
@@ -211,8 +222,7 @@ def is_delay(station: Station, system: System) -> bool:
 
 def _has_product_form(station: Station, system: System) -> bool:
     """A delay, processor sharing, or one exponential service in order of arrival, with no other rule."""
-    has_other_rules = station.capacity or station.speeds or station.speed_by_busy or station.breakdowns
-    if has_other_rules or station.correlated or station.depends_on_wait or station.time == "discrete":
+    if not station.features <= _MAY_HAVE_PRODUCT_FORM:
         return False
     if is_delay(station, system) or station.discipline == "ps":
         return True

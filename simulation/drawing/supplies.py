@@ -8,10 +8,9 @@ import numpy as np
 from queuecheck.model.processes import RAP, Marked, SemiMarkov
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
+from queuecheck.simulation.drawing import branches
 from queuecheck.simulation.drawing.clock import Clock
 from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, SemiMarkovTimes
-
-_IN_TURN, _ORDER, _UP, _REPAIR = 3, 5, 6, 7  # branches of the seed, beside those of ``by_customer``
 
 
 class Supplies(NamedTuple):
@@ -31,16 +30,19 @@ class Supplier:
         self.correlated = _correlated_service(station)
         self._times: dict[int, Draws] = {}
         if station.breakdowns:
-            self._times[_UP] = Draws(station.breakdowns.up, station.time)
-            self._times[_REPAIR] = Draws(station.breakdowns.repair, station.time)
+            self._times[branches.UP] = Draws(station.breakdowns.up, station.time)
+            self._times[branches.REPAIR] = Draws(station.breakdowns.repair, station.time)
 
     def open(self, seed: Seed, in_turn: bool) -> Supplies:
         """``in_turn`` says that correlated services are not dealt out to the customers beforehand."""
+        at_random = self._station.discipline == "random"
         return Supplies(
-            in_turn=self._services(seed.child(_IN_TURN)) if in_turn else None,
-            order=_buffered(seed.child(_ORDER).generator().random) if self._station.discipline == "random" else None,
-            up=self._durations(_UP, seed),
-            repair=self._durations(_REPAIR, seed),
+            in_turn=self._services(seed.child(branches.IN_TURN)) if in_turn else None,
+            order=_buffered(seed.child(branches.ORDER).generator().random)
+            if self._station.discipline == "random"
+            else None,
+            up=self._durations(branches.UP, seed),
+            repair=self._durations(branches.REPAIR, seed),
         )
 
     def _services(self, seed: Seed) -> Buffer | None:

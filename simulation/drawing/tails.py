@@ -83,11 +83,10 @@ def holds_by_type(station: Station) -> list[Tail]:
 
 
 def holds(station: Station, by_type: list[Tail]) -> Tail | None:
-    """Everything that keeps a server from the next customer: all types' services, and repairs."""
+    """Everything that keeps a server from the next customer: all types' services, and the stoppages."""
     if not by_type:
         return None
     x, rate = by_type[0].x, np.sum([tail.rate for tail in by_type], axis=0)
-    if station.breakdowns:
-        failures = float(station.rates @ station.mean_services) / station.breakdowns.up.mean
-        rate = rate + failures * tabulated(station.breakdowns.repair, x)
+    for stoppage in station.stoppages:
+        rate = rate + stoppage.rate * tabulated(stoppage.law, x)
     return Tail(x, rate)

@@ -41,7 +41,7 @@ class Ledger:
     def __init__(self, station: Station, most_held: int) -> None:
         self._preempts = station.discipline in ("preemptive", "srpt")
         self._work_is_time = not (
-            station.discipline == "ps" or station.speeds or station.speed_by_busy or station.breakdowns
+            station.discipline == "ps" or station.speeds or station.speed_by_busy or station.stoppages
         )
         self._most_held = most_held
         self._chunks: deque[Demand] = deque()

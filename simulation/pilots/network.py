@@ -108,7 +108,7 @@ def _until_mixed(runner: Runner, chunks: Iterator[Visits], budget: int, least: f
 def _longest_hold(station: Station) -> float:
     """The time until the services that should have been under way at the start no longer matter."""
     slowest = min(station.speeds, default=1.0) * min(station.speed_by_busy, default=1.0)
-    if not station.breakdowns and all(law.kind == "exponential" for law in station.service_laws):
+    if not station.stoppages and all(law.kind == "exponential" for law in station.service_laws):
         return -math.log(_OUTLASTING) * float(station.mean_services[station.rates > 0].max()) / slowest
     holds = tails.holds(station, tails.holds_by_type(station))
     return holds.outlasted(_OUTLASTING) / slowest if holds else 0.0

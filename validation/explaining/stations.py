@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from queuecheck.model.features import DAYS, EITHER_TIME, STATION_RULES, Feature, beyond, listing
 from queuecheck.model.processes import Process
 from queuecheck.model.system import Station, Step
 from queuecheck.validation.explaining.laws import counted, duration, named_law, named_process, shared_letter, short
 from queuecheck.validation.explaining.stored import StationDescription
 
+_IN_WORDS = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES)
 _MOST_LISTED = 6  # types, steps or speeds; more would not read as a sentence
 _DISCIPLINES = {
     "fcfs": ("", "first come, first served"),
@@ -149,3 +151,5 @@ def _further_rules(station: Station) -> Iterator[str]:
     if station.breakdowns:
         up, repair = short(station.breakdowns.up.mean), short(station.breakdowns.repair.mean)
         yield f"A server fails after a mean working time of {up}, and its repair takes {repair} on average."
+    if without_words := beyond(station.features, _IN_WORDS):
+        yield f"It also has {without_words}."

@@ -188,7 +188,7 @@ class _UpToHorizon:
 
 
 def _hold_laws(station: Station) -> list[Distribution]:
-    return [*station.service_laws, *([station.breakdowns.repair] if station.breakdowns else [])]
+    return station.service_laws + station.stoppage_laws
 
 
 def _straggling(station: Station) -> float:

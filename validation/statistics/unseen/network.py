@@ -221,7 +221,7 @@ class UnseenInNetwork(Unseen):
         for i, station in enumerate(self._system.stations):
             is_light = not station.correlated and all(law.kind in _LIGHT for law in station.service_laws)
             mean = station.rates @ station.mean_services / station.rates.sum()
-            if station.breakdowns or not is_light or station.mean_services[station.rates > 0].max() > _UNEVEN * mean:
+            if station.stoppages or not is_light or station.mean_services[station.rates > 0].max() > _UNEVEN * mean:
                 alone = self._alone(i)
                 found[i] = alone, UnseenAtStation(alone, BusyServers(alone), None)
         return found

@@ -63,8 +63,8 @@ class UnseenAtStation(Unseen):
         if holds is None or metric.quantity == "arrival_rate":
             return 0.0, 0.0
         order, rate, servers = _order(metric), station.arrivals.rate, station.servers
-        repairs = [station.breakdowns.repair] if station.breakdowns else []
-        has_atoms = bool(station.correlated) or any(isinstance(law, Finite) for law in station.service_laws + repairs)
+        laws = station.service_laws + station.stoppage_laws
+        has_atoms = bool(station.correlated) or any(isinstance(law, Finite) for law in laws)
         ordinary = unseen_from(holds, holds.running[0] / rate, missed, has_atoms)
         share = station.rates[metric.type - 1] / rate if metric.type else 1.0
         slowest = min(station.speeds, default=1.0) * min(station.speed_by_busy, default=1.0)
@@ -238,7 +238,7 @@ def blockers(station: Station) -> int:
 
 def _hold_index(station: Station) -> float:
     """The order from which the moments of the time that a server is held are infinite."""
-    indices = [tail_index_of(station.breakdowns.repair)] if station.breakdowns else []
+    indices = [tail_index_of(law) for law in station.stoppage_laws]
     for steps, patience in zip(station.steps, station.patience, strict=False):
         cut = patience and patience.scope == "system"
         if not (cut and patience and math.isinf(tail_index_of(patience.distribution))):
