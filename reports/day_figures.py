@@ -50,9 +50,15 @@ def _result(series: ByPeriod, source: str) -> Drawing:
         axes.set(ylabel=label)
         if not late:
             axes.set_ylim(bottom=0)
-        axes.legend()
+        _legend(axes)
 
     return Drawing(f"{station[:-1]}: {title[0].lower()}{title[1:]}" if station else title, draw)
+
+
+def _legend(axes: Axes) -> None:
+    """A short log of a day that no solver covers has nothing to draw."""
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend()
 
 
 def _inputs(arrivals: ByPeriod | None, staffing: list[ByPeriod], source: str, axes: Axes) -> None:
@@ -60,7 +66,7 @@ def _inputs(arrivals: ByPeriod | None, staffing: list[ByPeriod], source: str, ax
     if arrivals:
         _compared(axes, arrivals, source, exact_name="arrival rate")
         axes.set(ylabel="arrivals in a unit of time", ylim=(0, None))
-        axes.legend()
+        _legend(axes)
         if staffing:
             box = axes.get_position()
             axes.set_position((box.x0, box.y0, 0.89 * box.width, box.height))  # room for the second scale

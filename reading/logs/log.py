@@ -25,6 +25,8 @@ class Log:
     notes: tuple[str, ...]
     horizon: float | None = None  # if each run is a day that starts empty at time 0, and takes arrivals until then
     long_service: float = 0.0  # that about one of so many customers needs; days that are cut off may not show any
+    has_no_whole_day: bool = False  # its one or two days lack their start or their end
+    begins_late: bool = False  # and so the first lacks customers who may still hold servers
 
     @cached_property
     def longest_stay(self) -> float:

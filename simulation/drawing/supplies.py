@@ -38,9 +38,7 @@ class Supplier:
         at_random = self._station.discipline == "random"
         return Supplies(
             in_turn=self._services(seed.child(branches.IN_TURN)) if in_turn else None,
-            order=_buffered(seed.child(branches.ORDER).generator().random)
-            if self._station.discipline == "random"
-            else None,
+            order=_buffered(seed.child(branches.ORDER).generator().random) if at_random else None,
             up=self._durations(branches.UP, seed),
             repair=self._durations(branches.REPAIR, seed),
         )

@@ -118,3 +118,32 @@ def test_short_days_of_bursty_arrivals_are_not_held_to_the_long_run():
     found = judged(day_logs.own_days(queue, 1500), queue)
     assert found.verdict == "inconclusive"
     assert any("too short to show the long gaps" in note for note in found.notes)
+
+
+FIRST = RIGHT.replication.min()
+CUTS = {
+    "ends early": lambda table: table[(table.replication < table.replication.max()) | (table.arrival < 30)],
+    "begins late": lambda table: table[(table.replication > table.replication.min()) | (table.arrival > 70)],
+}
+
+
+@pytest.mark.parametrize("cut", CUTS.values(), ids=CUTS)
+@pytest.mark.parametrize("days", [1, 2, 5])
+@pytest.mark.usefixtures("no_solver")
+def test_a_right_log_that_is_cut_within_a_day_does_not_fail(cut, days):
+    found = judged(cut(RIGHT[RIGHT.replication < FIRST + days]))
+    assert found.verdict == "inconclusive"
+    assert any("cut within a day" in note for note in found.notes)
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_days_that_all_end_early_or_a_silence_in_the_middle_still_fail():
+    assert judged(RIGHT[RIGHT.arrival < 30]).verdict == "fail"
+    few = RIGHT[RIGHT.replication < FIRST + 3]
+    assert judged(few[(few.replication != FIRST + 1) | (few.arrival < 30)]).verdict == "fail"
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_part_of_one_day_is_still_replayed():
+    part = RIGHT[(RIGHT.replication == FIRST) & (RIGHT.arrival < 60)]
+    assert judged(part.assign(service_start=part.arrival).query("outcome == 'served'")).rules.verdict == "fail"

@@ -18,12 +18,17 @@ from queuecheck.validation.results import Replay
 
 _UNLIKELY = 1e-7  # that a right log leaves out as many long services as it would take
 _MOST_DAYS = 50  # with a breach, that are looked at
+_FOR_LACK_OF_OTHERS = (Fault.IDLE_SERVER, Fault.TURNED_AWAY)  # what more customers could explain
 
 
 def check_days(log: Log, histories: Sequence[History], station: Station, rules: Rules) -> tuple[Replay, Rules | None]:
     """A log is first taken to list everybody. If that breaks a rule, it may have been cut off before some had left."""
     whole = replace(rules, lists_everybody=True)
     breach = replay(histories, whole).breach
+    if breach and log.begins_late and breach.run == 0 and breach.fault in _FOR_LACK_OF_OTHERS:
+        line = histories[0].run.line[breach.row]
+        text = f"Line {line} breaks the station's rules, unless the log leaves out customers who came before it begins."
+        return Replay("inconclusive", text), None
     if breach is None or _too_many_to_be_left_out(log, histories, station, whole):
         found, kept = check_rules(log, histories, station, whole)
         return found, kept and replace(kept, lists_everybody=log.drained)  # the inputs must not count on it

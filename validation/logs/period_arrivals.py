@@ -32,6 +32,8 @@ def are_poisson(station: Station) -> bool:
 
 def why_unchecked(station: Station, log: Log, slowness: float) -> str | None:
     """Why the log of a day cannot show whether its arrivals are the scenario's."""
+    if log.has_no_whole_day:
+        return "Arrivals are not checked: the log has no whole day."
     if station.day is None or are_poisson(station):
         return None
     if station.arrival_periods:

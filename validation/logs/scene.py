@@ -7,6 +7,7 @@ from queuecheck.reading.logs.columns import Trace
 from queuecheck.reading.logs.customers import read_log
 from queuecheck.reading.logs.days import on_the_clock_of
 from queuecheck.reading.logs.log import Log
+from queuecheck.reading.logs.partial_days import without_partial_days
 from queuecheck.reading.logs.visits import read_visits
 from queuecheck.reading.samples import day_length
 from queuecheck.validation.logs.journeys import Journeys
@@ -51,6 +52,7 @@ def read_scene(trace: Trace, system: System) -> Scene:
         station = system.lone_station
         log = read_log(trace, station)
         log = on_the_clock_of(log, station, day_length(trace)) if station.day else log
+        log = without_partial_days(log, station) if log.horizon else log
         _require_independent_runs(log, station, system)
         return Scene(system, {0: station_log(station, log, rules_of(station, log))})
     whole = read_visits(trace, system)
