@@ -67,8 +67,8 @@ def clock_of(system: System) -> Clock:
     if system.time == "discrete":
         return Clock()
     stations, arrivals = system.stations, [entrance.arrivals for entrance in system.entrances]
-    # Between stations, or with breakdowns, even a single fixed time can make events coincide.
-    meets_itself = not system.is_lone or stations[0].breakdowns is not None
+    # Between stations, or with stoppages, even a single fixed time can make events coincide.
+    meets_itself = not system.is_lone or bool(stations[0].stoppages)
     streams = [leaf for process in arrivals for _, leaf in leaves(process)]
     gap_laws = [stream.gap for stream in streams if isinstance(stream, Renewal)]
     fixed = np.unique(np.concatenate([*map(_fixed_times, stations), *map(atoms, gap_laws)]))

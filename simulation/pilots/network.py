@@ -92,11 +92,14 @@ def pilot(runner: Runner, seed: Seed, budget: int) -> Pilot:
 def _until_mixed(runner: Runner, chunks: Iterator[Visits], budget: int, least: float) -> NetworkSeries:
     """Double one run until it is long enough to measure the network's memory, or shows an unstable station."""
     series, most = NetworkSeries(runner.system, runner.inputs.chunk // _BLOCKS_IN_A_CHUNK), min(0.8 * budget, _LONGEST)
+    # A line that grows during one long stoppage is no sign of overload.
+    stoppage = max((law.mean for station in runner.system.stations for law in station.stoppage_laws), default=0.0)
+    to_show_overload = max(least, SEEN * stoppage * runner.system.visit_rate)
     for visits in chunks:
         series.add(visits)
         if series.customers < SHORTEST or series.customers.bit_count() > 1:
             continue
-        if series.customers >= least and (overload := series.overloaded()):
+        if series.customers >= to_show_overload and (overload := series.overloaded()):
             raise traffic.unstable(
                 [runner.system.names[overload[0]]], float(f"{overload[1]:.3g}"), "in a simulation is"
             )
