@@ -147,3 +147,18 @@ def test_days_that_all_end_early_or_a_silence_in_the_middle_still_fail():
 def test_part_of_one_day_is_still_replayed():
     part = RIGHT[(RIGHT.replication == FIRST) & (RIGHT.arrival < 60)]
     assert judged(part.assign(service_start=part.arrival).query("outcome == 'served'")).rules.verdict == "fail"
+
+
+@pytest.mark.parametrize("order", ["arrival", "departure"])
+@pytest.mark.parametrize("rows", [slice(8, None), slice(-30), slice(8, -30)], ids=["start", "end", "both"])
+@pytest.mark.usefixtures("no_solver")
+def test_a_right_log_that_lacks_its_first_or_last_rows_does_not_fail(order, rows):
+    shop = qc.Queue(time="continuous", horizon=60, arrivals=qc.Poisson(2), servers=3, service=qc.Exponential(0.5))
+    table = day_logs.own_days(shop, 600).sort_values(["replication", order])
+    assert judged(table.iloc[rows], shop).verdict == "inconclusive"
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_missing_first_rows_excuse_no_breach_on_a_later_day():
+    wrong = centre_log(12, **FAULTS["one too few in a period"]).sort_values(["replication", "arrival"])
+    assert judged(wrong.iloc[8:]).rules.verdict == "fail"

@@ -12,7 +12,7 @@ from queuecheck.model.system import Station
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.replay import replay
-from queuecheck.validation.logs.rules import INTERRUPTING, Fault, Rules
+from queuecheck.validation.logs.rules import INTERRUPTING, Breach, Fault, Rules
 from queuecheck.validation.logs.verdict import check_rules
 from queuecheck.validation.results import Replay
 
@@ -23,12 +23,30 @@ _FOR_LACK_OF_OTHERS = (Fault.IDLE_SERVER, Fault.TURNED_AWAY)  # what more custom
 
 def check_days(log: Log, histories: Sequence[History], station: Station, rules: Rules) -> tuple[Replay, Rules | None]:
     """A log is first taken to list everybody. If that breaks a rule, it may have been cut off before some had left."""
-    whole = replace(rules, lists_everybody=True)
-    breach = replay(histories, whole).breach
-    if breach and log.begins_late and breach.run == 0 and breach.fault in _FOR_LACK_OF_OTHERS:
+    breach = replay(histories, replace(rules, lists_everybody=True)).breach
+    if breach and _trimmed_start_could_explain(breach, log, histories[0], rules):
         line = histories[0].run.line[breach.row]
         text = f"Line {line} breaks the station's rules, unless the log leaves out customers who came before it begins."
+        if len(histories) > 1:
+            later_days, kept = _check_from_empty(log, histories[1:], station, rules)
+            if later_days.verdict == "fail":
+                return later_days, kept
         return Replay("inconclusive", text), None
+    return _check_from_empty(log, histories, station, rules)
+
+
+def _trimmed_start_could_explain(breach: Breach, log: Log, first_day: History, rules: Rules) -> bool:
+    """A file whose first rows were dropped lacks customers of its first day, and of no other."""
+    if breach.run > 0 or breach.fault not in _FOR_LACK_OF_OTHERS:
+        return False
+    return log.begins_late or replay([first_day], replace(rules, horizon=None)).breach is None
+
+
+def _check_from_empty(
+    log: Log, histories: Sequence[History], station: Station, rules: Rules
+) -> tuple[Replay, Rules | None]:
+    whole = replace(rules, lists_everybody=True)
+    breach = replay(histories, whole).breach
     if breach is None or _too_many_to_be_left_out(log, histories, station, whole):
         found, kept = check_rules(log, histories, station, whole)
         return found, kept and replace(kept, lists_everybody=log.drained)  # the inputs must not count on it
@@ -52,7 +70,9 @@ def _too_many_to_be_left_out(log: Log, histories: Sequence[History], station: St
     cut_off = max(float(history.leave.max()) for history in histories)  # or later
     for history in histories:
         if (breach := replay([history], rules).breach) and breach.fault is Fault.IDLE_SERVER:
-            needed.append(cut_off - breach.time - 2 * log.slack)
+            # The file itself may end in its last day.
+            ends = float(history.leave.max()) if history is histories[-1] else cut_off
+            needed.append(ends - breach.time - 2 * log.slack)
     lengths = np.sort(needed)[::-1][:_MOST_DAYS]
     customers = max(2 * log.rows, math.ceil(2 * len(histories) * station.rates.sum() * (log.horizon or 0)))
     expected = customers * np.max([survival(law, lengths) for law in set(station.service_laws)], axis=0)
