@@ -98,7 +98,7 @@ FAULTS = {
         "map-geo-c",
     ),
     "simulator: lost customers counted as served": Fault(
-        "simulation/measuring/definitions.py", "not self.visits.fate.any()", "True", "abandonment"
+        "simulation/measuring/definitions.py", "not np.count_nonzero(visits.fate)", "True", "abandonment"
     ),
     "simulator: one seed in all replications": Fault(
         "simulation/simulator.py",
@@ -108,8 +108,8 @@ FAULTS = {
     ),
     "simulator: one stream for arrivals and services": Fault(
         "simulation/drawing/by_customer.py",
-        "_opened(row, seed.child(_SERVICE, step))",
-        "[row[0].open(seed.child(_ARRIVALS))] * len(row)",
+        "_opened(row, seed.child(branches.SERVICE, step))",
+        "[row[0].open(seed.child(branches.ARRIVALS))] * len(row)",
         "m-m-c",
     ),
     "simulator: a server idles for 0.1% of each service": Fault(
