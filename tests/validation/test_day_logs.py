@@ -162,3 +162,17 @@ def test_a_right_log_that_lacks_its_first_or_last_rows_does_not_fail(order, rows
 def test_missing_first_rows_excuse_no_breach_on_a_later_day():
     wrong = centre_log(12, **FAULTS["one too few in a period"]).sort_values(["replication", "arrival"])
     assert judged(wrong.iloc[8:]).rules.verdict == "fail"
+
+
+@pytest.mark.parametrize(
+    "kept",
+    ["replication < 2 or arrival < 210", "replication > 0 or departure > 30"],
+    ids=["the last period", "the first to leave"],
+)
+@pytest.mark.usefixtures("no_solver")
+def test_a_cut_that_is_shorter_than_the_longest_stay_is_no_lack_of_arrivals(kept):
+    arrivals = qc.Poisson([4, 6, 6, 5, 5, 6, 5, 4], every=30)
+    centre = qc.Queue(time="continuous", horizon=240, arrivals=arrivals, servers=36, service=qc.Exponential(0.2))
+    table = day_logs.own_days(centre, 4000)
+    table["replication"] -= table.replication.min()
+    assert judged(table.query(f"replication < 3 and ({kept})"), centre).verdict == "inconclusive"

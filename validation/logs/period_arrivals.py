@@ -59,6 +59,7 @@ class PeriodProbes:
             part = run.part(log.fair_part(run))
             self._stamps.append(part.arrival[part.type == k])
         self._spans[:, 1] = self._spans.max(axis=1)
+        self._sure_spans = _without_trimmed_ends(self._spans, log)
 
     def __iter__(self) -> Iterator[Probe]:
         windows, stamps = windows_of(self._station), np.concatenate(self._stamps)
@@ -74,8 +75,10 @@ class PeriodProbes:
         """Rounding may carry an arrival across either end of the window, or of a span, so each is blurred."""
         name = str(Metric("arrival_rate", self._k + 1 if self._station.types > 1 else None, window=window))
         own = window or self._day.whole
-        expected, rate = self._expected(own, 0.0), float(self._station.mean_rates(own)[self._k])
-        least, most = self._expected(own, -self._log.slack), self._expected(own, self._log.slack)
+        rate = float(self._station.mean_rates(own)[self._k])
+        expected = self._expected(own, self._spans, 0.0)
+        least = self._expected(own, self._sure_spans, -self._log.slack)
+        most = self._expected(own, self._spans, self._log.slack)
         # The ends of a trimmed run's span are set by its own arrivals.
         cut = 0 if self._log.drained else _MISSING + (0 if self._day.horizon else 2 * len(self._spans))
         events = Events(name, seen, max(least - cut, 0), expected, most * self._with_empty_days() + cut * (most > 0))
@@ -88,10 +91,10 @@ class PeriodProbes:
             expected=rate, found=Estimate(rate * ratio.estimate, rate * ratio.low, rate * ratio.high)
         )
 
-    def _expected(self, window: Window, widened: float) -> float:
-        """The arrivals in that window of every day, while the runs were watched."""
+    def _expected(self, window: Window, spans: Array, widened: float) -> float:
+        """The arrivals in that window of every day, within each run's span."""
         start, end, length = window.start - widened, window.end + widened, self._day.length
-        first, last = self._spans[:, 0] - widened, self._spans[:, 1] + widened
+        first, last = spans[:, 0] - widened, spans[:, 1] + widened
         if self._day.horizon:
             return float((self._up_to(np.minimum(last, end)) - self._up_to(np.maximum(first, start))).clip(0).sum())
         if end <= start:
@@ -126,11 +129,27 @@ class PeriodProbes:
 
     def _shape(self) -> Probe:
         """On a clock that counts the expected arrivals, and with the runs end to end, they are Poisson at rate 1."""
-        starts, ends = self._up_to(self._spans[:, 0]), self._up_to(self._spans[:, 1])
+        starts, ends = self._up_to(self._sure_spans[:, 0]), self._up_to(self._sure_spans[:, 1])
         offsets = np.cumsum(ends - starts) - ends
-        clock = np.concatenate([self._up_to(own) + offset for own, offset in zip(self._stamps, offsets, strict=True)])
+        stamps = list(self._stamps)
+        stamps[0] = stamps[0][stamps[0] >= self._sure_spans[0, 0]]
+        stamps[-1] = stamps[-1][stamps[-1] <= self._sure_spans[-1, 1]]
+        clock = np.concatenate([self._up_to(own) + offset for own, offset in zip(stamps, offsets, strict=True)])
         days = len(self._spans)
         joints = _MISSING + round(days * (self._with_empty_days() - 1)) if self._day.horizon else 2 * days
         gaps = Durations(np.diff(clock), 2 * self._log.slack * float(self._rates.max()), edges=joints)
         name = "scaled gap" + (f"[{self._k + 1}]" if self._station.types > 1 else "")
         return laws.shape_probe(name, Exponential(1), gaps, {})
+
+
+def _without_trimmed_ends(spans: Array, log: Log) -> Array:
+    """A file of days may lack its first or last rows, in order of arrival or of departure.
+
+    Those rows came before the first day's first departure, or within the longest stay of the last day's last arrival.
+    """
+    if log.horizon is None:
+        return spans
+    sure = spans.copy()
+    sure[0, 0] = min(log.runs[0].leave.min() + log.slack, spans[0, 1])
+    sure[-1, 1] = np.clip(log.runs[-1].arrival[-1] - log.longest_stay - log.slack, sure[-1, 0], spans[-1, 1])
+    return sure
