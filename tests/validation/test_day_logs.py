@@ -1,5 +1,6 @@
 """Logs of many days."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -176,3 +177,16 @@ def test_a_cut_that_is_shorter_than_the_longest_stay_is_no_lack_of_arrivals(kept
     table = day_logs.own_days(centre, 4000)
     table["replication"] -= table.replication.min()
     assert judged(table.query(f"replication < 3 and ({kept})"), centre).verdict == "inconclusive"
+
+
+@pytest.mark.parametrize(("rate", "is_regular"), [(10, True), (2, False)], ids=["regular", "too few"])
+@pytest.mark.usefixtures("no_solver")
+def test_stays_as_long_as_the_day_do_not_excuse_its_arrivals(rate, is_regular):
+    ward = qc.Queue(
+        time="continuous", horizon=120, arrivals=qc.Poisson(10), servers=400, service=qc.Exponential(1 / 30)
+    )
+    random, count = np.random.default_rng(0), 120 * rate
+    arrival = np.arange(count) / rate if is_regular else np.sort(random.uniform(0, 120, count))
+    departure = arrival + random.exponential(25, count)
+    table = pd.DataFrame({"arrival": arrival, "service_start": arrival, "departure": departure})
+    assert judged(table, ward).verdict == "fail"

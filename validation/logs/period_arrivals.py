@@ -18,12 +18,13 @@ from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.claims.periods import windows_of
 from queuecheck.validation.logs import laws, processes
-from queuecheck.validation.logs.evidence import Durations, Events, Finding, Probe, worst_rate
+from queuecheck.validation.logs.evidence import Durations, Events, Finding, Probe, unknown, worst_rate
 from queuecheck.validation.statistics.intervals import Estimate
 
 _UNLIKELY = 1e-9  # that more days than are allowed for had nobody, and so are not in the log
 _MEMORIES = 50  # of correlated arrivals, in a day whose gaps are a fair sample of them
 _MISSING = 2  # long stays that the end of a log may have cut off unseen
+_AT_THE_ENDS = "the gaps do not fit, unless the file lacks its first or last rows"
 
 
 def are_poisson(station: Station) -> bool:
@@ -69,7 +70,7 @@ class PeriodProbes:
         for window, count in zip(windows, seen.tolist(), strict=True) if self._station.arrival_periods else ():
             if count or self._station.mean_rates(window)[self._k]:
                 yield partial(self._rate, window, count)
-        yield self._shape()
+        yield self._shape
 
     def _rate(self, window: Window | None, seen: int, alpha: float) -> Finding:
         """Rounding may carry an arrival across either end of the window, or of a span, so each is blurred."""
@@ -127,13 +128,27 @@ class PeriodProbes:
         end = float(self._spans[0, 1])
         return Window(0.0, end) if end > 0 else self._day.whole
 
-    def _shape(self) -> Probe:
+    def _shape(self, alpha: float) -> Finding:
+        """Gaps that fit only without the ends of the file neither refute the log nor let it pass."""
+        of_all = self._shape_within(self._spans)(alpha)
+        if of_all.found.low <= of_all.expected <= of_all.found.high:
+            return of_all
+        sure = self._shape_within(self._sure_spans)(alpha)
+        if sure.found.low <= sure.expected <= sure.found.high:
+            return Finding(
+                of_all.name, of_all.expected, unknown(_AT_THE_ENDS, of_all.found.estimate), True, _AT_THE_ENDS
+            )
+        return sure
+
+    def _shape_within(self, spans: Array) -> Probe:
         """On a clock that counts the expected arrivals, and with the runs end to end, they are Poisson at rate 1."""
-        starts, ends = self._up_to(self._sure_spans[:, 0]), self._up_to(self._sure_spans[:, 1])
+        starts, ends = self._up_to(spans[:, 0]), self._up_to(spans[:, 1])
         offsets = np.cumsum(ends - starts) - ends
         stamps = list(self._stamps)
-        stamps[0] = stamps[0][stamps[0] >= self._sure_spans[0, 0]]
-        stamps[-1] = stamps[-1][stamps[-1] <= self._sure_spans[-1, 1]]
+        if spans[0, 0] > self._spans[0, 0]:
+            stamps[0] = stamps[0][stamps[0] >= spans[0, 0]]
+        if spans[-1, 1] < self._spans[-1, 1]:
+            stamps[-1] = stamps[-1][stamps[-1] <= spans[-1, 1]]
         clock = np.concatenate([self._up_to(own) + offset for own, offset in zip(stamps, offsets, strict=True)])
         days = len(self._spans)
         joints = _MISSING + round(days * (self._with_empty_days() - 1)) if self._day.horizon else 2 * days
@@ -145,11 +160,13 @@ class PeriodProbes:
 def _without_trimmed_ends(spans: Array, log: Log) -> Array:
     """A file of days may lack its first or last rows, in order of arrival or of departure.
 
-    Those rows came before the first day's first departure, or within the longest stay of the last day's last arrival.
+    The first rows came before the first day's first departure. The last came after the last day's last arrival, or
+    within the longest stay of its last departure.
     """
     if log.horizon is None:
         return spans
-    sure = spans.copy()
+    sure, last_day = spans.copy(), log.runs[-1]
     sure[0, 0] = min(log.runs[0].leave.min() + log.slack, spans[0, 1])
-    sure[-1, 1] = np.clip(log.runs[-1].arrival[-1] - log.longest_stay - log.slack, sure[-1, 0], spans[-1, 1])
+    listed_until = min(last_day.arrival[-1], last_day.leave.max() - log.longest_stay) - log.slack
+    sure[-1, 1] = np.clip(listed_until, sure[-1, 0], spans[-1, 1])
     return sure
