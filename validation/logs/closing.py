@@ -23,16 +23,17 @@ _FOR_LACK_OF_OTHERS = (Fault.IDLE_SERVER, Fault.TURNED_AWAY)  # what more custom
 
 def check_days(log: Log, histories: Sequence[History], station: Station, rules: Rules) -> tuple[Replay, Rules | None]:
     """A log is first taken to list everybody. If that breaks a rule, it may have been cut off before some had left."""
-    breach = replay(histories, replace(rules, lists_everybody=True)).breach
+    whole = replace(rules, lists_everybody=True)
+    breach = replay(histories, whole).breach
     if breach and _trimmed_start_could_explain(breach, log, histories[0], rules):
         line = histories[0].run.line[breach.row]
         text = f"Line {line} breaks the station's rules, unless the log leaves out customers who came before it begins."
-        if len(histories) > 1:
-            later_days, kept = _check_from_empty(log, histories[1:], station, rules)
-            if later_days.verdict == "fail":
-                return later_days, kept
+        if later_days := histories[1:]:
+            found, kept = _check_from_empty(log, later_days, station, rules, replay(later_days, whole).breach)
+            if found.verdict == "fail":
+                return found, kept
         return Replay("inconclusive", text), None
-    return _check_from_empty(log, histories, station, rules)
+    return _check_from_empty(log, histories, station, rules, breach)
 
 
 def _trimmed_start_could_explain(breach: Breach, log: Log, first_day: History, rules: Rules) -> bool:
@@ -43,10 +44,10 @@ def _trimmed_start_could_explain(breach: Breach, log: Log, first_day: History, r
 
 
 def _check_from_empty(
-    log: Log, histories: Sequence[History], station: Station, rules: Rules
+    log: Log, histories: Sequence[History], station: Station, rules: Rules, breach: Breach | None
 ) -> tuple[Replay, Rules | None]:
+    """``breach`` is the one that these days show if they list everybody."""
     whole = replace(rules, lists_everybody=True)
-    breach = replay(histories, whole).breach
     if breach is None or _too_many_to_be_left_out(log, histories, station, whole):
         found, kept = check_rules(log, histories, station, whole)
         return found, kept and replace(kept, lists_everybody=log.drained)  # the inputs must not count on it
