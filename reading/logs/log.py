@@ -27,6 +27,7 @@ class Log:
     long_service: float = 0.0  # that about one of so many customers needs; days that are cut off may not show any
     has_no_whole_day: bool = False  # its one or two days lack their start or their end
     begins_late: bool = False  # and so the first lacks customers who may still hold servers
+    is_trimmed: bool = False  # its days are read as if the file lacked its first and last rows
 
     @cached_property
     def longest_stay(self) -> float:
@@ -57,20 +58,35 @@ class Log:
 
         A log of those who left after a warm-up lacks the quick ones among the first to arrive. A log of those who
         had left by its end lacks the slow ones among the last. So keep who came after the first departure, and at
-        least the longest stay before the last arrival.
+        least the longest stay before the last arrival. A file of days can be trimmed only in its first and last day,
+        and one that ends early may not show how long a stay can be.
         """
-        if self.horizon:
-            return 0.0, self._fair_until
-        return run.leave.min() + self.slack, run.arrival[-1] - self.longest_stay - self.slack
+        if self.horizon is None:
+            return run.leave.min() + self.slack, run.arrival[-1] - self.longest_stay - self.slack
+        start, end = 0.0, self._fair_until
+        if self._lacks_first_rows(run):
+            start = run.leave.min() + self.slack
+        if self._lacks_last_rows(run):
+            longest_wait = float((run.start - run.arrival).max())
+            all_left_by_then = run.leave.max() - max(self.longest_stay, longest_wait + self.long_service)
+            end = min(end, run.arrival[-1] - self.slack, all_left_by_then - self.slack)
+        return start, end
 
     def fair_part(self, run: Visits) -> slice:
         """The rows of the fair span."""
         arrival, (start, end) = run.arrival, self.fair_span(run)
-        first = 0 if self.horizon else int(np.searchsorted(arrival, start, side="right"))
-        last = len(arrival) if self.drained else int(np.searchsorted(arrival, end))
+        first = int(np.searchsorted(arrival, start, side="right")) if self._lacks_first_rows(run) else 0
+        is_whole = self.drained and not self._lacks_last_rows(run)
+        last = len(arrival) if is_whole else int(np.searchsorted(arrival, end))
         return slice(first, max(first, last))
 
     def fair_records(self) -> list[Visits]:
         """The fair part of each run that has one."""
         parts = (run.part(self.fair_part(run)) for run in self.runs)
         return [part for part in parts if len(part.arrival)]
+
+    def _lacks_first_rows(self, run: Visits) -> bool:
+        return self.horizon is None or (self.is_trimmed and run is self.runs[0])
+
+    def _lacks_last_rows(self, run: Visits) -> bool:
+        return self.horizon is None or (self.is_trimmed and run is self.runs[-1])

@@ -190,3 +190,40 @@ def test_stays_as_long_as_the_day_do_not_excuse_its_arrivals(rate, is_regular):
     departure = arrival + random.exponential(25, count)
     table = pd.DataFrame({"arrival": arrival, "service_start": arrival, "departure": departure})
     assert judged(table, ward).verdict == "fail"
+
+
+WARD = qc.Queue(time="continuous", horizon=120, arrivals=qc.Poisson(10), servers=400, service=qc.Exponential(1 / 30))
+
+
+@pytest.mark.parametrize("days", [1, 2])
+@pytest.mark.parametrize(
+    "kept",
+    [
+        "replication < @last or departure < 60",
+        "replication < @last or departure < 130",
+        "replication or departure > 60",
+    ],
+    ids=["left by noon", "left soon after closing", "left after noon"],
+)
+@pytest.mark.usefixtures("no_solver")
+def test_a_file_cut_in_order_of_departure_does_not_fail_on_the_services_that_it_leaves(days, kept):
+    table = day_logs.own_days(WARD, 3000)
+    table["replication"] -= table.replication.min()
+    found = judged(table[table.replication < days].query(kept, local_dict={"last": days - 1}), WARD)
+    assert found.verdict == "inconclusive"
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_what_fits_only_without_the_ends_of_the_file_is_named_and_does_not_pass():
+    table = day_logs.own_days(WARD, 3000)
+    table = table[(table.replication == table.replication.min()) & (table.departure < 130)]
+    service = next(check for check in judged(table, WARD).fit if check.metric == "service.mean")
+    assert service.verdict == "inconclusive"
+    assert "unless the file lacks its first or last rows" in service.note
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_no_missing_row_excuses_too_many_arrivals():
+    busier = qc.Queue(**WARD._arguments() | {"arrivals": qc.Poisson(12), "service": qc.Exponential(1 / 10)})
+    table = day_logs.own_days(busier, 3000)
+    assert judged(table[table.replication == table.replication.min()], WARD).verdict == "fail"

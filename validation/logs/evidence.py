@@ -29,6 +29,7 @@ class Finding(NamedTuple):
     found: Estimate
     required: bool = False  # it is a rate or a mean, which must be within the margin for the inputs to settle a log
     doubt: str | None = None
+    is_surplus: bool = False  # it counts more arrivals than the model's, which no missing row can explain
 
 
 Probe = Callable[[float], Finding]  # takes its share of alpha

@@ -17,7 +17,7 @@ from queuecheck.reading.logs.log import Log
 from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.logs import choices, memories
 from queuecheck.validation.logs.arrivals import ArrivalProbes
-from queuecheck.validation.logs.evidence import Finding, Probe
+from queuecheck.validation.logs.evidence import Finding, Probe, unknown
 from queuecheck.validation.logs.journeys import Journeys
 from queuecheck.validation.logs.period_arrivals import PeriodProbes, are_poisson, why_unchecked
 from queuecheck.validation.logs.replay import histories_of
@@ -30,6 +30,7 @@ from queuecheck.validation.results import Check
 from queuecheck.validation.verdicts import Expectation, judge
 
 _ROUND_OFF = 1e-9  # relative
+_AT_THE_ENDS = "it does not fit, unless the file lacks its first or last rows"
 
 
 class InputChecks(NamedTuple):
@@ -38,8 +39,35 @@ class InputChecks(NamedTuple):
     notes: tuple[str, ...]
 
 
+class _Evidence(NamedTuple):
+    findings: list[Finding]
+    complete: bool
+    notes: tuple[str, ...]
+
+
 def check_inputs(replayed: Replayed, margin: float, alpha: Alpha) -> InputChecks:
+    """A file of days may lack its first or last rows. What fits only without its ends neither fails nor passes."""
     scene = replayed.scene
+
+    def refutes(finding: Finding) -> bool:
+        return judged(finding, margin, scene.rows).verdict == "fail"
+
+    findings, complete, notes = _evidence(scene, replayed.kept, alpha)
+    against = [finding for finding in findings if refutes(finding)]
+    if scene.is_of_days and against and not any(finding.is_surplus for finding in against):
+        without_ends = _evidence(scene.trimmed(), replayed.kept, alpha).findings
+        if any(map(refutes, without_ends)):
+            findings = without_ends
+        else:
+            findings = [_undecided(finding) if refutes(finding) else finding for finding in findings]
+    return InputChecks(tuple(judged(finding, margin, scene.rows) for finding in findings), complete, notes)
+
+
+def _undecided(finding: Finding) -> Finding:
+    return finding._replace(found=unknown(_AT_THE_ENDS, finding.found.estimate), required=True, doubt=_AT_THE_ENDS)
+
+
+def _evidence(scene: Scene, kept: dict[int, Rules | None], alpha: Alpha) -> _Evidence:
     prefixes = scene.system.prefixes
     probes: list[tuple[int, Probe]] = []  # each with its station
     notes, complete = [], len(scene.stations) == len(prefixes)
@@ -50,7 +78,7 @@ def check_inputs(replayed: Replayed, margin: float, alpha: Alpha) -> InputChecks
             probes += [(entrance.station, probe) for probe in _of_entrance(scene, entrance)]
     for i, own in scene.stations.items():
         hidden = why_hidden(own.station, own.log)
-        probes += [(i, probe) for probe in _of_station(scene, i, replayed.kept[i], bool(hidden))]
+        probes += [(i, probe) for probe in _of_station(scene, i, kept[i], bool(hidden))]
         complete &= own.lists_all and not (hidden or own.log.vague_losses)
         place = f"At {prefixes[i]!r}: " if prefixes[i] else ""
         notes += [place + note for note in (*own.omissions.notes, hidden) if note]
@@ -61,9 +89,8 @@ def check_inputs(replayed: Replayed, margin: float, alpha: Alpha) -> InputChecks
     level = alpha.among(len(probes)).value
     findings = [(prefixes[i], probe(level)) for i, probe in probes]
     complete &= not unchecked and not any(reason_of(finding.doubt) is Reason.NO_VARIANCE for _, finding in findings)
-    named = (finding._replace(name=f"{prefix}.{finding.name}") if prefix else finding for prefix, finding in findings)
-    checks = tuple(judged(finding, margin, scene.rows) for finding in named)
-    return InputChecks(checks, complete, (*notes, unchecked) if unchecked else tuple(notes))
+    named = [finding._replace(name=f"{prefix}.{finding.name}") if prefix else finding for prefix, finding in findings]
+    return _Evidence(named, complete, (*notes, unchecked) if unchecked else tuple(notes))
 
 
 def _why_arrivals_are_unchecked(scene: Scene) -> str | None:

@@ -18,13 +18,12 @@ from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.claims.periods import windows_of
 from queuecheck.validation.logs import laws, processes
-from queuecheck.validation.logs.evidence import Durations, Events, Finding, Probe, unknown, worst_rate
+from queuecheck.validation.logs.evidence import Durations, Events, Finding, Probe, worst_rate
 from queuecheck.validation.statistics.intervals import Estimate
 
 _UNLIKELY = 1e-9  # that more days than are allowed for had nobody, and so are not in the log
 _MEMORIES = 50  # of correlated arrivals, in a day whose gaps are a fair sample of them
 _MISSING = 2  # long stays that the end of a log may have cut off unseen
-_AT_THE_ENDS = "the gaps do not fit, unless the file lacks its first or last rows"
 
 
 def are_poisson(station: Station) -> bool:
@@ -60,7 +59,6 @@ class PeriodProbes:
             part = run.part(log.fair_part(run))
             self._stamps.append(part.arrival[part.type == k])
         self._spans[:, 1] = self._spans.max(axis=1)
-        self._sure_spans = _without_trimmed_ends(self._spans, log)
 
     def __iter__(self) -> Iterator[Probe]:
         windows, stamps = windows_of(self._station), np.concatenate(self._stamps)
@@ -70,32 +68,32 @@ class PeriodProbes:
         for window, count in zip(windows, seen.tolist(), strict=True) if self._station.arrival_periods else ():
             if count or self._station.mean_rates(window)[self._k]:
                 yield partial(self._rate, window, count)
-        yield self._shape
+        yield self._shape()
 
     def _rate(self, window: Window | None, seen: int, alpha: float) -> Finding:
         """Rounding may carry an arrival across either end of the window, or of a span, so each is blurred."""
         name = str(Metric("arrival_rate", self._k + 1 if self._station.types > 1 else None, window=window))
         own = window or self._day.whole
         rate = float(self._station.mean_rates(own)[self._k])
-        expected = self._expected(own, self._spans, 0.0)
-        least = self._expected(own, self._sure_spans, -self._log.slack)
-        most = self._expected(own, self._spans, self._log.slack)
+        expected = self._expected(own, 0.0)
+        least = self._expected(own, -self._log.slack)
+        most = self._expected(own, self._log.slack)
         # The ends of a trimmed run's span are set by its own arrivals.
-        cut = 0 if self._log.drained else _MISSING + (0 if self._day.horizon else 2 * len(self._spans))
+        is_whole = self._log.drained and not self._log.is_trimmed
+        cut = 0 if is_whole else _MISSING + (0 if self._day.horizon else 2 * len(self._spans))
         events = Events(name, seen, max(least - cut, 0), expected, most * self._with_empty_days() + cut * (most > 0))
         finding = worst_rate([events], rate > 0, alpha)
         if rate == 0:  # the finding is the number who came
             found = Estimate(seen, 0.0 if finding.found.low <= 1 else float(seen), float(seen))
-            return Finding(f"arrivals@{own}", 0.0, found)
+            return Finding(f"arrivals@{own}", 0.0, found, is_surplus=True)
         ratio = finding.found
-        return finding._replace(
-            expected=rate, found=Estimate(rate * ratio.estimate, rate * ratio.low, rate * ratio.high)
-        )
+        found = Estimate(rate * ratio.estimate, rate * ratio.low, rate * ratio.high)
+        return finding._replace(expected=rate, found=found, is_surplus=seen > expected)
 
-    def _expected(self, window: Window, spans: Array, widened: float) -> float:
+    def _expected(self, window: Window, widened: float) -> float:
         """The arrivals in that window of every day, within each run's span."""
         start, end, length = window.start - widened, window.end + widened, self._day.length
-        first, last = spans[:, 0] - widened, spans[:, 1] + widened
+        first, last = self._spans[:, 0] - widened, self._spans[:, 1] + widened
         if self._day.horizon:
             return float((self._up_to(np.minimum(last, end)) - self._up_to(np.maximum(first, start))).clip(0).sum())
         if end <= start:
@@ -128,45 +126,13 @@ class PeriodProbes:
         end = float(self._spans[0, 1])
         return Window(0.0, end) if end > 0 else self._day.whole
 
-    def _shape(self, alpha: float) -> Finding:
-        """Gaps that fit only without the ends of the file neither refute the log nor let it pass."""
-        of_all = self._shape_within(self._spans)(alpha)
-        if of_all.found.low <= of_all.expected <= of_all.found.high:
-            return of_all
-        sure = self._shape_within(self._sure_spans)(alpha)
-        if sure.found.low <= sure.expected <= sure.found.high:
-            return Finding(
-                of_all.name, of_all.expected, unknown(_AT_THE_ENDS, of_all.found.estimate), True, _AT_THE_ENDS
-            )
-        return sure
-
-    def _shape_within(self, spans: Array) -> Probe:
+    def _shape(self) -> Probe:
         """On a clock that counts the expected arrivals, and with the runs end to end, they are Poisson at rate 1."""
-        starts, ends = self._up_to(spans[:, 0]), self._up_to(spans[:, 1])
+        starts, ends = self._up_to(self._spans[:, 0]), self._up_to(self._spans[:, 1])
         offsets = np.cumsum(ends - starts) - ends
-        stamps = list(self._stamps)
-        if spans[0, 0] > self._spans[0, 0]:
-            stamps[0] = stamps[0][stamps[0] >= spans[0, 0]]
-        if spans[-1, 1] < self._spans[-1, 1]:
-            stamps[-1] = stamps[-1][stamps[-1] <= spans[-1, 1]]
-        clock = np.concatenate([self._up_to(own) + offset for own, offset in zip(stamps, offsets, strict=True)])
+        clock = np.concatenate([self._up_to(own) + offset for own, offset in zip(self._stamps, offsets, strict=True)])
         days = len(self._spans)
         joints = _MISSING + round(days * (self._with_empty_days() - 1)) if self._day.horizon else 2 * days
         gaps = Durations(np.diff(clock), 2 * self._log.slack * float(self._rates.max()), edges=joints)
         name = "scaled gap" + (f"[{self._k + 1}]" if self._station.types > 1 else "")
         return laws.shape_probe(name, Exponential(1), gaps, {})
-
-
-def _without_trimmed_ends(spans: Array, log: Log) -> Array:
-    """A file of days may lack its first or last rows, in order of arrival or of departure.
-
-    The first rows came before the first day's first departure. The last came after the last day's last arrival, or
-    within the longest stay of its last departure.
-    """
-    if log.horizon is None:
-        return spans
-    sure, last_day = spans.copy(), log.runs[-1]
-    sure[0, 0] = min(log.runs[0].leave.min() + log.slack, spans[0, 1])
-    listed_until = min(last_day.arrival[-1], last_day.leave.max() - log.longest_stay) - log.slack
-    sure[-1, 1] = np.clip(listed_until, sure[-1, 0], spans[-1, 1])
-    return sure

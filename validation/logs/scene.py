@@ -1,5 +1,6 @@
 """A log as its checks see it: each station's part, and for a network the journeys between them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from queuecheck.model.system import Station, System
@@ -28,6 +29,15 @@ class Scene(NamedTuple):
     @property
     def rows(self) -> int:
         return len(self.journeys.visits.line) if self.journeys else self.stations[0].log.rows
+
+    @property
+    def is_of_days(self) -> bool:
+        return any(own.log.horizon for own in self.stations.values())
+
+    def trimmed(self) -> "Scene":
+        """Its days as they would be read if the file were known to lack its first and last rows."""
+        stations = {i: own._replace(log=replace(own.log, is_trimmed=True)) for i, own in self.stations.items()}
+        return self._replace(stations=stations)
 
     @property
     def type_names(self) -> tuple[str, ...]:
