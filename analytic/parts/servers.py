@@ -93,36 +93,38 @@ class Bank:
             self.counts = np.eye(self.size, p, k=-idle, dtype=int)
         else:
             self.counts = np.concatenate([_compositions(n, p) for n in range(servers + 1)])
-            self._add = self._additions()
+            self._with_one_more = self._additions()
         self.busy = self.counts.sum(axis=1)
         # The idle phase that a starting customer finds, in each state with a free server.
         self.idle_phase = np.eye(idle) if servers == 1 else np.ones((self.free, 1))
 
-    def _additions(self) -> list[Sparse]:
-        """For each phase, the move to the state with one more server in it. Its transpose takes that server away."""
+    def _additions(self) -> Array:
+        """By phase, and then by state with a free server: the state with one more server in that phase."""
         index = {state.tobytes(): i for i, state in enumerate(self.counts)}
-        moves = []
-        for step in np.eye(self.counts.shape[1], dtype=int):
-            targets = [index[state.tobytes()] for state in self.counts[: self.free] + step]
-            entries = np.ones(self.free), (np.arange(self.free), targets)
-            moves.append(sparse.csr_matrix(entries, shape=(self.size, self.size)))
-        return moves
+        steps = np.eye(self.counts.shape[1], dtype=int)
+        return np.array([[index[state.tobytes()] for state in self.counts[: self.free] + step] for step in steps])
+
+    def _moves(self, weights: Array, origins: Array, targets: Array) -> Sparse:
+        """The three are broadcast together, and the weights of moves between the same states are added."""
+        weights, origins, targets = (column.ravel() for column in np.broadcast_arrays(weights, origins, targets))
+        return sparse.csr_matrix((weights, (origins, targets)), shape=(self.size, self.size), dtype=float)
 
     def starting(self, entry: Array) -> Sparse:
         """A free server starts in the phases ``entry`` (idle x busy)."""
         if self.servers == 1:
             return sparse.csr_matrix(np.pad(entry, ((0, entry.shape[1]), (len(entry), 0))))
-        empty = sparse.csr_matrix((self.size, self.size))
-        return sum((entry[0, j] * self._add[j] for j in np.flatnonzero(entry)), empty)
+        phases = np.flatnonzero(entry)
+        return self._moves(entry[0, phases, None], np.arange(self.free), self._with_one_more[phases])
 
     def rates(self, T: Array, exits: Array) -> Sparse:
         """The generator when every busy server moves by ``T`` and becomes idle by ``exits``."""
         if self.servers == 1:
             return sparse.csr_matrix(np.pad(np.hstack([exits, T]), ((self.free, 0), (0, 0))))
-        total = sparse.csr_matrix((self.size, self.size))
-        for i, add in enumerate(self._add):  # any of the servers in phase i is taken away, and joins again as it moves
-            total += sparse.diags(self.counts[:, i].astype(float)) @ add.T @ self._joined(T[i], exits[i, 0])
-        return total
+        # Any of the servers in a phase is taken away, and joins again in its next phase, or not at all.
+        rates, states = np.hstack([T, exits]), np.vstack([self._with_one_more, np.arange(self.free)])
+        phases, next_phases = np.nonzero(rates)
+        in_phase = self.counts[states[phases], phases[:, None]]
+        return self._moves(in_phase * rates[phases, next_phases, None], states[phases], states[next_phases])
 
     def slot(self, T: Array, exits: Array) -> Sparse:
         """One slot in which all busy servers move at once."""
@@ -132,8 +134,8 @@ class Bank:
         joined = [self._joined(T[i], exits[i, 0]) for i in range(len(T))]
         first = (self.counts > 0).argmax(axis=1)  # the phase of the server that is set apart
         without = sparse.csr_matrix((self.size, self.size))
-        for i, add in enumerate(self._add):
-            without += sparse.diags((first == i).astype(float)) @ add.T
+        for i, fuller in enumerate(self._with_one_more):
+            without += self._moves(first[fuller] == i, fuller, np.arange(self.free))
         edges = np.searchsorted(self.busy, np.arange(self.servers + 2))
         layers = [sparse.eye(1, self.size, format="csr")]  # layers[n]: the rows with n busy
         for below, start, end in zip(edges, edges[1:], edges[2:], strict=False):
