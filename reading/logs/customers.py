@@ -44,7 +44,7 @@ def read_log(trace: Trace, station: Station | None = None) -> Log:
     labels.require_one_station(columns, station is not None)
     expected = None
     if station is not None:
-        expected = Expected(station.types, station.rate, bool(station.day and station.day.horizon), station)
+        expected = Expected(station.types, station.rate, station.day.horizon if station.day else None, station)
     return log_of(columns, read_rows(columns, own_words, trace.time_unit, expected), station)
 
 

@@ -85,7 +85,7 @@ def read_visits(trace: Trace, system: System) -> NetworkLog:
     station = _stations(columns, "station", places, system.names)
 
     # The clock and the runs are read from all rows at once, which come at the rate of all visits.
-    expected = Expected(system.types, system.visit_rate, bool(system.day and system.day.horizon), station=None)
+    expected = Expected(system.types, system.visit_rate, system.day.horizon if system.day else None, station=None)
     rows = read_rows(columns, own_words, trace.time_unit, expected)
     is_visit = rows.fate != labels.PIECE
     logs = tuple(_log_at(columns, rows, station == i, as_it_loses(system, i)) for i in range(len(names)))

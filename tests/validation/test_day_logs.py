@@ -227,3 +227,53 @@ def test_no_missing_row_excuses_too_many_arrivals():
     busier = qc.Queue(**WARD._arguments() | {"arrivals": qc.Poisson(12), "service": qc.Exponential(1 / 10)})
     table = day_logs.own_days(busier, 3000)
     assert judged(table[table.replication == table.replication.min()], WARD).verdict == "fail"
+
+
+CLINIC = qc.Queue(
+    time="continuous", horizon=480, arrivals=qc.Poisson(0.15), servers=3, service=qc.Lognormal(mean=15, sd=8)
+)
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "until"), [(qc.Poisson(0.15), 360), (qc.Renewal(qc.Erlang(2, 0.3)), 240)], ids=["Poisson", "renewal"]
+)
+@pytest.mark.usefixtures("no_solver")
+def test_days_whose_arrivals_all_stop_early_do_not_pass(arrivals, until):
+    clinic = qc.Queue(**CLINIC._arguments() | {"arrivals": arrivals})
+    table = day_logs.own_days(clinic, 7000)
+    assert judged(table, clinic, margin=0.2).verdict == "pass"
+    assert judged(table[table.departure < 480], clinic, margin=0.2).verdict == "pass"
+    assert judged(table[table.arrival < until], clinic, margin=0.2).verdict != "pass"
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_a_day_column_divides_days_of_few_rows_and_days_that_do_not_overlap():
+    laws = {"arrivals": qc.Renewal(qc.Deterministic(16)), "service": qc.Deterministic(10)}
+    rows = [(day, time, time, time + 10) for day in range(200) for time in (16, 32, 48)]
+    found = judged(pd.DataFrame(rows, columns=["day", *TIMES]), qc.Queue(time="continuous", horizon=60, **laws))
+    assert found.verdict != "fail" and "The log has 600 customers in 200 runs." in found.notes
+    table = day_logs.own_days(CLINIC, 300).rename(columns={"replication": "day"})
+    found = judged(table.query("(day == 1 and arrival > 250) or (day == 2 and arrival < 150)"), CLINIC)
+    assert found.verdict == "inconclusive" and "Each day was read as a run of its own." in found.notes
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [{"discipline": "random"}, {"discipline": "lcfs"}, {"discipline": "ps"}],
+    ids=lambda rules: rules["discipline"],
+)
+@pytest.mark.usefixtures("no_solver")
+def test_last_rows_that_are_missing_may_have_overtaken_or_shared(rules):
+    busy = qc.Queue(time="continuous", horizon=200, arrivals=qc.Poisson(1.15), service=qc.Uniform(0.8, 1.2), **rules)
+    table = day_logs.own_days(busy, 2000).sort_values(["replication", "arrival"])
+    for days in range(2, 8):
+        assert judged(table[table.replication <= days].iloc[:-25], busy).verdict == "inconclusive"
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_missing_first_rows_do_not_hide_the_services_of_all_days():
+    slower = qc.Queue(**CLINIC._arguments() | {"service": qc.Lognormal(mean=30, sd=16)})
+    assert (
+        judged(day_logs.own_days(slower, 2000).sort_values(["replication", "arrival"]).iloc[5:], CLINIC).verdict
+        == "fail"
+    )

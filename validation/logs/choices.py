@@ -12,7 +12,7 @@ from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, joined
 from queuecheck.reading.logs.log import Log
 from queuecheck.simulation.jit import kernel
 from queuecheck.validation.logs import evidence, laws
-from queuecheck.validation.logs.edges import edges_of
+from queuecheck.validation.logs.edges import edges_in
 from queuecheck.validation.logs.evidence import Durations, Events, Finding, Probe, worst_rate
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.rules import Rules
@@ -41,11 +41,11 @@ def patience_probes(station: Station, log: Log) -> Iterator[Probe]:
         yield from laws.hazard_probes(name, patience.distribution, sample, gave_up, slotted)
 
 
-def baulking_probes(station: Station, histories: Sequence[History], rules: Rules) -> Iterator[Probe]:
+def baulking_probes(station: Station, log: Log, histories: Sequence[History], rules: Rules) -> Iterator[Probe]:
     """Those turned away, over those expected from the numbers that they found present."""
     found = []
     for history in histories:
-        whole = edges_of(history, rules).are_whole(history.arrival)
+        whole = edges_in(log, history, rules).are_whole(history.arrival)
         found.append([column[whole] for column in (*_bounds_on_found(history), ~history.admitted)])
     fewest, most, lost = map(np.concatenate, zip(*found, strict=True))
     chances = np.array([station.baulks(n) for n in range(len(station.baulking))])

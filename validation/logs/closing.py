@@ -32,7 +32,7 @@ def check_days(log: Log, histories: Sequence[History], station: Station, rules: 
             found, kept = _check_from_empty(log, later_days, station, rules, replay(later_days, whole).breach)
             if found.verdict == "fail":
                 return found, kept
-        return Replay("inconclusive", text), None
+        return Replay("inconclusive", text), replace(rules, lists_everybody=log.drained)
     return _check_from_empty(log, histories, station, rules, breach)
 
 
@@ -71,8 +71,11 @@ def _too_many_to_be_left_out(log: Log, histories: Sequence[History], station: St
     cut_off = max(float(history.leave.max()) for history in histories)  # or later
     for history in histories:
         if (breach := replay([history], rules).breach) and breach.fault is Fault.IDLE_SERVER:
-            # The file itself may end in its last day.
-            ends = float(history.leave.max()) if history is histories[-1] else cut_off
+            ends = cut_off
+            if history is histories[-1]:  # the file itself may end in this day, and lack later arrivals
+                ends = float(history.leave.max())
+                if station.discipline != "fcfs":  # who can have taken the server
+                    ends = min(ends, float(history.arrival[-1]))
             needed.append(ends - breach.time - 2 * log.slack)
     lengths = np.sort(needed)[::-1][:_MOST_DAYS]
     customers = max(2 * log.rows, math.ceil(2 * len(histories) * station.rates.sum() * (log.horizon or 0)))

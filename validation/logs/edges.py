@@ -6,11 +6,13 @@ rest. And they cannot stay for ever.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from queuecheck.model.values import Array
+from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.rules import INTERRUPTING, Rules
 
@@ -70,6 +72,12 @@ def edges_of(history: History, rules: Rules, from_empty: bool = False) -> Edges:
     if from_empty:
         return Edges(-math.inf, -math.inf, whole_until - slack, closed - slack)
     return Edges(opened + slack, opened + longest + slack, whole_until - slack, closed - slack)
+
+
+def edges_in(log: Log, history: History, rules: Rules) -> Edges:
+    """The day with which a trimmed file begins or ends is as open at its edges as any other run."""
+    is_trimmed = log.is_trimmed and (history.run is log.runs[0] or history.run is log.runs[-1])
+    return edges_of(history, replace(rules, horizon=None, lists_everybody=False) if is_trimmed else rules)
 
 
 def _line_has_cleared(history: History, rules: Rules, witnesses: Array) -> float:

@@ -19,6 +19,7 @@ from queuecheck.validation.logs import choices, memories
 from queuecheck.validation.logs.arrivals import ArrivalProbes
 from queuecheck.validation.logs.evidence import Finding, Probe, unknown
 from queuecheck.validation.logs.journeys import Journeys
+from queuecheck.validation.logs.late_arrivals import TOO_FEW_LATE, ends_too_early
 from queuecheck.validation.logs.period_arrivals import PeriodProbes, are_poisson, why_unchecked
 from queuecheck.validation.logs.replay import histories_of
 from queuecheck.validation.logs.replaying import Replayed
@@ -60,6 +61,10 @@ def check_inputs(replayed: Replayed, margin: float, alpha: Alpha) -> InputChecks
             findings = without_ends
         else:
             findings = [_undecided(finding) if refutes(finding) else finding for finding in findings]
+    if complete and scene.is_of_days:
+        station, log, *_ = scene.stations[0]
+        if ends_too_early(station, log, margin, are_poisson(station)):
+            complete, notes = False, (*notes, TOO_FEW_LATE)
     return InputChecks(tuple(judged(finding, margin, scene.rows) for finding in findings), complete, notes)
 
 
@@ -145,7 +150,7 @@ def _of_station(scene: Scene, i: int, kept: Rules | None, hides_services: bool) 
         at_risk = replace(unblocked, runs=[run.unblocked() for run in log.runs])
         yield from choices.patience_probes(replace(station, patience=patience), at_risk)
     if kept and station.baulking and own.lists_all:
-        yield from choices.baulking_probes(station, histories, kept)
+        yield from choices.baulking_probes(station, log, histories, kept)
     if kept and kept.discipline == "random":
         yield partial(choices.random_order, histories, station.impatient)
 

@@ -13,7 +13,7 @@ from queuecheck.model.values import Array
 from queuecheck.model.visits import SERVED
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs import laws, processes
-from queuecheck.validation.logs.edges import edges_of
+from queuecheck.validation.logs.edges import edges_in
 from queuecheck.validation.logs.evidence import Durations, Probe, mean_of
 from queuecheck.validation.logs.history import History
 from queuecheck.validation.logs.rules import INTERRUPTING, Rules
@@ -53,7 +53,7 @@ def services_of(log: Log, histories: Sequence[History], rules: Rules, station: S
         rows = np.arange(len(run.line))[log.fair_part(run)]
         whole_from = -np.inf
         if rules.discipline in INTERRUPTING or station.speeds or station.speed_by_busy:
-            edges, arrival = edges_of(history, rules), run.arrival[rows]
+            edges, arrival = edges_in(log, history, rules), run.arrival[rows]
             rows = rows[edges.are_whole(arrival) & edges.are_whole(arrival + log.longest_stay)]
             whole_from = edges.whole_from
         work = work_of(history, rules, station.speeds, station.speed_by_busy, whole_from)
