@@ -10,7 +10,8 @@ from queuecheck.reading.logs.columns import Columns
 from queuecheck.reading.logs.times import Times
 
 _SHORTEST_RUN = 5  # rows, on average; a clock that goes back more often than this only shows rows out of order
-_MOST_IN_A_DAY = 1.5  # times the rows expected; with more on average, one day's name may stand for several runs
+_FEWEST_IN_A_DAY, _MOST_IN_A_DAY = 0.7, 1.5  # times the rows expected, for so many on average to be taken for a day
+_OFTEN = 0.25  # of the days; a file in order of one clock goes back at none, or forward at none
 
 
 class Expected(NamedTuple):
@@ -24,13 +25,18 @@ class Expected(NamedTuple):
 
 def run_numbers(columns: Columns, times: Times, kinds: Array, expected: Expected | None) -> tuple[Array, list[str]]:
     """Each row's run, from 0, and any note. ``kinds`` differ between rows of different types or outcomes."""
-    if "replication" in columns:
-        return columns.words("replication").place, []
     has_horizon = expected is not None and expected.horizon is not None
+    if "replication" in columns:
+        replications = columns.words("replication").place
+        return (_days_within(replications, columns, times) if has_horizon else None) or (replications, [])
     if (expected is None or has_horizon) and (by_date := _runs_by(columns, "date", times, has_horizon)):
         return by_date
-    if expected and _lists_day_after_day(columns, times, expected):
-        return columns.words("day").place, [_each_a_run(columns, "day")]
+    if expected and expected.horizon and "day" in columns:
+        days, rows_in_a_day = columns.words("day").place, expected.rate * expected.horizon
+        if _names_come_round_again(days, times.arrival, rows_in_a_day):
+            return np.cumsum(np.diff(days, prepend=days[0]) != 0), [_each_a_run(columns, "day")]
+        if _each_name_is_a_day(days, times.arrival, rows_in_a_day):
+            return days, [_each_a_run(columns, "day")]
     numbers = np.zeros(len(kinds), dtype=np.int32)
     restarts = _restarts(times)
     if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, expected):
@@ -59,22 +65,37 @@ def _each_a_run(columns: Columns, role: str) -> str:
     return f"Each {columns.names[role]} was read as a run of its own."
 
 
-def _lists_day_after_day(columns: Columns, times: Times, expected: Expected) -> bool:
-    """Whether the rows of each day stand together, are no more than one day brings, and have a clock of their own."""
-    if expected.horizon is None or "day" not in columns:
+def _days_within(replications: Array, columns: Columns, times: Times) -> tuple[Array, list[str]] | None:
+    """If a replication has several days, each with a clock of its own."""
+    first = replications == replications[0]
+    for role in ("date", "day"):
+        if role in columns:
+            days = columns.words(role).place.astype(np.int64)
+            if _overlap(times.arrival[first], np.unique(days[first], return_inverse=True)[1]):
+                _, runs = np.unique(replications * (days.max() + 1) + days, return_inverse=True)
+                return runs, [_each_a_run(columns, role)]
+    return None
+
+
+def _names_come_round_again(days: Array, arrival: Array, rows_in_a_day: float) -> bool:
+    """Whether a name, such as Monday, stands on several blocks of rows, each of them a day with a clock of its own."""
+    begins = np.flatnonzero(np.diff(days, prepend=-1))
+    rows_if_any = rows_in_a_day / -np.expm1(-rows_in_a_day)
+    if len(begins) == days.max() + 1 or len(days) < len(begins) * _FEWEST_IN_A_DAY * rows_if_any:
         return False
-    days = columns.words("day")
-    begins = np.flatnonzero(np.diff(days.place, prepend=-1))
-    if len(begins) != len(days.names) or len(begins) == 1:
+    earliest, latest = np.minimum.reduceat(arrival, begins), np.maximum.reduceat(arrival, begins)
+    return bool(min((earliest[1:] < latest[:-1]).mean(), (latest[1:] > earliest[:-1]).mean()) > _OFTEN)
+
+
+def _each_name_is_a_day(days: Array, arrival: Array, rows_in_a_day: float) -> bool:
+    """Whether the rows of each name are no more than one day brings, and have a clock of their own."""
+    if not days.any() or len(days) > (days.max() + 1) * _MOST_IN_A_DAY * rows_in_a_day:
         return False
-    most_in_a_day = _MOST_IN_A_DAY * expected.rate * expected.horizon
-    if len(days.place) > len(begins) * most_in_a_day:
-        return False
-    first_arrivals = np.minimum.reduceat(times.arrival, begins)
-    is_in_order = np.count_nonzero(np.diff(times.arrival) > 0) >= np.count_nonzero(np.diff(times.arrival) < 0)
-    is_numbered_in_order = (np.diff(days.place[begins]) > 0).all()
-    goes_back = is_in_order and is_numbered_in_order and (np.diff(first_arrivals) < 0).any()
-    return bool(goes_back or _overlap(times.arrival, days.place))
+    if _overlap(arrival, days):
+        return True
+    begins = np.flatnonzero(np.diff(days, prepend=-1))
+    is_in_order = (np.diff(days) >= 0).all() and np.median(np.diff(arrival)) >= 0
+    return bool(is_in_order and (np.diff(np.minimum.reduceat(arrival, begins)) < 0).any())
 
 
 def _overlap(arrival: Array, dates: Array) -> bool:

@@ -277,3 +277,30 @@ def test_missing_first_rows_do_not_hide_the_services_of_all_days():
         judged(day_logs.own_days(slower, 2000).sort_values(["replication", "arrival"]).iloc[5:], CLINIC).verdict
         == "fail"
     )
+
+
+WEEK = np.array(["Mon", "Tue", "Wed", "Thu", "Fri"])
+DAYS_AS_WRITTEN = {
+    "weekdays, newest first": lambda table, n: table.assign(day=WEEK[n % 5]).drop(columns="replication")[::-1],
+    "days of replications": lambda table, n: table.assign(replication=n // 10, day=n % 10),
+    "one type after the other": lambda table, n: (
+        table.assign(day=n).drop(columns="replication").iloc[np.r_[0 : len(n) : 2, 1 : len(n) : 2]]
+    ),
+}
+
+
+@pytest.mark.parametrize("written", DAYS_AS_WRITTEN.values(), ids=DAYS_AS_WRITTEN)
+@pytest.mark.usefixtures("no_solver")
+def test_the_days_are_found_however_they_are_named(written):
+    table = day_logs.own_days(CLINIC, 20 * 72)
+    found = judged(written(table, table.replication.to_numpy() - 1), CLINIC)
+    assert found.verdict != "fail" and f"The log has {len(table):,} customers in 20 runs." in found.notes
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_on_a_rounded_clock_a_start_at_once_does_not_show_that_nobody_who_is_left_out_waits():
+    rules = {"arrivals": qc.Poisson(0.2), "servers": 2, "capacity": 6, "discipline": "lcfs"}
+    stack = qc.Queue(**CLINIC._arguments() | rules)
+    table = rounded(day_logs.own_days(stack, 2000), 1.0).sort_values(["replication", "departure"])
+    for days in range(2, 14):
+        assert judged(table[table.replication <= days].iloc[:-4], stack).verdict == "inconclusive"

@@ -66,12 +66,25 @@ def edges_of(history: History, rules: Rules, from_empty: bool = False) -> Edges:
     else:
         opened, closed = _line_has_cleared(history, rules, witnesses), arrival[-1]
         whole_until = min(last_departure - longest, closed)
-        at_once = witnesses[~history.waited[witnesses] & (arrival[witnesses] < whole_until)]
+        at_once = _found_a_free_server(history, rules, witnesses[arrival[witnesses] < whole_until])
         whole_until = arrival[at_once[-1]] if len(at_once) else -math.inf
     slack = 2 * history.blur
     if from_empty:
         return Edges(-math.inf, -math.inf, whole_until - slack, closed - slack)
     return Edges(opened + slack, opened + longest + slack, whole_until - slack, closed - slack)
+
+
+def _found_a_free_server(history: History, rules: Rules, rows: Array) -> Array:
+    """Those of these customers before whom nobody can have been waiting.
+
+    On a rounded clock it is not enough that they start at once: a server may have come free just after they came.
+    """
+    rows = rows[~history.waited[rows]]
+    if history.slotted:
+        return rows
+    arrival = history.arrival[rows]
+    on_duty = rules.shifts.on_duty(arrival, 2 * history.blur)[0] if rules.shifts else rules.servers
+    return rows[history.found_on_arrival()[1][rows] < on_duty]
 
 
 def edges_in(log: Log, history: History, rules: Rules) -> Edges:
