@@ -17,6 +17,7 @@ class Reason(Enum):
     UNSEEN = "most of this width allows for long times, or a second regime, too rare to have been seen"
     STRAYS = "this width allows for a few customers unlike all that were seen"
     ENDS = "most of this width allows for the part of a cycle at the ends of each replication"
+    START = "most of this width allows for the customers settling into a spacing of their own"
     TIED = "the cdf is so near p over this whole range that no run can tell its ends apart"
     LOWER_BOUND = "by splitting, which gives only a lower bound here, since it could miss a way to the event"
 

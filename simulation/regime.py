@@ -11,15 +11,17 @@ from queuecheck.model.values import Array
 
 
 class Start(NamedTuple):
-    """The default is an empty system, or a closed network with its customers spread by the work of the stations."""
+    """The default is an empty system with new machines, whose sources have each just sent a customer.
 
-    busy: bool = False  # whether the servers are as a random instant would find them, with nobody waiting
+    A closed network then has its customers spread by the work of the stations.
+    """
+
+    stationary: bool = False  # whether gaps, phases, up times and services are as a random instant would find them
     crowd: Array | None = None  # by station, how many come at once. A closed network takes them from its others.
     phases: Array | None = None  # for each periodic stream, where in its cycle it is, from 0 to 1; None: at random
-    gradual: bool = False  # whether a closed network's customers enter one by one; see ``placing.spread_out``
 
 
-EMPTY = Start()
+EMPTY, STATIONARY = Start(), Start(stationary=True)
 
 
 class Unit(Enum):
@@ -72,7 +74,7 @@ def steady_state(visits: int, warm_up: int = 0, start: Start = EMPTY) -> Regime:
 def days(count: int = 1, warm_up: int = 0) -> Regime:
     """One day from empty, or cycles after a warm-up. Arrivals then go on for as long again, since they may overtake."""
     end = End(count + 2 * warm_up, Unit.DAYS, drains=True)
-    return Regime(EMPTY, end, Windows(warm_up, cool_down=warm_up), Counted.ARRIVED)
+    return Regime(STATIONARY if warm_up else EMPTY, end, Windows(warm_up, cool_down=warm_up), Counted.ARRIVED)
 
 
 def stated(run: Run) -> Regime:

@@ -53,7 +53,8 @@ class Runner:
         if regime.end.drains:
             visits = regime.end.size * self.system.visits_in_a_day
             size = 1 if self.inputs.one_day_at_a_time else max(int(_BATCH / (visits + 1)), 1)
-            return self.whole_runs(seed, regime.end.size, (min(size, runs - done) for done in range(0, runs, size)))
+            counts = (min(size, runs - done) for done in range(0, runs, size))
+            return self.whole_runs(seed, regime.end.size, counts, start=regime.start)
         if regime.end.unit is Unit.VISITS:
             lengths = self.inputs.chunked(int(regime.windows.warm_up)) + self.inputs.chunked(int(regime.measured))
             return itertools.islice(self.chunks(seed, self.and_on(lengths), regime.start, fleeting), len(lengths))
@@ -65,23 +66,25 @@ class Runner:
         """One run, in the user's unit of time. A queue's arrivals end with the last chunk; see ``and_on``."""
         to_draw, to_run = itertools.tee(lengths)
         customers = self.inputs.customers(seed, start, to_draw)
-        batches = self.engine.chunks(customers, self.inputs.stock(seed), to_run, fleeting)
+        batches = self.engine.chunks(customers, self.inputs.stock(seed, start), to_run, fleeting)
         return batches if self.inputs.clock.tick is None else map(Batch.in_users_unit, batches)
 
     def and_on(self, lengths: Iterable[int]) -> Iterator[int]:
         """The lengths, and then arrivals without end, who may overtake. They are drawn only if they can."""
         return itertools.chain(lengths, _OVERTAKING, itertools.repeat(self.inputs.chunk))
 
-    def whole_runs(self, seed: Seed, days: float, counts: Iterable[int], most: int | None = None) -> Iterator[Batch]:
+    def whole_runs(
+        self, seed: Seed, days: float, counts: Iterable[int], most: int | None = None, start: Start = EMPTY
+    ) -> Iterator[Batch]:
         """Runs from empty of so many days each. ``counts`` go into each batch, with no more than ``most`` customers.
 
         Times stay in ticks, in which an event that is on the edge of a window on paper is exactly on it.
         """
         assert self.system.day
-        draw = self.inputs.days(seed, days * self.system.day.length)
+        draw = self.inputs.days(seed, days * self.system.day.length, start)
         for number, count in enumerate(counts):
             if number == 0 or self.inputs.one_day_at_a_time:
-                run = self.engine.days(self.inputs.stock(seed.child(DAY_REST, number)))
+                run = self.engine.days(self.inputs.stock(seed.child(DAY_REST, number), start))
             yield run(*draw(count, most))
 
     def _until_cut(self, seed: Seed, regime: Regime) -> Iterator[Batch]:

@@ -21,8 +21,8 @@ from queuecheck.simulation.measuring.single_run import figures_of
 from queuecheck.simulation.measuring.streaming import StreamingAccumulator
 from queuecheck.simulation.measuring.tally import Tally
 from queuecheck.simulation.measuring.windowed import WindowedAccumulator
-from queuecheck.simulation.pilots import cycles, network, station
-from queuecheck.simulation.pilots.pilot import Pilot
+from queuecheck.simulation.pilots import cycles
+from queuecheck.simulation.pilots.pilot import Pilot, pilot
 from queuecheck.simulation.regime import Regime
 from queuecheck.simulation.runner import Runner, as_one
 
@@ -61,11 +61,11 @@ class Simulator:
         self.system, self.engine, self._seed = system, engine, scenario_seed(seed, label)
         self.runner = Runner(system, compiled=engine != "simpy")
         self.inputs = self.runner.inputs
-        self._decay = 0.0  # this and the next are the pilot's
-        self._watched: int | None = None
+        self._decay = 0.0  # the pilot's
+        self.watched: Array | None = None  # [station, type]: the visits whose stays are tallied to show a drift
         self._is_cross_checked = engine != "auto"
 
-    def pilot(self, budget: int) -> Pilot:
+    def pilot(self, budget: int, wanted: Sequence[Metric] = ()) -> Pilot:
         """``budget`` is in visits."""
         if self.system.day:
             cycles.require_simulable(self.system)
@@ -73,10 +73,9 @@ class Simulator:
             self.cross_check()
         elif not self._is_cross_checked:  # a queue is decided so soon that a thorough check would be most of the cost
             engines.cross_check(self.runner, self._seed.child(_CROSS_CHECK, 0), engines.BRIEFLY)
-        run_pilot = cycles.pilot if self.system.day else station.pilot if self.system.is_lone else network.pilot
-        pilot = run_pilot(self.runner, self._seed.child(_PILOT), budget)
-        self._decay, self._watched = pilot.decay, pilot.watched
-        return pilot
+        found = pilot(self.runner, self._seed.child(_PILOT), budget, wanted)
+        self._decay = found.decay
+        return found
 
     def cross_check(self) -> None:
         """Compare the engines thoroughly, once, unless one of them was asked for."""
@@ -92,7 +91,7 @@ class Simulator:
                 windowed.tally(self.runner.batches(self._seed.child(_REPLICATION, number), regime, runs), regime)
                 for number, regime, runs, _ in replications
             ]
-        streaming = StreamingAccumulator(plan, self.inputs, self._decay, self._watched)
+        streaming = StreamingAccumulator(plan, self.inputs, self._decay, self.watched)
         return [
             pooled(
                 [

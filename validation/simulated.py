@@ -12,13 +12,13 @@ from queuecheck.model.network import Network
 from queuecheck.model.notes import Reason
 from queuecheck.model.queue import Queue, system_of
 from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.pilots.coordinates import is_beyond_any_budget
 from queuecheck.simulation.simulator import Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.curves import band, simulated_curves
 from queuecheck.validation.rare.tails import SimulatedTails
 from queuecheck.validation.results import Curve
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.designs import is_beyond_any_budget
 from queuecheck.validation.statistics.experiment import Experiment
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import Sample

@@ -8,6 +8,7 @@ from queuecheck.model.errors import SimulationError
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.engines.engine import Batch
+from queuecheck.simulation.regime import EMPTY, STATIONARY
 from queuecheck.simulation.runner import Runner, as_one
 
 # Visits, in two chunks so that what an engine carries between chunks is checked too.
@@ -22,7 +23,8 @@ def cross_check(compiled: Runner, seed: Seed, lengths: tuple[int, ...]) -> None:
     def visits(runner: Runner) -> Visits:
         if runner.system.day:
             return opening_days(runner, seed).visits
-        return as_one(runner.chunks(seed, lengths, runner.inputs.calm_start)).visits
+        start = STATIONARY if runner.system.is_lone else EMPTY  # a network's first visits could all be of its start
+        return as_one(runner.chunks(seed, lengths, start)).visits
 
     if difference := first_difference(visits(compiled.on_simpy()), visits(compiled)):
         raise SimulationError(

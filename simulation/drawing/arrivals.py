@@ -5,15 +5,17 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from queuecheck.model.errors import TooLargeError
-from queuecheck.model.forms import marked_of, rates_of
+from queuecheck.model.forms import marked_of, rates_of, single_streams_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.markov import off_diagonal
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov, Superposition
 from queuecheck.model.values import Array
-from queuecheck.simulation.drawing import walks
-from queuecheck.simulation.drawing.clock import Clock, leaves
-from queuecheck.simulation.drawing.periodic import period_of
+from queuecheck.simulation.drawing import branches, walks
+from queuecheck.simulation.drawing.clock import Clock
+from queuecheck.simulation.drawing.periodic import is_regular, keeps_its_phase, period_of
 from queuecheck.simulation.drawing.sources import Buffer, Columns, Draws, Gaps, Seed, Walker, checked
+from queuecheck.simulation.drawing.under_way import UnderWay
+from queuecheck.simulation.regime import EMPTY, Start
 
 TakeCustomers = Callable[[int], Columns]
 
@@ -27,18 +29,29 @@ class Arrivals:
 
     centre = 0.0
     inflow = 1.0  # -1 where the surprise is a gap, so that a large one drains the queue
-    slowness = 1.0
     periodic = 0  # how many streams keep time, if several do
+    keep_their_offsets = False  # whether several streams stay for long as far apart as they began
 
-    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
-        """Gaps are in the clock's ticks. ``phases`` is as in ``Start``."""
+    def __init__(self, rarities: dict[int, float] | None = None) -> None:
+        self.rarities = rarities or {0: 1.0}  # by a stream's first type, the customers between its rarest events
+
+    @property
+    def slowness(self) -> float:
+        return max(self.rarities.values())
+
+    def open(self, seed: Seed, start: Start = EMPTY) -> TakeCustomers:
+        """From just after an arrival. Gaps are in the clock's ticks."""
+        raise NotImplementedError
+
+    def open_midway(self, seed: Seed) -> TakeCustomers:
+        """From a random instant. It is for one of several streams."""
         raise NotImplementedError
 
 
 def arrivals(process: Process, time: Time, work: Array, clock: Clock) -> Arrivals:
     """``work`` is the mean work that each type brings."""
     if isinstance(process, Renewal):
-        return _Single(Draws(process.gap, time), process.gap.mean, clock)
+        return _Single(process, time, clock)
     if isinstance(process, SemiMarkov):
         return _Walked(walks.semi_markov(process), process, work, clock)
     if isinstance(process, Superposition):
@@ -46,7 +59,7 @@ def arrivals(process: Process, time: Time, work: Array, clock: Clock) -> Arrival
         if merged.periodic or (walk := _small_product(process, time)) is None:
             return merged
         walked = _Walked(walk, process, work, clock)
-        walked.slowness = max(stream.slowness for stream in merged.streams)  # products of phases are rare but harmless
+        walked.rarities = merged.by_first_type([stream.slowness for stream in merged.streams])  # not products of phases
         return walked
     marked = marked_of(process, time)
     assert marked is not None
@@ -74,11 +87,35 @@ def _small_product(process: Superposition, time: Time) -> walks.Walk | None:
 class _Single(Arrivals):
     inflow = -1.0
 
-    def __init__(self, gaps: Draws, mean: float, clock: Clock) -> None:
-        self._clock = clock
-        self._gaps, self.centre, self.slowness = gaps, mean, gaps.slowness
+    def __init__(self, process: Renewal, time: Time, clock: Clock) -> None:
+        self._process, self._clock = process, clock
+        self._gaps, self._under_way = Draws(process.gap, time), UnderWay(process.gap, time)
+        self.centre = process.gap.mean
+        super().__init__({0: self._gaps.slowness})
 
-    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
+    def open_midway(self, seed: Seed) -> TakeCustomers:
+        return self.open_after(seed, self._under_way.draw(seed.child(branches.MIDWAY).generator(), 1).residual)
+
+    def open_on_the_beat(self, seed: Seed, period: float) -> TakeCustomers:
+        """From a random multiple of its period, for a stream that keeps time."""
+        if is_regular(self._process.gap):
+            return self.open(seed)
+        residual = self._under_way.draw(seed.child(branches.MIDWAY).generator(), 1).residual
+        return self.open_after(seed, np.ceil(residual / period) * period)
+
+    def open_after(self, seed: Seed, first_gap: Array) -> TakeCustomers:
+        take, is_first = self.open(seed), True
+
+        def customers(n: int) -> Columns:
+            nonlocal is_first
+            gaps, types, surprises = take(n)
+            if is_first:
+                gaps, is_first = np.append(self._clock.gaps(first_gap), gaps[1:]), False
+            return gaps, types, surprises
+
+        return customers
+
+    def open(self, seed: Seed, start: Start = EMPTY) -> TakeCustomers:
         take = self._gaps.open(seed)
 
         def customers(n: int) -> Columns:
@@ -90,10 +127,17 @@ class _Single(Arrivals):
 
 class _Inverted(Arrivals):
     def __init__(self, gaps: Gaps, clock: Clock) -> None:
+        super().__init__({0: gaps.slowness})
         self._gaps, self._clock = gaps, clock
 
-    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
-        take = self._gaps.open_with_means(seed)
+    def open(self, seed: Seed, start: Start = EMPTY) -> TakeCustomers:
+        return self._open(seed, midway=False)
+
+    def open_midway(self, seed: Seed) -> TakeCustomers:
+        return self._open(seed, midway=True)
+
+    def _open(self, seed: Seed, midway: bool) -> TakeCustomers:
+        take = self._gaps.open_with_means(seed, midway)
 
         def customers(n: int) -> Columns:
             gaps, means = take(n)
@@ -104,13 +148,19 @@ class _Inverted(Arrivals):
 
 class _Walked(Arrivals):
     def __init__(self, walk: walks.Walk, process: Process, work: Array, clock: Clock) -> None:
-        self._clock = clock
-        self._walk, self.slowness = walk, walk.slowness()
+        super().__init__({0: walk.slowness()})
+        self._walk, self._clock = walk, clock
         work = work / (work @ rates_of(process))  # in units of time, so that the surprise is of the size of a gap
         self._brings, self._h = walk.potential(work)
 
-    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
-        walk, walker = self._walk, Walker(self._walk, seed)
+    def open(self, seed: Seed, start: Start = EMPTY) -> TakeCustomers:
+        return self._open(seed, midway=False)
+
+    def open_midway(self, seed: Seed) -> TakeCustomers:
+        return self._open(seed, midway=True)
+
+    def _open(self, seed: Seed, midway: bool) -> TakeCustomers:
+        walk, walker = self._walk, Walker(self._walk, seed, midway)
         before = self._h[walker.phase]
 
         def produce(about: int) -> Columns:
@@ -128,17 +178,32 @@ class _Merged(Arrivals):
 
     def __init__(self, process: Superposition, time: Time, work: Array, clock: Clock) -> None:
         self._time, self._clock = time, clock
-        self._first_types, members = zip(*leaves(process), strict=True)
+        self._first_types, members = zip(*single_streams_of(process), strict=True)
         self.streams = [
             arrivals(member, time, work[first:][: member.types], clock)
             for first, member in zip(self._first_types, members, strict=True)
         ]
         self._rate = process.rate * (clock.tick or 1.0)  # in a tick
         self._shares = [member.rate / process.rate for member in members]
-        self.slowness = max(stream.slowness / share for stream, share in zip(self.streams, self._shares, strict=True))
+        rarities = [stream.slowness / share for stream, share in zip(self.streams, self._shares, strict=True)]
+        super().__init__(self.by_first_type(rarities))
         self._periods = np.array([period_of(member, time) or 0.0 for member in members])
         count = int(np.count_nonzero(self._periods))
         self.periodic = count if count > 1 else 0
+        keeping = {member for member in set(members) if keeps_its_phase(member, time)}
+        self.keep_their_offsets = sum(member in keeping for member in members) > 1
+
+    def by_first_type(self, rarities: Sequence[float]) -> dict[int, float]:
+        """From one for each stream."""
+        largest: dict[int, float] = {}
+        for first_type, rarity in zip(self._first_types, rarities, strict=True):
+            largest[first_type] = max(largest.get(first_type, 0.0), rarity)
+        return largest
+
+    @property
+    def _quickest(self) -> int:
+        """Of the streams that keep time."""
+        return int(np.where(self._periods > 0, self._periods, np.inf).argmin())
 
     def _head_starts(self, phases: Array) -> Array:
         """How long before time 0 each stream began. Only the differences matter, so the quickest begins at 0."""
@@ -146,13 +211,32 @@ class _Merged(Arrivals):
         if self.periodic:
             keeping_time = np.flatnonzero(self._periods)
             ahead[keeping_time] = phases * self._periods[keeping_time]
-            ahead[keeping_time[self._periods[keeping_time].argmin()]] = 0
+            ahead[self._quickest] = 0
         return np.floor(ahead) if self._time == "discrete" else self._clock.gaps(ahead)
 
-    def open(self, seed: Seed, phases: Array | None = None) -> TakeCustomers:
-        takes = [stream.open(seed.child(i)) for i, stream in enumerate(self.streams)]
+    def _stationary(self, seed: Seed, random: np.random.Generator) -> list[TakeCustomers]:
+        """The streams as a typical arrival finds them: its own has just sent it, and the rest are anywhere.
+
+        Streams that keep time get their place within the period from ``_head_starts``.
+        """
+        by_its_rate = int(np.searchsorted(np.cumsum(self._shares)[:-1], random.random()))
+        sender = self._quickest if self.periodic else by_its_rate
+        takes = []
+        for i, (stream, period) in enumerate(zip(self.streams, self._periods, strict=True)):
+            if self.periodic and period and isinstance(stream, _Single):
+                takes.append(stream.open_on_the_beat(seed.child(i), period))
+            else:
+                takes.append(stream.open(seed.child(i)) if i == sender else stream.open_midway(seed.child(i)))
+        return takes
+
+    def open(self, seed: Seed, start: Start = EMPTY) -> TakeCustomers:
+        random = seed.generator()
+        known_until = -self._head_starts(random.random(self.periodic) if start.phases is None else start.phases)
+        if start.stationary:
+            takes = self._stationary(seed, random)
+        else:
+            takes = [stream.open(seed.child(i)) for i, stream in enumerate(self.streams)]
         times, types = [np.zeros(0) for _ in takes], [np.zeros(0, dtype=np.int32) for _ in takes]
-        known_until = -self._head_starts(seed.generator().random(self.periodic) if phases is None else phases)
         now = 0.0
 
         def produce(about: int) -> Columns:

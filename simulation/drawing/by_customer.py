@@ -10,11 +10,11 @@ from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import branches
 from queuecheck.simulation.drawing.arrivals import arrivals
 from queuecheck.simulation.drawing.customers import Demand
-from queuecheck.simulation.drawing.inputs import CHUNK, DAY_ARRIVALS, DAY_REST, Inputs, running_sum
+from queuecheck.simulation.drawing.inputs import CHUNK, DAY_ARRIVALS, DAY_REST, Inputs, Rarity, running_sum
 from queuecheck.simulation.drawing.sources import Draws, Seed, Take
 from queuecheck.simulation.drawing.starts import BusyServers
 from queuecheck.simulation.drawing.supplies import Supplies
-from queuecheck.simulation.regime import Start
+from queuecheck.simulation.regime import EMPTY, Start
 
 _EPSILON = float(np.finfo(float).eps)
 _ALMOST_ONE = 1 - _EPSILON
@@ -38,6 +38,7 @@ class InputsByCustomer(Inputs[Demand, Supplies]):
         # By type, the mean of the first row of Demand.service.
         self.means = station.mean_services if self._correlated else np.array([station.law(k, 0).mean for k in types])
         self.busy_servers = BusyServers(station)
+        self.starts_exactly = self.busy_servers.exact
         self.arrivals = arrivals(station.arrivals, time, self.means, self.clock)
         # A correlated service process moves on only when it serves. If customers can be lost or overtaken, its times
         # cannot be dealt out beforehand.
@@ -45,29 +46,26 @@ class InputsByCustomer(Inputs[Demand, Supplies]):
         self.one_day_at_a_time = self._serves_in_turn
 
     @property
-    def calm_start(self) -> Start:
-        return Start(busy=self.busy_servers.usable)
+    def rarities(self) -> list[Rarity]:
+        found = [Rarity(visits, type=first_type) for first_type, visits in self.arrivals.rarities.items()]
+        first_step = self._services[0] if self._services else []
+        shares = self.station.rates / self.station.rate if len(first_step) > 1 else np.ones(1)
+        found += [Rarity(draws.slowness / shares[k], 0, k) for k, draws in enumerate(first_step) if draws]
+        if self._correlated:
+            found.append(Rarity(self._correlated.slowness, 0))
+        return found + self._rarities_of_stoppages()
 
-    @property
-    def slowness(self) -> float:
-        shares = self.station.rates / self.station.arrivals.rate
-        rarities = [
-            draws.slowness / (shares[k] if len(row) > 1 else 1)
-            for row in self._services[:1]
-            for k, draws in enumerate(row)
-            if draws
-        ]
-        rarities += [self.station.rate / stoppage.rate for stoppage in self.station.stoppages]
-        return max(self.arrivals.slowness, self._correlated.slowness if self._correlated else 1, *rarities)
+    def services_last(self, station: int, types: int | None) -> float:
+        return self.busy_servers.lasting(self.busy_servers.usable, types)
 
     def customers(self, seed: Seed, start: Start, lengths: Iterable[int]) -> Iterator[Demand]:
         """The customers of a start other than the empty one take the places of the first ones."""
         burst = 0 if start.crowd is None else int(start.crowd[0])
-        arrive = self.arrivals.open(seed.child(branches.ARRIVALS), start.phases)
+        arrive = self.arrivals.open(seed.child(branches.ARRIVALS), start)
         needs, nobody = self._needs(seed), np.zeros(0)
-        busy_types, work_left = (
-            self.busy_servers.draw(seed.child(branches.START).generator()) if start.busy else (nobody, nobody)
-        )
+        busy_types = work_left = nobody
+        if start.stationary and self.busy_servers.usable:
+            busy_types, (_, work_left) = self.busy_servers.draw(seed.child(branches.START).generator())
         now, done = 0.0, 0
         for n in lengths:
             gap, kind, surprise = arrive(n)
@@ -86,8 +84,8 @@ class InputsByCustomer(Inputs[Demand, Supplies]):
             yield Demand(gap, arrival, kind, service, stays, surprise, resolve)
             now, done = arrival[-1], done + n
 
-    def days(self, seed: Seed, length: float) -> Callable[[int, int | None], tuple[Demand, Array]]:
-        arrive = self._day_arrivals.open(seed.child(DAY_ARRIVALS), length)
+    def days(self, seed: Seed, length: float, start: Start) -> Callable[[int, int | None], tuple[Demand, Array]]:
+        arrive = self._day_arrivals.open(seed.child(DAY_ARRIVALS), length, midway=start.stationary)
         needs, unused = self._needs(seed.child(DAY_REST)), np.zeros(0)
 
         def draw(days: int, most: int | None) -> tuple[Demand, Array]:
@@ -97,8 +95,8 @@ class InputsByCustomer(Inputs[Demand, Supplies]):
 
         return draw
 
-    def stock(self, seed: Seed) -> Supplies:
-        return self._suppliers[0].open(seed, self._serves_in_turn)
+    def stock(self, seed: Seed, start: Start = EMPTY) -> Supplies:
+        return self._suppliers[0].open(seed, start, self._serves_in_turn)
 
     def _needs(self, seed: Seed) -> Callable[[Array, Array], tuple[Array, Array, Array]]:
         """From the next customers' arrival times and types to their ``Demand.service``, patience and resolve."""

@@ -18,13 +18,13 @@ from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.arrivals import Arrivals, arrivals
 from queuecheck.simulation.drawing.clock import Clock
 from queuecheck.simulation.drawing.customers import Entering
-from queuecheck.simulation.drawing.inputs import CHUNK, DAY_ARRIVALS, Inputs, running_sum
+from queuecheck.simulation.drawing.delays import pure_delays
+from queuecheck.simulation.drawing.inputs import CHUNK, DAY_ARRIVALS, Inputs, Rarity, running_sum
 from queuecheck.simulation.drawing.journeys import journey_rarity
-from queuecheck.simulation.drawing.placing import placed, spread_out
-from queuecheck.simulation.drawing.relaxation import enters_gradually
+from queuecheck.simulation.drawing.placing import Placing
 from queuecheck.simulation.drawing.sources import Draws, Seed, Take, rarity
 from queuecheck.simulation.drawing.supplies import Supplies
-from queuecheck.simulation.regime import Start
+from queuecheck.simulation.regime import EMPTY, Start
 
 Fill = Callable[[Array], object]  # writes the next numbers of a pool into an array
 
@@ -35,6 +35,7 @@ _PLACES, _OUTSIDE, _INSIDE = range(3)  # the branches of a run's seed
 _ARRIVALS, _MARKS, _POOL, _SUPPLIES = range(4)  # and theirs
 _FOR_EACH_STATION = 4096  # visits in a chunk: enough to hide Python's overhead
 _LARGEST_CHUNK = 2**19
+_LONG_STAY = 2**15  # visits that begin meanwhile; an engine could not hold on to many times as many
 _LEAST_SLACK = 0.05  # of the servers; a nominal load says little about a station that is fuller than this
 
 
@@ -44,6 +45,8 @@ class Recipes(NamedTuple):
     service: Array  # [station, type, step of the wait]; correlated service has its mean here, and is drawn in turn
     patience: Array  # [station, type]
     steps: Array  # by station, how many steps its service has
+    # By station. The end of a longer stay is written as it begins, since nothing there can change it.
+    long_stay: Array
 
 
 class Opened(NamedTuple):
@@ -63,7 +66,8 @@ class InputsByVisit(Inputs[Entering, Opened]):
         self._pools: dict[Distribution, tuple[int, Draws]] = {}
         shape = (len(system.stations), system.types)
         steps = np.array([len(station.thresholds) for station in system.stations])
-        self.recipes = Recipes(np.zeros((*shape, steps.max()), DRAW), np.zeros(shape, DRAW), steps)
+        long_stay = np.where(pure_delays(system), _LONG_STAY / system.visit_rate / (self.clock.tick or 1), np.inf)
+        self.recipes = Recipes(np.zeros((*shape, steps.max()), DRAW), np.zeros(shape, DRAW), steps, long_stay)
         for i, station in enumerate(system.stations):
             self._write_recipes(i, station)
         self._outside = _Outside(system, self.clock) if system.entrances else None
@@ -86,38 +90,48 @@ class InputsByVisit(Inputs[Entering, Opened]):
         return self._pools[law][0], 1.0
 
     @property
-    def slowness(self) -> float:
+    def rarities(self) -> list[Rarity]:
         stations = self.system.stations
         rates = np.array([station.rates for station in stations])
         shares, means = rates / rates.sum(), np.array([station.mean_services for station in stations])
         stays = means / np.maximum([[1 - station.load] for station in stations], _LEAST_SLACK)
-        found = [rarity(shares.ravel(), stays.ravel() / stays.max())]  # a seldom visited station with long stays
-        found.append(journey_rarity(self.system, stays))
+        seldom_and_long = rarity(shares.ravel(), stays.ravel() / stays.max())
+        found = [Rarity(seldom_and_long), Rarity(journey_rarity(self.system, stays))]
         if self._outside:
-            found.append(self.arrivals.slowness * rates.sum() / self._outside.rate)
+            found.append(Rarity(self.arrivals.slowness * rates.sum() / self._outside.rate))
         for number, draws in self._pools.values():
-            users = shares[(self.recipes.service["pool"][:, :, 0] == number) & (shares > 0)]
-            found += [draws.slowness / users.min()] if len(users) and draws.slowness > 1 else []
-        for i, (station, supplier) in enumerate(zip(stations, self._suppliers, strict=True)):
+            users = np.argwhere((self.recipes.service["pool"][:, :, 0] == number) & (shares > 0)).tolist()
+            found += [Rarity(draws.slowness / shares[i, k], i, k) for i, k in users if draws.slowness > 1]
+        for i, supplier in enumerate(self._suppliers):
             if supplier.correlated:
-                found.append(supplier.correlated.slowness / shares[i].sum())
-            found += [rates.sum() / stoppage.rate for stoppage in station.stoppages]
-        return float(max(found))
+                found.append(Rarity(supplier.correlated.slowness / shares[i].sum(), i))
+        return found + self._rarities_of_stoppages()
 
     @cached_property
-    def calm_start(self) -> Start:
-        return Start(gradual=enters_gradually(self.system))
+    def placing(self) -> Placing:
+        return Placing(self.system, self.clock)
+
+    def services_last(self, station: int, types: int | None) -> float:
+        return self.placing.services_last(station, types)
+
+    @property
+    def full_delays(self) -> Array:
+        return super().full_delays if self.system.day else self.placing.full_delays
+
+    def transit_times(self, seed: Seed) -> Array:
+        return self.placing.transit_times(seed)
+
+    def journey_exceeded_by(self, share: float, type_number: int | None, seed: Seed) -> float:
+        return self.placing.pasts.journey_exceeded_by(share, type_number, seed)
 
     def customers(self, seed: Seed, start: Start, lengths: Iterable[int]) -> Iterator[Entering]:
         """Those who are there at the start, and then arrivals from outside without end."""
-        random = seed.child(_PLACES).generator()
-        present = placed(self.system, start.crowd, random)
-        yield spread_out(self.system, present, self.clock.tick or 1.0, random) if start.gradual else present
+        yield self.placing.present(seed.child(_PLACES), start)
         if self._outside:
-            yield from self._outside.open(seed.child(_OUTSIDE), start.phases)
+            yield from self._outside.open(seed.child(_OUTSIDE), start)
 
-    def days(self, seed: Seed, length: float) -> Callable[[int, int | None], tuple[Entering, Array]]:
-        arrive = self._day_arrivals.open(seed.child(DAY_ARRIVALS), length)
+    def days(self, seed: Seed, length: float, start: Start) -> Callable[[int, int | None], tuple[Entering, Array]]:
+        arrive = self._day_arrivals.open(seed.child(DAY_ARRIVALS), length, midway=start.stationary)
         doors = [(i, first + k) for i, stream, first in self.system.entrances for k in range(stream.types)]
         stations, types = np.array(doors, dtype=np.int32).T
 
@@ -127,13 +141,13 @@ class InputsByVisit(Inputs[Entering, Opened]):
 
         return draw
 
-    def stock(self, seed: Seed) -> Opened:
+    def stock(self, seed: Seed, start: Start = EMPTY) -> Opened:
         seed = seed.child(_INSIDE)
         uniform, exponential = (seed.child(_POOL, pool).generator() for pool in (UNIFORM, EXPONENTIAL))
         takes = (self._in_ticks(draws.open(seed.child(_POOL, number))) for number, draws in self._pools.values())
         pools: list[Fill] = [lambda out: uniform.random(out=out), lambda out: exponential.standard_exponential(out=out)]
         pools += map(_filling, takes)
-        supplies = [own.open(seed.child(_SUPPLIES, i), in_turn=True) for i, own in enumerate(self._suppliers)]
+        supplies = [own.open(seed.child(_SUPPLIES, i), start, in_turn=True) for i, own in enumerate(self._suppliers)]
         return Opened(self.recipes, pools, supplies)
 
     def _in_ticks(self, take: Take) -> Take:
@@ -166,8 +180,8 @@ class _Outside:
         whole = streams[0] if len(streams) == 1 else Superposition(streams, separate_types=True)
         self.rate, self.merged = whole.rate, arrivals(whole, system.time, np.ones(whole.types), clock)
 
-    def open(self, seed: Seed, phases: Array | None) -> Iterator[Entering]:
-        take, lots, now = self.merged.open(seed.child(_ARRIVALS), phases), seed.child(_MARKS).generator(), 0.0
+    def open(self, seed: Seed, start: Start) -> Iterator[Entering]:
+        take, lots, now = self.merged.open(seed.child(_ARRIVALS), start), seed.child(_MARKS).generator(), 0.0
         while True:
             gaps, door, _ = take(CHUNK)
             if len(self._bounds):

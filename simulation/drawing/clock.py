@@ -5,16 +5,15 @@ divides them all, and its records are turned back into the user's unit afterward
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
 
 from queuecheck.model.distributions import Distribution, Finite
-from queuecheck.model.forms import points_of, streams_of
+from queuecheck.model.forms import points_of, single_streams_of
 from queuecheck.model.periods import Day
-from queuecheck.model.processes import MMAP, Process, Renewal, Superposition
+from queuecheck.model.processes import MMAP, Process, Renewal
 from queuecheck.model.system import Station, Step, System
 from queuecheck.model.values import Array
 
@@ -69,7 +68,7 @@ def clock_of(system: System) -> Clock:
     stations, arrivals = system.stations, [entrance.arrivals for entrance in system.entrances]
     # Between stations, or with stoppages, even a single fixed time can make events coincide.
     meets_itself = not system.is_lone or bool(stations[0].stoppages)
-    streams = [leaf for process in arrivals for _, leaf in leaves(process)]
+    streams = [leaf for process in arrivals for _, leaf in single_streams_of(process)]
     gap_laws = [stream.gap for stream in streams if isinstance(stream, Renewal)]
     fixed = np.unique(np.concatenate([*map(_fixed_times, stations), *map(atoms, gap_laws)]))
     fixed = fixed[fixed > 0]
@@ -91,13 +90,9 @@ def _fixed_times(station: Station) -> Array:
     return np.concatenate([station.thresholds, shifts, *map(atoms, laws)])
 
 
-def leaves(process: Process, first_type: int = 0) -> Iterator[tuple[int, Process]]:
-    """The streams that are no superpositions themselves, each after the number to add to its types."""
-    if isinstance(process, Superposition):
-        for offset, stream in streams_of(process):
-            yield from leaves(stream, first_type + offset)
-    else:
-        yield first_type, process
+def outside_streams(system: System) -> list[Process]:
+    """The single streams of all entrances."""
+    return [stream for entrance in system.entrances for _, stream in single_streams_of(entrance.arrivals)]
 
 
 def atoms(law: Distribution) -> Array:

@@ -25,6 +25,9 @@ class Entering(NamedTuple):
     time: Array
     station: Array
     type: Array  # from 0
+    # Only for those who are there at the start:
+    work: Array = np.zeros(0)  # what is left of a service that is under way, or NaN if it is yet to be drawn
+    entered: Array = np.zeros(0)  # when they entered the network, which is before time 0
 
 
 NIGHT = Entering(np.array([np.inf]), np.zeros(1, np.int32), np.zeros(1, np.int32))

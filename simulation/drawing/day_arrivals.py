@@ -1,4 +1,7 @@
-"""When the customers of a day come. Every day opens afresh, as ``model.forms.opening_phase`` describes."""
+"""When the customers of a day come. Every day opens afresh, as ``model.forms.opening_phase`` describes.
+
+A run of cycles may instead open ``midway``, with every stream as a random instant would find it.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -11,9 +14,10 @@ from queuecheck.model.frozen import Time
 from queuecheck.model.periods import Periods, Window
 from queuecheck.model.processes import RAP, Process, Renewal, SemiMarkov
 from queuecheck.model.values import Array
-from queuecheck.simulation.drawing import inversion, walks
+from queuecheck.simulation.drawing import branches, inversion, walks
 from queuecheck.simulation.drawing.clock import Clock
 from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, Take, checked
+from queuecheck.simulation.drawing.under_way import UnderWay
 from queuecheck.simulation.jit import kernel
 
 _SPARE, _FEWEST = 1.05, 64  # random numbers are drawn for so many times the expected need, and so many more
@@ -31,7 +35,7 @@ class Comers(NamedTuple):
 
 
 TakeDays = Callable[[int], Comers]
-Source = Callable[[Seed, float], TakeDays]  # of a seed, and the time at which arrivals stop
+Source = Callable[[Seed, float, bool], TakeDays]  # of a seed, the time at which arrivals stop, and ``midway``
 
 
 class DayArrivals:
@@ -42,9 +46,9 @@ class DayArrivals:
         singles = [(first + inner, part) for first, stream in streams for inner, part in single_streams_of(stream)]
         self._sources = [(first_type, self._source(stream)) for first_type, stream in singles]
 
-    def open(self, seed: Seed, length: float) -> TakeDays:
+    def open(self, seed: Seed, length: float, midway: bool = False) -> TakeDays:
         """Arrivals stop at ``length``, which is in the user's unit."""
-        opened = [(first, source(seed.child(i), length)) for i, (first, source) in enumerate(self._sources)]
+        opened = [(first, source(seed.child(i), length, midway)) for i, (first, source) in enumerate(self._sources)]
 
         def take(days: int) -> Comers:
             drawn = ((first_type, stream(days)) for first_type, stream in opened)
@@ -92,10 +96,24 @@ def _renewals(draw: Take, opening: float, length: float, expected: float) -> Tak
 class _Renewed:
     def __init__(self, stream: Renewal, time: Time, clock: Clock) -> None:
         self._gaps, self._rate, self._opening, self._clock = Draws(stream.gap, time), stream.rate, _opening(time), clock
+        self._under_way = UnderWay(stream.gap, time)
 
-    def __call__(self, seed: Seed, length: float) -> TakeDays:
+    def __call__(self, seed: Seed, length: float, midway: bool) -> TakeDays:
         draw, end = self._gaps.open(seed), float(self._clock.ticks(np.array(length)))
-        return _renewals(lambda n: self._clock.gaps(draw(n)), self._opening, end, self._rate * length)
+        from_an_arrival = _renewals(lambda n: self._clock.gaps(draw(n)), self._opening, end, self._rate * length)
+        if not midway:
+            return from_an_arrival
+        random = seed.child(branches.MIDWAY).generator()
+
+        def take(days: int) -> Comers:
+            """Each run is put off by a residual gap, which ends with the arrival that it began after."""
+            times, _, ends = from_an_arrival(days)
+            times, ends = np.insert(times, np.append(0, ends[:-1]), self._opening), ends + 1 + np.arange(days)
+            times += np.repeat(self._clock.gaps(self._under_way.draw(random, days).residual), np.diff(ends, prepend=0))
+            in_time = times < end
+            return Comers(times[in_time], np.zeros(in_time.sum(), np.int32), in_time.cumsum()[ends - 1])
+
+        return take
 
 
 class _ByPeriod:
@@ -104,7 +122,7 @@ class _ByPeriod:
     def __init__(self, periods: Periods, clock: Clock) -> None:
         self._periods, self._clock = periods, clock
 
-    def __call__(self, seed: Seed, length: float) -> TakeDays:
+    def __call__(self, seed: Seed, length: float, midway: bool) -> TakeDays:
         rates, every = np.array(self._periods.values), self._periods.every
         cycles, rest = divmod(length, self._periods.cycle)
         expected = cycles * rates.sum() * every + (self._periods.total(Window(0.0, rest)) if rest else 0.0)
@@ -122,11 +140,12 @@ class _Walked:
         self._walk, self._bounds = walk, np.cumsum(opening)[:-1]
         self._opening, self._clock = _opening(time), clock
 
-    def __call__(self, seed: Seed, length: float) -> TakeDays:
+    def __call__(self, seed: Seed, length: float, midway: bool) -> TakeDays:
         walk, random = self._walk, seed.generator()
+        bounds = np.cumsum(walk.at_random_instant)[:-1] if midway else self._bounds
 
         def take(days: int) -> Comers:
-            phases = np.searchsorted(self._bounds, random.random(days), side="right")
+            phases = np.searchsorted(bounds, random.random(days), side="right")
             times, marks, ends = _walk_days(walk.cells, phases, self._opening, length, random)
             sizes = walk.sizes[marks]
             types = walk.members[marks][np.arange(walk.members.shape[1]) < sizes[:, None]]
@@ -142,7 +161,7 @@ class _Inverted:
         self._ladder, self._rate, self._clock = inversion.ladder(stream.D0, stream.D1), stream.rate, clock
         self._state = opening / np.array(self._ladder.ones)  # in the ladder's basis
 
-    def __call__(self, seed: Seed, length: float) -> TakeDays:
+    def __call__(self, seed: Seed, length: float, midway: bool) -> TakeDays:
         random, step = seed.generator(), int(_SPARE * self._rate * length) + 4
 
         def day() -> Array:

@@ -23,12 +23,14 @@ class Ladder(NamedTuple):
     D1: Array
     ones: Array | tuple[float, ...]  # a short tuple fixes the order at compile time, which unrolls the loops
     step: float
-    start: Array
+    start: Array  # the state just after an event
+    stationary: Array  # the state at a random instant
     remaining: Array  # a state times this is the mean time to the next event
 
 
 def ladder(D0: Array, D1: Array) -> Ladder:
-    start = stationary(D0 + D1) @ D1
+    at_random_instant = stationary(D0 + D1)
+    start = at_random_instant @ D1
     D0, (scales, _) = matrix_balance(D0, permute=False, separate=True)
     D1, ones = D1 * scales / scales[:, None], 1 / scales
     step = 1 / (4 * np.abs(D0).sum(axis=1).max())
@@ -50,6 +52,7 @@ def ladder(D0: Array, D1: Array) -> Ladder:
         tuple(ones.tolist()) if len(ones) <= 6 else ones,
         float(step),
         start * scales / start.sum(),
+        at_random_instant * scales,
         np.linalg.solve(-D0, ones),
     )
 
@@ -65,7 +68,7 @@ def invert_with_means(table: Ladder, state: Array, uniform: Array, renews: bool)
 
     The products are written out as loops: taking a slice costs more than multiplying matrices this small.
     """
-    powers, survivals, series, series_survivals, D1, ones, step, _, remaining = table
+    powers, survivals, series, series_survivals, D1, ones, step, _, _, remaining = table
     m, top, sizes = len(ones), len(powers) - 1, 2.0 ** np.arange(len(powers))
     gaps, rows, coefficients = np.empty(len(uniform)), np.empty((2, m)), np.empty(_TERMS)
     means = np.zeros(len(uniform))

@@ -13,6 +13,7 @@ from queuecheck.model.frozen import Time
 from queuecheck.model.markov import closed_class
 from queuecheck.model.processes import Process, Renewal
 from queuecheck.simulation.drawing.clock import atoms, common_tick
+from queuecheck.simulation.drawing.waves import damping_by, least_damping
 
 _STEADY = 0.01  # gaps whose squared coefficient of variation is below this take hundreds of arrivals to drift apart
 _COARSE = 1e-3  # of the mean gap; being out of step by less than this changes nothing that can be measured
@@ -36,6 +37,15 @@ def period_of(stream: Process, time: Time) -> float | None:
                 tick = math.gcd(*np.rint(points).astype(int).tolist())
             return tick if tick > (1 if time == "discrete" else _COARSE * gap.mean) else None
     return _period_of_chain(stream) if time == "discrete" else None
+
+
+def keeps_its_phase(stream: Process, time: Time) -> bool:
+    """Whether it keeps time, or nearly so, as gaps of about 10 and about 20 do."""
+    if period_of(stream, time):
+        return True
+    if not (isinstance(stream, Renewal) and isinstance(stream.gap, Finite)):
+        return False
+    return least_damping(stream.gap, lattice=1.0 if time == "discrete" else 0.0) < damping_by(_STEADY, period=1.0)
 
 
 def _period_of_chain(stream: Process) -> float | None:

@@ -1,46 +1,123 @@
 """Where a network's customers are at the start. It follows from the inputs and the pilot: no solver has a say."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 from scipy.optimize import brentq
 
-from queuecheck.model.distributions import Finite
-from queuecheck.model.forms import points_of
-from queuecheck.model.system import System
+from queuecheck.model.distributions import Exponential
+from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
+from queuecheck.simulation.drawing import delays
+from queuecheck.simulation.drawing.clock import Clock, outside_streams
 from queuecheck.simulation.drawing.customers import Entering
-from queuecheck.simulation.drawing.relaxation import is_delay
+from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.drawing.starts import OUTLASTING, BusyServers, slowest_speed
+from queuecheck.simulation.regime import Start
+
+_MOST_PLACED = 2**18  # in service at one station of an open network; a larger one starts empty
+_LONGEST_RESIDUAL = 2**17  # visits that begin meanwhile; an engine must hold on to them all, except at a pure delay
+_SERVICES, _PASTS = range(2)  # the branches of the seed
 
 
-def placed(system: System, crowd: Array | None, random: np.random.Generator) -> Entering:
-    """Those who are there at time 0, in a random order."""
-    rates = np.array([station.rates for station in system.stations]).T
-    if system.population:
-        counts = _population_placed(system, rates, crowd, random)
-    else:
-        sizes = np.zeros(len(system.stations), int) if crowd is None else crowd
-        counts = random.multinomial(sizes, (rates / rates.sum(axis=0)).T).T
-    kind, station = np.divmod(random.permutation(np.repeat(np.arange(counts.size), counts.ravel())), counts.shape[1])
-    return Entering(np.zeros(len(kind)), station, kind)
+class Placing:
+    def __init__(self, system: System, clock: Clock) -> None:
+        self._system, self._clock = system, clock
+        self._rates = np.array([station.rates for station in system.stations]).T  # [type, station]
+
+    @cached_property
+    def _busy_servers(self) -> dict[int, BusyServers]:
+        """Of the stations that do not fill within a few services."""
+        streams, found = outside_streams(self._system), {}
+        for i, station in enumerate(self._system.stations):
+            if station.infinite or not _is_memoryless(station):
+                busy = min(float(station.rates @ station.mean_services), station.servers)
+                if busy <= _MOST_PLACED or self._system.population:
+                    found[i] = BusyServers(station, streams)
+        return found
+
+    @cached_property
+    def _started(self) -> Array:
+        """By station, whether a stationary start finds services under way."""
+        return np.array([i in self._busy_servers and self._busy_servers[i].usable for i in range(len(self._rates.T))])
+
+    @cached_property
+    def _has_known_rates(self) -> Array:
+        return delays.has_known_rates(self._system)
+
+    @cached_property
+    def _pure_delays(self) -> Array:
+        return delays.pure_delays(self._system)
+
+    @cached_property
+    def pasts(self) -> delays.Pasts:
+        return delays.Pasts(self._system)
+
+    @cached_property
+    def full_delays(self) -> Array:
+        """By station, whether it is a pure delay that starts with the right mean number, and so never has to fill."""
+        candidates = self._pure_delays & self._started & self._has_known_rates
+        return candidates & bool(candidates.any() and self.pasts.are_short)
+
+    def services_last(self, i: int, types: int | None) -> float:
+        station = self._system.stations[i]
+        if self.full_delays[i]:
+            return 0.0
+        if i in self._busy_servers:
+            is_near = self._started[i] and (self._has_known_rates[i] or self._system.population)
+            return self._busy_servers[i].lasting(bool(is_near), types)
+        if not _is_memoryless(station):
+            return BusyServers(station).lasting(False, types)
+        return -math.log(OUTLASTING) * float(station.mean_services[station.rates > 0].max()) / slowest_speed(station)
+
+    def transit_times(self, seed: Seed) -> Array:
+        """By station, the time after which nearly all who leave it have entered the network since the start."""
+        return self.pasts.transit_times(seed) if self.full_delays.any() else np.zeros(len(self._rates.T))
+
+    def present(self, seed: Seed, start: Start) -> Entering:
+        """Those who are there at time 0: first any who are in service, and then the rest in a random order."""
+        random = seed.generator()
+        if self._system.population:
+            counts = _population_placed(self._system, self._rates, start.crowd, random)
+        else:
+            sizes = np.zeros(len(self._system.stations), int) if start.crowd is None else start.crowd
+            counts = random.multinomial(sizes, (self._rates / self._rates.sum(axis=0)).T).T
+        places = random.permutation(np.repeat(np.arange(counts.size), counts.ravel()))
+        kind, station = np.divmod(places, counts.shape[1])
+        placed = Entering(np.zeros(len(kind)), station, kind)
+        if not (start.stationary and self._started.any()):
+            return placed
+        placed = placed._replace(work=np.full(len(kind), np.nan), entered=np.zeros(len(kind)))
+        placed = self._under_way(placed, seed) if self._system.population else self._after_the_busy(placed, seed)
+        longest = np.where(self._pure_delays, np.inf, _LONGEST_RESIDUAL / self._system.visit_rate)
+        work = np.minimum(placed.work, longest[placed.station])
+        return placed._replace(work=self._clock.gaps(work), entered=self._clock.gaps(placed.entered))
+
+    def _under_way(self, placed: Entering, seed: Seed) -> Entering:
+        """Those of a closed network who find a server are in the middle of their service."""
+        random = seed.child(_SERVICES).generator()
+        for i in np.flatnonzero(self._started).tolist():
+            station = self._system.stations[i]
+            rows = np.flatnonzero(placed.station == i)[: None if station.discipline == "ps" else station.servers]
+            placed.work[rows] = self._busy_servers[i].services_of(placed.type[rows], random).residual
+        return placed
+
+    def _after_the_busy(self, crowd: Entering, seed: Seed) -> Entering:
+        """An open network's busy servers, and then the crowd."""
+        random, parts = seed.child(_SERVICES).generator(), []
+        for i in np.flatnonzero(self._started).tolist():
+            kinds, lives = self._busy_servers[i].draw(random)
+            parts.append(Entering(np.zeros(len(kinds)), np.full(len(kinds), i), kinds, lives.residual, -lives.age))
+        placed = Entering(*map(np.concatenate, zip(*parts, crowd, strict=True)))
+        if not self.full_delays.any():
+            return placed
+        before = self.pasts.times_before(placed.type, placed.station, seed.child(_PASTS))
+        return placed._replace(entered=placed.entered - before)
 
 
-def spread_out(system: System, present: Entering, tick: float, random: np.random.Generator) -> Entering:
-    """The same customers, timed so that they leave the delay stations as if those had long been at work.
-
-    In equilibrium each has a residual time R, a uniform share of a length-biased delay. One who enters at R plus
-    (longest mean delay - own mean delay) leaves, on average, R after the longest mean delay. The rest enter then.
-    """
-    delays = [i for i, station in enumerate(system.stations) if is_delay(station, system)]
-    opening = max(float(system.stations[i].mean_services[system.stations[i].rates > 0].max()) for i in delays)
-    times = np.full(len(present.time), opening)
-    for i in delays:
-        for k in range(len(system.population)):
-            own, law = (present.station == i) & (present.type == k), system.stations[i].law(k)
-            # For a smooth law its mean stands in: if that is a poor likeness, the law spreads its customers itself.
-            values, weights = points_of(law) if isinstance(law, Finite) else (np.array([law.mean]), np.ones(1))
-            under_way = random.choice(values, own.sum(), p=values * weights / (values @ weights))
-            times[own] += random.random(own.sum()) * under_way - law.mean
-    order = np.argsort(times, kind="stable")
-    return Entering(times[order] / tick, present.station[order], present.type[order])
+def _is_memoryless(station: Station) -> bool:
+    return not station.stoppages and all(isinstance(law, Exponential) for law in station.service_laws)
 
 
 def _population_placed(system: System, rates: Array, crowd: Array | None, random: np.random.Generator) -> Array:

@@ -63,12 +63,13 @@ class Buffer:
 
 
 class Walker:
-    """One run of a walk, from the phase distribution that a customer leaves behind."""
+    """One run of a walk, from the phase that a customer leaves behind, or ``midway`` from that of a random instant."""
 
-    def __init__(self, walk: walks.Walk, seed: Seed) -> None:
+    def __init__(self, walk: walks.Walk, seed: Seed, midway: bool = False) -> None:
         self.walk = walk
         self._choices, self._holds = seed.child(0).generator(), seed.child(1).generator()
-        self.phase = int(np.searchsorted(np.cumsum(walk.after_arrival)[:-1], self._choices.random(), side="right"))
+        phases = walk.at_random_instant if midway else walk.after_arrival
+        self.phase = int(np.searchsorted(np.cumsum(phases)[:-1], self._choices.random(), side="right"))
         self._elapsed = 0.0
 
     def events(self, about: int) -> tuple[Array, Array]:
@@ -107,9 +108,9 @@ class Gaps:
         random, state = seed.generator(), self._ladder.start.copy()
         return lambda n: inversion.invert(self._ladder, state, random.random(n), self._renews)
 
-    def open_with_means(self, seed: Seed) -> Callable[[int], Columns]:
+    def open_with_means(self, seed: Seed, midway: bool) -> Callable[[int], Columns]:
         """For a process without a walk: the same gaps, and the mean that each had, given those before it."""
-        random, state = seed.generator(), self._ladder.start.copy()
+        random, state = seed.generator(), (self._ladder.stationary if midway else self._ladder.start).copy()
         return lambda n: inversion.invert_with_means(self._ladder, state, random.random(n), self._renews)
 
 

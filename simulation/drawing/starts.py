@@ -1,6 +1,7 @@
 """The states that runs start from. All follow from the inputs alone: no solver has a say."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import gammaln
@@ -8,12 +9,13 @@ from scipy.special import gammaln
 from queuecheck.model import limits
 from queuecheck.model.distributions import Finite
 from queuecheck.model.features import BLIND_ORDERS, PRIORITIES, QUEUE_IN_ORDER, Feature, listing
-from queuecheck.model.processes import Renewal
+from queuecheck.model.forms import single_streams_of
+from queuecheck.model.processes import Process, Renewal
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
-from queuecheck.simulation.drawing.clock import leaves
 from queuecheck.simulation.drawing.periodic import period_of
+from queuecheck.simulation.drawing.under_way import Lives, UnderWay
 
 # If nobody waits and arrivals are Poisson, these leave the busy servers with the law that ``BusyServers`` draws from.
 EXACT_START = listing(
@@ -29,8 +31,9 @@ EXACT_START = listing(
 
 _SPARE = 6  # standard deviations; with so many servers beyond the mean number busy, nobody waits
 _MOST_BUSY = 10_000_000
-# The share of the services under way at a run's start that may outlast its warm-up, by how good that start is.
-_OUTLASTING = {"near": 1e-3, "empty": 1e-4}
+# The share of the services under way at a run's start that may outlast its warm-up, if about the right number were
+# there, and otherwise.
+OUTLASTING_NEAR, OUTLASTING = 1e-3, 1e-4
 _TURNOVERS = 10  # mean services of warm-up after an exact start, which is exact but for the grid of its table
 
 
@@ -39,13 +42,15 @@ class BusyServers:
 
     With Poisson arrivals and no waiting this is the steady state itself: a Poisson number, given that it fits the
     room, with independent residual services. Elsewhere it has the right mean number of very long services under way,
-    which is the part that a warm-up would take longest to supply.
+    which is the part that a warm-up would take longest to supply. In a network, ``from_outside`` are its streams.
     """
 
-    def __init__(self, station: Station) -> None:
+    def __init__(self, station: Station, from_outside: Sequence[Process] = ()) -> None:
         self._station, self._by_type = station, tails.holds_by_type(station)
         self.holds = tails.holds(station, self._by_type)
         self._busy = np.array([tail.running[0] for tail in self._by_type])
+        slowest_laws = (max((step.law for step in steps), key=lambda law: law.mean) for steps in station.steps)
+        self._under_way = [UnderWay(law, station.time) for law in slowest_laws]
         self._type_bounds = np.cumsum(self._busy)[:-1] / self._busy.sum()
         speed = station.busy_speed(station.servers) if station.infinite else station.full_speed / station.servers
         self._offered = float(self._busy.sum()) / speed
@@ -53,9 +58,10 @@ class BusyServers:
         self._no_line = station.capacity == station.servers
         self._ample = station.servers >= self._offered + _SPARE * (math.sqrt(self._offered) + 1)
 
-        streams = [stream for _, stream in leaves(station.arrivals)]
+        streams = [stream for _, stream in single_streams_of(station.arrivals)]
         # A residual would put the servers out of step with arrivals that keep time with them, perhaps for ever.
-        listed = (stream for stream in streams if isinstance(stream, Renewal) and isinstance(stream.gap, Finite))
+        arriving = from_outside or streams
+        listed = (stream for stream in arriving if isinstance(stream, Renewal) and isinstance(stream.gap, Finite))
         in_step = station.time == "discrete" or (
             all(isinstance(law, Finite) for law in station.service_laws)
             and any(period_of(stream, station.time) for stream in listed)
@@ -65,26 +71,30 @@ class BusyServers:
         steady = station.features <= EXACT_START
         self.exact = self.usable and poisson and steady and (self._no_line or self._ample)
 
-    @property
-    def warm_up(self) -> int:
-        """Customers until the services that were under way at the start, or should have been, no longer matter."""
-        if self.holds is None:
-            return 0
-        if self.exact:
-            return math.ceil(_TURNOVERS * self._offered)
-        quality = "near" if self.usable else "empty"
-        slowest = min(self._station.speeds, default=1.0) * min(self._station.speed_by_busy, default=1.0)
-        return math.ceil(self._station.arrivals.rate * self.holds.outlasted(_OUTLASTING[quality]) / slowest)
+    def lasting(self, is_near: bool, types: int | None = None) -> float:
+        """The time until the services that were under way at the start, or should have been, no longer matter.
 
-    def draw(self, random: np.random.Generator) -> tuple[Array, Array]:
-        """The type of each customer in service, and the work left."""
+        Only those of the first so many ``types`` count. ``is_near`` says that about the right number were there.
+        """
+        holds = tails.holds(self._station, self._by_type[:types])
+        if holds is None or not holds.running[0]:
+            return 0.0
+        if self.exact:
+            return _TURNOVERS * self._offered / self._station.rate
+        return holds.outlasted(OUTLASTING_NEAR if is_near else OUTLASTING) / slowest_speed(self._station)
+
+    def draw(self, random: np.random.Generator) -> tuple[Array, Lives]:
+        """The type of each customer in service, and the work done and left."""
         kinds = self._type_bounds.searchsorted(random.random(self._count(random)), side="right")
-        work = random.random(len(kinds))
-        if len(self._by_type) == 1:
-            return kinds, self._by_type[0].residuals(work)
-        for k in set(kinds.tolist()):
-            work[kinds == k] = self._by_type[k].residuals(work[kinds == k])
-        return kinds, work
+        return kinds, self.services_of(kinds, random)
+
+    def services_of(self, kinds: Array, random: np.random.Generator) -> Lives:
+        if len(self._under_way) == 1:
+            return self._under_way[0].draw(random, len(kinds))
+        lives = np.empty((2, len(kinds)))
+        for k in np.unique(kinds):
+            lives[:, kinds == k] = self._under_way[k].draw(random, int(np.count_nonzero(kinds == k)))
+        return Lives(*lives)
 
     def _count(self, random: np.random.Generator) -> int:
         servers = self._station.servers
@@ -96,6 +106,10 @@ class BusyServers:
         logs = counts * math.log(self._offered) - gammaln(counts + 1)
         weights = np.exp(logs - logs.max())
         return int(random.choice(counts, p=weights / weights.sum()))
+
+
+def slowest_speed(station: Station) -> float:
+    return min(station.speeds, default=1.0) * min(station.speed_by_busy, default=1.0)
 
 
 def trap_level(station: Station) -> int | None:

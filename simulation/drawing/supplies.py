@@ -11,6 +11,11 @@ from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import branches
 from queuecheck.simulation.drawing.clock import Clock
 from queuecheck.simulation.drawing.sources import Buffer, Draws, Gaps, Seed, SemiMarkovTimes
+from queuecheck.simulation.drawing.under_way import UnderWay
+from queuecheck.simulation.regime import Start
+
+_WORN_AT_A_TIME = 4096
+_NEVER = 1e9  # stoppages; it stands for infinitely many
 
 
 class Supplies(NamedTuple):
@@ -18,7 +23,8 @@ class Supplies(NamedTuple):
 
     in_turn: Buffer | None = None  # correlated services: a row for each start, with a column for each type
     order: Buffer | None = None  # uniform, for each choice under random order
-    up: Buffer | None = None  # working times until a failure
+    first_up: Buffer | None = None  # working times from the start until a server's first failure
+    up: Buffer | None = None  # working times from a repair until the next failure
     repair: Buffer | None = None
 
 
@@ -32,13 +38,24 @@ class Supplier:
         if station.breakdowns:
             self._times[branches.UP] = Draws(station.breakdowns.up, station.time)
             self._times[branches.REPAIR] = Draws(station.breakdowns.repair, station.time)
+            self._times[branches.FIRST_UP] = self._times[branches.UP]
+            self._worn = UnderWay(station.breakdowns.up, station.time)
 
-    def open(self, seed: Seed, in_turn: bool) -> Supplies:
+    @property
+    def stoppage_rarity(self) -> float:
+        """Stoppages for each that tells something new. Uneven up times make failures come in clusters."""
+        if not self._station.breakdowns:
+            return 1.0
+        up = self._times[branches.UP]
+        return min(max(up.slowness, up.law.moment(2) / (2 * up.law.mean**2)), _NEVER)
+
+    def open(self, seed: Seed, start: Start, in_turn: bool) -> Supplies:
         """``in_turn`` says that correlated services are not dealt out to the customers beforehand."""
         at_random = self._station.discipline == "random"
         return Supplies(
             in_turn=self._services(seed.child(branches.IN_TURN)) if in_turn else None,
             order=_buffered(seed.child(branches.ORDER).generator().random) if at_random else None,
+            first_up=self._rest_of_up_times(seed) if start.stationary else self._durations(branches.FIRST_UP, seed),
             up=self._durations(branches.UP, seed),
             repair=self._durations(branches.REPAIR, seed),
         )
@@ -48,6 +65,13 @@ class Supplier:
             return None
         take, every_type = self.correlated.open(seed), np.ones(self._station.types)
         return _buffered(lambda n: self._clock.ticks(take(n)).reshape(n, -1) * every_type)
+
+    def _rest_of_up_times(self, seed: Seed) -> Buffer | None:
+        if not self._station.breakdowns:
+            return None
+        random = seed.child(branches.FIRST_UP).generator()
+        # In whole blocks, so that the times do not depend on how many are taken at once.
+        return Buffer(lambda _: (self._clock.gaps(self._worn.draw(random, _WORN_AT_A_TIME).residual),))
 
     def _durations(self, purpose: int, seed: Seed) -> Buffer | None:
         if purpose not in self._times:

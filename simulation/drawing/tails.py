@@ -38,10 +38,6 @@ class Tail:
         """The time that only this share of the values now under way outlast."""
         return float(self.x[np.argmax(self.running <= share * self.running[0])])
 
-    def residuals(self, uniform: Array) -> Array:
-        """What is left of values that are under way at a random instant, by inversion."""
-        return np.interp(-(1 - uniform) * self.running[0], -self.running, self.x)
-
 
 def grid(typical: float) -> Array:
     return typical * _GRID

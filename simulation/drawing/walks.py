@@ -68,6 +68,7 @@ class Walk:
         self.after_arrival = np.bincount(target, brought, m) / brought.sum()
         self._holds = -1 / np.expm1(-1 / np.maximum(scale, 1e-300)) - 1 if slotted else scale
         self._holds = self._holds + (self._chance * self.cells.slots.reshape(m, width)).sum(axis=1)
+        self.at_random_instant = self._visits * self._holds / (self._visits @ self._holds)
 
     def potential(self, work: Array) -> tuple[Array, Array]:
         """The work of each batch, and h such that ``work - gap + h[after] - h[before]`` has mean 0

@@ -55,7 +55,7 @@ class Model:
         # Servers are told apart only if they differ. They are numbered from the fastest.
         self.named_servers = bool(station.speeds or station.breakdowns)
         self.free = list(range(station.servers)) if self.named_servers else []
-        self.up_left: dict[int, float] = {}  # by server, the working time until it fails, once that is drawn
+        self.up_left: dict[int, float | None] = {}  # by server in use, the working time left; None after a repair
         # ``progress`` is the work that a server of speed 1 has done for a customer who was in service all along.
         # It grows at ``rate``. If that is always 1, it is just the time.
         self.steady = station.discipline != "ps" and not station.speed_by_busy
@@ -210,11 +210,14 @@ class Model:
         """A stretch lasts until the work is done or, if the server fails first, until it is repaired."""
         working, repair = customer.left, 0.0
         if self.station.breakdowns:
-            up = self.up_left.pop(customer.server) if customer.server in self.up_left else _next(self.supplies.up)
+            up = self.up_left.get(customer.server)
+            if up is None:
+                up = _next(self.supplies.up if customer.server in self.up_left else self.supplies.first_up)
             if working <= up + (self.now + working) * self.blur:
                 self.up_left[customer.server] = max(up - working, 0.0)
             else:
                 working, repair = up, _next(self.supplies.repair)
+                self.up_left[customer.server] = None
         customer.left -= working
         customer.finish = self.progress + working + repair
         insort(self.serving, customer, key=BY_FINISH)

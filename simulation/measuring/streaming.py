@@ -19,10 +19,11 @@ from queuecheck.simulation.regime import Regime
 
 
 class StreamingAccumulator:
-    """``decay`` places the control variates. Drift is judged by the stays at the station ``watched``, or at all."""
+    """``decay`` places the control variates. Drift is judged by the stays that are ``watched``, by [station, type]."""
 
-    def __init__(self, plan: Plan, inputs: Inputs[Any, Any], decay: float = 0.0, watched: int | None = None) -> None:
-        self._plan, self._decay, self._watched = plan, decay, watched
+    def __init__(self, plan: Plan, inputs: Inputs[Any, Any], decay: float = 0.0, watched: Array | None = None) -> None:
+        self._plan, self._decay = plan, decay
+        self._watched = None if watched is None or watched.all() else watched
         self._scopes = {name: ScopeSums(own) for name, own in plan.scopes.items()}
         self._innovations = None
         if isinstance(inputs, InputsByCustomer) and plan.system.features <= controls.SUPPORTS and plan.scopes:
@@ -62,4 +63,5 @@ class StreamingAccumulator:
     def _ends_of_stays(self, visits: Visits) -> Array:
         if self._watched is None:
             return visits.leave
-        return np.where(visits.station == self._watched, visits.leave, visits.arrival)
+        is_watched = self._watched[visits.station if len(visits.station) else 0, visits.type]
+        return np.where(is_watched, visits.leave, visits.arrival)

@@ -1,4 +1,4 @@
-"""The pilot of a model with a day: how many cycles it takes to forget that it started empty.
+"""How many cycles a model with periods takes to forget that it started empty.
 
 Runs from empty are cut into blocks of whole cycles, and each block is summed up by the time that its customers stay.
 Blocks double in length until the runs are seen to settle within their first half.
@@ -13,48 +13,45 @@ from queuecheck.model.errors import UnsupportedError
 from queuecheck.model.forms import periods_of, single_streams_of
 from queuecheck.model.notes import Reason
 from queuecheck.model.system import System
-from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.auditing.audit import audit
 from queuecheck.simulation.auditing.engines import opening_days
+from queuecheck.simulation.auditing.laws import Law
 from queuecheck.simulation.drawing.periodic import period_of
-from queuecheck.simulation.drawing.relaxation import relaxation_of
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.starts import trap_level
 from queuecheck.simulation.engines.engine import Batch
 from queuecheck.simulation.measuring.scopes import by_scope
-from queuecheck.simulation.pilots.pace import Pace
-from queuecheck.simulation.pilots.pilot import SEEN, Pilot
+from queuecheck.simulation.pilots.coordinates import Coordinate, Part
+from queuecheck.simulation.pilots.long_run import SEEN, Settling
+from queuecheck.simulation.pilots.pace import FADED, Pace, autocorrelation_time
+from queuecheck.simulation.regime import STATIONARY
 from queuecheck.simulation.runner import Runner
 
 _RUNS, _BLOCKS = 24, 16  # together they give the memory to about a fifth of a block
 _CYCLES = _BLOCKS + 1  # the fewest in a run; the last block is there to overtake the others
 _SMALLEST_BLOCK = 64  # customers
 _AUDITED = 4  # days: the busiest, on which most can go wrong
-_WARM_UPS_IN_MEMORY = 4  # a run is held whole: its warm-up, as long again to overtake, and what it measures
 _TWO_REGIMES = "not mixed: congestion can feed on itself here, so the periodic steady state may have two regimes"
-_FADED = 6  # memories, after which what is left of the start is far below the noise
+_ROUNDING = 1e-6  # relative; stays that vary by less than this are constant
 _LEAST_WARM_UP = 3  # blocks: enough for a memory that is too short to be told from the noise
 
 
-def pilot(runner: Runner, seed: Seed, budget: int) -> Pilot:
-    """With a horizon there is nothing to forget, so the days are only audited."""
+def audited(runner: Runner, seed: Seed) -> list[Law]:
+    return audit(runner.inputs.clock.system(runner.system), _busiest(opening_days(runner, seed.child(0))))
+
+
+def settle(runner: Runner, seed: Seed, budget: int) -> Settling:
+    """With a horizon there is nothing to forget."""
     system = runner.system
     assert system.day
-    laws = audit(runner.inputs.clock.system(system), _busiest(opening_days(runner, seed.child(0))))
     if system.day.horizon:
-        return Pilot(Pace(memory=1.0, warm_up=0, mixed=True), laws, spent=0)
-    pace, spent = _settle(runner, seed, budget)
+        return Settling([], spent=0)
+    pace, spent = _until_mixed(runner, seed, budget)
     doubt: str | None = None if pace.mixed else Reason.UNMIXED.note()
-    relaxation = relaxation_of(system)
-    relaxing = relaxation.time / system.day.length
-    if relaxing * _WARM_UPS_IN_MEMORY * system.visits_in_a_day > limits.DAY_CUSTOMERS:
-        doubt = Reason.IN_STEP.note(f"{{}}: {relaxation.cause}")
-    else:
-        pace = pace._replace(warm_up=max(pace.warm_up, math.ceil(relaxing)))
     if any(map(trap_level, system.stations)):
         doubt = _TWO_REGIMES
-    return Pilot(pace, laws, spent, doubt)
+    return Settling([Coordinate(Part.QUEUE, warm_up=pace.warm_up, memory=pace.memory, doubt=doubt)], spent)
 
 
 def require_simulable(system: System) -> None:
@@ -80,7 +77,7 @@ def _busiest(batch: Batch) -> list[list[Visits]]:
     return [[batch.visits.part(slice(begins[i], batch.run_ends[i]))] for i in chosen if batch.run_ends[i] > begins[i]]
 
 
-def _settle(runner: Runner, seed: Seed, budget: int) -> tuple[Pace, int]:
+def _until_mixed(runner: Runner, seed: Seed, budget: int) -> tuple[Pace, int]:
     """Also gives the cycles that it took."""
     system = runner.system
     assert system.day
@@ -89,7 +86,9 @@ def _settle(runner: Runner, seed: Seed, budget: int) -> tuple[Pace, int]:
     while True:
         cycles = _CYCLES * block
         stays, longest = np.zeros((_RUNS, _BLOCKS)), 0.0
-        for row, run in zip(stays, runner.whole_runs(seed.child(cycles), cycles, [1] * _RUNS), strict=True):
+        for row, run in zip(
+            stays, runner.whole_runs(seed.child(cycles), cycles, [1] * _RUNS, start=STATIONARY), strict=True
+        ):
             whole = by_scope(system, run, [None])[None].visits
             stay = whole.leave - whole.arrival
             row[:] = np.bincount((whole.arrival / (block * cycle)).astype(int), stay, _BLOCKS)[:_BLOCKS]
@@ -97,22 +96,10 @@ def _settle(runner: Runner, seed: Seed, budget: int) -> tuple[Pace, int]:
         spent += _RUNS * cycles
         settled = stays[:, _BLOCKS // 4 :]
         filling = int(np.argmax(stays.mean(axis=0) >= settled.mean() - 2 * settled.std() / math.sqrt(_RUNS)))
-        memory = _autocorrelation_time(settled)
-        warm_up = max(2 * filling + _FADED * (memory - 1) + _LEAST_WARM_UP, longest)
+        memory = max(autocorrelation_time(settled), 1.0) if settled.std() > _ROUNDING * settled.mean() else 1.0
+        warm_up = max(2 * filling + FADED * (memory - 1) + _LEAST_WARM_UP, longest)
         mixed = warm_up <= _BLOCKS / 2 and _RUNS * cycles * customers >= SEEN * runner.inputs.slowness
         affordable = (spent + 2 * _RUNS * cycles) * customers <= budget
         if mixed or not affordable or 2 * cycles * customers > limits.DAY_CUSTOMERS:
             return Pace(memory * block, math.ceil(min(warm_up, _BLOCKS / 2) * block), bool(mixed)), spent
         block *= 2
-
-
-def _autocorrelation_time(series: Array) -> float:
-    """Summed up to the first lag that is not positive. Runs that stay apart show as a long memory."""
-    centred = series - series.mean()
-    variance, total = float((centred**2).mean()), 1.0
-    for lag in range(1, series.shape[1]):
-        covariance = float((centred[:, lag:] * centred[:, :-lag]).mean())
-        if covariance <= 1e-12 * series.mean() ** 2:
-            break
-        total += 2 * covariance / variance
-    return total

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.distributions import Distribution
-from queuecheck.model.forms import marked_of
+from queuecheck.model.forms import marked_of, single_streams_of
 from queuecheck.model.markov import off_diagonal, stationary
 from queuecheck.model.processes import Marked, Process, Renewal, SemiMarkov
 from queuecheck.model.rules import DISCIPLINES
 from queuecheck.model.system import INFINITE, Station, System
 from queuecheck.model.values import Array
-from queuecheck.simulation.drawing.clock import leaves
 from queuecheck.simulation.rare.hazards import RUNGS, Hazard, hazard_of, memoryless
 
 NONE = -1  # no law, phase, server or station
@@ -67,8 +66,8 @@ class Chain(NamedTuple):
 def streams_of(system: System) -> Iterator[tuple[int, int, Process]]:
     """The station, the first type and the process of each stream from outside that is no superposition."""
     for station, arrivals, first_type in system.entrances:
-        for offset, stream in leaves(arrivals, first_type):
-            yield station, offset, stream
+        for offset, stream in single_streams_of(arrivals):
+            yield station, first_type + offset, stream
 
 
 class Layout:

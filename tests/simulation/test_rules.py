@@ -200,12 +200,14 @@ def test_baulking_depends_on_the_number_present(compiled):
 def test_up_counts_working_time_and_the_customer_keeps_the_server(compiled):
     """The second service ends just as ``up`` does, so the third begins with the repair."""
     at = station(breakdowns=BREAKS)
-    records = run(compiled, at, [0, 10, 20], [2, 4, 4], up=repeating(3), repair=repeating(1, 2, 0.5))
+    records = run(
+        compiled, at, [0, 10, 20], [2, 4, 4], first_up=repeating(3), up=repeating(3), repair=repeating(1, 2, 0.5)
+    )
     assert spans(records) == [(0, 2), (10, 15), (20, 26.5)]
     assert totals(at, records, ("utilization", None), ("wait", None)) == [13.5, 0]
 
 
 def test_each_server_has_its_own_time_to_failure(compiled):
     at = station(breakdowns=BREAKS, servers=2, speeds=[2, 1])
-    records = run(compiled, at, [0, 0, 10], [4, 4, 4], up=repeating(3, 5, 50), repair=repeating(7))
+    records = run(compiled, at, [0, 0, 10], [4, 4, 4], first_up=repeating(3, 5), up=repeating(50), repair=repeating(7))
     assert spans(records) == [(0, 2), (0, 4), (10, 19)]

@@ -1,13 +1,11 @@
-"""Think times, gaps and up times that all begin together, and the error at the ends of a run."""
+"""Verdicts where think times, gaps, up times or delays outlast a run's start, and the error at its ends."""
 
-import math
+import re
 
 import numpy as np
 import pytest
 
 import queuecheck as qc
-from queuecheck.model.queue import system_of
-from queuecheck.simulation.drawing.relaxation import relaxation_of
 from tests.support.hard_queues import without_solvers
 from tests.support.models import changed
 
@@ -59,15 +57,22 @@ def test_one_type_with_a_random_think_time_does_not_hide_anothers_wave():
 @pytest.mark.parametrize(
     ("model", "true"),
     [
-        (load_test(5000, qc.Uniform(59, 61), qc.Exponential(250), qc.Erlang(2, mean=0.008)), 83.3),
         (load_test(100, D(5), D(0.01), D(0.02), capacity=5, when_full="block"), 100 / 5.03),
         (load_test([1, 1], [D(600), D(600.1)], D(1), D(1)), 2 / 602.1),
     ],
-    ids=["no product form", "blocking", "one catches up with the other"],
+    ids=["blocking", "one catches up with the other"],
 )
 def test_a_wave_that_no_start_of_ours_avoids_decides_nothing(model, true):
     right, wrong = alone(model, "db.throughput", true, 0.94 * true, max_customers=10**6)
-    assert right.verdict == wrong.verdict == "inconclusive" and "delays all start at once" in right.note
+    assert right.verdict == wrong.verdict == "inconclusive" and "a spacing of their own" in right.note
+
+
+def test_without_a_product_form_the_users_spacing_holds_back_their_waits_but_not_their_throughput():
+    model = load_test(5000, qc.Uniform(59, 61), qc.Exponential(250), qc.Erlang(2, mean=0.008))
+    claims = [qc.Claim("db.throughput", "83.3"), qc.Claim("db.throughput", "78.5"), qc.Claim("db.wait.mean", 0.012)]
+    right, wrong, wait = qc.validate(model, claims, **QUICK).checks
+    assert [right.verdict, wrong.verdict, wait.verdict] == ["pass", "fail", "inconclusive"]
+    assert "a spacing of their own" in wait.note
 
 
 def test_a_saturated_bottleneck_smooths_the_wave_out():
@@ -114,7 +119,6 @@ SHARED_ROOM = qc.Queue(time="continuous", arrivals=qc.Poisson(3), service=D(1), 
         (changed(SHARED_ROOM, capacity=None, baulking=[0] * 100 + [1]), "in_system.pmf(99)", 2 / 9, 0.18),
         (machines_behind_a_buffer(), "packer.wait.mean", 0.045, 0.33),
         (two_saturated_machines(), "packer.wait.mean", 0.05, 0.28),
-        (thinking_and({"service": D(0.1), "discipline": "ps"}, M), "cpu.in_system.var", 10, 60),
         (
             thinking_and({"service": qc.Exponential(50)}, D(5), servers=200, speeds=[0.5] * 200),
             "cpu.sojourn.mean",
@@ -129,13 +133,18 @@ SHARED_ROOM = qc.Queue(time="continuous", arrivals=qc.Poisson(3), service=D(1), 
         "a limit by baulking",
         "blocking",
         "two machines",
-        "a shared cpu",
         "slow thinking",
     ],
 )
 def test_services_that_stay_in_step_get_no_wrong_verdict(model, metric, true, in_step):
     right, wrong = alone(model, metric, true, in_step, max_customers=10**6)
-    assert right.verdict == wrong.verdict == "inconclusive" and "all start at once" in right.note
+    assert right.verdict == wrong.verdict == "inconclusive" and re.search("stay in step|a spacing", right.note)
+
+
+def test_equal_requests_do_not_share_a_cpu_in_one_wave():
+    model = thinking_and({"service": D(0.1), "discipline": "ps"}, M)
+    right, in_step = alone(model, "cpu.in_system.var", 10, 60, margin=0.2)
+    assert (right.verdict, in_step.verdict) == ("pass", "fail")
 
 
 def test_overloaded_servers_that_are_often_idle_do_forget_their_start():
@@ -144,10 +153,10 @@ def test_overloaded_servers_that_are_often_idle_do_forget_their_start():
     assert verdicts(model, "loss", qc.solve(model)["loss"]) == ["pass"]
 
 
-def test_heartbeats_with_jitter_and_missed_beats_are_seen_to_keep_in_step():
+def test_heartbeats_with_jitter_and_missed_beats_are_seen_at_all_their_offsets():
     gaps = qc.Empirical([*np.linspace(9.999, 10.001, 45), *np.linspace(19.999, 20.001, 5)])
     model = qc.Queue(time="continuous", arrivals=qc.Superposition([qc.Renewal(gaps)] * 3), service=M)
-    assert verdicts(model, "wait.mean", 0.193, 0.9, max_customers=10**6) == ["inconclusive"] * 2
+    assert verdicts(model, "wait.mean", 0.193, 0.9, margin=0.15) == ["pass", "fail"]
 
 
 def test_planned_maintenance_is_not_always_seen_from_the_same_phase():
@@ -155,42 +164,118 @@ def test_planned_maintenance_is_not_always_seen_from_the_same_phase():
     assert right.low < 5.12 < right.high < 2 * 5.12 and wrong.verdict != "pass"
 
 
-def test_machines_that_wear_out_are_warmed_up_until_their_ages_have_spread():
+def test_machines_that_wear_out_do_not_all_start_new():
     model = machines(10, 5, qc.Weibull(3, 5599.23), D(500))
     with_repairs, without = 0.5 * (1 + 500 / 5000), 0.5
     assert verdicts(model, "utilization", with_repairs, without, max_customers=10**7) == ["pass", "fail"]
 
 
-@pytest.mark.parametrize("rates", [1.0, [0.5, 1.5]], ids=["steady", "periodic"])
-def test_machines_that_keep_in_step_decide_nothing(rates):
-    arrivals = qc.Poisson(rates) if rates == 1 else qc.Poisson(rates, every=10)
-    breakdowns = qc.Breakdowns(D(5000), D(200))
-    model = qc.Queue(time="continuous", arrivals=arrivals, service=M, servers=3, breakdowns=breakdowns)
+def test_machines_that_may_keep_in_step_hold_back_their_waits_but_not_their_throughput():
+    model = machines(3, 1, D(5000), D(200))
+    assert verdicts(model, "throughput", 1, 0.9) == ["pass", "fail"]
+    (check,) = alone(model, "wait.mean", 0.06)
+    assert (check.verdict, check.customers_needed) == ("inconclusive", None) and "fall into step" in check.note
+
+
+@pytest.mark.parametrize(("servers", "sd", "repair"), [(50, 40, 25), (20, 200, 25), (20, 40, 100)])
+def test_the_utilization_of_many_machines_waits_for_their_ages_to_settle(servers, sd, repair):
+    model = machines(servers, 0.7 * servers / (1 + repair / 100), qc.Weibull(mean=100, sd=sd), D(repair))
+    assert verdicts(model, "utilization", 0.7, 0.63, max_customers=10**7) == ["pass", "fail"]
+
+
+def test_up_times_of_infinite_variance_decide_nothing():
+    assert verdicts(machines(1, 0.5, qc.Pareto(1.5, 300), D(250)), "utilization", 0.5 + 125 / 900) == ["inconclusive"]
+
+
+def test_a_station_that_may_be_overloaded_behind_a_loss_gets_no_utilization_above_1():
+    line = network(
+        a=qc.Station(arrivals=qc.Poisson(1), service=M, capacity=3, next={"b": 1}),
+        b=qc.Station(service=qc.Exponential(0.5), next={"c": 1}),
+        c=qc.Station(service=qc.Exponential(10), breakdowns=qc.Breakdowns(qc.Exponential(1e-4), D(100))),
+    )
+    assert verdicts(line, "b.utilization", 1.5) == verdicts(line, "b.throughput", 0.75) == ["inconclusive"]
+
+
+def test_machines_that_may_keep_in_step_with_the_periods_decide_nothing():
+    model = changed(machines(3, 1, D(5000), D(200)), arrivals=qc.Poisson([0.5, 1.5], every=10))
     (check,) = alone(model, "utilization", 1.04 / 3)
-    assert (check.verdict, check.customers_needed) == ("inconclusive", None) and "starts new" in check.note
+    assert (check.verdict, check.customers_needed) == ("inconclusive", None) and "fall into step" in check.note
 
 
 def test_sources_with_long_gaps_are_not_judged_on_their_early_rate():
     sources = qc.Superposition([qc.Renewal(qc.Lognormal(mean=200, sd=1600))] * 60)
     model = qc.Queue(time="continuous", arrivals=sources, service=M)
-    checks = alone(model, "wait.mean", 0.576, 0.66, max_customers=10**6)
-    assert all(
-        check.verdict == "inconclusive" and "every source starts at an arrival" in check.note for check in checks
+    assert verdicts(model, "utilization", 0.3, 0.36, margin=0.15) == ["pass", "fail"]
+
+
+def test_one_users_long_gap_does_not_stop_the_others():
+    sources = qc.Superposition([qc.Renewal(qc.Lognormal(mean=40, sd=120))] * 20)
+    assert verdicts(qc.Queue(time="continuous", arrivals=sources, service=M), "utilization", 0.5) == ["pass"]
+
+
+def test_a_top_priority_is_not_held_back_by_the_tail_of_a_lower_one():
+    arrivals = qc.Superposition([qc.Poisson(0.3)] * 2, separate_types=True)
+    model = qc.Queue(time="continuous", arrivals=arrivals, service=[M, qc.Pareto(2.5, 0.6)], discipline="preemptive")
+    assert verdicts(model, "sojourn[1].mean", 1 / 0.7, 1.6) == ["pass", "fail"]
+    assert verdicts(changed(model, discipline="priority"), "sojourn[1].mean", 2.2) == ["inconclusive"]
+
+
+def test_a_slow_queue_holds_back_the_stations_after_it_and_not_those_before():
+    line = network(
+        first=qc.Station(arrivals=qc.Poisson(0.5), service=M, next={"slow": 1}),
+        slow=qc.Station(service=qc.Exponential(0.5005), next={"last": 1}),
+        last=qc.Station(service=M),
     )
+    claims = {"first.wait.mean": 1, "slow.utilization": 0.5 / 0.5005, "slow.wait.mean": 1996, "last.wait.mean": 1}
+    with without_solvers():
+        checks = qc.validate(line, claims, tolerance=0.01, **QUICK).checks
+    assert [check.verdict for check in checks] == ["pass", "pass", "inconclusive", "inconclusive"]
 
 
-@pytest.mark.parametrize(
-    ("stream", "time"),
-    [
-        (qc.Poisson(1), 0),
-        (qc.Renewal(qc.Uniform(0.7, 1.3)), math.log(2000) / (2 * math.pi**2 * 0.03)),
-        (qc.Renewal(qc.Pareto(3, 1)), math.sqrt(1000 / 3)),  # its residual life exceeds t with chance 1 / (3 t^2)
-        (qc.MAP([[-0.01, 0.01], [0.04, -1.04]], [[0, 0], [0, 1]]), math.log(1000) / 0.05),
-    ],
-)
-def test_how_long_two_sources_remember_their_start(stream, time):
-    model = qc.Queue(time="continuous", arrivals=qc.Superposition([stream] * 2), service=qc.Exponential(10))
-    assert relaxation_of(system_of(model)).time == pytest.approx(time, rel=0.05)
+def oven_line(arrivals, baking, packing):
+    oven = qc.Station(arrivals=arrivals, servers="infinite", service=baking, next={"pack": 1})
+    return network(oven=oven, pack=qc.Station(service=packing))
+
+
+def test_an_oven_that_holds_thousands_need_not_fill():
+    line = oven_line(qc.Poisson(0.5), qc.Lognormal(mean=4000, sd=8000), M)
+    assert verdicts(line, "pack.wait.mean", 1, 1.11) == ["pass", "fail"]
+    assert verdicts(line, "oven.in_system.mean", 2000, 2220) == ["pass", "fail"]
+    assert verdicts(line, "sojourn.mean", 4002, 3600) == ["pass", "fail"]
+    assert verdicts(line, "oven.in_system.var", 2000) == ["inconclusive"]
+
+
+def test_a_conveyor_passes_on_the_pattern_of_its_arrivals_and_not_that_of_its_start():
+    """Behind it is E4/M/1, where a Poisson stream would wait 1."""
+    arrivals = qc.Renewal(qc.Erlang(4, 2))
+    by_itself = qc.solve(qc.Queue(time="continuous", arrivals=arrivals, service=M))["wait.mean"]
+    line = oven_line(arrivals, qc.PMF([10, 8000], [0.03, 0.97]), M)
+    assert verdicts(oven_line(arrivals, D(8000), M), "pack.wait.mean", by_itself, 1.11 * by_itself) == ["pass", "fail"]
+    assert alone(line, "pack.wait.mean", 1)[0].estimate < 1.2 * by_itself
+
+
+def test_the_tail_of_a_journey_is_not_taken_from_pasts_that_lack_their_waits():
+    """The sojourn at the desk is exponential with mean 4."""
+    line = network(
+        desk=qc.Station(arrivals=qc.Poisson(1), service=qc.Exponential(1.25), next={"store": 1}),
+        store=qc.Station(servers="infinite", service=qc.PMF([10, 5000], [0.991, 0.009]), next={"out": 1}),
+        out=qc.Station(servers="infinite", service=D(1)),
+    )
+    for metric, true in (("sojourn.sf(5005)", 0.009 / np.e), ("sojourn.quantile(0.995)", 5001 + 4 * np.log(1.8))):
+        (check,) = qc.validate(line, [qc.Claim(metric, true)], **QUICK | {"margin": 0.2, "max_customers": 10**7}).checks
+        assert check.verdict == "pass"
+
+
+def test_a_thin_stream_of_batches_has_come_through_all_its_conveyors_before_a_wait_is_measured():
+    """The wait is that of M[X]/M/1."""
+    batches = qc.MMAP([[-0.0006]], [[[0]]], batches=[qc.Batch([1] * 50, [[0.0006]])])
+    line = network(
+        side=qc.Station(arrivals=batches, servers="infinite", service=D(20_000), next={"main": 1}),
+        main=qc.Station(arrivals=qc.Poisson(0.97), servers="infinite", service=D(20_000), next={"pack": 1}),
+        pack=qc.Station(service=qc.Exponential(2)),
+    )
+    (check,) = alone(line, "pack.wait.mean", 1.235, max_customers=10**7)
+    assert check.low < 1.235 < check.high < 1.5 and abs(check.estimate - 1.235) < 0.06
 
 
 def slotted(arrivals, slots, **rules):

@@ -1,8 +1,14 @@
 """What is too rare to occur in a run does not make it fail the true value, nor pass the value that it saw."""
 
+import math
+
 import pytest
+from scipy.stats import norm
 
 import queuecheck as qc
+from queuecheck.model.metrics import parse
+from queuecheck.model.queue import system_of
+from queuecheck.validation.statistics.unseen import gaps, holds, unseen
 from tests.support.hard_queues import without_solvers
 
 RARE = 1e-8
@@ -97,3 +103,31 @@ def test_the_gaps_of_a_congested_spell_are_not_each_as_long_as_its_longest_stay(
     found = qc.simulate(queue, metrics="interdeparture.var", customers=2 * 10**6, jobs=1)["interdeparture.var"]
     exact = qc.solve(queue)["interdeparture.var"]
     assert 0.8 * exact < found.low <= exact <= found.high < 1.2 * exact
+
+
+def lognormal(sigma):
+    return qc.Lognormal(-(sigma**2) / 2, sigma)
+
+
+@pytest.mark.filterwarnings("ignore::queuecheck.QueueCheckWarning")
+def test_a_rate_is_missed_without_the_allowance_for_long_gaps(monkeypatch):
+    model = queue(arrivals=qc.Renewal(lognormal(3.5)), service=qc.Exponential(1), servers="infinite")
+    runs = [qc.simulate(model, metrics="arrival_rate", customers=20_000, seed=seed, jobs=1) for seed in range(12)]
+
+    def misses():
+        return sum(not run["arrival_rate"].low <= 1 <= run["arrival_rate"].high for run in runs)
+
+    with_it = misses()
+    monkeypatch.setattr(gaps.LongGaps, "effect", lambda self, question: 0.0)
+    assert with_it == 0 and misses() >= 2
+
+
+@pytest.mark.parametrize(
+    ("cause", "metric", "size"), [(holds.OwnStays, "sojourn.mean", 1), (holds.LostCapacity, "load", 0.01)]
+)
+def test_the_allowance_for_long_services_is_the_work_of_those_that_may_be_missing(cause, metric, size, monkeypatch):
+    """Of a lognormal's mean, the values above its quantile at z hold the share P(Z > z - sigma)."""
+    system = system_of(queue(arrivals=qc.Poisson(1), service=lognormal(2), servers=100))
+    monkeypatch.setattr(unseen, "CAUSES", (cause,))
+    _, above = unseen.Unseen(system).widening(parse(metric), size, size=10**6, alpha=0.001)
+    assert above == pytest.approx(size * norm.sf(norm.isf(math.log(2000) / 10**6) - 2), rel=0.15)

@@ -66,7 +66,11 @@ def test_constants_pass():
 def test_replications_that_have_not_mixed_never_pass():
     stuck = qc.MAP([[-0.5 - 1e-9, 1e-9], [1e-9, -0.51 - 1e-9]], [[0.5, 0], [0, 0.51]])
     report = qc.validate(changed(QUEUE, arrivals=stuck), margin=0.5, max_customers=500_000)
-    assert {(check.verdict, check.note.partition(":")[0]) for check in report.checks} == {("inconclusive", "not mixed")}
+    assert {check.verdict for check in report.checks} == {"inconclusive"}
+    assert {check.note.partition(":")[0] for check in report.checks} == {
+        "not mixed",
+        "too short",
+    }  # rates need no mixing
 
 
 def test_the_warm_up_follows_the_load():

@@ -1,13 +1,15 @@
 """Hold an agenda against our own simulation, which goes on until every check is decided or the budget is spent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import starmap
 
 from queuecheck.model.metrics import Metric
 from queuecheck.model.notes import Reason
 from queuecheck.model.queue import system_of
 from queuecheck.model.scenario import Scenario
 from queuecheck.simulation.measuring.definitions import as_measured, key_of
+from queuecheck.simulation.pilots.coordinates import is_beyond_any_budget
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.alpha import COMPANY, Alpha
 from queuecheck.validation.claims import defaults
@@ -17,8 +19,7 @@ from queuecheck.validation.rare.tails import CheckedTails
 from queuecheck.validation.results import Check, Conservation, ScenarioResult
 from queuecheck.validation.running.watching import OUT_OF_TIME, OutOfTimeError
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.designs import is_beyond_any_budget
-from queuecheck.validation.statistics.experiment import GRACE, MEMORIES, Experiment
+from queuecheck.validation.statistics.experiment import MEMORIES, Experiment
 from queuecheck.validation.statistics.sample import Sample, is_input_like
 from queuecheck.validation.stopping import GROWTH, Looks, until_decided
 from queuecheck.validation.verdicts import judge
@@ -65,6 +66,7 @@ class _Checking:
         self._drawn = Drawn(self._system, todo)
         self._measured = [*todo.metrics, *self._drawn.metrics]
         self.run = Experiment(scenario, self._measured, settings, workers)
+        self._beyond_reach = self.run.within_reach(todo.metrics)
         design = self.run.design
         self._budget, least = design.size_for(settings.budget), design.least(MEMORIES)
         self.looks = Looks.growing(min(least, self._budget), self._budget)
@@ -72,7 +74,7 @@ class _Checking:
         self._for_a_metric = alpha.among(len(todo.metrics) + len(self._tails.metrics))
         self._for_a_look = self._for_a_metric.among(len(self.looks))
 
-        self._is_hopeless = bool(design.doubt) or design.work_for(least) > settings.budget + GRACE
+        self._is_hopeless = len(self._beyond_reach) == len(todo.metrics)
         self.first_look = self.looks.up_to(
             design.worth_starting_at(_FIRST_TRY / max(settings.margin, _USUAL_MARGIN) ** 2)
         )
@@ -99,19 +101,20 @@ class _Checking:
     def needed(self, size: int) -> int | None:
         """The size that would improve some verdict."""
         checks = self._judged(self._for_a_look.for_stopping)
-        if not self._doubt:
+        if self._may_split:
             alpha = self._for_a_metric.for_stopping
             self._tails.split(checks, size, self.run.design.warm_up, alpha, self._tell)
             checks = self._tails.rejudged(checks, size, alpha)
         self._checks = checks
         if self._is_hopeless or not all(law.holds for law in self.run.pilot.laws):
             return None
-        return max(filter(None, (self._worth_running_to(check, size) for check in checks)), default=None)
+        within_reach = (check for metric, check in self._with_metrics(checks) if metric not in self._beyond_reach)
+        return max(filter(None, (self._worth_running_to(check, size) for check in within_reach)), default=None)
 
     def result(self) -> ScenarioResult:
         run, todo = self.run, self._todo
         checks = self._judged(self._for_a_look.value)
-        if not self._doubt:
+        if self._may_split:
             checks = self._tails.rejudged(checks, run.size, self._for_a_metric.value)
         if any("simulation" in check.contradicted_by and not check.known_wrong for check in checks):
             run.simulator.cross_check()  # before anyone is blamed
@@ -124,7 +127,7 @@ class _Checking:
         return replace(
             result,
             notes=(*result.notes, *notes),
-            checks=tuple(map(self._with_whole_cost, checks)),
+            checks=tuple(starmap(self._with_whole_cost, self._with_metrics(checks))),
             conservation=tuple(
                 Conservation(law.name, law.violation, "pass" if law.holds else "fail") for law in run.pilot.laws
             ),
@@ -135,6 +138,16 @@ class _Checking:
             curves=() if is_one_of_many else self._drawn.curves(self._sample_of),
             periods=self._drawn.periods(self._sample_of),
         )
+
+    @property
+    def _may_split(self) -> bool:
+        return not self._doubt and not any(metric in self._beyond_reach for metric in self._tails.metrics)
+
+    def _with_metrics(self, checks: Sequence[Check]) -> Iterator[tuple[Metric, Check]]:
+        return zip((metric for metric, _ in self._todo.items), checks, strict=True)
+
+    def _doubt_about(self, metric: Metric) -> str | None:
+        return self.run.shortcoming_of(self._beyond_reach[metric]) if metric in self._beyond_reach else self._doubt
 
     def _subject(self, metric: Metric) -> Metric:
         """What is measured for the metric's sake. All the windows of a day are measured together."""
@@ -152,7 +165,7 @@ class _Checking:
                 expected,
                 found[metric],
                 samples[metric].customers,
-                Reason.HEAVY.note() if self._sample.is_heavy(metric) else self._doubt,
+                Reason.HEAVY.note() if self._sample.is_heavy(metric) else self._doubt_about(metric),
                 self._strict,
             )
             for metric, expected in self._todo.items
@@ -162,7 +175,7 @@ class _Checking:
         """Those whose checks are all decided. Rates and loads cost nothing, and show a wrong sampler, so they go on."""
         still_open = {
             self._subject(metric)
-            for (metric, _), check in zip(self._todo.items, self._checks, strict=True)
+            for metric, check in self._with_metrics(self._checks)
             if check.verdict == "inconclusive"
             or check.customers_needed
             or (is_input_like(metric) and not metric.statistic)
@@ -180,9 +193,10 @@ class _Checking:
             return needed
         return budget // _OUT_OF_REACH if GROWTH * size * _OUT_OF_REACH < budget else None
 
-    def _with_whole_cost(self, check: Check) -> Check:
+    def _with_whole_cost(self, metric: Metric, check: Check) -> Check:
         """``customers_needed`` as a budget, which pays for the pilot and the warm-ups too."""
-        if check.customers_needed is None or check.verdict == "pass" or is_beyond_any_budget(self._doubt):
+        doubt, design = self._doubt_about(metric), self._beyond_reach.get(metric, self.run.design)
+        if check.customers_needed is None or check.verdict == "pass" or is_beyond_any_budget(doubt):
             return replace(check, customers_needed=None)
-        budget = self.run.design.budget_for(check.customers_needed, MEMORIES, bool(self._doubt))
+        budget = design.budget_for(check.customers_needed, MEMORIES, bool(doubt))
         return replace(check, customers_needed=int(float(f"{1.05 * budget:.2g}")))

@@ -22,7 +22,7 @@ from queuecheck.simulation.workers import Workers
 from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.figures import reach
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.unseen.station import tail_index
+from queuecheck.validation.statistics.unseen.heavy_tails import tail_index
 from queuecheck.validation.stopping import Looks, until_decided
 from queuecheck.validation.verdicts import of_claim
 

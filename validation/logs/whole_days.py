@@ -18,7 +18,7 @@ from queuecheck.validation.logs.scene import Scene
 from queuecheck.validation.logs.shown import Shown
 from queuecheck.validation.statistics.intervals import Estimate
 from queuecheck.validation.statistics.sample import Sample
-from queuecheck.validation.statistics.unseen.choice import unseen_of
+from queuecheck.validation.statistics.unseen.unseen import Unseen
 
 _FEWEST_DAYS, _MOST_BATCHES = 128, 128  # with fewer days, a period's skewed mean has no interval to be trusted
 _FEWEST_DRAWN = 4  # days
@@ -60,7 +60,7 @@ class _RoundedDays(Sample):
         accumulator = WindowedAccumulator(plan, Clock())
         batches = np.array_split(np.arange(len(log.runs)), min(len(log.runs), _MOST_BATCHES))
         tallies = [accumulator.tally([_batch([log.runs[day] for day in days])], regimes.days()) for days in batches]
-        super().__init__(system, tallies, memory=1, unseen=unseen_of(system))
+        super().__init__(system, tallies, memory=1, unseen=Unseen(system))
 
     def _beside(self, metric: Metric) -> list[Metric]:
         """The points that bracket a probability of a time."""

@@ -17,7 +17,7 @@ from queuecheck.simulation.workers import Workers
 from queuecheck.validation import references
 from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.settings import Settings
-from queuecheck.validation.statistics.unseen.station import heavy_tailed
+from queuecheck.validation.statistics.unseen.heavy_tails import heavy_tailed
 from queuecheck.validation.verdicts import Expectation, of_solver
 
 ExpectedValues = Mapping[str, float | str]

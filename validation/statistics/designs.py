@@ -10,9 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from queuecheck.model import limits
-from queuecheck.model.notes import Reason, reason_of
 from queuecheck.simulation import regime as regimes
-from queuecheck.simulation.drawing.relaxation import relaxation_of
+from queuecheck.simulation.pilots.coordinates import Demands, is_beyond_any_budget
 from queuecheck.simulation.pilots.pilot import Pilot
 from queuecheck.simulation.simulator import Replication, Simulator
 from queuecheck.validation.statistics.controls import FEWEST_FOR_CONTROLS
@@ -23,19 +22,15 @@ VISITS_FOR_A_RUN = 6000  # what opening a run costs, in compiled visits
 _MEMORIES_EACH = 15
 
 
-def is_beyond_any_budget(doubt: str | None) -> bool:
-    """Whether more customers would leave this doubt as it is."""
-    return reason_of(doubt) in (Reason.REGIMES, Reason.IN_STEP)
-
-
 class Design(ABC):
     visits_each = 1.0  # in a unit of size
     least_memories = 150  # for estimates that come with no verdict
 
-    def __init__(self, simulator: Simulator, pilot: Pilot) -> None:
-        self._system, self._inputs, self._pilot = simulator.system, simulator.inputs, pilot
-        self.doubt = pilot.doubt  # why no run within the budget can be trusted
-        self.warm_up = pilot.pace.warm_up
+    def __init__(self, simulator: Simulator, pilot: Pilot, demands: Demands) -> None:
+        self._system, self._inputs, self._pilot, self._demands = simulator.system, simulator.inputs, pilot, demands
+        self.doubt = demands.doubt  # why no run within the budget can be trusted
+        self.warm_up, self.memory = demands.warm_up, demands.memory
+        self._is_unmixed = bool(self.doubt) and not is_beyond_any_budget(self.doubt)
 
     def size_for(self, visits: float) -> int:
         """A day costs about as much as a customer, even if nobody comes."""
@@ -70,7 +65,7 @@ class Design(ABC):
 
     def cluster(self, made: Sequence[Replication]) -> int:
         """The size of a cluster that may have gone unseen."""
-        return math.ceil(self._pilot.pace.memory)
+        return math.ceil(self.memory)
 
     def end_share(self, made: Sequence[Replication]) -> float:
         """The share of a metric's size by which the ends of the replications could bias it."""
@@ -90,51 +85,52 @@ class LongRuns(Design):
 
     _MOST_RUNS = 64  # of a replication, where periodic streams make each run keep a level of its own
     _SHORTEST_RUN = 256  # visits
+    _WARM_UPS_EACH = 2  # that a replication measures, unless it is one of the fewest
     _MOST_RESTARTS = 3
-    _BEYOND_ANY_BUDGET = 10**11  # visits in one warm-up
     _STAGGER = 61  # different lengths of warm-up: a prime, so that it shares no period with the queue
     _CYCLES_TO_OPEN_IN = 4  # where a cycle is known; that turns all but an eighth of the error at the ends into noise
 
-    def __init__(self, simulator: Simulator, pilot: Pilot, work: int, seed: int, longest_lag: int) -> None:
+    def __init__(
+        self, simulator: Simulator, pilot: Pilot, demands: Demands, work: int, seed: int, longest_lag: int
+    ) -> None:
         """``work`` bounds the visits that are simulated, in pilot and warm-ups too."""
-        super().__init__(simulator, pilot)
-        self._seed, self._memory, self._restarts = seed, int(pilot.pace.memory), 0
+        super().__init__(simulator, pilot, demands)
+        self._seed, self._memory, self._restarts, self._left = seed, int(demands.memory), 0, work - pilot.spent
         self._cycle = cycle_length(self._system, self._memory)
-        self._relaxation, self._start_lasts = relaxation_of(self._system), 0
-        relaxing = self._relaxation.time * self._system.visit_rate
-        if relaxing < self._BEYOND_ANY_BUDGET:
-            self._start_lasts = math.ceil(relaxing)
-        else:
-            self.doubt = Reason.IN_STEP.note(f"{{}}: {self._relaxation.cause}")
-        self.warm_up = max(self.warm_up, 10 * longest_lag, self._start_lasts)
+        self.warm_up = max(self.warm_up, 10 * longest_lag)
         affordable = (work - pilot.spent) // (4 * _MOST)
         self._stagger = max(self._STAGGER, min(math.ceil(self._CYCLES_TO_OPEN_IN * self._cycle), affordable))
 
     def least(self, memories: int) -> int:
-        return math.ceil(memories * max(self._memory, self._inputs.slowness / 5))
+        return math.ceil(memories * max(self._memory, self._demands.rarity / 5))
 
     def work_for(self, size: int) -> int:
         return self._pilot.spent + size + self._count(size) * (self.warm_up + self._stagger)
 
     def budget_for(self, size: int, memories: int, is_in_doubt: bool) -> int:
-        longer = 1 if self._pilot.pace.mixed else 4  # a pilot gets a third of the budget
+        longer = 4 if self._is_unmixed else 1  # a pilot gets a third of the budget
         least = self.least(memories) * longer if is_in_doubt else 0
         return max(self.work_for(max(size, least)), 3 * self._pilot.spent * longer)
 
     def worth_starting_at(self, visits: float) -> int:
-        """Shorter runs seldom decide anything, and opening their replications costs more than their customers do."""
-        return int(visits)
+        """Shorter runs seldom decide anything, and opening their replications costs more than their customers do.
+
+        Each round pays for its warm-ups anew. So it measures as much as they take, and if they take a good part of the
+        budget there is only one round.
+        """
+        warm_ups = FEWEST * self.warm_up
+        return self._left if warm_ups > self._left / 4 else max(int(visits), warm_ups)
 
     def _count(self, total: int) -> int:
         worth_opening = max(total // VISITS_FOR_A_RUN, FEWEST_FOR_CONTROLS)
-        shortest = max(_MEMORIES_EACH * self._memory, self._start_lasts)
+        shortest = max(_MEMORIES_EACH * self._memory, self._WARM_UPS_EACH * self.warm_up)
         return min(max(min(total // shortest, worth_opening), FEWEST), _MOST)
 
     def next_round(self, total: int, done: int, first_number: int, left: int, whole: bool) -> list[Replication]:
         more = total - done
         count = min(math.ceil(self._count(total) * more / total), more)
         warm_up, runs = self.warm_up, 1
-        if self._inputs.arrivals.periodic:
+        if self._inputs.arrivals.keep_their_offsets:
             shortest = max(self._SHORTEST_RUN, 2 * (warm_up + self._stagger))
             runs = min(max(min(more, left // 2) // (count * shortest), 1), self._MOST_RUNS)
         affordable = left - count * runs * (warm_up + self._stagger)
@@ -151,7 +147,7 @@ class LongRuns(Design):
 
     def _replication(self, number: int, warm_up: int, visits: int, runs: int) -> Replication:
         """Every other one starts congested."""
-        start = self._inputs.calm_start._replace(crowd=self._pilot.crowd if number % 2 else None)
+        start = regimes.STATIONARY._replace(crowd=self._pilot.crowd if number % 2 else None)
         regime = regimes.steady_state(visits // runs, warm_up + self._opening(number), start)
         return Replication(number, regime, runs, longer=visits % runs)
 
@@ -162,7 +158,7 @@ class LongRuns(Design):
         return int(np.random.default_rng([self._seed, number]).integers(self._stagger))
 
     def cluster(self, made: Sequence[Replication]) -> int:
-        if self._inputs.arrivals.periodic:  # phases that no run has had could fill a whole one
+        if self._inputs.arrivals.keep_their_offsets:  # phases that no run has had could fill a whole one
             return max(self._memory, *(int(replication.regime.measured) for replication in made))
         return self._memory
 
@@ -179,15 +175,16 @@ class LongRuns(Design):
     def shortcoming(self, made: Sequence[Replication], memories: int) -> str | None:
         warm_up = self.warm_up_of(made)
         too_short = f"too short: each replication needs a warm-up of {self.warm_up:,} customers"
-        if warm_up < self._start_lasts == self.warm_up and not is_beyond_any_budget(self.doubt):
-            return f"{too_short}, since {self._relaxation.cause}"  # which is also why a pilot would not mix
+        is_the_main_cost = FEWEST * self._demands.start_lasts >= max(FEWEST * self.warm_up, self.least(memories))
+        if warm_up < self.warm_up and is_the_main_cost and not is_beyond_any_budget(self.doubt):
+            return f"{too_short}, since {self._demands.cause}"  # which is also why a pilot would not mix
         if self.doubt:
             return self.doubt
-        if warm_up < self.warm_up:
+        least = self.least(memories)
+        is_too_short = sum(replication.measured for replication in made) < least
+        if warm_up < self.warm_up and not (is_too_short and least > FEWEST * self.warm_up):
             return too_short
-        if sum(replication.measured for replication in made) < self.least(memories):
-            return f"too short: the queue remembers so long that a run needs {self.least(memories):,} customers"
-        return None
+        return f"too short: the queue remembers so long that a run needs {least:,} customers" if is_too_short else None
 
 
 class WholeDays(Design):
@@ -197,16 +194,16 @@ class WholeDays(Design):
     _AMPLE = 20_000_000  # visits; days that long are each a mean of many parts, so that _MOST of them are enough
     _WARM_UPS_A_RUN = 16  # cycles measured for each of warm-up, if memory allows
 
-    def __init__(self, simulator: Simulator, pilot: Pilot) -> None:
-        super().__init__(simulator, pilot)
+    def __init__(self, simulator: Simulator, pilot: Pilot, demands: Demands) -> None:
+        super().__init__(simulator, pilot, demands)
         self.visits_each = self._system.visits_in_a_day
         if not self.warm_up:  # days from empty are independent
             self.least_memories = FEWEST
 
     def least(self, memories: int) -> int:
         independent = min(memories, max(self.size_for(self._AMPLE * memories / 1000), min(_MOST, memories)))
-        rare_inputs = self.size_for(memories * self._inputs.slowness / 5)
-        return max(math.ceil(independent * self._pilot.pace.memory), rare_inputs)
+        rare_inputs = self.size_for(memories * self._demands.rarity / 5)
+        return max(math.ceil(independent * self.memory), rare_inputs)
 
     def work_for(self, size: int) -> int:
         warm_ups = max(size * 2 / self._WARM_UPS_A_RUN, 2 * _MOST * self.warm_up) if self.warm_up else 0
@@ -215,12 +212,12 @@ class WholeDays(Design):
     def budget_for(self, size: int, memories: int, is_in_doubt: bool) -> int:
         work = self.work_for(max(size, self.least(memories)))
         # A pilot gets a third of the budget, and one that did not mix is to be four times as long.
-        return work if self._pilot.pace.mixed else max(work, 12 * self.visits_in(self._pilot.spent))
+        return max(work, 12 * self.visits_in(self._pilot.spent)) if self._is_unmixed else work
 
     def next_round(self, total: int, done: int, first_number: int, left: int, whole: bool) -> list[Replication]:
         total = max(total, self._FOR_AN_ESTIMATE)
         more = max(total - done, 0)
-        each = self._WARM_UPS_A_RUN * self.warm_up or _MEMORIES_EACH * self._pilot.pace.memory
+        each = self._WARM_UPS_A_RUN * self.warm_up or _MEMORIES_EACH * self.memory
         count = min(math.ceil(min(max(total // each, FEWEST), _MOST) * more / total), more)
         planned = [self._replication(first_number + i, (more + i) // count) for i in range(count)]
         affordable = int(np.searchsorted(np.cumsum([replication.cost for replication in planned]), left, side="right"))

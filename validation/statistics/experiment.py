@@ -1,6 +1,8 @@
 """One scenario's replications, added round by round, and the reasons not to trust them."""
 
+import copy
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import partial
 
@@ -8,15 +10,17 @@ from queuecheck.model.features import DAYS, EITHER_TIME, ROUTING, STATION_RULES,
 from queuecheck.model.metrics import Metric
 from queuecheck.model.queue import system_of
 from queuecheck.model.scenario import Scenario
+from queuecheck.simulation.measuring.definitions import key_of
 from queuecheck.simulation.measuring.plan import Plan
 from queuecheck.simulation.measuring.tally import Tally
+from queuecheck.simulation.pilots.coordinates import Coordinate, Demands, Part, Target
 from queuecheck.simulation.simulator import Replication, Simulator
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics import diagnostics
 from queuecheck.validation.statistics.designs import VISITS_FOR_A_RUN, Design, LongRuns, WholeDays
 from queuecheck.validation.statistics.sample import Sample
-from queuecheck.validation.statistics.unseen.choice import unseen_of
+from queuecheck.validation.statistics.unseen.unseen import Unseen
 
 # The features that the pilots' warm-ups, and the allowances in ``unseen``, take into account.
 SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES, ROUTING)
@@ -36,6 +40,8 @@ class Experiment:
     unit of ``design``.
     """
 
+    design: Design
+
     def __init__(
         self, scenario: Scenario, wanted: Iterable[Metric], settings: Settings, workers: Workers, work: int = 0
     ) -> None:
@@ -45,18 +51,65 @@ class Experiment:
         self._workers, self._wanted = workers, list(wanted)
         self.simulator = Simulator(system, settings.seed, scenario.label, settings.engine)
         self.narrow(self._wanted)
-        self.pilot = self.simulator.pilot(work // 3)
-        self.design: Design
-        if system.day:
-            self.design = WholeDays(self.simulator, self.pilot)
-        else:
-            self.design = LongRuns(self.simulator, self.pilot, work, settings.seed, self._plan.longest_lag)
-        self._unseen = unseen_of(system, self.pilot.episode)
+        self.pilot = self.simulator.pilot(work // 3, self._wanted)
+        self._work, self._seed, self._longest_lag = work, settings.seed, self._plan.longest_lag
+        self._designs: dict[Demands, Design] = {}
+        self._unseen = Unseen(system, self.pilot)
+        self._serve(self.pilot.moving(self._wanted))
+        self._start_shares: dict[Metric, float] = {}
         self._left = self.design.size_for(work) - self.pilot.spent
         self._made: list[Replication] = []
         self._started = 0
         self.size = 0  # what has been measured
         self.tallies: list[Tally] = []
+
+    def _design_for(self, coordinates: Iterable[Coordinate]) -> Design:
+        demands = Demands.of(coordinates)
+        if demands not in self._designs:
+            common = self.simulator, self.pilot, demands
+            self._designs[demands] = (
+                WholeDays(*common) if self.system.day else LongRuns(*common, self._work, self._seed, self._longest_lag)
+            )
+        return self._designs[demands]
+
+    def _serve(self, coordinates: list[Coordinate]) -> None:
+        """Make the replications fit for what these coordinates can move."""
+        self.design = copy.copy(self._design_for(coordinates))  # its warm-up may grow
+        self.simulator.watched = self.pilot.watched(coordinates)
+
+    def _cost_of(self, coordinates: Iterable[Coordinate]) -> float:
+        """The least work after which what they can move may be trusted."""
+        design = self._design_for(coordinates)
+        return math.inf if design.doubt else design.work_for(design.least(MEMORIES))
+
+    def within_reach(self, metrics: Iterable[Metric]) -> dict[Metric, Design]:
+        """Before any replication: serve as many of these as the work pays for, the cheapest first.
+
+        Gives the rest, each with the design that it would need. If that is all of them, nothing changes.
+        """
+        by_target: dict[Target, list[Metric]] = defaultdict(list)
+        for metric in metrics:
+            by_target[self.pilot.influence.target(metric)].append(metric)
+        moving = {target: self.pilot.moving(alike[:1]) for target, alike in by_target.items()}
+        served: list[Coordinate] = []
+        beyond_reach: dict[Metric, Design] = {}
+        for target in sorted(moving, key=lambda target: self._cost_of(moving[target])):
+            own, share = moving[target], 0.0
+            if self._cost_of([*served, *own]) > self._work and target.part <= Part.SERVICES:
+                share = sum(coordinate.on_flows for coordinate in own if coordinate.on_flows < math.inf)
+                own = [coordinate for coordinate in own if coordinate.on_flows == math.inf]
+            if self._cost_of([*served, *own]) <= self._work:
+                served = list(dict.fromkeys([*served, *own]))
+                self._start_shares |= {key_of(metric, self.system): share for metric in by_target[target]}
+            else:
+                beyond_reach |= dict.fromkeys(by_target[target], self._design_for([*served, *moving[target]]))
+        if served:
+            self._serve(served)
+        return beyond_reach
+
+    def shortcoming_of(self, design: Design) -> str:
+        """Why the replications do not serve a metric that needs this design."""
+        return design.shortcoming(self._made, MEMORIES) or "too short: the budget went to the other checks"
 
     @property
     def customers(self) -> int:
@@ -92,7 +145,14 @@ class Experiment:
         self._started += len(added)
         self._left -= sum(replication.cost for replication in added)
         cluster, end_share = design.cluster(self._made), design.end_share(self._made)
-        return Sample(self.system, self.tallies, cluster, unseen=self._unseen, end_share=end_share)
+        return Sample(
+            self.system,
+            self.tallies,
+            cluster,
+            unseen=self._unseen,
+            end_share=end_share,
+            start_shares=self._start_shares,
+        )
 
     def _replicate(self, replications: list[Replication]) -> list[Tally]:
         visits = sum(replication.cost for replication in replications) * max(self.design.visits_each, 1)
@@ -113,9 +173,9 @@ class Experiment:
 
     def doubt(self, memories: int) -> str | None:
         """Why the intervals cannot be trusted, if they cannot."""
-        is_periodic = bool(self.simulator.inputs.arrivals.periodic)
+        may_differ = self.simulator.inputs.arrivals.keep_their_offsets
         return (
             self.design.shortcoming(self._made, memories)
             or diagnostics.too_coarse(self.system, self._made)
-            or diagnostics.unsettled(self._made, self.tallies, self.pilot.pace.memory, is_periodic)
+            or diagnostics.unsettled(self._made, self.tallies, self.design.memory, may_differ)
         )

@@ -13,8 +13,9 @@ from queuecheck.model.forms import marked_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.processes import Process, Renewal
 from queuecheck.model.system import Station, System
+from queuecheck.simulation.drawing.clock import outside_streams
 from queuecheck.simulation.drawing.periodic import is_regular, period_of
-from queuecheck.simulation.drawing.relaxation import lone_machine_cycle, outside_streams
+from queuecheck.simulation.pilots.relaxation import lone_machine_cycle
 
 # A sawtooth's autocorrelation is 1 - 6 u (1 - u) at a share u of its period. Up to its first zero, which is as far as
 # the pilot sums it, that gives an integrated autocorrelation time of 0.19 periods.

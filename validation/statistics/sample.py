@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,8 +20,8 @@ from queuecheck.simulation.measuring.tally import DistributionSums, Tally
 from queuecheck.validation.statistics import controls, intervals
 from queuecheck.validation.statistics.intervals import Estimate, Formula
 from queuecheck.validation.statistics.unseen import rare_inputs
-from queuecheck.validation.statistics.unseen.allowance import Unseen
-from queuecheck.validation.statistics.unseen.station import heavy_tailed, tail_index
+from queuecheck.validation.statistics.unseen.heavy_tails import heavy_tailed, tail_index
+from queuecheck.validation.statistics.unseen.unseen import Unseen
 
 _OFTEN = 30  # replications that must see an event before its count is treated as roughly normal
 _TIE = 0.02  # of p or 1 - p: an interval for the cdf this narrow that still holds p is taken for a tie
@@ -34,7 +34,8 @@ class Sample:
     """``memory`` is how many customers it takes the queue to forget, and so how large an unseen cluster could be.
 
     Days are independent and alike, so there a whole day counts as a customer, and is the cluster that may have gone
-    unseen. ``end_share`` is the share of a metric's size by which the ends of the replications could bias it.
+    unseen. ``end_share`` is the share of a metric's size by which the ends of the replications could bias it, and
+    ``start_shares`` are those by which their start could.
     """
 
     def __init__(
@@ -45,8 +46,9 @@ class Sample:
         use_controls: bool = True,
         unseen: Unseen | None = None,
         end_share: float = 0.0,
+        start_shares: Mapping[Metric, float] | None = None,
     ) -> None:
-        self._beyond, self._end_share = unseen, end_share
+        self._beyond, self._end_share, self._start_shares = unseen, end_share, start_shares or {}
         self.system, self._tallies, self._memory, self._use_controls = system, tallies, memory, use_controls
         self._tails: dict[Metric, Array] = {}
         self._of_subject: dict[Metric, tuple[list[DistributionSums], Array]] = {}
@@ -158,7 +160,10 @@ class Sample:
         note = found.note or (Reason.UNSEEN.note() if above > found.high - found.estimate else "")
         at_the_ends = self._end_share * _cycle_total(metric, found.estimate)
         note = note or (Reason.ENDS.note() if at_the_ends > found.high - found.estimate else "")
-        return Estimate(found.estimate, found.low - below - at_the_ends, found.high + above + at_the_ends, note)
+        from_the_start = self._start_shares.get(metric, 0.0) * found.estimate
+        note = note or (Reason.START.note() if from_the_start > found.high - found.estimate else "")
+        either_way = at_the_ends + from_the_start
+        return Estimate(found.estimate, found.low - below - either_way, found.high + above + either_way, note)
 
     def _estimate(self, metric: Metric, alpha: float) -> Estimate:
         subject, statistic = metric.subject, metric.statistic

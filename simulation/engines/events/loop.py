@@ -14,7 +14,7 @@ from queuecheck.model.values import Array
 from queuecheck.model.visits import BLOCKED, LEFT_SERVICE, LEFT_WAITING, SERVED
 from queuecheck.simulation.engines.events import calendar, heaps, lines, service, staffing
 from queuecheck.simulation.engines.events.compiling import sources_digest, step
-from queuecheck.simulation.engines.events.state import NOT_YET, PREEMPTIVE, SRPT, Run
+from queuecheck.simulation.engines.events.state import NOT_YET, PREEMPTIVE, SRPT, Run, State
 from queuecheck.simulation.jit import kernel
 
 
@@ -146,14 +146,19 @@ def give_up(run: Run, station: np.record, slot: int) -> None:
 @step
 def depart(run: Run, station: np.record, slot: int, fate: np.int8) -> None:
     """The end of a visit, for a customer who is no longer in the line or in the heap of those in service."""
-    state = run.state
+    customer = run.state.customers[slot]
+    start = station.now if customer.start == NOT_YET else customer.start
+    write(run, customer.number, start, station.now, customer.work, fate)
+    vacate(run.state, station, slot)
+
+
+@step
+def vacate(state: State, station: np.record, slot: int) -> None:
     customer, shared = state.customers[slot], state.shared[0]
     if customer.in_service:
         service.release_server(state, station, customer)
     if customer.impatient:
         service.forget_deadline(state, station, slot)
-    start = station.now if customer.start == NOT_YET else customer.start
-    write(run, customer.number, start, station.now, customer.work, fate)
     customer.after, shared.vacant = shared.vacant, slot
 
 

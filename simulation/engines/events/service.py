@@ -8,7 +8,7 @@ import numpy as np
 
 from queuecheck.simulation.engines.events import heaps
 from queuecheck.simulation.engines.events.compiling import step
-from queuecheck.simulation.engines.events.state import IN_TURN, NOT_YET, REPAIR, UP, Run, State
+from queuecheck.simulation.engines.events.state import FIRST_UP, IN_TURN, NOT_YET, REPAIR, REPAIRED, UP, Run, State
 from queuecheck.simulation.engines.events.supplies import draw
 
 
@@ -62,11 +62,13 @@ def begin_stretch(run: Run, station: np.record, slot: int) -> None:
     working, repair = customer.left, 0.0
     if station.breaks_down:
         server = state.servers[customer.server]
-        up = draw(run, station, UP, 0) if server.up_left == NOT_YET else server.up_left
+        up = server.up_left
+        if up < 0:
+            up = draw(run, station, UP if up == REPAIRED else FIRST_UP, 0)
         if working <= up + (station.now + working) * state.shared[0].blur:
             server.up_left = max(up - working, 0.0)
         else:
-            working, repair, server.up_left = up, draw(run, station, REPAIR, 0), NOT_YET
+            working, repair, server.up_left = up, draw(run, station, REPAIR, 0), REPAIRED
     customer.left -= working
     finish = station.progress + working + repair
     state.shared[0].short |= heaps.push(state.heaps, station.serving, finish, customer.number, slot)

@@ -17,7 +17,7 @@ def change_shifts(run: Run, station: np.record) -> None:
 
 @step
 def begin_day(run: Run) -> None:
-    """Everybody has left. The clock goes back to 0, and the servers are as new."""
+    """Everybody has left. The clock goes back to 0, and each server awaits its first failure."""
     for index in range(len(run.state.stations)):
         station = run.state.stations[index]
         station.now, station.progress, station.rate = 0.0, 0.0, 1.0

@@ -18,8 +18,9 @@ from queuecheck.simulation.engines.shifts import rota_of
 LCFS, RANDOM, PRIORITY, PREEMPTIVE, PS, SRPT = (
     DISCIPLINES.index(name) for name in ("lcfs", "random", "priority", "preemptive", "ps", "srpt")
 )
-ORDER, UP, REPAIR, IN_TURN = range(4)  # the supplies of random numbers
-NOT_YET = -1.0  # a start that has not come, or a time to failure that has not been drawn
+ORDER, FIRST_UP, UP, REPAIR, IN_TURN = range(5)  # the supplies of random numbers
+NOT_YET = -1.0  # a start that has not come, or a first time to failure that has not been drawn
+REPAIRED = -2.0  # a later time to failure that has not been drawn
 
 # A station's heaps, with their members and keys:
 #   serving    customers, by the reading of ``progress`` at which their stretch of service ends

@@ -7,7 +7,7 @@ import numpy as np
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.supplies import Supplies
 from queuecheck.simulation.engines.events.compiling import step
-from queuecheck.simulation.engines.events.state import IN_TURN, ORDER, REPAIR, UP, Run
+from queuecheck.simulation.engines.events.state import FIRST_UP, IN_TURN, ORDER, REPAIR, UP, Run
 
 BLOCK = 4096  # numbers: enough to hide the cost of returning to Python for more
 
@@ -21,7 +21,9 @@ def restock(drawn: Array, used: Array, supplies: Sequence[Supplies]) -> None:
     """Replace every block that is used up."""
     for station, supply in np.argwhere(used == BLOCK):
         own = supplies[station]
-        source = {ORDER: own.order, UP: own.up, REPAIR: own.repair, IN_TURN: own.in_turn}[supply]
+        source = {ORDER: own.order, FIRST_UP: own.first_up, UP: own.up, REPAIR: own.repair, IN_TURN: own.in_turn}[
+            supply
+        ]
         if source:
             rows = source.take(BLOCK)[0].reshape(BLOCK, -1).T
             drawn[station, supply : supply + len(rows)] = rows

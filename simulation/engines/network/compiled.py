@@ -39,7 +39,7 @@ class _Compiled:
     def advance(self, entering: Entering, coming: int, until: int) -> int:
         """Run until ``until`` visits have begun, or all of ``entering`` have come. Gives the first who has not."""
         # Any other layout or type of a column would be compiled anew.
-        types = (float, np.int32, np.int32)
+        types = (float, np.int32, np.int32, float, float)
         entering = Entering(*(np.require(*pair, ("C", "W")) for pair in zip(entering, types, strict=True)))
         self._book.make_room(until)
         while coming < len(entering.time) and self._book.begun < until:
@@ -75,7 +75,7 @@ class Loop(_Compiled):
     def __init__(self, prepared: Prepared, opened: Opened, book: Book) -> None:
         super().__init__(prepared, opened, book)
         stations, (empty, self._tables) = prepared.system.stations, prepared.empty
-        self._state, self._moves, self._luck = empty.copy(), np.zeros(0, MOVE), np.zeros(0)
+        self._state, self._moves, self._carried = empty.copy(), np.zeros(0, MOVE), np.zeros(0, loop.CARRIED)
         self._state.stations["in_turn"] = [own.in_turn is not None for own in opened.supplies]
         self._drawn, self._used = used_up(len(stations), stations[0].types)
         self._blocked = np.zeros(len(stations), loop.BLOCKED_LINE)
@@ -84,10 +84,10 @@ class Loop(_Compiled):
         self._state = state = with_room(self._state)
         restock(self._drawn, self._used, self._opened.supplies)
         state.shared["short"] = False
-        self._moves, self._luck = (_longer(column, len(state.customers)) for column in (self._moves, self._luck))
+        self._moves, self._carried = (_longer(column, len(state.customers)) for column in (self._moves, self._carried))
         book, reading = self._book, (self._routes, self._opened.recipes, self._pools)
         run = Run(state, self._tables, self._drawn, self._used, book.outcomes, book.first)
-        links = loop.Links(*reading, self._counters, self._moves, self._luck, self._blocked, book.particulars, until)
+        links = loop.Links(*reading, self._counters, self._moves, self._carried, self._blocked, book.particulars, until)
         return loop.advance(run, links, entering, coming)
 
 

@@ -22,6 +22,15 @@ from queuecheck.simulation.engines.network.layout import OUT, Pools, Routes
 from queuecheck.simulation.jit import kernel
 
 BLOCKED_LINE = np.dtype([("first", "u4"), ("last", "u4")])  # slots, linked by ``after``; 0 for none
+CARRIED = np.dtype(
+    [
+        ("luck", "f8"),  # the uniform number that decides where the customer goes next
+        ("customer", "i8"),
+        ("entered", "f8"),
+        ("is_written", "?"),  # whether the visit's row was completed as it began; see ``Recipes.long_stay``
+    ],
+    align=True,
+)
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -33,7 +42,7 @@ class Links(NamedTuple):
     pools: Pools
     counters: Array  # a single COUNTERS
     moves: Array  # with room for everybody present
-    luck: Array  # by slot: the uniform number that decides where the customer goes next
+    carried: Array  # a CARRIED for each slot
     blocked: Array  # by station, the BLOCKED_LINE of those who wait for room there
     rows: Particulars
     until: int  # the loop returns once so many visits have begun
@@ -50,6 +59,7 @@ def _advance(run: Run, links: Links, entering: Entering, coming: int) -> int:
     while coming < len(entering.time) and not shared.short:
         limit, soonest = counters.now if counters.moving else entering.time[coming], state.calendar[calendar.FINAL]
         target, customer, entered, kind, is_first = np.int64(OUT), np.int64(0), 0.0, np.int64(0), False
+        work_left = np.nan
         if counters.settling != OUT or (soonest.time < np.inf and soonest.time <= limit * (1 + shared.blur)):
             if counters.settling == OUT:
                 counters.now = max(counters.now, limit if soonest.time >= limit * (1 - shared.blur) else soonest.time)
@@ -78,11 +88,13 @@ def _advance(run: Run, links: Links, entering: Entering, coming: int) -> int:
         else:
             target, kind = np.int64(entering.station[coming]), np.int64(entering.type[coming])
             customer, entered, is_first = counters.entered, limit, True
+            if len(entering.work):
+                work_left, entered = entering.work[coming], entering.entered[coming]
             counters.now, counters.entered, coming = limit, customer + 1, coming + 1
         if target != OUT:
             station = state.stations[np.uint64(target)]
             service.catch_up(station, counters.now)
-            _begin_visit(run, links, station, customer, entered, kind, is_first)
+            _begin_visit(run, links, station, customer, entered, kind, is_first, work_left)
         if counters.settling == OUT:
             loop.plan(run, station)
     return coming
@@ -122,8 +134,8 @@ def _settle(run: Run, links: Links, station: np.record) -> bool:
 @step
 def _finish(run: Run, links: Links, station: np.record, slot: int) -> None:
     """A service has ended: the customer leaves the network, sets out for the next station, or keeps the server."""
-    state, routes, luck = run.state, links.routes, links.luck[slot]
-    visit, counters = state.customers[slot], links.counters[0]
+    state, routes, carried = run.state, links.routes, links.carried[slot]
+    visit, counters, luck = state.customers[slot], links.counters[0], carried.luck
     row, origin, kind = np.uint64(visit.number - run.first), np.int64(station.index), np.int64(visit.type)
     chooses, target = routes.chooses[station.index, visit.type], np.int64(OUT)
     if not chooses:
@@ -131,16 +143,19 @@ def _finish(run: Run, links: Links, station: np.record, slot: int) -> None:
     elif routes.may_block[station.index, visit.type]:
         target = _shortest(run, routes, origin, kind, luck)
     goes_on = chooses | (target != OUT)
-    links.rows.is_last[row] = not goes_on
+    if not carried.is_written:
+        links.rows.is_last[row] = not goes_on
     if target != OUT and routes.blocks[target] and target != origin:
         _block(run, links, station, slot, target)
         return
     if goes_on:
         move = moves.place_for(links.moves, counters.moving, visit.number)
-        move.customer, move.entered, move.type = links.rows.customer[row], links.rows.entered[row], kind
+        move.customer, move.entered, move.type = carried.customer, carried.entered, kind
         move.origin, move.target, move.luck = origin, target, luck
         counters.moving += 1
-    loop.depart(run, station, slot, np.int8(SERVED))
+    if not carried.is_written:
+        loop.write(run, visit.number, visit.start, station.now, visit.work, np.int8(SERVED))
+    loop.vacate(state, station, slot)
 
 
 @step
@@ -193,7 +208,14 @@ def _shortest(run: Run, routes: Routes, origin: Whole, kind: Whole, luck: float)
 
 @step
 def _begin_visit(
-    run: Run, links: Links, station: np.record, customer: Whole, entered: float, kind: Whole, is_first: bool
+    run: Run,
+    links: Links,
+    station: np.record,
+    customer: Whole,
+    entered: float,
+    kind: Whole,
+    is_first: bool,
+    work_left: float,
 ) -> None:
     state, rows, now, i = run.state, links.rows, station.now, station.index
     shared, counters = state.shared[0], links.counters[0]
@@ -201,10 +223,13 @@ def _begin_visit(
     counters.begun += 1
     visit, row = state.customers[slot], np.uint64(number - run.first)
 
-    links.luck[slot], short = layout.take(links.pools, np.int64(UNIFORM))
+    carried = links.carried[slot]
+    carried.customer, carried.entered = customer, entered
+    carried.luck, short = layout.take(links.pools, np.int64(UNIFORM))
     asked = 0.0
     for reached in range(links.recipes.steps[i]):
         asked, used_up = layout.draw(links.pools, links.recipes.service[i, kind, reached])
+        asked = asked if np.isnan(work_left) else work_left
         state.works[slot, reached], short = asked, short | used_up
     patience, used_up = layout.draw(links.pools, links.recipes.patience[i, kind])
     shared.short |= short | used_up | (counters.begun >= links.until)
@@ -221,6 +246,10 @@ def _begin_visit(
         loop.write(run, number, now, now, 0.0, np.int8(BLOCKED))
         return
 
+    carried.is_written = asked > links.recipes.long_stay[i]
+    if carried.is_written:
+        loop.write(run, number, now, now + asked, asked, np.int8(SERVED))
+        rows.is_last[row] = layout.drawn_target(links.routes, np.int64(i), kind, carried.luck) == OUT
     shared.vacant = visit.after
     shared.short |= shared.vacant == 0
     visit.number, visit.arrival, visit.type = number, now, kind

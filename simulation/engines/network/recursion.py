@@ -53,6 +53,7 @@ def _advance(lean: Lean, entering: Entering, coming: int) -> int:
     while coming < len(entering.time) and number < lean.until and moving < len(lean.slots) and not short:
         now, soonest = entering.time[coming], lean.calendar[calendar.FINAL]
         is_first = not (moving > 0 and soonest.time <= now)
+        work_left = np.nan
         if not is_first:
             now, slot = soonest.time, np.uint64(soonest.station) & np.uint64(2**SLOT_BITS - 1)
             traveller = lean.slots[slot]
@@ -66,12 +67,15 @@ def _advance(lean: Lean, entering: Entering, coming: int) -> int:
             traveller = lean.slots[slot]
             traveller.target, traveller.type = entering.station[coming], entering.type[coming]
             traveller.customer, traveller.entered = counters.entered, now
+            if len(entering.work):
+                work_left, traveller.entered = entering.work[coming], entering.entered[coming]
             counters.entered, coming, moving = counters.entered + 1, coming + 1, moving + 1
         i, kind = np.uint64(traveller.target), np.uint64(traveller.type)
 
         luck, short = layout.take(lean.pools, np.int64(UNIFORM))
         work, used_up = layout.draw(lean.pools, lean.recipes.service[i, kind, 0])
         short |= used_up
+        work = work if np.isnan(work_left) else work_left
         start = _take_server(lean.free, lean.first_server[i], lean.first_server[i + np.uint64(1)], now, work)
         target = layout.drawn_target(lean.routes, np.int64(i), np.int64(kind), luck)
         due = np.inf if target == OUT else start + work

@@ -14,7 +14,7 @@ import heapq
 from bisect import bisect_right, insort
 from collections import deque
 from collections.abc import Iterator
-from math import inf
+from math import inf, isnan, nan
 from typing import NamedTuple
 
 import numpy as np
@@ -91,8 +91,12 @@ class Node(Model):
     def let_go(self, visit: Customer, goes_on: bool) -> tuple[Traveller, float]:
         carried = self.network.under_way[visit.number]
         self.release_server(visit)
-        self.write(visit, SERVED)
-        self.network.book.particulars.is_last[visit.number - self.ledger.first] = not goes_on
+        if visit.number in self.network.written:
+            self.network.written.remove(visit.number)
+            del self.network.under_way[visit.number]
+        else:
+            self.write(visit, SERVED)
+            self.network.book.particulars.is_last[visit.number - self.ledger.first] = not goes_on
         return carried
 
     def write(self, customer: Customer, fate: int) -> None:
@@ -114,6 +118,7 @@ class NetworkModel:
         self.leaving = system.routes.leaving
         self.under_way: dict[int, tuple[Traveller, float]] = {}  # by visit; the luck decides where it leads
         self.moving: list[tuple[int, Traveller, list[Node], float]] = []  # a heap, by the visit that has ended
+        self.written: set[int] = set()  # the visits whose rows were completed as they began
         self.begin_day()
 
     def begin_day(self) -> None:
@@ -133,7 +138,10 @@ class NetworkModel:
             else:
                 node = self.nodes[entering.station[coming]]
                 node.catch_up(arrival)
-                self.begin_visit(node, Traveller(self.entered, arrival, int(entering.type[coming])), is_first=True)
+                work_left, entered = nan, arrival
+                if len(entering.work):
+                    work_left, entered = float(entering.work[coming]), float(entering.entered[coming])
+                self.begin_visit(node, Traveller(self.entered, entered, int(entering.type[coming])), True, work_left)
                 node.plan()
                 self.entered += 1
             coming += 1
@@ -173,10 +181,11 @@ class NetworkModel:
         drawn = bisect_right(bounds if self.leaving[kind, node.index] else bounds[:-1], luck)
         return [self.nodes[j] for j in targets[drawn : drawn + 1]]
 
-    def begin_visit(self, node: Node, traveller: Traveller, is_first: bool) -> None:
+    def begin_visit(self, node: Node, traveller: Traveller, is_first: bool, work_left: float = nan) -> None:
         recipes, now, kind = self.opened.recipes, self.now, traveller.type
         luck = next(self.pools[UNIFORM])
         works = tuple(map(self.draw, recipes.service[node.index, kind, : recipes.steps[node.index]].tolist()))
+        works = works if isnan(work_left) else (work_left,) * len(works)
         patience = max(self.draw(recipes.patience[node.index, kind].item()), _EPSILON * now)
         resolve = next(self.pools[UNIFORM]) if node.station.baulking else 1.0
         number = self.book.begun
@@ -186,7 +195,15 @@ class NetworkModel:
         for column, value in zip(self.book.particulars, row, strict=False):
             column[number - self.book.first] = value
         self.under_way[number] = traveller, luck
+        if works[0] > recipes.long_stay[node.index]:
+            self.write_ahead(number, now + works[0], is_last=not self.candidates(node, kind, luck))
         node.arrive(Customer(number, now, kind, works, now + patience, resolve, works[0]))
+
+    def write_ahead(self, number: int, leave: float, is_last: bool) -> None:
+        outcomes, row = self.book.outcomes, number - self.book.first
+        outcomes.start[row], outcomes.leave[row], outcomes.fate[row] = self.now, leave, SERVED
+        self.book.particulars.is_last[row] = is_last
+        self.written.add(number)
 
     def draw(self, recipe: tuple[int, float]) -> float:
         pool, factor = recipe

@@ -1,1 +1,1 @@
-"""What a run may have missed altogether, and so cannot show in its own spread."""
+"""What a run may not have seen, and by how much that widens its intervals. docs/methods/allowances.md has the list."""

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.model.distributions import PMF, Distribution, Finite
-from queuecheck.model.forms import marked_of, points_of
+from queuecheck.model.forms import marked_of, points_of, single_streams_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.markov import off_diagonal, stationary
 from queuecheck.model.processes import MMAP, RAP, Process, Renewal, SemiMarkov
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
-from queuecheck.simulation.drawing.clock import leaves
 
 LONG = 25  # means; no run is long enough for an exponential to exceed this
-LONG_SPELL = 4  # means; up to order 8, this length has larger powers than an exponential one has moments
+LIGHT = ("exponential", "erlang", "deterministic", "uniform", "triangular")  # these never take ``LONG`` means
+LONG_SPELL = 4  # means; a spell that a run lacks is taken to be at least so long
 _OFTEN = 10  # times the rate of what may be missed; a value that is exceeded this often has been seen
 _SMALL_SHARE = 1e-4  # of the time; nothing is decided before a phase with more than this has been seen often
 _APART = 1.5  # times the longest value seen; a listed value this much longer is no mere continuation of the tail
@@ -32,11 +32,25 @@ def unseen_from(tail: tails.Tail, mean: float, missed: float, has_atoms: bool) -
     return min(LONG * mean, _APART * max(longest_seen, mean))
 
 
-def gap_laws(station: Station) -> list[Distribution]:
-    """The law of one gap, for each renewal or semi-Markov stream."""
-    streams = [stream for _, stream in leaves(station.arrivals)]
-    renewal = [stream.gap for stream in streams if isinstance(stream, Renewal)]
-    return renewal + [_slots(stream.D) for stream in streams if isinstance(stream, SemiMarkov)]
+def sum_beyond(effect: Array, weight_above: Array, counted: Array, excess: Array) -> float:
+    """The sum of the effects of the values from the first ``counted`` point of the grid up.
+
+    The cell before that point counts too. ``excess`` says how many times as often as a run can miss them the values
+    above each point occur: where a deadline cuts a tail off, that cell holds common ones, of which only a few count.
+    """
+    if not counted.any():
+        return 0.0
+    first = max(int(counted.argmax()) - 1, 0)
+    weights = np.maximum(-np.diff(weight_above[first:]), 0)
+    weights[:1] /= max(excess[first], 1.0)
+    return float(effect[first + 1 :][weights > 0] @ weights[weights > 0])
+
+
+def gap_law(stream: Process) -> Distribution | None:
+    """The law of one gap of a renewal or semi-Markov stream."""
+    if isinstance(stream, SemiMarkov):
+        return _slots(stream.D)
+    return stream.gap if isinstance(stream, Renewal) else None
 
 
 def semi_markov_holds(station: Station) -> tails.Tail | None:
@@ -62,7 +76,7 @@ def _slots(stacks: tuple[Array, ...]) -> PMF:
 def batches(arrivals: Process, time: Time) -> tuple[Array, Array]:
     """The sizes of batches, largest first, and how many of each come in a unit of time. Single customers are none."""
     rates: dict[int, float] = {}
-    for _, stream in leaves(arrivals):
+    for _, stream in single_streams_of(arrivals):
         if isinstance(stream, MMAP) and (marked := marked_of(stream, time)):
             phases = stationary(marked.D0 + marked.arriving)
             for batch, D in marked.batches.items():

@@ -1,9 +1,9 @@
-"""How long the inputs take to forget that they all began at time 0.
+"""How long machines, servers or a closed network's customers take to settle among themselves.
 
-A run starts with every machine new, and every source just after an arrival. A pilot's autocorrelations do not show how
-long that lasts: a wave of failures or of requests sums to nothing over its cycle. So the time is read off the laws.
-It is a heuristic. A renewal process that begins at time 0 has too high a rate for as long as a residual life can last,
-and a rate that oscillates for as long as its ``waves`` do.
+Each starts at an independent point of its life. That is their equilibrium in a product form, and for a lone machine.
+Elsewhere they can draw each other into step, or out of it. A pilot's autocorrelations do not show how long that takes:
+a wave sums to nothing over its cycle. So the time is read off the laws, as that in which the largest ``waves`` would
+die down. It is a heuristic.
 """
 
 import math
@@ -12,15 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.distributions import Distribution, Exponential, Finite, Geometric
-from queuecheck.model.errors import TooLargeError
+from queuecheck.model.distributions import Distribution, Exponential, Finite
 from queuecheck.model.features import BLIND_ORDERS, PLAIN_QUEUE, PRIORITIES, Feature, listing
-from queuecheck.model.forms import marked_of, single_streams_of
 from queuecheck.model.frozen import Time
-from queuecheck.model.processes import RAP, Process, Renewal
+from queuecheck.model.processes import RAP, Renewal
 from queuecheck.model.rules import Breakdowns
 from queuecheck.model.system import Station, System
 from queuecheck.simulation.drawing import tails
+from queuecheck.simulation.drawing.clock import outside_streams
 from queuecheck.simulation.drawing.periodic import is_regular, period_of
 from queuecheck.simulation.drawing.starts import BusyServers
 from queuecheck.simulation.drawing.waves import LEFT_OVER, damping_by, least_damping, smooth_variance, wave_time
@@ -36,71 +35,67 @@ _MAY_HAVE_PRODUCT_FORM = listing(
     Feature.SRPT,
 )
 
-_LARGEST_CHAIN = 300  # phases; the eigenvalues of a larger chain would cost more than its pilot
-_ON_THE_UNIT_CIRCLE = 1e-12  # an eigenvalue this close is that of the steady state, or of a period
 _LASTING_WAVE = 10  # rounds of a closed network; a wave that dies out sooner is left to the warm-up
 _MANY_SERVERS = 5  # fewer break a closed network's wave up, since its customers queue for them
 _SATURATED = 1.5  # times those in service; with a larger population, a third of it stands in line
 _CROWDED = 0.8  # of saturation, and of the bottleneck's load; below it few share a server at a time
-_OVER_NOMINAL = 2  # a time becomes visits at the nominal rates, and a closed network's true ones are up to twice those
+SPACING = "the closed network's customers settle into a spacing of their own"
 # Standard deviations of the number busy; servers with so many to spare do not feed a wave of their own.
 _SELDOM_FULL = 2
 
 
 class Relaxation(NamedTuple):
-    """The time after which the start no longer shows in the inputs, which is infinite if they never forget it."""
+    """The time after which the start no longer shows, which is infinite if it is never forgotten."""
 
-    time: float = 0.0
-    cause: str = ""  # the part of the start that lasts so long
-
-
-def relaxation_of(system: System) -> Relaxation:
-    """That of the slowest input, for a steady state or a periodic one."""
-    found = [Relaxation()]
-    first = system.stations[0]
-    streams = outside_streams(system)
-    # One stream that starts at an arrival is stationary from customer to customer, though not from cycle to cycle.
-    if len(streams) > 1 or first.day:
-        found += [Relaxation(_of_stream(own, first.time), "every source starts at an arrival") for own in set(streams)]
-    if lone_machine_cycle(system) is None:
-        found += [Relaxation(_of_machines(station), "every machine starts new") for station in _wearing(system)]
-    if system.population:
-        delays = [] if enters_gradually(system) else [time for time, _ in _waves(system)]
-        longest = max([0.0, *delays, *_waves_under_sharing(system)])
-        found.append(Relaxation(_OVER_NOMINAL * longest, "the closed network's delays all start at once"))
-    else:
-        found += [Relaxation(_of_servers(station), "busy servers all start at once") for station in _in_step(system)]
-    return max(found)
+    time: float
+    cause: str
+    station: int | None = None  # None for all
 
 
-def outside_streams(system: System) -> list[Process]:
-    """The single streams of all entrances."""
-    return [stream for entrance in system.entrances for _, stream in single_streams_of(entrance.arrivals)]
+def relaxations_of(system: System) -> Iterator[Relaxation]:
+    """For a steady state or a periodic one."""
+    index = {station.name: i for i, station in enumerate(system.stations)}
+    wearing = _wearing(system)
+    can_fall_into_step = bool(system.day) or sum(station.servers for station in wearing) > 1
+    for station in wearing:
+        if can_fall_into_step:
+            yield Relaxation(_of_machines(station), "machines that wear can fall into step", index[station.name])
+        if not _is_stationary_by_the_job(system):
+            yield Relaxation(_of_long_lives(station), "no machine starts under repair", index[station.name])
+    if not system.population:
+        for station in _in_step(system):
+            yield Relaxation(_of_servers(station), "busy servers can stay in step", index[station.name])
+    elif longest := max((lasts for lasts, _ in _waves(system)), default=0.0):
+        is_a_product_form = not system.shortest and all(_has_product_form(own, system) for own in system.stations)
+        if not (is_a_product_form and remembers_a_crowd(system) and math.isfinite(longest)):
+            yield Relaxation(longest, SPACING)
 
 
-def _of_stream(stream: Process, time: Time) -> float:
-    if not isinstance(stream, Renewal):
-        return _of_phases(stream, time)
-    gap = stream.gap
-    # Streams that keep time get phases of their own, and one alone has nobody to keep in step with.
-    if isinstance(gap, Exponential | Geometric) or is_regular(gap):
-        return 0.0
-    lattice = period_of(stream, time) or _slot(time)
-    return max(_outlasting(gap), wave_time(gap.mean, least_damping(gap, lattice)))
+def remembers_a_crowd(system: System) -> bool:
+    """Whether a closed network would for long: its customers come back in a wave, or their long delays are missing."""
+    if not system.population:
+        return False
+    delays = (station for station in system.stations if is_delay(station, system) and station.steps)
+    laws = (station.law(k) for station in delays for k in np.flatnonzero(station.rates).tolist())
+    has_long_tail = any(_outlasting(law) > _LASTING_WAVE * law.mean for law in laws)
+    return has_long_tail or any(lasts > _LASTING_WAVE * round_trip for lasts, round_trip in _waves(system))
 
 
-def _of_phases(stream: Process, time: Time) -> float:
-    """From the spectral gap of the chain of phases."""
-    try:
-        marked = marked_of(stream, time)
-    except TooLargeError:
-        return 0.0
-    if marked is None or len(marked.D0) > _LARGEST_CHAIN:
-        return 0.0
-    eigenvalues = np.linalg.eigvals(marked.D0 + marked.arriving)
-    decays = 1 - np.abs(eigenvalues) if time == "discrete" else -eigenvalues.real
-    fading = decays[decays > _ON_THE_UNIT_CIRCLE * np.abs(eigenvalues).max()]
-    return -math.log(LEFT_OVER) / float(fading.min(initial=math.inf))
+def spacing_on_flows(system: System, waiting: float) -> float:
+    """The share by which another spacing of N customers could change their throughput. It is a heuristic.
+
+    By Little's law the throughput is in proportion to those who do not wait. All of the ``waiting`` might cease to. Or
+    all N might come to a queue at just its pace, where a line grows as a random walk does: to about sqrt(N E[S^2]) /
+    E[S]. Under any order but that of arrival they could crowd together without limit.
+    """
+    queues = [station for station in system.stations if not is_delay(station, system)]
+    if not all(station.features <= _MAY_HAVE_PRODUCT_FORM and station.discipline == "fcfs" for station in queues):
+        return math.inf
+    population = sum(system.population)
+    if system.shortest or len(system.population) > 1:
+        return math.inf
+    unevenness = max((station.law(0).moment(2) / station.law(0).mean ** 2 for station in queues), default=0.0)
+    return (waiting + math.sqrt(population * unevenness)) / population
 
 
 def lone_machine_cycle(system: System) -> float | None:
@@ -112,9 +107,17 @@ def lone_machine_cycle(system: System) -> float | None:
     if len(wearing) != 1 or wearing[0].servers > 1 or wearing[0].day:
         return None
     (station,) = wearing
+    if _is_stationary_by_the_job(system):
+        return None
     up, repair = _breakdowns(station).up, _breakdowns(station).repair
     has_short_tail = up.moment(2) < 2 * up.mean**2  # shorter than an exponential's
     return _on_the_clock(up.mean + repair.mean, station) if has_short_tail else None
+
+
+def _is_stationary_by_the_job(system: System) -> bool:
+    """One machine that does every job fails by the work done, so a typical job finds any age alike."""
+    station = system.stations[0]
+    return system.is_lone and station.servers == 1 and not (station.can_lose() or system.day)
 
 
 def _wearing(system: System) -> list[Station]:
@@ -137,7 +140,14 @@ def _of_machines(station: Station) -> float:
     up, repair = _breakdowns(station).up, _breakdowns(station).repair
     cycle = up.mean + repair.mean
     damping = least_damping(up) * (up.mean / cycle) ** 2 + damping_by(smooth_variance(repair), cycle)
-    return _on_the_clock(max(_outlasting(up), wave_time(cycle, damping)), station)
+    return _on_the_clock(wave_time(cycle, damping), station)
+
+
+def _of_long_lives(station: Station) -> float:
+    """Those who should be under repair, and then as new, start with a residual up time instead."""
+    up, repair = _breakdowns(station).up, _breakdowns(station).repair
+    under_repair = repair.mean / (up.mean + repair.mean)
+    return _on_the_clock(_outlasting(up, LEFT_OVER / under_repair) / (1 - under_repair), station)
 
 
 def _in_step(system: System) -> list[Station]:
@@ -200,21 +210,6 @@ def _waiting_places(station: Station) -> float:
     return min(longest)
 
 
-def enters_gradually(system: System) -> bool:
-    """Whether a closed network's customers are to enter one by one, since a wave of them would last.
-
-    That imitates independent residual delays, which are the equilibrium only in a product form. Elsewhere the customers
-    settle into a spacing of their own, over thousands of rounds.
-    """
-    if not system.population or system.shortest or not all(_has_product_form(s, system) for s in system.stations):
-        return False
-    if not any(is_delay(station, system) for station in system.stations):
-        return False
-    waves = list(_waves(system))
-    has_one_steady_state = all(math.isfinite(lasts) for lasts, _ in waves)
-    return has_one_steady_state and any(lasts > _LASTING_WAVE * round_trip for lasts, round_trip in waves)
-
-
 def is_delay(station: Station, system: System) -> bool:
     """Whether a station of a closed network has a server for all who can come, as think times and conveyors have."""
     return bool(station.servers >= np.dot(system.population, station.rates > 0))
@@ -230,8 +225,13 @@ def _has_product_form(station: Station, system: System) -> bool:
     return station.discipline == "fcfs" and len(laws) == 1 and isinstance(laws.pop(), Exponential)
 
 
-def _waves(system: System) -> Iterator[tuple[float, float]]:
-    """For each type at each many-server station of a closed network: how long its wave lasts, and one round's time.
+def _waves(system: System) -> list[tuple[float, float]]:
+    """How long each wave of a closed network lasts, and the time of one round."""
+    return [*_waves_at_many_servers(system), *_waves_under_sharing(system)]
+
+
+def _waves_at_many_servers(system: System) -> Iterator[tuple[float, float]]:
+    """One for each type at each such station.
 
     Only that type's services are counted on to spread it out. Waiting and routing add to that. A bottleneck that always
     has a line smooths every wave out in one round, unless its own servers are in step.
@@ -252,7 +252,7 @@ def _waves(system: System) -> Iterator[tuple[float, float]]:
                 yield wave_time(law.mean / _speed(station), least_damping(law, _slot(station.time))), round_trip
 
 
-def _waves_under_sharing(system: System) -> Iterator[float]:
+def _waves_under_sharing(system: System) -> Iterator[tuple[float, float]]:
     """A bottleneck under processor sharing smooths nothing: those who came together with equal work leave together."""
     if _saturation(system) < _CROWDED:
         return
@@ -262,7 +262,7 @@ def _waves_under_sharing(system: System) -> Iterator[float]:
             if station.discipline == "ps" and _relative_load(station, system) > _CROWDED:
                 round_trip = population / station.rates[k]
                 by_the_round = damping_by(_variance_of_round(station, visited, k), round_trip)
-                yield wave_time(round_trip, least_damping(station.law(k)) + by_the_round)
+                yield wave_time(round_trip, least_damping(station.law(k)) + by_the_round), round_trip
 
 
 def _saturation(system: System) -> float:
@@ -304,9 +304,9 @@ def _of_round(delay: Distribution, round_trip: float, variance: float, time: Tim
     return wave_time(round_trip, damping)
 
 
-def _outlasting(law: Distribution) -> float:
+def _outlasting(law: Distribution, share: float = LEFT_OVER) -> float:
     x = tails.grid(law.mean)
-    return tails.Tail(x, tails.tabulated(law, x)).outlasted(LEFT_OVER)
+    return tails.Tail(x, tails.tabulated(law, x)).outlasted(share)
 
 
 def _slot(time: Time) -> float:

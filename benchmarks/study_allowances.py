@@ -1,0 +1,92 @@
+"""What each allowance is worth: the same runs' intervals with all of them, and with each taken out in turn.
+
+The models are the ordinary ones, drawn at random, and then the hard queues. Runs that doubt themselves are left out.
+"""
+
+import argparse
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from unittest import mock
+
+import queuecheck as qc
+from benchmarks.harness import over_seeds, table
+from queuecheck.model.metrics import parse
+from queuecheck.validation.statistics.sample import Sample
+from queuecheck.validation.statistics.unseen.unseen import CAUSES
+from tests.support.hard_queues import HARD
+from tests.support.ordinary_models import draw_case
+from tests.support.trials import Interval
+
+NONE = "none"
+ALPHA = 0.001
+NOTABLY = 1.1  # times as wide
+
+
+def without_each(sample: Sample) -> Iterator[tuple[str, AbstractContextManager]]:
+    yield NONE, nullcontext()
+    for cause in CAUSES:
+        yield cause.name, mock.patch.object(cause, "effect", return_value=0.0)
+    yield "strays", mock.patch.object(Sample, "_with_strays", lambda self, found, metric, alpha: found)
+    yield "the ends of a run", mock.patch.object(sample, "_end_share", 0.0)
+
+
+def counts_of(model: qc.Queue | qc.Network, answers: dict[str, float], customers: int, seed: int) -> Counter:
+    """By allowance and by what is counted."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qc.QueueCheckWarning)
+        try:
+            simulation = qc.simulate(model, metrics=answers, customers=customers, seed=seed, engine="compiled", jobs=1)
+        except qc.TooLargeError:
+            return Counter()
+    sample, counts = simulation._sample, Counter()
+    for name, true in answers.items() if simulation.doubt is None else ():
+        metric = parse(name, sample.system)
+        if sample.is_heavy(metric):
+            continue
+        with_all = sample.estimate(metric, ALPHA)
+        for allowance, taken_out in without_each(sample):
+            with taken_out:
+                found = sample.estimate(metric, ALPHA)
+            counts[allowance, "intervals"] += 1
+            counts[allowance, "widened"] += with_all.high - with_all.low > NOTABLY * (found.high - found.low)
+            counts[allowance, "missed"] += not Interval(name, true, found).reaches_the_truth()
+    return counts
+
+
+def of_an_ordinary_model(seed: int, customers: int, number: int) -> Counter:
+    return counts_of(*draw_case(seed, number), customers, seed + number)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=308)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--customers", type=float, default=1e6)
+    parser.add_argument("--hard-seeds", type=int, default=3, help="runs of each hard queue")
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    customers, seeds = int(options.customers), range(options.seed, options.seed + options.hard_seeds)
+
+    task = partial(of_an_ordinary_model, options.seed, customers)
+    ordinary, hard = sum(over_seeds(task, range(options.models), options.jobs), Counter()), Counter()
+    for make in HARD.values():
+        queue = make()
+        hard += sum(
+            over_seeds(partial(counts_of, queue.queue, queue.answers(), customers), seeds, options.jobs), Counter()
+        )
+    allowances = dict.fromkeys(allowance for allowance, _ in ordinary)
+    table(
+        ("taken out", "ordinary: widened", "missed", "hard: widened", "missed"),
+        (
+            (own, *(counts[own, kind] for counts in (ordinary, hard) for kind in ("widened", "missed")))
+            for own in allowances
+        ),
+    )
+    print(f"\nOf {ordinary[NONE, 'intervals']:,} and {hard[NONE, 'intervals']:,} intervals at {1 - ALPHA:.1%}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""The congested start of every other replication, and how long it takes to come down."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from queuecheck.model import limits
+from queuecheck.model.system import System
+from queuecheck.model.values import Array
+from queuecheck.model.visits import SERVED, Visits
+from queuecheck.simulation.pilots.pace import Presence
+
+LARGEST_CROWD = 2**21
+_FAMILIAR = 10  # visits to a trap; after so many in the pilot, the replications will see their share of them
+_BLOCKS_IN_A_CHUNK = 512
+
+
+@dataclass(frozen=True)
+class Episode:
+    """The worst that was seen of a regime which the queue does not reach by itself within a pilot run."""
+
+    customers: int
+    present: int
+    stay: float
+    gap_powers: tuple[float, ...] = ()  # the sums of the gaps between a queue's departures, of their squares, and so on
+
+    @classmethod
+    def worst(cls, episodes: list["Episode"], least_customers: int) -> "Episode":
+        return cls(
+            max(least_customers, *(episode.customers for episode in episodes)),
+            max(episode.present for episode in episodes),
+            max(episode.stay for episode in episodes),
+            tuple(np.max([episode.gap_powers for episode in episodes], axis=0)),
+        )
+
+
+class Descent(NamedTuple):
+    episode: Episode
+    is_down: Array  # by station
+
+
+def crowd_for(system: System, present: Array, traps: Array, chosen: Array) -> Array:
+    """Each ``chosen`` station as full as it seldom is. In a closed network, one of them gets all who can go there.
+
+    ``present`` is the pilot's, by [block, station]. A station that is nearly always empty is left so: its crowd would
+    outweigh all that a run sees of it by itself.
+    """
+    usual, high = np.quantile(present, [0.5, 0.99], axis=0)
+    room = np.array([station.capacity or LARGEST_CROWD + 1 for station in system.stations])
+    in_use = chosen & ((high > 0) | (traps > 0))
+    if not system.population:
+        in_service = np.minimum(usual, [station.servers for station in system.stations])  # they start busy
+        return np.minimum(np.maximum((high - in_service).round().astype(int) + 2, 2 * traps), room) * in_use
+    room = np.minimum(room, [np.dot(system.population, station.rates > 0) for station in system.stations])
+    # Of those that can have a line, the one that this takes furthest from its usual state; above all, a trap.
+    ranks = [(traps[i] > 0, in_use[i], not s.infinite, room[i] - usual[i]) for i, s in enumerate(system.stations)]
+    return room * (np.arange(len(room)) == ranks.index(max(ranks)))
+
+
+def until_calm(chunks: Iterator[Visits], crowd: Array, usual: Array, limit: int) -> Descent:
+    """Follow a congested start until each crowd has once come down to the usual number, or for ``limit`` visits."""
+    presence, is_down, is_lone = Presence(len(crowd)), crowd == 0, len(crowd) == 1
+    done, most, stay, gap_powers = 0, 0, 0.0, np.zeros(limits.MOMENT if is_lone else 0)
+    for visits in chunks:
+        block = 1 if is_lone else max(len(visits.arrival) // _BLOCKS_IN_A_CHUNK, 1)
+        present = presence.after(visits, np.zeros_like(visits.type) if is_lone else visits.station, block)
+        # Those in service are there at time 0, and a queue's crowd comes after them.
+        has_come = (visits.arrival > 0) & (done + np.arange(len(visits.arrival)) >= crowd.sum())
+        has_been_down = is_down | np.logical_or.accumulate(has_come[block - 1 :: block, None] & (present <= usual))
+        settled = has_been_down.all(axis=1)
+        blocks, is_down = int(settled.argmax()) + 1 if settled.any() else len(settled), has_been_down[-1]
+        visits = visits.part(slice(blocks * block))
+        since = visits.entered.clip(0) if visits.is_last.any() else visits.arrival  # only an open network has journeys
+        most, stay = max(most, int(present[:blocks].sum(axis=1).max())), max(stay, float((visits.leave - since).max()))
+        done += len(visits.arrival)
+        if is_lone:
+            gaps = np.diff(np.sort(visits.leave[visits.fate == SERVED]))
+            with np.errstate(over="ignore"):
+                gap_powers += np.vander(gaps, limits.MOMENT + 1, increasing=True).sum(axis=0)[1:]
+        if settled.any() or done > limit + crowd.sum():
+            break
+    return Descent(Episode(done, most, stay, tuple(gap_powers)), is_down)
+
+
+def is_familiar(present: Array, level: int) -> bool:
+    """Whether the number present often went up to the level, coming from the usual number or less."""
+    usual = np.median(present)
+    sides = (present >= level)[(present >= level) | (present <= usual)]
+    return bool(usual >= level or np.count_nonzero(sides[1:] & ~sides[:-1]) >= _FAMILIAR)
