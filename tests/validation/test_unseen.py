@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 from scipy.stats import norm
 
 import queuecheck as qc
 from queuecheck.model.metrics import parse
 from queuecheck.model.queue import system_of
+from queuecheck.validation.statistics.intervals import clustered
 from queuecheck.validation.statistics.unseen import gaps, holds, unseen
 from tests.support.hard_queues import without_solvers
 
@@ -131,3 +133,9 @@ def test_the_allowance_for_long_services_is_the_work_of_those_that_may_be_missin
     monkeypatch.setattr(unseen, "CAUSES", (cause,))
     _, above = unseen.Unseen(system).widening(parse(metric), size, size=10**6, alpha=0.001)
     assert above == pytest.approx(size * norm.sf(norm.isf(math.log(2000) / 10**6) - 2), rel=0.15)
+
+
+def test_a_few_small_clusters_do_not_lower_the_upper_end_of_a_rare_mean():
+    """Short lines that form in a well staffed centre say little about the long ones, which carry the mean."""
+    none, few = (clustered(np.append(np.full(count, 1e-5), np.zeros(40)), 1e-3, 1e-6) for count in (0, 9))
+    assert few.high >= none.high > 0.01

@@ -61,10 +61,11 @@ def skewed_t(spread: Spread, alpha: float) -> Estimate:
 def clustered(amounts: Array, unseen: float, alpha: float) -> Estimate:
     """For a total made of few clusters, one to a replication: Fay and Feuer's (1997) gamma interval.
 
-    The upper end allows for one more cluster, as large as the largest seen or as ``unseen``.
+    The upper end allows for one more cluster, as large as the largest seen or as ``unseen``. Most clusters are far
+    smaller than those that carry the total, so seeing a few is no reason to allow for less than if none were seen.
     """
     total, squares = float(amounts.sum()), float(amounts @ amounts)
-    extra = max(float(amounts.max()), unseen / (1 + np.count_nonzero(amounts)))
+    extra = max(float(amounts.max()), unseen)
     low = squares / total * gammaincinv(total**2 / squares, alpha / 2) if total else 0.0
     more, more_squares = total + extra, squares + extra**2
     return Estimate(total, float(low), float(more_squares / more * gammainccinv(more**2 / more_squares, alpha / 2)))
