@@ -1,9 +1,11 @@
 """What each allowance is worth: the same runs' intervals with all of them, and with each taken out in turn.
 
-The models are the ordinary ones, drawn at random, and then the hard queues. Runs that doubt themselves are left out.
+The models are the ordinary ones, drawn at random, then the hard queues, and then many short runs of a few queues that
+were made to need one allowance each. Runs that doubt themselves are left out.
 """
 
 import argparse
+import math
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -16,13 +18,27 @@ from benchmarks.harness import over_seeds, table
 from queuecheck.model.metrics import parse
 from queuecheck.validation.statistics.sample import Sample
 from queuecheck.validation.statistics.unseen.unseen import CAUSES
-from tests.support.hard_queues import HARD
+from tests.support.hard_queues import HARD, Hard
 from tests.support.ordinary_models import draw_case
 from tests.support.trials import Interval
 
 NONE = "none"
 ALPHA = 0.001
 NOTABLY = 1.1  # times as wide
+SHORT_RUN = 100_000  # customers
+
+
+def with_lognormal_services(sigma: float, **parts: object) -> qc.Queue:
+    """Of mean 1, and half an arrival in that time."""
+    return qc.Queue(time="continuous", arrivals=qc.Poisson(0.5), service=qc.Lognormal(-(sigma**2) / 2, sigma), **parts)
+
+
+def made_to_need() -> dict[str, Hard]:
+    return {
+        "long stays": Hard(with_lognormal_services(2, servers="infinite"), {"sojourn.moment(3)": math.exp(12)}),
+        "lost capacity": Hard(with_lognormal_services(2.5, servers=20, capacity=20), {"utilization": 0.5 / 20}),
+        "a second regime": Hard(HARD["two regimes, seldom left"]().queue, {"wait.mean": None}),
+    }
 
 
 def without_each(sample: Sample) -> Iterator[tuple[str, AbstractContextManager]]:
@@ -66,6 +82,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--customers", type=float, default=1e6)
     parser.add_argument("--hard-seeds", type=int, default=3, help="runs of each hard queue")
+    parser.add_argument("--short-runs", type=int, default=1000, help="of each queue that was made to need an allowance")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     customers, seeds = int(options.customers), range(options.seed, options.seed + options.hard_seeds)
@@ -85,7 +102,14 @@ def main() -> None:
             for own in allowances
         ),
     )
-    print(f"\nOf {ordinary[NONE, 'intervals']:,} and {hard[NONE, 'intervals']:,} intervals at {1 - ALPHA:.1%}.")
+    print(f"\nOf {ordinary[NONE, 'intervals']:,} and {hard[NONE, 'intervals']:,} intervals at {1 - ALPHA:.1%}.\n")
+
+    rows, seeds = [], range(options.seed, options.seed + options.short_runs)
+    for name, queue in made_to_need().items():
+        task = partial(counts_of, queue.queue, queue.answers(), SHORT_RUN)
+        counts = sum(over_seeds(task, seeds, options.jobs), Counter())
+        rows.append((name, counts[NONE, "intervals"], counts[NONE, "missed"], counts[name, "missed"]))
+    table(("made to need", "intervals", "missed with it", "missed without"), rows)
 
 
 if __name__ == "__main__":

@@ -71,6 +71,11 @@ CASES = {
         "sojourn.var",
         0.0001**2 / 4 + RARE * 0.999**2,
     ),
+    "a rare long stay that holds nobody up": lambda: (
+        queue(arrivals=qc.Poisson(1), service=qc.PMF([1, 100], [1 - RARE, RARE]), servers=40),
+        "sojourn.moment(4)",
+        1 + RARE * (100**4 - 1),
+    ),
     "a late deadline": lambda: (
         queue(
             arrivals=qc.Poisson(0.5),
@@ -133,6 +138,15 @@ def test_the_allowance_for_long_services_is_the_work_of_those_that_may_be_missin
     monkeypatch.setattr(unseen, "CAUSES", (cause,))
     _, above = unseen.Unseen(system).widening(parse(metric), size, size=10**6, alpha=0.001)
     assert above == pytest.approx(size * norm.sf(norm.isf(math.log(2000) / 10**6) - 2), rel=0.15)
+
+
+def test_an_exact_start_does_not_spare_a_utilization_the_allowance_for_lost_capacity(monkeypatch):
+    model = queue(arrivals=qc.Poisson(0.5), service=lognormal(2.5), servers=20, capacity=20)
+    run = qc.simulate(model, metrics="utilization", customers=100_000, jobs=1)
+    with_it = run["utilization"].high
+    monkeypatch.setattr(holds.LostCapacity, "effect", lambda self, question: 0.0)
+    missing_work = norm.sf(norm.isf(math.log(40) / 100_000) - 2.5)
+    assert with_it - run["utilization"].high == pytest.approx(missing_work * run["utilization"].estimate, rel=0.3)
 
 
 def test_a_few_small_clusters_do_not_lower_the_upper_end_of_a_rare_mean():

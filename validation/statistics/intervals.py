@@ -68,4 +68,6 @@ def clustered(amounts: Array, unseen: float, alpha: float) -> Estimate:
     extra = max(float(amounts.max()), unseen)
     low = squares / total * gammaincinv(total**2 / squares, alpha / 2) if total else 0.0
     more, more_squares = total + extra, squares + extra**2
-    return Estimate(total, float(low), float(more_squares / more * gammainccinv(more**2 / more_squares, alpha / 2)))
+    high = more_squares / more * gammainccinv(more**2 / more_squares, alpha / 2)
+    with_none_seen = extra * gammainccinv(1, alpha / 2)  # the gamma law that matches two moments can fall below this
+    return Estimate(total, float(low), float(max(high, with_none_seen)))

@@ -107,7 +107,7 @@ class LostCapacity(_LongHolds):
         queue = holds.queue
         if metric.quantity == "load":
             return holds.sum_of(tail.x, missed) / tail.running[0]
-        if queue.starts_full:
+        if queue.starts_full and metric.quantity != "utilization":  # whose estimate is unbiased then, but still skewed
             return 0.0
         share = holds.sum_of(np.minimum(tail.x, queue.horizon), missed) / tail.running[0]
         return share if metric.quantity in RATES else share * (order_of(metric) + 1) / queue.slack
