@@ -38,7 +38,7 @@ class Episode:
 
 class Descent(NamedTuple):
     episode: Episode
-    is_down: Array  # by station
+    is_calm: Array  # by station
 
 
 def crowd_for(system: System, present: Array, traps: Array, chosen: Array) -> Array:
@@ -54,13 +54,19 @@ def crowd_for(system: System, present: Array, traps: Array, chosen: Array) -> Ar
         in_service = np.minimum(usual, [station.servers for station in system.stations])  # they start busy
         return np.minimum(np.maximum((high - in_service).round().astype(int) + 2, 2 * traps), room) * in_use
     room = np.minimum(room, [np.dot(system.population, station.rates > 0) for station in system.stations])
-    # Of those that can have a line, the one that this takes furthest from its usual state; above all, a trap.
-    ranks = [(traps[i] > 0, in_use[i], not s.infinite, room[i] - usual[i]) for i, s in enumerate(system.stations)]
+    # Of those that can have a line, a busy one that this takes far from its usual state; above all, a trap.
+    ranks = [
+        (traps[i] > 0, in_use[i], not station.infinite, station.load * (room[i] - usual[i]))
+        for i, station in enumerate(system.stations)
+    ]
     return room * (np.arange(len(room)) == ranks.index(max(ranks)))
 
 
-def until_calm(chunks: Iterator[Visits], crowd: Array, usual: Array, limit: int) -> Descent:
-    """Follow a congested start until each crowd has once come down to the usual number, or for ``limit`` visits."""
+def until_calm(chunks: Iterator[Visits], crowd: Array, usual: Array, highest: Array, limit: int) -> Descent:
+    """Follow a congested start until each crowd has once come down to the usual number, or for ``limit`` visits.
+
+    A crowd may only have moved on to a slower station. So none may then hold more than its ``highest`` number.
+    """
     presence, is_down, is_lone = Presence(len(crowd)), crowd == 0, len(crowd) == 1
     done, most, stay, gap_powers = 0, 0, 0.0, np.zeros(limits.MOMENT if is_lone else 0)
     for visits in chunks:
@@ -69,7 +75,8 @@ def until_calm(chunks: Iterator[Visits], crowd: Array, usual: Array, limit: int)
         # Those in service are there at time 0, and a queue's crowd comes after them.
         has_come = (visits.arrival > 0) & (done + np.arange(len(visits.arrival)) >= crowd.sum())
         has_been_down = is_down | np.logical_or.accumulate(has_come[block - 1 :: block, None] & (present <= usual))
-        settled = has_been_down.all(axis=1)
+        is_calm = has_been_down & (present <= highest)
+        settled = is_calm.all(axis=1)
         blocks, is_down = int(settled.argmax()) + 1 if settled.any() else len(settled), has_been_down[-1]
         visits = visits.part(slice(blocks * block))
         since = visits.entered.clip(0) if visits.is_last.any() else visits.arrival  # only an open network has journeys
@@ -81,7 +88,7 @@ def until_calm(chunks: Iterator[Visits], crowd: Array, usual: Array, limit: int)
                 gap_powers += np.vander(gaps, limits.MOMENT + 1, increasing=True).sum(axis=0)[1:]
         if settled.any() or done > limit + crowd.sum():
             break
-    return Descent(Episode(done, most, stay, tuple(gap_powers)), is_down)
+    return Descent(Episode(done, most, stay, tuple(gap_powers)), is_calm[blocks - 1])
 
 
 def is_familiar(present: Array, level: int) -> bool:

@@ -205,16 +205,17 @@ class LongRun:
             return settling
         # Each count includes whoever has just come, and in a regular line that can be at the same station every time.
         usual = np.median(present, axis=0) + (0 if system.population or system.is_lone else 1)
+        highest = np.where(chosen, np.maximum(present.max(axis=0), usual), np.inf)
         for number in range(_TRAP_RUNS if traps.any() else 1):
-            limit, is_down = max(min(budget - spent, budget // 20), _SHORTEST, patience), crowd == 0
+            limit, is_calm = max(min(budget - spent, budget // 20), _SHORTEST, patience), crowd == 0
             if crowd.sum() <= congestion.LARGEST_CROWD:
                 congested = self._chunks(_CONGESTED + number, self._calm._replace(crowd=crowd))
-                episode, is_down = congestion.until_calm(congested, crowd, usual, limit)
+                episode, is_calm = congestion.until_calm(congested, crowd, usual, highest, limit)
                 episodes.append(episode)
                 spent += episode.customers + self._inputs.chunk  # the rest of its last chunk
-            if not is_down.all():
+            if not is_calm.all():
                 stuck = [
-                    Coordinate(Part.QUEUE, i, doubt=Reason.REGIMES.note()) for i in np.flatnonzero(~is_down).tolist()
+                    Coordinate(Part.QUEUE, i, doubt=Reason.REGIMES.note()) for i in np.flatnonzero(~is_calm).tolist()
                 ]
                 return settling._replace(coordinates=[*settling.coordinates, *stuck], spent=spent)
         worst = Episode.worst(episodes, filling)

@@ -84,3 +84,12 @@ def test_controls_that_only_an_unseen_event_would_balance_are_not_used():
     for seed in range(6):
         found = qc.simulate(queue, metrics=true, customers=1_500_000, confidence=0.999, seed=seed, jobs=1)
         assert all(found[name].low <= value <= found[name].high for name, value in true.items())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_controls_that_explain_everything_do_not_leave_the_bias_at_the_ends_outside_the_interval(seed):
+    streams = [qc.Renewal(qc.Deterministic(2)), qc.Bernoulli(0.00016)]
+    arrivals, patience = qc.Superposition(streams, separate_types=True), qc.Patience(qc.Deterministic(3), "waiting")
+    model = qc.Queue(time="discrete", arrivals=arrivals, service=qc.Deterministic(1), patience=patience)
+    found = qc.simulate(model, metrics="in_system.mean", confidence=0.999, seed=seed, jobs=1)["in_system.mean"]
+    assert found.low < qc.solve(model)["in_system.mean"] < found.high

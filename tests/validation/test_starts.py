@@ -6,6 +6,11 @@ import numpy as np
 import pytest
 
 import queuecheck as qc
+from queuecheck.model.queue import system_of
+from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.pilots.congestion import until_calm
+from queuecheck.simulation.regime import STATIONARY
+from queuecheck.simulation.runner import Runner
 from tests.support.hard_queues import without_solvers
 from tests.support.models import changed
 
@@ -311,3 +316,29 @@ def test_periodic_sources_are_solved_and_simulated_over_all_their_offsets():
     report = qc.validate(model, {"wait.mean": 0.125, "wait.var": 7 / 64, "in_queue.mean": 1 / 16}, **QUICK)
     assert report.verdict == "pass" and "averages over all their offsets" in report.scenarios[0].notes[0]
     assert [check.analytic for check in report.checks[:3]] == pytest.approx([0.125, 7 / 64, 1 / 16])
+
+
+def load_test_with_a_slow_side_tier():
+    """The web tier is saturated. A crowd at "app" would move on to "db", and take 10,000 seconds to drain there."""
+    stations = {
+        "users": qc.Station(servers="infinite", service=qc.Uniform(396, 404), next={"web": 1}),
+        "web": qc.Station(service=qc.Exponential(mean=0.24), next={"app": 0.02, "users": 0.98}),
+        "app": qc.Station(servers=4, service=qc.Exponential(mean=0.46), next={"db": 0.6, "users": 0.4}),
+        "db": qc.Station(service=qc.Exponential(mean=3.1), next={"users": 1}),
+    }
+    return qc.Network(time="continuous", population=3110, stations=stations)
+
+
+def test_a_saturated_tier_has_its_throughput_whatever_the_side_tiers():
+    run = qc.simulate(load_test_with_a_slow_side_tier(), metrics="web.throughput", confidence=0.999, jobs=1)
+    assert run.doubt is None
+    assert 0.99 / 0.24 < run["web.throughput"].low < 1 / 0.24 < run["web.throughput"].high < 1.01 / 0.24
+
+
+def test_a_crowd_that_has_moved_on_to_a_slower_station_has_not_come_down():
+    runner, crowd = Runner(system_of(load_test_with_a_slow_side_tier())), np.array([0, 0, 3110, 0])
+    batches = runner.chunks(Seed(0), runner.and_on([]), STATIONARY._replace(crowd=crowd))
+    usual, highest = np.array([1666, 1444, 0, 0]), np.array([1900, 1700, 5, 10])
+    episode, is_calm = until_calm((batch.visits for batch in batches), crowd, usual, highest, limit=10**6)
+    assert is_calm.all()
+    assert episode.customers > 0.6 * 3110 * 3.1 / 0.24  # the web tier's visits alone, while "db" drains

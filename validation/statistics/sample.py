@@ -222,6 +222,8 @@ class Sample:
         if fitted and controls.is_common(table[-1] != 0, self.sizes):
             better = intervals.jackknife(formula, fitted.adjust(table))
             error = better.error * math.sqrt(1 + fitted.count / len(count))
+            # A control's mean is 0 only up to a term at each end of a replication, which no spread shows.
+            error = max(error, abs(spread.centre) * len(count) / self.customers)
             if 1e-10 * size < error < 0.85 * spread.error:
                 spread = better._replace(error=error)
         return intervals.skewed_t(spread, alpha)
