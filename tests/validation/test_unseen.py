@@ -153,3 +153,15 @@ def test_a_few_small_clusters_do_not_lower_the_upper_end_of_a_rare_mean():
     """Short lines that form in a well staffed centre say little about the long ones, which carry the mean."""
     none, few = (clustered(np.append(np.full(count, 1e-5), np.zeros(40)), 1e-3, 1e-6) for count in (0, 9))
     assert few.high >= none.high > 0.01
+
+
+@pytest.mark.parametrize(("discipline", "rare_types_service"), [("preemptive", 300), ("fcfs", 1)])
+def test_a_rare_type_may_never_have_met_a_slow_service(discipline, rare_types_service):
+    """Some 200 of type 1 come, and each meets a service of 300 with a chance of 0.6%."""
+    streams = [qc.Poisson(2e-5), qc.Poisson(2e-5), qc.Poisson(0.1)]
+    services = [qc.Deterministic(rare_types_service), qc.Deterministic(300), qc.Deterministic(1)]
+    model = queue(arrivals=qc.Superposition(streams, separate_types=True), service=services, discipline=discipline)
+    true = qc.solve(model)["wait[1].mean"]
+    runs = [qc.simulate(model, metrics="wait[1].mean", confidence=0.999, seed=seed, jobs=1) for seed in range(10)]
+    assert min(run["wait[1].mean"].estimate for run in runs) < true / 5, "some run must lack it, or this tests nothing"
+    assert all(run["wait[1].mean"].high > true for run in runs)

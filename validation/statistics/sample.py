@@ -146,6 +146,9 @@ class Sample:
             low, high = min(found.low, found.estimate - reach), max(found.high, found.estimate + reach)
             return replace(found, low=low, high=high)
         effect = 1.0 if is_count else max(metric.scale(self.system), mean**metric.order)
+        scope = self._scope(metric)
+        if metric.type and metric.quantity in TIMES and isinstance(scope, Station):
+            effect = max(effect, rare_inputs.behind_a_slow_type(scope, metric.type, metric.order, share))
         if metric.quantity == "wait_lost":  # they are lost in clusters
             deadline = rare_inputs.late_deadline(self.system.station(metric.station), metric.type)
             effect = max(effect, self._memory * deadline**metric.order)

@@ -140,3 +140,19 @@ def late_deadline(station: Station, type_number: int | None) -> float:
             x = tails.grid(law.mean)
             latest = max(latest, float(x[np.argmax(tails.tabulated(law, x) <= 0.5)]))  # the median
     return latest
+
+
+def behind_a_slow_type(station: Station, number: int, order: int, missed_share: float) -> float:
+    """What a customer of type ``number`` adds to a moment of its times, if it meets the service of a slow type.
+
+    Few of a rare type are observed, so all of them may have missed one that takes only a small share of the time. No
+    more than that share of them can be missing, however large the ``missed_share``.
+    """
+    if not station.can_wait:
+        return 0.0
+    felt = slice(number if station.discipline == "preemptive" else None)
+    services = station.mean_services[felt]
+    if station.discipline == "srpt":
+        services = np.minimum(services, station.mean_services[number - 1])
+    wait = services / station.servers
+    return float((np.minimum(station.loads[felt] / missed_share, 1) * wait**order).max())
