@@ -108,5 +108,7 @@ class Runner:
 
 def as_one(batches: Iterable[Batch]) -> Batch:
     """The chunks of one run."""
-    parts = [batch.visits for batch in batches]
-    return Batch(parts[0] if len(parts) == 1 else joined(parts))
+    parts = list(batches)
+    whole = Batch(parts[0].visits if len(parts) == 1 else joined([part.visits for part in parts]))
+    near_ties = [part.after_a_near_tie for part in parts if part.after_a_near_tie is not None]
+    return whole._replace(after_a_near_tie=np.concatenate(near_ties)) if near_ties else whole

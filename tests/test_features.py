@@ -139,6 +139,6 @@ def test_the_lists_hold_only_features():
 
 def test_simpy_runs_all_that_a_compiled_engine_does_and_estimates_need_no_more():
     for (inputs, _), engines in ENGINES.items():
-        (specification,) = ENGINES[inputs, False]
-        assert all(engine.supports <= specification.supports for engine in engines)
+        (simpy_model,) = ENGINES[inputs, False]
+        assert all(engine.supports <= simpy_model.supports for engine in engines)
     assert OTHER_LISTS["estimates"] <= frozenset().union(*(engine.supports for engine in ALL_ENGINES))

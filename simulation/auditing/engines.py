@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from queuecheck.model.errors import SimulationError
+from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.engines.engine import Batch
@@ -15,20 +16,23 @@ from queuecheck.simulation.runner import Runner, as_one
 BRIEFLY, THOROUGHLY = (150, 350), (1000, 3000)
 _MOST_IN_A_DAY = 40_000  # customers; a longer day is checked up to there
 _MOST_DAYS = 500  # each costs SimPy as much as some ten customers
+# Both are shares of the clock. A difference in between is rounding that has built up, as it can in a chaotic model.
+_ROUNDING = 1e-12
+_BEYOND_ROUNDING = 1e-8
 
 
 def cross_check(compiled: Runner, seed: Seed, lengths: tuple[int, ...]) -> None:
     """Raises ``SimulationError`` if the engines part. A model with a day is checked on its ``opening_days``."""
 
-    def visits(runner: Runner) -> Visits:
+    def run(runner: Runner) -> Batch:
         if runner.system.day:
-            return opening_days(runner, seed).visits
+            return opening_days(runner, seed)
         start = STATIONARY if runner.system.is_lone else EMPTY  # a network's first visits could all be of its start
-        return as_one(runner.chunks(seed, lengths, start)).visits
+        return as_one(runner.chunks(seed, lengths, start))
 
-    if difference := first_difference(visits(compiled.on_simpy()), visits(compiled)):
+    if difference := disagreement(run(compiled.on_simpy()), run(compiled).visits):
         raise SimulationError(
-            f"the engines disagree on {difference}. This is a bug in queuecheck; --engine simpy runs the specification"
+            f"the engines disagree on {difference}. This is a bug in queuecheck; --engine simpy runs the plainer one"
         )
 
 
@@ -41,12 +45,63 @@ def opening_days(runner: Runner, seed: Seed) -> Batch:
     return next(runner.whole_runs(seed, length, [count], _MOST_IN_A_DAY))
 
 
-def first_difference(specified: Visits, compiled: Visits) -> str | None:
-    """Where the engines part, in words. They round alike under every rule, so any difference is a fault."""
-    found, row = [], "visit" if len(specified.station) else "customer"
-    for name, expected, actual in zip(specified._fields, specified, compiled, strict=True):
-        if len(expected) != len(actual):
-            return f"{name}: it has {len(expected)} entries in SimPy and {len(actual)} compiled"
-        for i in np.flatnonzero(expected != actual)[:1]:
-            found.append((i, f"{row} {i + 1}: {name} is {expected[i]} in SimPy and {actual[i]} compiled"))
-    return min(found, key=lambda difference: difference[0])[1] if found else None
+def disagreement(simpy: Batch, compiled: Visits) -> str | None:
+    """Where the engines part for another reason than rounding, in words.
+
+    If a system only adds up times, both round alike and must agree to the last bit. If it divides by speeds or shares,
+    they must agree to rounding, for as long as rounding cannot have changed the order of events.
+    """
+    if simpy.after_a_near_tie is None:
+        return first_difference(simpy.visits, compiled)
+    (rows,) = np.nonzero(~simpy.after_a_near_tie)
+    if len(rows) and rows[-1] >= len(compiled.arrival):
+        return first_difference(simpy.visits, compiled)
+    expected, actual = simpy.visits.part(rows), compiled.part(rows)
+    if len(rows) < len(simpy.after_a_near_tie):  # a displaced customer may have resumed only after the near tie
+        actual = actual._replace(displaced_until=expected.displaced_until)
+    distances = distances_between(expected, actual)
+    (differing,) = np.nonzero(distances > _ROUNDING)
+    if not len(differing):
+        return None
+    run_numbers = np.searchsorted([] if simpy.run_ends is None else simpy.run_ends, rows[differing], side="right")
+    first_to_end = differing[np.lexsort((expected.leave[differing], run_numbers))[0]]
+    if distances[first_to_end] < _BEYOND_ROUNDING:
+        return None
+    return _in_words(simpy.visits, compiled, int(rows[first_to_end]), _ROUNDING)
+
+
+def distances_between(expected: Visits, actual: Visits) -> Array:
+    """For each visit, the largest difference in a time as a share of the clock. Infinite if anything else differs."""
+    clock = np.maximum(expected.leave, expected.displaced_until) if len(expected.displaced_until) else expected.leave
+    distances = np.zeros(len(clock))
+    for ours, theirs in zip(expected, actual, strict=True):
+        if not len(ours):
+            continue
+        differs = ours != theirs
+        if ours.dtype.kind == "f":
+            with np.errstate(divide="ignore"):
+                distance = np.abs(ours[differs] - theirs[differs]) / clock[differs]
+            distances[differs] = np.maximum(distances[differs], distance)
+        else:
+            distances[differs] = np.inf
+    return np.nan_to_num(distances, nan=np.inf, posinf=np.inf)
+
+
+def first_difference(expected: Visits, actual: Visits) -> str | None:
+    """The first visit that is not the same to the last bit, in words."""
+    for name, ours, theirs in zip(expected._fields, expected, actual, strict=True):
+        if len(ours) != len(theirs):
+            return f"{name}: it has {len(ours)} entries in SimPy and {len(theirs)} compiled"
+    (differing,) = np.nonzero(distances_between(expected, actual))
+    return _in_words(expected, actual, int(differing[0]), tolerance=0.0) if len(differing) else None
+
+
+def _in_words(expected: Visits, actual: Visits, row: int, tolerance: float) -> str:
+    subject = "visit" if len(expected.station) else "customer"
+    allowed = tolerance * expected.leave[row]
+    name, ours, theirs = next(
+        (name, ours[row], theirs[row])
+        for name, ours, theirs in zip(expected._fields, expected, actual, strict=True)
+        if len(ours) and ours[row] != theirs[row] and not abs(float(ours[row]) - float(theirs[row])) <= allowed
+    )
+    return f"{subject} {row + 1}: {name} is {ours} in SimPy and {theirs} compiled"

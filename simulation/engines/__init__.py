@@ -1,1 +1,1 @@
-"""What becomes of the customers: the SimPy specification, and the compiled engines that are checked against it."""
+"""What becomes of the customers: the SimPy model, and the compiled engines that are checked against it."""

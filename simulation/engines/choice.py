@@ -7,20 +7,20 @@ from queuecheck.simulation.drawing.by_customer import InputsByCustomer
 from queuecheck.simulation.drawing.by_visit import InputsByVisit
 from queuecheck.simulation.drawing.inputs import Inputs
 from queuecheck.simulation.engines.engine import Engine
-from queuecheck.simulation.engines.network_engines import NetworkLoop, NetworkRecursion, NetworkSpecification
+from queuecheck.simulation.engines.network_engines import NetworkLoop, NetworkRecursion
 from queuecheck.simulation.engines.queue_engines import (
     EventLoop,
     PriorityRecursion,
     Recursion,
     ShiftRecursion,
-    Specification,
 )
+from queuecheck.simulation.engines.simpy_model.engine import SimPyModel
 
 # By the inputs that they read, and whether they are compiled. The quickest comes first, and the most general last.
 ENGINES: dict[tuple[type[Inputs[Any, Any]], bool], tuple[type[Engine[Any, Any]], ...]] = {
-    (InputsByCustomer, False): (Specification,),
+    (InputsByCustomer, False): (SimPyModel,),
     (InputsByCustomer, True): (Recursion, PriorityRecursion, ShiftRecursion, EventLoop),
-    (InputsByVisit, False): (NetworkSpecification,),
+    (InputsByVisit, False): (SimPyModel,),
     (InputsByVisit, True): (NetworkRecursion, NetworkLoop),
 }
 

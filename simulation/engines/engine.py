@@ -6,6 +6,7 @@ from typing import ClassVar, Generic, NamedTuple
 
 import numpy as np
 
+from queuecheck.model.errors import TooLargeError
 from queuecheck.model.features import Features, require
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
@@ -22,6 +23,9 @@ class Batch(NamedTuple):
     run_ends: Array | None = None  # of whole runs: the visits up to the end of each
     demand: Demand | None = None  # of a chunk, if the inputs were drawn by customer
     tick: float | None = None  # the unit of the times, if it is not the user's
+    # From the SimPy model, if the system divides by speeds or shares. For each visit, whether two events had come
+    # within rounding of each other by its end, after which another engine may rightly go another way.
+    after_a_near_tie: Array | None = None
 
     def in_users_unit(self) -> "Batch":
         if self.tick is None:
@@ -30,7 +34,7 @@ class Batch(NamedTuple):
         if demand is not None:
             times = ("gap", "arrival", "service", "patience")
             demand = demand._replace(**{name: getattr(demand, name) * self.tick for name in times})
-        return Batch(self.visits.in_unit(self.tick), self.run_ends, demand)
+        return self._replace(visits=self.visits.in_unit(self.tick), demand=demand, tick=None)
 
     def part(self, rows: Array, visits: Visits) -> "Batch":
         """``visits`` stand for these rows, which are in order."""
@@ -65,3 +69,25 @@ class Engine(ABC, Generic[Customers, Stock]):
     @abstractmethod
     def days(self, stock: Stock) -> Callable[[Customers, Array], Batch]:
         """Runs whole days, each from empty, given their customers and the count of those up to each day's end."""
+
+
+def stay_is_too_long(system: System, station: int, type_number: int, most_held: int) -> TooLargeError:
+    """The error of an engine that cannot hold the visits of any more who overtake one customer."""
+    if system.is_lone:
+        return overtaken_too_often(type_number, most_held)
+    return TooLargeError(
+        f"a customer of type {type_number + 1} is still at the station {system.names[station]!r} after "
+        f"{most_held:,} later visits have begun, which is as far as the simulation follows anyone. Either "
+        "that station cannot keep up, or the type is starved by those who go first, or its stays are too long to "
+        "simulate; lower the load there"
+    )
+
+
+def overtaken_too_often(type_number: int, most_held: int) -> TooLargeError:
+    """The same for a lone queue."""
+    return TooLargeError(
+        f"a customer of type {type_number + 1} is still present after {most_held:,} later arrivals, "
+        "which is as far as the simulation follows anyone. Either that type is starved by those who go first, "
+        "and has no steady state, or its stays are too long to simulate; lower the load, or give it patience of "
+        'scope "system"'
+    )

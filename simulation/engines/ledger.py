@@ -11,6 +11,7 @@ from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.model.visits import NOBODY, Visits
 from queuecheck.simulation.drawing.customers import Demand
+from queuecheck.simulation.engines.engine import overtaken_too_often
 
 PRESENT = -1  # the fate of a customer who has not left yet
 MOST_HELD = 2**23  # customers behind one who stays, at some 100 bytes each
@@ -95,9 +96,4 @@ class Ledger:
     def _overtaken_too_often(self) -> TooLargeError:
         demand = self._chunks[0]
         stuck = np.flatnonzero(self._rows(len(demand.gap)).fate == PRESENT)[0]
-        return TooLargeError(
-            f"a customer of type {demand.type[stuck] + 1} is still present after {self._most_held:,} later arrivals, "
-            "which is as far as the simulation follows anyone. Either that type is starved by those who go first, "
-            "and has no steady state, or its stays are too long to simulate; lower the load, or give it patience of "
-            'scope "system"'
-        )
+        return overtaken_too_often(int(demand.type[stuck]), self._most_held)

@@ -1,4 +1,4 @@
-"""The engines of a network, each with the features that it supports."""
+"""The compiled engines of a network, each with the features that it supports."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -10,12 +10,11 @@ from queuecheck.model.features import DAYS, EITHER_TIME, PLAIN_QUEUE, ROUTING, S
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing.by_visit import Opened
 from queuecheck.simulation.drawing.customers import Entering
-from queuecheck.simulation.engines import ledger, specification
+from queuecheck.simulation.engines import ledger
 from queuecheck.simulation.engines.engine import Batch, Engine
 from queuecheck.simulation.engines.network import compiled
 from queuecheck.simulation.engines.network.book import Book
 from queuecheck.simulation.engines.network.driver import NetworkRun
-from queuecheck.simulation.engines.network.specification import NetworkModel
 
 _MOST_HELD = ledger.MOST_HELD // 2  # a visit takes twice the memory of a queue's customer
 
@@ -48,14 +47,6 @@ class NetworkEngine(Engine[Entering, Opened]):
 
     @abstractmethod
     def _open(self, stock: Opened, book: Book) -> NetworkRun: ...
-
-
-class NetworkSpecification(NetworkEngine):
-    name = "the SimPy model of a network"
-    supports = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES, ROUTING)
-
-    def _open(self, stock: Opened, book: Book) -> NetworkRun:
-        return NetworkRun(self._system, book, NetworkModel(self._system, stock, book), specification.MOST_HELD)
 
 
 class NetworkLoop(NetworkEngine):

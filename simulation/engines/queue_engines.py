@@ -1,4 +1,4 @@
-"""The engines of a single station, each with the features that it supports."""
+"""The compiled engines of a single station, each with the features that it supports."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -10,7 +10,7 @@ from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.supplies import Supplies
-from queuecheck.simulation.engines import priority_recursion, recursion, shift_recursion, specification
+from queuecheck.simulation.engines import priority_recursion, recursion, shift_recursion
 from queuecheck.simulation.engines.engine import Batch, Engine
 from queuecheck.simulation.engines.events import driver
 from queuecheck.simulation.engines.ledger import MOST_HELD, Ledger
@@ -47,16 +47,6 @@ class QueueEngine(Engine[Demand, Supplies]):
     @staticmethod
     def _open_days(station: Station, supplies: Supplies) -> RunDays:
         raise NotImplementedError
-
-
-class Specification(QueueEngine):
-    name = "the SimPy model"
-    supports = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES)
-    _run = staticmethod(specification.run)
-
-    @staticmethod
-    def _open_days(station: Station, supplies: Supplies) -> RunDays:
-        return lambda demand, ends: specification.run_days(station, demand, ends.tolist(), supplies)
 
 
 class EventLoop(QueueEngine):

@@ -1,4 +1,4 @@
-"""From one instant to the next, in the order that the specification gives to things that happen at once."""
+"""From one instant to the next, in the order that docs/reference/stations.md gives to things that happen at once."""
 
 import numpy as np
 

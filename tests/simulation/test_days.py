@@ -19,6 +19,7 @@ from queuecheck.simulation.measuring import window_sums as sums
 from queuecheck.simulation.measuring.plan import Plan
 from queuecheck.simulation.measuring.windowed import WindowedAccumulator
 from queuecheck.simulation.runner import Runner
+from tests.support.engine_pairs import Pair
 from tests.support.random_days import any_day
 
 
@@ -85,7 +86,7 @@ def test_a_slotted_day_has_arrivals_from_slot_0_up_to_the_horizon():
 def test_the_engines_agree_on_random_days_and_keep_the_laws(seed):
     queue = any_day(seed)
     for specified, compiled in zip(days_of(queue, [3, 2], compiled=False), days_of(queue, [3, 2]), strict=True):
-        assert first_difference(specified.visits, compiled.visits) is None
+        assert Pair(specified, compiled.visits).disagreement_ties_included() is None
         assert broken_laws(queue, compiled) == []
 
 

@@ -11,12 +11,12 @@ from queuecheck.model.visits import OUTCOMES, joined
 from queuecheck.simulation.auditing import station as auditing
 from queuecheck.simulation.drawing.customers import Demand
 from queuecheck.simulation.drawing.supplies import Supplies
-from queuecheck.simulation.engines import recursion, specification
+from queuecheck.simulation.engines import recursion
 from tests.support import inputs
 from tests.support.models import mmc
 from tests.support.random_models import anything
 
-ENGINES = pytest.mark.parametrize("engine", [specification, recursion], ids=["simpy", "compiled"])
+ENGINES = pytest.mark.parametrize("engine", [inputs.OnSimPy, recursion], ids=["simpy", "compiled"])
 
 
 def chunks(engine, queue, seed, lengths):
@@ -30,7 +30,7 @@ def chunks(engine, queue, seed, lengths):
 def test_both_engines_give_the_same_customers_however_the_run_is_cut(model, seed):
     queue = anything(model)
     specified, compiled = (
-        chunks(specification, queue, seed, [350, 250]),
+        chunks(inputs.OnSimPy, queue, seed, [350, 250]),
         chunks(recursion, queue, seed, [1, 99, 500]),
     )
     np.testing.assert_equal(joined(specified)._asdict(), joined(compiled)._asdict())

@@ -1,4 +1,4 @@
-"""The event engine against the specification, and both against laws that neither was written from."""
+"""The event engine against the SimPy model, and both against laws that neither was written from."""
 
 import itertools
 
@@ -14,14 +14,17 @@ from queuecheck.model.visits import NOBODY, SERVED, joined
 from queuecheck.simulation.auditing import station as auditing
 from queuecheck.simulation.auditing.engines import first_difference
 from queuecheck.simulation.drawing.supplies import Supplies
-from queuecheck.simulation.engines import priority_recursion, recursion, specification
+from queuecheck.simulation.engines import priority_recursion, recursion
 from queuecheck.simulation.engines.events import driver
 from queuecheck.simulation.engines.ledger import Ledger
 from queuecheck.simulation.engines.queue_engines import PriorityRecursion
+from queuecheck.simulation.engines.simpy_model import engine as simpy_engine
 from queuecheck.simulation.measuring.definitions import Observed
 from queuecheck.simulation.measuring.plan import ScopePlan
 from queuecheck.simulation.measuring.scope_sums import ScopeSums
+from queuecheck.simulation.runner import as_one
 from tests.support import inputs
+from tests.support.engine_pairs import Pair
 from tests.support.models import changed, mmc
 from tests.support.planted_rule_faults import RULE_FAULTS
 from tests.support.planting import PACKAGE
@@ -39,6 +42,10 @@ def chunks(engine, station, seed, lengths):
     return [records for _, records in runs(engine, station, seed, lengths)]
 
 
+def difference_from_simpy(station, demands, supplies, compiled):
+    return Pair(as_one(inputs.OnSimPy.batches(station, demands, supplies)), compiled).disagreement_ties_included()
+
+
 def broken(station, found):
     return [law.name for law in auditing.station_laws(station, found) if not law.holds]
 
@@ -47,11 +54,9 @@ def broken(station, found):
 def test_the_engines_agree_and_conserve_on_random_stations_however_the_run_is_cut(discipline):
     for seed in range(30):
         station = station_of(any_station(seed, discipline))
-        specified, compiled = (
-            chunks(specification, station, seed, [350, 250]),
-            chunks(driver, station, seed, [1, 99, 500]),
-        )
-        assert first_difference(joined(specified), joined(compiled)) is None, seed
+        compiled = chunks(driver, station, seed, [1, 99, 500])
+        demands, supplies = inputs.demands(station, seed, [350, 250]), inputs.supplies(station, seed)
+        assert difference_from_simpy(station, demands, supplies, joined(compiled)) is None, seed
         assert broken(station, compiled) == broken(station, compiled[:2]) == [], seed
 
 
@@ -62,7 +67,7 @@ def test_the_event_engine_agrees_with_the_recursion():
         assert first_difference(*found) is None, seed
 
 
-def test_the_priority_recursion_agrees_with_the_specification():
+def test_the_priority_recursion_agrees_with_simpy():
     for seed in range(30):
         dice = Dice(seed, ("discrete", "continuous")[seed % 2])
         types, servers = dice.whole(1, 4), dice.pick(1, 2, 5, 70)
@@ -70,7 +75,7 @@ def test_the_priority_recursion_agrees_with_the_specification():
         laws = [dice.pick(dice.law(), extreme, qc.Deterministic(servers)) for _ in range(types)]
         station = station_of(dice.queue(dice.mmap(types, 2), laws, servers=servers, discipline="priority"))
         assert PriorityRecursion.suits(System.of_station(station))
-        specified = joined(chunks(specification, station, seed, [1000]))
+        specified = joined(chunks(inputs.OnSimPy, station, seed, [1000]))
         compiled = joined(chunks(priority_recursion, station, seed, [1, 2, 97] * 10))
         assert first_difference(specified, compiled) is None, seed
 
@@ -90,8 +95,8 @@ def test_the_engines_agree_after_a_burst_that_outgrows_every_array_and_supply(ru
     (demand,) = inputs.demands(station, 0, [5000])
     gap = np.where(np.arange(5000) < 2000, 0.0, demand.gap)
     burst = [demand._replace(gap=gap, arrival=gap.cumsum())]
-    found = (next(engine.run(station, burst, inputs.supplies(station, 0)))[1] for engine in (specification, driver))
-    assert first_difference(*found) is None
+    ((_, compiled),) = driver.run(station, burst, inputs.supplies(station, 0))
+    assert difference_from_simpy(station, burst, inputs.supplies(station, 0), compiled) is None
 
 
 def test_the_earliest_difference_is_named():
@@ -139,9 +144,11 @@ def test_each_conservation_law_can_fail_under_preemption_and_baulking(law, damag
     assert law in broken(station, list(map(damage, chunks(driver, station, 0, [500]))))
 
 
-@pytest.mark.parametrize("engine", [specification, driver], ids=["simpy", "compiled"])
-def test_a_starved_type_ends_in_an_error_that_names_it(engine, monkeypatch):
-    monkeypatch.setattr(engine, "MOST_HELD", 5000)
+@pytest.mark.parametrize(
+    ("engine", "module"), [(inputs.OnSimPy, simpy_engine), (driver, driver)], ids=["simpy", "compiled"]
+)
+def test_a_starved_type_ends_in_an_error_that_names_it(engine, module, monkeypatch):
+    monkeypatch.setattr(module, "MOST_HELD", 5000)
     queue = qc.Queue(
         time="continuous",
         arrivals=qc.Superposition([qc.Poisson(5), qc.Poisson(0.5)], separate_types=True),
@@ -195,8 +202,7 @@ def test_stations_in_one_state_each_run_as_if_alone():
     ((_, together),) = ledger.completed()
     for index, station in enumerate(stations):
         own = type(demand)(*(column[..., entry == index] if column.size else column for column in demand))
-        ((_, alone),) = specification.run(station, [own], Supplies())
-        assert first_difference(alone, together.part(entry == index)) is None
+        assert difference_from_simpy(station, [own], Supplies(), together.part(entry == index)) is None
 
 
 def test_every_planted_fault_quotes_its_file_once():

@@ -11,9 +11,10 @@ from queuecheck.simulation.auditing.engines import first_difference
 from queuecheck.simulation.drawing.customers import Entering
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.runner import Runner
+from tests.support.engine_pairs import pair_for, starts_stationary
 from tests.support.planted_network_faults import NETWORK_FAULTS
 from tests.support.planting import PACKAGE
-from tests.support.random_networks import any_network, disagreement
+from tests.support.random_networks import any_network
 
 BLOCK = {"capacity": 1, "when_full": "block"}
 ENGINES = pytest.mark.parametrize("compiled", [False, True], ids=["simpy", "compiled"])
@@ -39,7 +40,12 @@ def rows(system, visits):
 
 
 def test_the_engines_agree_and_conserve_on_random_networks_however_the_run_is_cut():
-    assert [(seed, found) for seed in range(20) if (found := disagreement(any_network(seed), seed, 400))] == []
+    for seed in range(40):
+        network = any_network(seed)
+        pair = pair_for(network, seed, 400)
+        assert pair.disagreement_ties_included() is None, seed
+        if not starts_stationary(seed):  # the laws are for a run that everybody entered
+            assert all(law.holds for law in audit(system_of(network), [[pair.compiled]])), seed
 
 
 @pytest.mark.parametrize("discipline", ["fcfs", "lcfs"])

@@ -6,7 +6,7 @@ import pytest
 import queuecheck as qc
 from queuecheck.model.queue import system_of
 from queuecheck.simulation import regime
-from queuecheck.simulation.auditing.engines import first_difference
+from queuecheck.simulation.auditing.engines import distances_between, first_difference
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.under_way import UnderWay
 from queuecheck.simulation.regime import EMPTY, STATIONARY
@@ -101,7 +101,7 @@ def test_the_engines_agree_from_a_stationary_start_and_follow_nobody_through_a_v
     model = two_ovens(qc.PMF([3, 1e9], [1 - 1e-9, 1e-9]), qc.Lognormal(mean=5, sd=5), discipline=discipline)
     specified, compiled = (runs(model, 400, 3, compiled=is_compiled) for is_compiled in (False, True))
     assert max(run.leave.max() for run in compiled) > 1e7
-    assert list(map(first_difference, specified, compiled)) == [None] * 3
+    assert max(distances_between(*pair).max() for pair in zip(specified, compiled, strict=True)) < 1e-12
 
 
 def test_the_engines_agree_on_worn_machines_in_a_closed_network():

@@ -25,13 +25,18 @@ PACKAGE = Path(qc.__file__).parent
 
 def caught(fault: Fault) -> list[str]:
     """The verdict, the scenario and the first complaint."""
+    return printed_with(fault, "tests.support.planting", fault.suspect)
+
+
+def printed_with(fault: Fault, module: str, *arguments: str) -> list[str]:
+    """The lines that a module prints when it runs on a copy of the package that has the fault."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(shutil.copytree(PACKAGE, Path(folder, "queuecheck")), fault.file)
         source = path.read_text()
         if source.count(fault.right) != 1:
             raise LookupError(f"{fault.file} holds {fault.right!r} {source.count(fault.right)} times")
         path.write_text(source.replace(fault.right, fault.wrong))
-        command = [sys.executable, "-m", "tests.support.planting", fault.suspect]
+        command = [sys.executable, "-m", module, *arguments]
         done = subprocess.run(
             command,
             env=os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)])},

@@ -3,13 +3,7 @@
 import contextlib
 
 import queuecheck as qc
-from queuecheck.model.queue import system_of
 from queuecheck.model.rules import DISCIPLINES
-from queuecheck.simulation.auditing.audit import audit
-from queuecheck.simulation.auditing.engines import first_difference
-from queuecheck.simulation.drawing.sources import Seed
-from queuecheck.simulation.regime import EMPTY, STATIONARY
-from queuecheck.simulation.runner import Runner, as_one
 from tests.support.random_models import CONTINUOUS, SLOTTED, Dice
 from tests.support.random_stations import station_parts
 
@@ -71,14 +65,3 @@ def _route(dice: Dice, names: list[str], i: int, closed: bool, plain: bool) -> d
     if len(chosen) > 1 and not plain and dice.whole(0, 2) == 0:
         return {"shortest": chosen}
     return dict.fromkeys(chosen, (1 if closed else dice.pick(0.6, 1)) / len(chosen))
-
-
-def disagreement(network: qc.Network, seed: int, visits: int) -> str | None:
-    """Where the compiled engine parts from SimPy or breaks a law. The two runs are cut into different chunks."""
-    system = system_of(network)
-    runner, third = Runner(system), visits // 3
-    start = STATIONARY if seed % 3 == 2 else EMPTY  # the laws are for a run that everybody entered
-    specified = as_one(runner.on_simpy().chunks(Seed(seed), [third, visits - third], start)).visits
-    compiled = as_one(runner.chunks(Seed(seed), [1, 2 * third, visits - 2 * third - 1], start)).visits
-    broken = [] if start.stationary else [law.name for law in audit(system, [[compiled]]) if not law.holds]
-    return first_difference(specified, compiled) or ", ".join(broken) or None

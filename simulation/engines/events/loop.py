@@ -1,4 +1,4 @@
-"""The event loop: arrivals, and all that is due between them. It follows specification.py step by step.
+"""The event loop: arrivals, and all that is due between them.
 
 The calendar holds each station once, at the time of its next event. No step here takes more than one slot, one place
 in any heap, or one number of any supply. Whichever takes the last sets ``short``, and the loop then returns, to be

@@ -1,7 +1,6 @@
-"""The engines for networks.
+"""The compiled engines for networks.
 
-specification  the rules between stations, in SimPy, on top of those of one station
-loop           the same, compiled, on the steps of events/
+loop           the rules between stations, on the steps of events/
 recursion      a quicker way where every station is first come, first served and loses nobody
 layout         the plain arrays that the compiled engines read, and how they draw a time and a route
 moves          customers on their way from one station to another

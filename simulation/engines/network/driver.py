@@ -3,13 +3,12 @@
 import itertools
 from collections.abc import Iterable, Iterator
 
-from queuecheck.model.errors import TooLargeError
 from queuecheck.model.system import System
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.customers import NIGHT, Entering
+from queuecheck.simulation.engines.engine import stay_is_too_long
 from queuecheck.simulation.engines.network.book import Book
 from queuecheck.simulation.engines.network.compiled import Loop, Recursion
-from queuecheck.simulation.engines.network.specification import NetworkModel
 
 _LEAST_AHEAD = 256  # visits that are added at a time, while those of a chunk have not all ended
 _AT_A_TIME = 2**15  # visits of whole days
@@ -18,7 +17,7 @@ _AT_A_TIME = 2**15  # visits of whole days
 class NetworkRun:
     """One run of a network, from empty. Times are in the clock's ticks. The engine writes into ``book``."""
 
-    def __init__(self, system: System, book: Book, engine: NetworkModel | Recursion | Loop, most_held: int) -> None:
+    def __init__(self, system: System, book: Book, engine: Recursion | Loop, most_held: int) -> None:
         self._system, self._book, self._engine, self._most_held = system, book, engine, most_held
 
     def chunks(self, entering: Iterable[Entering], lengths: Iterable[int]) -> Iterator[Visits]:
@@ -32,7 +31,7 @@ class NetworkRun:
             while batch is not None and not book.has_ended(length):
                 ahead = book.begun - book.handed_over - length
                 if ahead > self._most_held:
-                    raise self._overtaken_too_often()
+                    raise stay_is_too_long(self._system, *book.longest_staying(), self._most_held)
                 until = book.begun + max(ahead // 2, _LEAST_AHEAD) if ahead >= 0 else book.handed_over + length
                 coming = self._engine.advance(batch, coming, until)
                 if coming == len(batch.time):
@@ -47,12 +46,3 @@ class NetworkRun:
         while coming < len(entering.time):
             coming = self._engine.advance(entering, coming, book.begun + _AT_A_TIME)
         return book.take(book.begun - book.handed_over)
-
-    def _overtaken_too_often(self) -> TooLargeError:
-        station, kind = self._book.longest_staying()
-        return TooLargeError(
-            f"a customer of type {kind + 1} is still at the station {self._system.names[station]!r} after "
-            f"{self._most_held:,} later visits have begun, which is as far as the simulation follows anyone. Either "
-            "that station cannot keep up, or the type is starved by those who go first, or its stays are too long to "
-            "simulate; lower the load there"
-        )

@@ -1,4 +1,4 @@
-"""The event loop for networks. It follows specification.py step by step, on the steps of events/.
+"""The event loop for networks. It adds the rules between stations to the steps of events/.
 
 A blocked customer stays among those in service, with an end that never comes, and is also in the line of those who
 wait for the next station. As in events/loop.py, the loop returns whenever anything is ``short``.

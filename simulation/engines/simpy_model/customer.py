@@ -1,0 +1,175 @@
+"""A customer, from entering to leaving. Each is a SimPy process, and a lone queue is a journey of one visit."""
+
+import math
+from collections.abc import Iterable
+
+import simpy
+from simpy.resources.resource import Preempted
+
+from queuecheck.model.visits import BLOCKED as TURNED_AWAY
+from queuecheck.model.visits import LEFT_SERVICE, LEFT_WAITING, SERVED
+from queuecheck.simulation.engines.simpy_model.environment import Environment, Process, Stage, priority_of
+from queuecheck.simulation.engines.simpy_model.inputs import Arrival, Draws, Needs
+from queuecheck.simulation.engines.simpy_model.records import Record, Records
+from queuecheck.simulation.engines.simpy_model.servers import Request
+from queuecheck.simulation.engines.simpy_model.station import Station, shortest
+from queuecheck.simulation.engines.simpy_model.work import Breakdown, Machine
+
+_ARRIVAL = priority_of(Stage.ARRIVAL)
+
+
+def source(
+    env: Environment, arrivals: Iterable[Arrival], stations: list[Station], draws: Draws, records: Records
+) -> Process[None]:
+    """Brings the customers from outside, one at a time, even if they come in a batch."""
+    for arrival in arrivals:
+        yield env.this_instant(_ARRIVAL) if arrival.time == env.now else env.at(arrival.time, _ARRIVAL)
+        env.process(customer(env, arrival, stations[arrival.station], draws, records))
+
+
+def customer(env: Environment, arrival: Arrival, entrance: Station, draws: Draws, records: Records) -> Process[None]:
+    """Visits one station after the other, until the route leads out or the customer is lost."""
+    station: Station | None = entrance
+    is_first = True
+    while station is not None:
+        needs = draws.needs(station.index, arrival.type, env.now)
+        if is_first and arrival.work_under_way is not None:
+            needs = needs._replace(work_by_step=(arrival.work_under_way,) * len(needs.work_by_step))
+        record = records.begin(env.now, station.index, arrival, is_first, asked=needs.work_by_step[-1])
+        station = yield from Visit(env, station, needs, record).run()
+        is_first = False
+
+
+class Visit:
+    """One customer at one station."""
+
+    def __init__(self, env: Environment, station: Station, needs: Needs, record: Record) -> None:
+        self.env = env
+        self.station = station
+        self.needs = needs
+        self.record = record
+        self.work_left = needs.work_by_step[0]
+        self.end_of_patience: simpy.Event | None = None  # None for one who will not give up, or no longer
+        self.next_stations = station.exits[record.type].candidates(needs.routing_draw)
+        self.has_been_let_in = False  # at a next station that blocks
+
+    def run(self) -> Process[Station | None]:
+        """Gives the station at which the customer arrives next, if any."""
+        station = self.station
+        if station.turns_away(self.needs.baulking_draw):
+            self._write_down(TURNED_AWAY, self.env.now)
+            return None
+
+        station.present += 1
+        if self.needs.patience < math.inf:
+            priority = priority_of(Stage.END_OF_PATIENCE, station.index, self.record.number)
+            self.end_of_patience = self.env.after(self.needs.patience, priority)
+        outcome = yield from self._stay()
+        station.leave()
+        self._write_down(outcome, self.env.now)
+
+        if outcome != SERVED or not self.next_stations:
+            return None
+        if not self.has_been_let_in:
+            yield self.env.this_instant(priority_of(Stage.MOVE, visit=self.record.number))
+        return shortest(self.next_stations, self.needs.routing_draw)
+
+    def _stay(self) -> Process[int]:
+        """Wait for a server, and be served. After each preemption, wait again. Gives the outcome."""
+        station = self.station
+        preempted_by: Record | None = None
+        while True:
+            waiting_since = self.env.now
+            request = station.servers.request_for(self.record, self.work_left)
+            with request:  # however this block is left, the server is released or the request withdrawn
+                yield self._unless_patience_ends(request)
+                if preempted_by is not None:
+                    self.record.paused += self.env.now - waiting_since
+                    preempted_by.displaced_until = self.env.now
+                if not request.triggered:  # gave up in the queue
+                    return LEFT_WAITING if self.record.start is None else LEFT_SERVICE
+
+                if self.record.start is None:
+                    self._start_service()
+                machine = station.take_fastest_machine()
+                try:
+                    is_complete = yield from self._be_served(request, machine)
+                except simpy.Interrupt as interrupt:
+                    # Back to the queue, with the work that is left. The patience runs on, if it has not been dropped.
+                    preempted_by = self._preemptor(interrupt.cause)
+                    preempted_by.displaced_type = self.record.type
+                    continue
+                if is_complete:
+                    yield from self._wait_while_blocked()
+                station.give_back(machine)
+                return SERVED if is_complete else LEFT_SERVICE
+
+    def _start_service(self) -> None:
+        """The first time that the customer gets a server."""
+        record = self.record
+        record.start = self.env.now
+        record.work = self.station.work_after(record.start - record.arrival, record.type, self.needs.work_by_step)
+        self.work_left = record.work
+        patience = self.station.rules.patience[record.type]
+        if patience and patience.scope == "waiting":  # it is dropped for good, even if the customer is preempted later
+            self.end_of_patience = None
+        if record.work > self.needs.long_delay:  # nothing can change its end, so no record need be held until then
+            self._write_down(SERVED, self.env.now + record.work)
+
+    def _be_served(self, request: Request, machine: Machine | None) -> Process[bool]:
+        """Gives False if the customer gives up meanwhile. A preemption is raised as ``simpy.Interrupt``."""
+        processor = self.station.processor
+        if machine is not None:
+            self.work_left /= machine.speed
+        while True:
+            job = request.job = processor.start(self.work_left, self.record.number)
+            if machine is not None and self.station.rules.breakdowns:
+                assert self.env.active_process
+                self.env.process(machine.wear(self.work_left, self.env.active_process, self.record.number))
+            try:
+                yield self._unless_patience_ends(job.done)
+            except simpy.Interrupt as interrupt:
+                if not isinstance(interrupt.cause, Breakdown):
+                    self.work_left = processor.work_left(job)
+                    processor.stop(job)
+                    raise
+                processor.stop(job)
+                yield from self._wait_for_repair(interrupt.cause)
+                continue
+            if not job.done.processed:
+                processor.stop(job)
+            return job.done.processed
+
+    def _wait_for_repair(self, breakdown: Breakdown) -> Process[None]:
+        """The customer keeps the server, and no work is lost."""
+        self.work_left -= breakdown.time_worked
+        priority = priority_of(Stage.END_OF_SERVICE, self.station.index, self.record.number)
+        yield self.env.after(breakdown.repair_time, priority)
+
+    def _wait_while_blocked(self) -> Process[None]:
+        """Keep the server until the next station has room, if that one blocks. A blocked customer never gives up."""
+        if not any(candidate.rules.blocks for candidate in self.next_stations):
+            return
+        target = shortest(self.next_stations, self.needs.routing_draw, chooser_is_at=self.station)
+        self.next_stations = [target]  # the choice stands
+        if target.rules.blocks and target is not self.station:
+            blocked_since = self.env.now
+            yield target.room_for_one_from(self.station)
+            self.record.blocked = self.env.now - blocked_since
+            self.has_been_let_in = True
+
+    def _unless_patience_ends(self, event: simpy.Event) -> simpy.Event:
+        return event if self.end_of_patience is None else event | self.end_of_patience
+
+    def _preemptor(self, cause: object) -> Record:
+        assert isinstance(cause, Preempted)
+        (request,) = (user for user in self.station.servers.users if user.proc is cause.by)
+        assert isinstance(request, Request)
+        return request.record
+
+    def _write_down(self, outcome: int, leave: float) -> None:
+        record = self.record
+        record.outcome = outcome
+        record.leave = leave
+        record.is_last = outcome != SERVED or not self.next_stations
+        record.ended_after_a_near_tie = self.env.has_had_a_near_tie

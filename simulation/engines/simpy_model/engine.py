@@ -1,0 +1,98 @@
+"""Runs the SimPy model, and hands its records to the rest of the simulator."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from simpy.core import EmptySchedule
+
+from queuecheck.model.features import DAYS, EITHER_TIME, ROUTING, STATION_RULES, Feature, listing
+from queuecheck.model.system import System
+from queuecheck.model.values import Array
+from queuecheck.simulation.drawing.by_visit import Opened
+from queuecheck.simulation.drawing.clock import Clock
+from queuecheck.simulation.drawing.customers import Demand, Entering
+from queuecheck.simulation.drawing.supplies import Supplies
+from queuecheck.simulation.engines.engine import Batch, Engine, stay_is_too_long
+from queuecheck.simulation.engines.instants import blur_of
+from queuecheck.simulation.engines.simpy_model.customer import source
+from queuecheck.simulation.engines.simpy_model.environment import Environment, RoundingEnvironment
+from queuecheck.simulation.engines.simpy_model.inputs import Arrival, Draws, DrawsOfANetwork, DrawsOfAQueue
+from queuecheck.simulation.engines.simpy_model.records import Record, Records, as_visits, column
+from queuecheck.simulation.engines.simpy_model.station import stations_of
+
+MOST_HELD = 2**18  # records behind that of a customer who stays
+
+
+class SimPyModel(Engine[Any, Supplies | Opened]):
+    name = "the SimPy model"
+    supports = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES, ROUTING)
+
+    def __init__(self, system: System, clock: Clock) -> None:
+        super().__init__(system, clock)
+        self._tolerance = max(map(blur_of, system.stations))
+        self._grid = clock.grain or 1.0
+
+    def chunks(
+        self, customers: Iterable[Demand | Entering], stock: Supplies | Opened, lengths: Iterable[int], fleeting: bool
+    ) -> Iterator[Batch]:
+        draws = self._draws(stock)
+        records = Records()
+        chunks: Iterator[tuple[int, Demand | None]]
+        if isinstance(stock, Supplies):  # a queue's customers come in chunks, and each is handed over with its visits
+            customers, demands = itertools.tee(customers)
+            chunks = ((len(demand.arrival), demand) for demand in demands if isinstance(demand, Demand))
+        else:
+            chunks = ((length, None) for length in lengths)
+        env = self._open(draws.arrivals(customers), draws, records)
+        for length, demand in chunks:
+            self._run_until_ended(env, records, length)
+            if length and not records.held:
+                return
+            yield self._batch(records.take(length))._replace(demand=demand)
+
+    def days(self, stock: Supplies | Opened) -> Callable[[Demand | Entering, Array], Batch]:
+        draws = self._draws(stock)
+
+        def run_days(customers: Demand | Entering, ends: Array) -> Batch:
+            records = Records()
+            arrivals = draws.arrivals([customers])
+            visits_so_far = []
+            has_had_a_near_tie = False
+            for count in np.diff(ends, prepend=0):
+                if count:
+                    env = self._open(itertools.islice(arrivals, count), draws, records)
+                    env.has_had_a_near_tie = has_had_a_near_tie  # since the days share their streams
+                    env.run()
+                    has_had_a_near_tie = env.has_had_a_near_tie
+                visits_so_far.append(len(records.held))
+            return self._batch(records.held)._replace(run_ends=np.array(visits_so_far, dtype=np.int64))
+
+        return run_days
+
+    def _draws(self, stock: Supplies | Opened) -> Draws:
+        return DrawsOfAQueue(stock) if isinstance(stock, Supplies) else DrawsOfANetwork(self._system, stock)
+
+    def _open(self, arrivals: Iterable[Arrival], draws: Draws, records: Records) -> Environment:
+        """An empty system at time 0, with its source of customers."""
+        env = RoundingEnvironment(self._tolerance, self._grid) if self._tolerance else Environment()
+        stations = stations_of(env, self._system, draws.by_station)
+        env.process(source(env, arrivals, stations, draws, records))
+        return env
+
+    def _run_until_ended(self, env: Environment, records: Records, count: int) -> None:
+        """Until the next so many visits have begun and ended, or nothing is left to happen."""
+        held = records.held
+        try:
+            for i in range(count):
+                while i >= len(held) or held[i].outcome is None:
+                    if len(held) > count + MOST_HELD:
+                        raise stay_is_too_long(self._system, held[i].station, held[i].type, MOST_HELD)
+                    env.step()
+        except EmptySchedule:
+            pass
+
+    def _batch(self, records: list[Record]) -> Batch:
+        after_a_near_tie = column(records, "ended_after_a_near_tie", bool) if self._tolerance else None
+        return Batch(as_visits(records, self._system), tick=self._tick, after_a_near_tie=after_a_near_tie)

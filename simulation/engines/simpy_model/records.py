@@ -1,0 +1,92 @@
+"""A row for each visit. The rows are held until they are handed over, in the order in which the visits began."""
+
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from queuecheck.model.system import System
+from queuecheck.model.values import Array
+from queuecheck.model.visits import NOBODY, Visits
+from queuecheck.simulation.engines.simpy_model.inputs import Arrival
+
+
+@dataclass(slots=True)
+class Record:
+    """``Visits`` explains the columns."""
+
+    number: int  # among the visits to all stations, from 0
+    arrival: float
+    station: int
+    type: int
+    customer: int
+    entered: float
+    is_first: bool
+    asked: float
+    start: float | None = None  # of the first service; None if there has been none
+    work: float = 0.0  # as it turned out at that start
+    leave: float = 0.0
+    outcome: int | None = None  # None until the visit has ended
+    is_last: bool = True
+    paused: float = 0.0  # the time spent waiting again after preemptions
+    displaced_type: int = NOBODY  # of the customer whom this one preempted
+    displaced_until: float = 0.0  # when that customer resumed or gave up
+    blocked: float = 0.0
+    ended_after_a_near_tie: bool = False
+
+
+class Records:
+    def __init__(self) -> None:
+        self.held: list[Record] = []
+        self._begun = 0
+
+    def begin(self, now: float, station: int, arrival: Arrival, is_first: bool, asked: float) -> Record:
+        record = Record(self._begun, now, station, arrival.type, arrival.customer, arrival.entered, is_first, asked)
+        self._begun += 1
+        self.held.append(record)
+        return record
+
+    def take(self, count: int) -> list[Record]:
+        """The earliest of those that are held."""
+        taken = self.held[:count]
+        del self.held[:count]
+        return taken
+
+
+def column(records: list[Record], name: str, dtype: Any = float) -> Array:
+    return np.fromiter(map(attrgetter(name), records), dtype, len(records))
+
+
+def as_visits(records: list[Record], system: System) -> Visits:
+    """With the optional columns that this system has a use for."""
+    # The wait of one who never had a server ends on leaving.
+    start = np.array([record.leave if record.start is None else record.start for record in records], dtype=float)
+    visits = Visits(
+        arrival=column(records, "arrival"),
+        start=start,
+        leave=column(records, "leave"),
+        service=np.zeros(0),
+        type=column(records, "type", np.int32),
+        fate=column(records, "outcome", np.int8),
+        asked=column(records, "asked"),
+    )
+    if any(station.discipline in ("preemptive", "srpt") for station in system.stations):
+        visits = visits._replace(
+            paused=column(records, "paused"),
+            displaced_type=column(records, "displaced_type", np.int32),
+            displaced_until=column(records, "displaced_until"),
+        )
+    if system.is_lone:
+        station = system.lone_station
+        work_is_time = not (station.discipline == "ps" or station.speeds or station.speed_by_busy or station.stoppages)
+        return visits._replace(service=column(records, "work") if work_is_time else visits.at().service)
+    if any(station.blocks for station in system.stations):
+        visits = visits._replace(blocked=column(records, "blocked"))
+    return visits._replace(
+        station=column(records, "station", np.int32),
+        customer=column(records, "customer", np.int64),
+        entered=column(records, "entered"),
+        is_first=column(records, "is_first", bool),
+        is_last=column(records, "is_last", bool),
+    )

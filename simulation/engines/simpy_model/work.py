@@ -1,0 +1,138 @@
+"""How long a service takes. A customer brings work, which is the time that it would take at speed 1."""
+
+from bisect import bisect_left, insort
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import simpy
+
+from queuecheck.model.system import Station
+from queuecheck.simulation.engines.simpy_model.environment import Environment, Process, Stage, priority_of
+from queuecheck.simulation.engines.simpy_model.inputs import StationDraws
+
+
+@dataclass(order=True, slots=True)
+class Job:
+    """A service that is under way."""
+
+    ends_at: float  # on the clock of its processor
+    visit: int
+    done: simpy.Event = field(compare=False)
+
+
+class Processor(Protocol):
+    """Does the work of all who are in service at one station."""
+
+    def start(self, work: float, visit: int) -> Job: ...
+
+    def work_left(self, job: Job) -> float: ...
+
+    def stop(self, job: Job) -> None:
+        """Before it is done."""
+
+
+class SteadyProcessor:
+    """Every job runs at speed 1, so a service is a timeout."""
+
+    def __init__(self, env: Environment, station: int) -> None:
+        self._env = env
+        self._station = station
+
+    def start(self, work: float, visit: int) -> Job:
+        done = self._env.after(work, priority_of(Stage.END_OF_SERVICE, self._station, visit))
+        return Job(self._env.now + work, visit, done)
+
+    def work_left(self, job: Job) -> float:
+        return job.ends_at - self._env.now
+
+    def stop(self, job: Job) -> None:
+        self._env.discard(job.done)
+
+
+class SharedProcessor:
+    """The speed of all jobs depends on how many there are: processor sharing, and ``speed_by_busy``.
+
+    Its clock is virtual time: the work that one job has received, had it been there all along. A job ends when virtual
+    time has advanced by its work, whoever comes or goes meanwhile. So only the first job to end needs a timeout.
+    """
+
+    def __init__(self, env: Environment, station: int, rules: Station) -> None:
+        self._env = env
+        self._station = station
+        self._rules = rules
+        self._jobs: list[Job] = []  # the first to end comes first
+        self._speed = 0.0  # of each job
+        self._last_change = 0.0
+        self._virtual_time_then = 0.0
+        self._next_end: simpy.Event | None = None
+
+    def start(self, work: float, visit: int) -> Job:
+        job = Job(self._virtual_time() + work, visit, self._env.event())
+        insort(self._jobs, job)
+        self._change_speed()
+        return job
+
+    def work_left(self, job: Job) -> float:
+        return job.ends_at - self._virtual_time()
+
+    def stop(self, job: Job) -> None:
+        del self._jobs[bisect_left(self._jobs, job)]
+        self._change_speed()
+
+    def _virtual_time(self) -> float:
+        return self._virtual_time_then + self._speed * (self._env.now - self._last_change)
+
+    def _change_speed(self) -> None:
+        """After a job has come or gone. Virtual time starts again from 0 whenever there is none."""
+        self._virtual_time_then = self._virtual_time() if self._jobs else 0.0
+        self._last_change = self._env.now
+        if self._next_end is not None:
+            self._env.discard(self._next_end)
+        self._next_end = None
+        self._speed = 0.0
+        if self._jobs:
+            busy = min(len(self._jobs), self._rules.servers)
+            self._speed = self._rules.busy_speed(busy) * (busy / len(self._jobs))
+            first = self._jobs[0]
+            delay = max(self.work_left(first), 0.0) / self._speed
+            self._next_end = self._env.after(delay, priority_of(Stage.END_OF_SERVICE, self._station, first.visit))
+            self._next_end.callbacks.append(self._end_first_job)
+
+    def _end_first_job(self, timeout: simpy.Event) -> None:
+        if timeout is self._next_end:  # otherwise the speed has changed since it was set
+            self._jobs.pop(0).done.succeed()
+            self._change_speed()
+
+
+class Breakdown(NamedTuple):
+    """The cause of the interrupt that a failing server sends to its customer."""
+
+    time_worked: float  # since the service started or resumed
+    repair_time: float
+
+
+class Machine:
+    """One of a station's servers, where they differ in speed or break down."""
+
+    def __init__(self, env: Environment, station: int, place: int, speed: float, draws: StationDraws) -> None:
+        self.place = place  # 0 is the fastest
+        self.speed = speed
+        self._env = env
+        self._station = station
+        self._draws = draws
+        self._up_times: Iterator[float] = draws.first_up_times
+        self._time_to_failure: float | None = None  # counts only the time that it works; None until it is drawn
+
+    def wear(self, duration: float, customer: simpy.Process, visit: int) -> Process[None]:
+        """Work for so long, or else fail before that and interrupt the customer."""
+        if self._time_to_failure is None:
+            self._time_to_failure = next(self._up_times)
+            self._up_times = self._draws.up_times
+        if self._env.coincide(duration, self._time_to_failure) or duration < self._time_to_failure:
+            self._time_to_failure = max(self._time_to_failure - duration, 0.0)
+            return
+        breakdown = Breakdown(self._time_to_failure, next(self._draws.repair_times))
+        self._time_to_failure = None
+        yield self._env.after(breakdown.time_worked, priority_of(Stage.BREAKDOWN, self._station, visit))
+        customer.interrupt(breakdown)
