@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from queuecheck import targets
-from queuecheck.model import values
+from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, QueueCheckError
 from queuecheck.model.scenario import DEFAULT_TOLERANCE, Scenario
 from queuecheck.reading.scenarios import Broken
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from queuecheck.validation.results import Report, ScenarioResult
     from queuecheck.validation.simulated import Simulation
 
+FigureType = Literal["png", "svg", "pdf"]
 Engine = Literal["auto", "compiled", "simpy"]
 Backend = Literal["local", "dask"]
 Simulator = Callable[[int], object] | str  # a function of a seed, or a command with {seed} in it
@@ -71,6 +72,7 @@ def simulate(
 
     default = _CUSTOMERS_ON_SIMPY if engine == "simpy" else _CUSTOMERS
     total = default if customers is None else values.whole("customers", customers)
+    limits.require("the number of customers", total, limits.CUSTOMERS)
     settings, confidence = Settings(max_customers=total, seed=seed, engine=engine), share("confidence", confidence)
     scenario, names = targets.single(queue), [metrics] if isinstance(metrics, str) else metrics
     bar = Progress(1, progress)
@@ -106,16 +108,19 @@ def validate(
     max_runs: int = MAX_RUNS,
     timeout: float = TIMEOUT,
     max_seconds: float | None = None,
+    figures: FigureType | None = None,
 ) -> "Report":
     """Verdicts on queues, scenarios, files or folders; by default on the bundled suite.
 
     ``claims`` adds to the scenarios' own: a mapping from metric to value, a function from a ``Queue`` to such a
     mapping, ``Claim`` objects, or a CSV file. ``tolerance`` holds for each of those that has none of its own. With
-    ``trace``, a log stands in for our simulator. With ``out``, the five report files are written there.
+    ``trace``, a log stands in for our simulator. With ``out``, the five report files are written there, and with
+    ``figures`` each figure of the page too, as a file of that type.
     ``progress`` is called with a line of text, and whether a scenario is done.
     With ``strict``, a loose pass is inconclusive. For ``simulator``, see ``validate_simulator``. After
     ``max_seconds`` the run ends, and the scenarios that it has not finished are inconclusive.
     """
+    from queuecheck.reports.figure_files import require_figures_possible
     from queuecheck.reports.folder import claimed, errors_reported, load_baseline
     from queuecheck.simulation.workers import workers
     from queuecheck.validation import baselines, naming, suite
@@ -133,6 +138,7 @@ def validate(
             raise InvalidInputError("fail_on needs a baseline to compare with")
         if resume and out is None:
             raise InvalidInputError("resume needs out, the folder of the interrupted run")
+        require_figures_possible(figures, None if out is None else Path(out))
         earlier = baseline if baseline is None or isinstance(baseline, Report) else load_baseline(Path(baseline))
         if sheet is not None and not isinstance(claims, str | os.PathLike):
             raise InvalidInputError("sheet chooses from a workbook of claims; name one with --claims")
@@ -170,7 +176,7 @@ def validate(
             if earlier is not None:
                 report = baselines.compared(report, earlier, gates, is_part=bool(only))
             if folder:
-                folder.write(report)
+                folder.write(report, figures=figures, workers=pool)
                 if not any(result.unfinished for result in results):  # otherwise --resume needs the journal
                     folder.end()
         return report

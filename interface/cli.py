@@ -13,6 +13,7 @@ from queuecheck.console import (
     Columns,
     Csv,
     Engine,
+    Figures,
     File,
     Jobs,
     Json,
@@ -130,6 +131,7 @@ def validate(
     ] = None,
     strict: Annotated[bool, option("Count a loose pass as inconclusive.", "--strict")] = False,
     resume: Annotated[bool, option("Keep the scenarios that an interrupted run finished.", "--resume")] = False,
+    figures: Figures = None,
     backend: Backend = "local",
     scheduler: Scheduler = None,
 ) -> int:
@@ -165,6 +167,7 @@ def validate(
         fail_on=fail_on or (),
         out=out,
         resume=resume,
+        figures=cast("api.FigureType | None", figures),
         progress=commands.show_progress,
     )
     commands.show_verdicts(found, out)
@@ -195,11 +198,12 @@ def report(
     results: Annotated[Path, typer.Argument(help="A results.json.", metavar="RESULTS")],
     out: Annotated[Path | None, option("Where the files go. By default beside RESULTS.", metavar="DIR")] = None,
     only: Only = None,
+    figures: Figures = None,
 ) -> None:
     """Redraw the report files from stored results, without simulating."""
     from queuecheck import commands
 
-    commands.redraw(results, out, only or [])
+    commands.redraw(results, out, only or [], figures)
 
 
 @command("init")

@@ -64,16 +64,19 @@ def show_verdicts(report: "Report", out: Path) -> None:
     terminal.say(f"Report: {out / 'report.html'}")
 
 
-def redraw(results: Path, out: Path | None, only: list[str]) -> None:
+def redraw(results: Path, out: Path | None, only: list[str], figures: str | None) -> None:
+    from queuecheck.reports.figure_files import require_figures_possible
     from queuecheck.reports.folder import claimed
+    from queuecheck.simulation.workers import workers
     from queuecheck.validation.results import load_results
 
     report, out = load_results(results), out or results.parent
     if only and out.resolve() == results.parent.resolve():
         raise InvalidInputError("--only would replace the whole report with a part; name another folder with --out")
     report = replace(report, scenarios=tuple(targets.selected(told_apart(report.scenarios), only)))
-    with claimed(out) as folder:
-        folder.write(report, keep=results)
+    require_figures_possible(figures, out)
+    with claimed(out) as folder, workers(None, "local", None) as pool:
+        folder.write(report, results, figures, pool)
     terminal.show_report(report)
     terminal.say(f"Report: {folder.path / 'report.html'}")
 

@@ -38,6 +38,9 @@ Csv = Annotated[Path | None, option("Also write the table to this CSV file.", me
 Plot = Annotated[
     Path | None, option("Draw the distributions, or the sweep, in a .png, .svg or .pdf file.", metavar="FILE")
 ]
+Figures = Annotated[
+    str | None, option("Also write each figure to the report's folder, as png, svg or pdf.", metavar="TYPE")
+]
 Only = Annotated[
     list[str] | None, option("Keep the scenario with this name or label. Repeat for more.", metavar="NAME")
 ]

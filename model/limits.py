@@ -10,6 +10,7 @@ NESTING = 50
 EXPRESSION_LENGTH = 2_000
 EXPONENT = 1_000
 SWEEP_POINTS = 10_000
+CUSTOMERS = 10**12  # measured by one ``simulate``: days of work for a cluster
 BATCH_LENGTH = 1_000
 TYPES = 100
 SERVERS = 1_000_000
@@ -27,7 +28,7 @@ SOLVER_ENTRIES = 200_000_000  # float64 values held at once: 1.6 GB
 
 def require(what: str, size: float, limit: float, cure: str = "") -> None:
     if size > limit:
-        amount = f"{size:,.0f}" if size < 1e15 else "above 1e15"
+        amount = f"{size:,.0f}" if size <= 1e15 else "above 1e15"
         raise TooLargeError(f"{what} is {amount}, and the limit is {limit:,.0f}" + (f"; {cure}" if cure else ""))
 
 

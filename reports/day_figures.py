@@ -44,15 +44,16 @@ def _result(series: ByPeriod, source: str) -> Drawing:
     else:
         name = next(name for name in _TITLES if series.metric.endswith(name))
         station, (title, label) = series.metric.removesuffix(name), _TITLES[name]
-
-    def draw(axes: Axes) -> None:
-        _compared(axes, series, source, complement=bool(late))
-        axes.set(ylabel=label)
-        if not late:
-            axes.set_ylim(bottom=0)
-        _legend(axes)
-
+    draw = partial(_through_the_day, series, source, label, bool(late))
     return Drawing(f"{station[:-1]}: {title[0].lower()}{title[1:]}" if station else title, draw)
+
+
+def _through_the_day(series: ByPeriod, source: str, label: str, is_a_service_level: bool, axes: Axes) -> None:
+    _compared(axes, series, source, complement=is_a_service_level)
+    axes.set(ylabel=label)
+    if not is_a_service_level:
+        axes.set_ylim(bottom=0)
+    _legend(axes)
 
 
 def _legend(axes: Axes) -> None:

@@ -1,4 +1,4 @@
-"""Figures through matplotlib: their style, and their places on a sheet."""
+"""Every figure goes through matplotlib, here: their style, and their places on a sheet."""
 
 import io
 import math
@@ -23,12 +23,15 @@ _STYLE: dict[Any, object] = {  # matplotlib has no public type for its keys
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
     "legend.fontsize": 8,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "svg.fonttype": "none",
     "svg.hashsalt": "queuecheck",
     "text.parse_math": False,  # names come from users, and a dollar sign in one is not mathematics
     "text.usetex": False,
 }
 WIDTH, HEIGHT = 4.6, 3.3  # inches
+_PIXELS_IN_AN_INCH = 96  # on a page
+_METADATA_LEFT_OUT = {"svg": ("Date", "Creator", "Type", "Format"), "pdf": ("CreationDate",)}  # so that files repeat
 _LEGEND_CHARACTERS = 74  # that fit across a figure
 _KEY_CHARACTERS = 6  # the room that a legend's sample takes
 _LEGEND_ROW = 0.048  # of a figure's height
@@ -57,12 +60,22 @@ def rendered(drawings: Sequence[Drawing], file_type: str = "svg") -> bytes:
             earlier = len(figure.axes) - 1
             draw(axes)
             _lift_legends(figure, figure.axes[earlier:], ((column + 0.02) / columns, (rows - row - 0.085) / rows), rows)
-        stream = io.BytesIO()
-        figure.savefig(
-            stream,
-            format=file_type,
-            metadata={"Date": None, "Creator": None, "Type": None, "Format": None} if file_type == "svg" else None,
-        )
+        return _saved(figure, file_type)
+
+
+def sketched(draw: Callable[[Axes], None], width: int, height: int) -> bytes:
+    """A picture without axes or title, as SVG. It is drawn in the page's pixels, from the top left corner."""
+    with styled(_STYLE):
+        figure = Figure(figsize=(width / _PIXELS_IN_AN_INCH, height / _PIXELS_IN_AN_INCH), facecolor="none")
+        axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
+        axes.set_axis_off()
+        draw(axes)
+        return _saved(figure, "svg")
+
+
+def _saved(figure: Figure, file_type: str) -> bytes:
+    stream = io.BytesIO()
+    figure.savefig(stream, format=file_type, metadata=dict.fromkeys(_METADATA_LEFT_OUT.get(file_type, ())))
     return stream.getvalue()
 
 

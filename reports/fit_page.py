@@ -10,6 +10,7 @@ from queuecheck.reports import fit_figures, fit_scenario, wording
 from queuecheck.reports.markup import environment
 from queuecheck.reports.meanings import meaning
 from queuecheck.reports.page import pictures
+from queuecheck.reports.station_figure import station_diagram
 from queuecheck.validation.explaining.models import description_of
 from queuecheck.validation.explaining.stored import Description
 
@@ -29,6 +30,7 @@ def fit_page(fit: Fit, source: str) -> str:
         source=source,
         meaning=meaning,
         words=wording,
+        station_diagram=station_diagram,
         description=_description(fit),
         warnings=fit.warnings,
         summary=fit_scenario.summary(fit),

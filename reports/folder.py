@@ -7,10 +7,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from queuecheck.model.errors import InvalidInputError, QueueCheckError
-from queuecheck.reports import atomic, formats
+from queuecheck.reports import atomic, figure_files, formats
 from queuecheck.reports.journal import Journal
 from queuecheck.reports.junit import junit
 from queuecheck.reports.lock import locked
+from queuecheck.simulation.workers import Workers
 from queuecheck.validation.results import Report, ScenarioResult, load_results, version
 
 FILES = ("report.html", "summary.md", "junit.xml", "checks.csv", "results.json")
@@ -35,6 +36,7 @@ class Folder:
 
     def _set_aside(self, names: Sequence[str]) -> None:
         mark = self._state / _SHOWS_AN_ERROR
+        figure_files.remove_figures(self.path)
         with atomic.writing(self.path):
             self._state.mkdir(exist_ok=True)
             for name in _FOR_READERS if mark.exists() else ():  # these must not replace the report that was set aside
@@ -58,20 +60,28 @@ class Folder:
     def keep(self, key: str, result: ScenarioResult) -> None:
         self._journal.keep(key, result)
 
-    def write(self, report: Report, keep: Path | None = None) -> None:
-        """``keep`` is the stored file that the report came from, which is never written over."""
-        contents = {self.path / name: text for name, text in _texts(report).items()}
+    def write(
+        self, report: Report, keep: Path | None = None, figures: str | None = None, workers: Workers | None = None
+    ) -> None:
+        """``keep`` is the stored file that the report came from, which is never written over.
+
+        ``figures`` is the type of file in which the page's figures are written too. The ``workers`` help to draw.
+        """
+        contents = {self.path / name: text for name, text in _texts(report, workers).items()}
         atomic.replace({path: text for path, text in contents.items() if not keep or path.resolve() != keep.resolve()})
         (self._state / _SHOWS_AN_ERROR).unlink(missing_ok=True)
+        figure_files.remove_figures(self.path)
+        if figures:
+            figure_files.write_figures(report, self.path, figures, workers)
 
     def end(self) -> None:
         shutil.rmtree(self._state, ignore_errors=True)
 
 
-def _texts(report: Report) -> dict[str, str]:
+def _texts(report: Report, workers: Workers | None = None) -> dict[str, str]:
     from queuecheck.reports.page import page
 
-    texts = page(report), formats.markdown(report), junit(report), formats.checks_csv(report), report.to_json()
+    texts = page(report, workers), formats.markdown(report), junit(report), formats.checks_csv(report), report.to_json()
     return dict(zip(FILES, texts, strict=True))
 
 

@@ -1,5 +1,6 @@
 """The templates of this package, in which all text is escaped."""
 
+import base64
 from functools import cache
 
 import jinja2
@@ -18,3 +19,9 @@ def environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
+
+
+def image_uri(svg: bytes) -> str:
+    """Each SVG goes in an image, where its identifiers cannot clash with another's and no script can run."""
+    unindented = b"\n".join(line.strip() for line in svg.splitlines())
+    return "data:image/svg+xml;base64," + base64.b64encode(unindented).decode()

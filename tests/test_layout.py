@@ -68,3 +68,10 @@ def test_no_import_leads_in_a_circle():
     graph = imports_by_module()
     assert "queuecheck.model.system" in graph["queuecheck.simulation.runner"]
     graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which names the circle
+
+
+@pytest.mark.parametrize("forbidden", ["joblib.externals", "<svg", "<path"])
+def test_the_source_uses_joblib_and_matplotlib_and_does_not_go_around_them(forbidden):
+    sources = [path for folder in FOLDERS.values() for path in (ROOT / folder).rglob("*.*") if path.suffix != ".pyc"]
+    texts = {path: path.read_text(encoding="utf-8") for path in sources if "__pycache__" not in path.parts}
+    assert [path.name for path, text in texts.items() if forbidden in text] == []

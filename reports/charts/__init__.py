@@ -1,1 +1,1 @@
-"""Figures of lines and points, described as data. The page writes them as SVG, and ``--plot`` through matplotlib."""
+"""Figures of lines and points, described as data. ``plotted`` hands them to matplotlib."""

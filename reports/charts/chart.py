@@ -1,4 +1,4 @@
-"""What a chart shows, and where its axes end and have their ticks."""
+"""What a chart shows, and where its axes end."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,6 @@ from queuecheck.model.values import Array
 
 Marker = Literal["o", "x", "+", "^", "D", "s"]  # matplotlib's names
 
-_MOST_TICKS = 6
 _PADDING = 0.05  # of the range, beyond the data at either end
 _FLAT = 1e-9  # values that differ by less than this share are drawn as one
 _AS_GOOD_AS_ZERO = 1e-300  # below this, floats are too coarse for ticks
@@ -23,26 +22,6 @@ class Axis(NamedTuple):
     high: float
     is_logarithmic: bool = False
     is_whole: bool = False
-
-    def share(self, values: ArrayLike) -> Array:
-        """How far along the axis each value lies, from 0 to 1. On a logarithmic one, 0 lies far below the start."""
-        found = np.array([self.low, self.high, *np.ravel(values)], dtype=float)
-        if self.is_logarithmic:
-            found = np.log(np.maximum(found, np.finfo(float).tiny))
-        return (found[2:] - found[0]) / (found[1] - found[0])
-
-    def ticks(self) -> dict[float, str]:
-        """Round values, each with its label."""
-        if self.is_logarithmic:
-            first, last = math.ceil(math.log10(self.low)), math.floor(math.log10(self.high))
-            stride = 1 + (last - first) // (_MOST_TICKS + 2)
-            powers = [power for power in range(first, last + 1) if power % stride == 0]
-            return {10.0**power: f"{10.0**power:g}" if abs(power) <= 3 else f"1e{power}" for power in powers}
-        least = max((self.high - self.low) / _MOST_TICKS, 1.0 if self.is_whole else 0.0)
-        decade = 10.0 ** math.floor(math.log10(least))
-        step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= least)
-        multiples = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
-        return {step * i: f"{step * i:.12g}" for i in multiples}
 
 
 class Line(NamedTuple):

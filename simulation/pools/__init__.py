@@ -1,1 +1,1 @@
-"""Where tasks run, and how they are stopped: local processes, a Dask cluster, and Ctrl-C."""
+"""Where tasks run, and how they are stopped: joblib's workers, a Dask cluster, and Ctrl-C."""

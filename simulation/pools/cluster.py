@@ -1,9 +1,13 @@
-"""Workers on a Dask cluster. Dask itself waits for ever for workers that are gone, so we keep watch."""
+"""Workers on a Dask cluster.
 
+joblib's backend for Dask waits for ever for workers that are gone. So this uses Dask's futures, and keeps watch.
+"""
+
+import itertools
 import pickle
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -18,8 +22,16 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 SECONDS_WITHOUT_WORKERS = 30.0  # long enough for a worker to be restarted
+_NO_WORKERS_TIMEOUT = "distributed.scheduler.no-workers-timeout"  # Dask's own setting, which takes the place of that
 SECONDS_FOR_AN_ANSWER = 20.0  # from the scheduler
 _SECONDS_TO_CONNECT, _SECONDS_TO_CLOSE = 10, 5
+_SECONDS_BETWEEN_LOOKS = 0.5  # at the cluster's health, while no task ends
+_TASKS_IN_FLIGHT = 2  # for each thread, so that the next task is there when one ends
+_THREADS_TO_EXPECT = 2  # of a cluster that has none yet; an adaptive one starts workers only when it has tasks
+
+
+class _NoWorkersError(WorkersError, InvalidInputError):
+    """The address is that of a cluster which nobody has joined."""
 
 
 class Cluster:
@@ -27,9 +39,37 @@ class Cluster:
         self._client, self._address = client, address
         self._executor = client.get_executor(pure=False)
         self._last_saw_workers = time.monotonic()
-        self.threads = self._count_threads()
+        self._threads = self._count_threads()
+        self._has_had_workers = self._threads > 0
+        self.count = self._threads or _THREADS_TO_EXPECT
 
-    def submit(self, task: Callable[[], Result]) -> Future[Result]:
+    def run(self, tasks: Iterable[Callable[[], Result]], are_all_needed: bool) -> Generator[Result, None, None]:
+        """The results as they finish. Closing this cancels the tasks that remain."""
+        waiting = iter(tasks)
+        running: set[Future[Result]] = set()
+        self._last_saw_workers = time.monotonic()
+        try:
+            while True:
+                room = None if are_all_needed else max(self._most_in_flight() - len(running), 0)
+                for task in itertools.islice(waiting, room):
+                    running.add(self._submit(task))
+                if not running:
+                    return
+                done = wait(running, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED).done
+                if not done:
+                    self._require_alive()
+                for future in done:
+                    running.remove(future)
+                    yield self._result(future)
+        finally:
+            if self._client.status == "running":
+                for future in running:
+                    future.cancel()
+
+    def _most_in_flight(self) -> int:
+        return _TASKS_IN_FLIGHT * max(self.count, self._threads)
+
+    def _submit(self, task: Callable[[], Result]) -> Future[Result]:
         """The task travels as bytes, so that the scheduler needs neither queuecheck nor the user's modules."""
         from cloudpickle import dumps  # type: ignore[import-untyped]
 
@@ -42,7 +82,7 @@ class Cluster:
         except Exception as error:  # Dask raises a bare Exception once its connection has closed
             raise self._scheduler_lost() from error
 
-    def result(self, future: Future[Result]) -> Result:
+    def _result(self, future: Future[Result]) -> Result:
         from distributed import KilledWorker
 
         try:
@@ -65,29 +105,28 @@ class Cluster:
             if self._client.status != "running":
                 raise self._scheduler_lost() from None
             raise WorkersError(f"the Dask cluster could not run a task: {error!r}") from None
-        self._last_saw_workers = time.monotonic()
+        self._last_saw_workers, self._has_had_workers = time.monotonic(), True
         if isinstance(found, _Raised):
             raise found.error
         return found
 
-    def require_alive(self) -> None:
-        if self._count_threads():
-            self._last_saw_workers = time.monotonic()
-        elif time.monotonic() - self._last_saw_workers > SECONDS_WITHOUT_WORKERS:
+    def _require_alive(self) -> None:
+        self._threads = self._count_threads()
+        patience = _seconds_without_workers()
+        if self._threads:
+            self._last_saw_workers, self._has_had_workers = time.monotonic(), True
+        elif time.monotonic() - self._last_saw_workers <= patience:
+            return
+        elif self._has_had_workers:
             raise WorkersError(
-                f"all Dask workers of {self._address} are gone, and none came within {SECONDS_WITHOUT_WORKERS:g} s; "
+                f"all Dask workers of {self._address} are gone, and none came within {patience:g} s; "
                 "see their logs, and start them again"
             )
-
-    @contextmanager
-    def cancelling(self, running: Iterable[Future[Result]]) -> Iterator["Cluster"]:
-        self._last_saw_workers = time.monotonic()
-        try:
-            yield self
-        finally:
-            if self._client.status == "running":
-                for future in running:
-                    future.cancel()
+        else:
+            raise _NoWorkersError(
+                f"scheduler: {self._address} has no workers, and none came within {patience:g} s; start one with "
+                f"'dask worker', or allow more time with Dask's setting {_NO_WORKERS_TIMEOUT}"
+            )
 
     def _count_threads(self) -> int:
         try:
@@ -111,19 +150,17 @@ def connected(address: str) -> Iterator[Cluster]:
     except (OSError, ValueError) as error:
         raise InvalidInputError(f"scheduler: cannot reach {address}: {error}") from None
     try:
-        yield _once_staffed(client, address)
+        yield Cluster(client, address)
     finally:
         with suppress(OSError):  # which includes the timeout of a scheduler that does not answer
             client.close(timeout=_SECONDS_TO_CLOSE)
 
 
-def _once_staffed(client: "Client", address: str) -> Cluster:
-    deadline = time.monotonic() + SECONDS_WITHOUT_WORKERS
-    while not (cluster := Cluster(client, address)).threads:
-        if time.monotonic() > deadline:
-            raise InvalidInputError(f"scheduler: {address} has no workers; start one with 'dask worker'")
-        time.sleep(0.1)
-    return cluster
+def _seconds_without_workers() -> float:
+    import dask
+
+    configured = dask.config.get(_NO_WORKERS_TIMEOUT, None)
+    return float(dask.utils.parse_timedelta(configured)) if configured else SECONDS_WITHOUT_WORKERS
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import random
 import sys
 import threading
 import time
@@ -19,10 +20,10 @@ from queuecheck.simulation.workers import workers
 from tests.support.commands import claiming, run, write
 
 
-def local_cluster(processes):
+def local_cluster(processes, workers=1, threads=1):
     return LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
+        n_workers=workers,
+        threads_per_worker=threads,
         processes=processes,
         protocol="tcp",
         host="127.0.0.1",
@@ -85,3 +86,29 @@ def test_a_run_that_loses_its_scheduler_ends_with_status_2_and_can_be_resumed():
     lines = []
     resumed = qc.validate("suite", out=journal.parents[1], resume=True, jobs=1, progress=lambda s, _: lines.append(s))
     assert any("(resumed)" in line for line in lines) and resumed == qc.validate("suite", jobs=1)
+
+
+def test_an_adaptive_cluster_that_has_no_worker_yet_gets_tasks_and_so_starts_one():
+    options = {"metrics": "wait.mean", "customers": 100_000}
+    with local_cluster(processes=False, workers=0) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        remote = qc.simulate("m-m-c", backend="dask", scheduler=cluster.scheduler_address, **options)
+    assert remote.to_dict() == qc.simulate("m-m-c", jobs=1, **options).to_dict()
+
+
+def test_a_cluster_that_nobody_joins_is_refused_after_the_time_that_dask_is_set_to():
+    with local_cluster(processes=False, workers=0) as cluster:
+        setting = dask.config.set({"distributed.scheduler.no-workers-timeout": "1s"})
+        with setting, pytest.raises(qc.InvalidInputError, match="has no workers, and none came within 1 s"):
+            qc.simulate("m-m-c", backend="dask", scheduler=cluster.scheduler_address)
+
+
+def test_runs_that_seed_the_global_generator_repeat_on_a_worker_with_several_threads():
+    def simulator(seed):
+        random.seed(seed)
+        time.sleep(0.002)
+        return {"x": random.gauss(1, 0.05)}
+
+    with local_cluster(processes=False, threads=4) as cluster:
+        remote = qc.validate_simulator(simulator, {"x": 1}, backend="dask", scheduler=cluster.scheduler_address)
+    assert remote == qc.validate_simulator(simulator, {"x": 1}, jobs=1)

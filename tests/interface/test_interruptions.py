@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 
 import psutil
@@ -18,23 +17,9 @@ from distributed import LocalCluster
 import queuecheck as qc
 from tests.support.commands import COMMAND, MM1, claiming, run, write
 from tests.support.models import bundled
+from tests.support.processes import is_gone, wait_until
 
 REPORT = Path("queuecheck-report")
-
-
-def wait_until(condition):
-    for _ in range(3000):
-        if condition():
-            return
-        time.sleep(0.02)
-    raise TimeoutError
-
-
-def is_gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 @pytest.mark.parametrize(

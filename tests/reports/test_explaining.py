@@ -15,6 +15,7 @@ from queuecheck.model import metrics
 from queuecheck.model.queue import system_of
 from queuecheck.reports import comparing, overview
 from queuecheck.reports.charts.chart import axis_for
+from queuecheck.reports.charts.plotted import ticks_of
 from queuecheck.reports.meanings import meaning
 from queuecheck.validation.explaining.models import description_of
 from tests.support.commands import DATA, MM1, claiming, run, write
@@ -158,6 +159,6 @@ def test_checks_that_are_inconclusive_for_one_reason_stand_as_one():
 @given(st.lists(st.floats(-1e200, 1e200), max_size=4), st.booleans())
 def test_an_axis_holds_any_values_and_has_distinct_labels(values, is_logarithmic):
     axis = axis_for("x", values, is_logarithmic)
-    shares = axis.share([value for value in values if value > 0 or not is_logarithmic])
-    assert ((shares >= 0) & (shares <= 1)).all()
-    assert len(set(axis.ticks().values())) == len(axis.ticks()) <= 9
+    assert all(axis.low <= value <= axis.high for value in values if value > 1e-300 or not is_logarithmic)
+    ticks = ticks_of(axis)
+    assert len(set(ticks.values())) == len(ticks) <= 10

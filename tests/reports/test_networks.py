@@ -4,7 +4,7 @@ import re
 
 import queuecheck as qc
 from queuecheck.reports.figures import rendered
-from queuecheck.reports.model_figures import model_drawings
+from queuecheck.reports.gallery import model_drawings
 from queuecheck.validation.claims.agenda import station_loads
 from queuecheck.validation.explaining.models import description_of
 from tests.support.network_logs import reference

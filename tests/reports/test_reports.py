@@ -14,9 +14,12 @@ from markdown_it import MarkdownIt
 from playwright.sync_api import sync_playwright
 
 import queuecheck as qc
+from queuecheck.model.errors import WorkersError
 from queuecheck.reports.figures import Drawing, rendered
 from queuecheck.reports.folder import FILES
+from queuecheck.reports.gallery import drawn, gallery_of
 from queuecheck.reports.page import page as report_page
+from queuecheck.simulation.workers import Workers, workers
 from tests.support.commands import DATA, MM1, claiming, run, write
 from tests.support.models import mmc
 
@@ -92,8 +95,8 @@ def test_the_page_in_a_browser(chromium, hostile, width):
     first = page.locator(".overview tbody").first
     assert first.bounding_box()["y"] < 800 and "M/M/1" in first.inner_text() and "3 failed" in first.inner_text()
     first.locator("a").click()
-    page.locator("#s6 img").first.wait_for()
-    assert page.locator("#s6 img").first.evaluate("image => image.decode().then(() => image.naturalWidth)") > 0
+    page.locator("#s6 .figures img").first.wait_for()
+    assert page.locator("#s6 .figures img").first.evaluate("image => image.decode().then(() => image.naturalWidth)") > 0
     assert page.evaluate("document.documentElement.scrollWidth") <= width and page.evaluate(OVERFLOWING) == []
     page.fill("#filter", "queue 3")
     assert page.locator(".scenario:visible").count() == page.locator(".overview tbody:visible").count() == 1
@@ -114,30 +117,72 @@ def test_a_thousand_scenarios_on_screen_and_on_paper(chromium, hostile):
 
 
 def test_no_legend_reaches_into_its_axes_or_off_its_chart(chromium, hostile):
-    page = chromium.new_page()
-    for encoded in re.findall(r'base64,([^"]+)', (hostile / "report.html").read_text(encoding="utf-8")):
-        page.set_content(base64.b64decode(encoded).decode())
-        legend, axes = (
-            page.evaluate(f"(({{x, y, width, height}}) => [x + width, y, y + height])({name}.getBBox())")
-            for name in ("legend", "axes")
+    page, report = chromium.new_page(), qc.load_results(hostile / "results.json")
+    drawings = [drawing for _, drawing in gallery_of(report).with_owners()]
+    assert len(drawings) > 3
+    for content in drawn(drawings, "svg"):
+        page.set_content(content.decode())
+        whole, legend, axes = (
+            page.locator(f"#{name}").evaluate("part => part.getBoundingClientRect().toJSON()")
+            for name in ("patch_1", "legend_1", "patch_2")
         )
-        assert legend[0] <= 460 and legend[2] <= axes[1]
+        assert legend["right"] <= whole["right"] and legend["bottom"] <= axes["top"]
+
+
+@pytest.mark.parametrize(("file_type", "mark"), [("png", b"\x89PNG"), ("svg", b"matplotlib.axis"), ("pdf", b"%PDF")])
+def test_figures_are_written_as_files_under_plain_names(hostile, file_type, mark):
+    assert run("report", hostile / "results.json", "--out", "out", "--figures", file_type).exit_code == 0
+    files = sorted(Path("out/figures").glob("[!.]*"))
+    assert len(files) == len(list(gallery_of(qc.load_results("out/results.json")).with_owners()))
+    assert all(re.fullmatch(rf"[a-z0-9-]+\.{file_type}", path.name) for path in files)
+    assert all(mark in path.read_bytes() and b"/Type3" not in path.read_bytes() for path in files)
+
+
+def test_a_report_removes_the_figures_of_the_last_one_but_no_file_of_the_users():
+    qc.validate(mmc(1, 0.5), margin=0.3, out="out", figures="svg")
+    first, *others = sorted(Path("out/figures").glob("*.svg"))
+    own = write("mine", first.with_suffix(".png"))
+    qc.validate(mmc(1, 0.5), margin=0.3, out="out", figures="png")
+    assert (
+        not list(Path("out/figures").glob("*.svg")) and len(list(Path("out/figures").glob("*.png"))) == len(others) + 2
+    )
+    qc.validate(mmc(1, 0.5), margin=0.3, out="out")
+    assert list(Path("out/figures").iterdir()) == [own] and own.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"figures": "jpg", "out": "out"}, "jpg"), ({"figures": "png"}, "needs out")]
+)
+def test_figures_that_cannot_be_written_are_refused(options, words):
+    with pytest.raises(qc.InvalidInputError, match=words):
+        qc.validate(mmc(1, 0.5), **options)
+
+
+def test_the_workers_draw_the_same_page_and_their_loss_does_not_cost_it(hostile):
+    class Lost(Workers):
+        def map(self, tasks, seconds):
+            raise WorkersError("a worker process was killed")
+
+    report = many(qc.load_results(hostile / "results.json"), 20)
+    assert len(list(gallery_of(report).with_owners())) >= 16
+    with workers(2, "local", None) as pool:
+        assert report_page(report, pool) == report_page(report) == report_page(report, Lost())
 
 
 def test_a_legend_from_matplotlib_is_moved_out_of_its_axes():
-    drawn = []
+    seen = []
 
     def draw(axes):
         for i in range(7):
             axes.plot([0, 1], [i, i], label=f"a line with the number {i}")
         axes.legend(loc="center")
-        drawn.append(axes)
+        seen.append(axes)
 
     rendered([Drawing("title", draw)], "png")
-    (legend,) = drawn[0].figure.legends
+    (legend,) = seen[0].figure.legends
     box = legend.get_window_extent()
-    assert drawn[0].get_legend() is None and len(legend.texts) == 7
-    assert box.y0 >= drawn[0].get_window_extent().y1 and box.x1 <= drawn[0].figure.bbox.x1
+    assert seen[0].get_legend() is None and len(legend.texts) == 7
+    assert box.y0 >= seen[0].get_window_extent().y1 and box.x1 <= seen[0].figure.bbox.x1
 
 
 def test_results_of_format_1_redraw():

@@ -56,7 +56,7 @@ def first_to_notice(suspect: str) -> tuple[str, str, str]:
     settings = Settings(engine="compiled")
     for scenario in sorted(suite, key=lambda scenario: scenario.name != suspect):
         try:
-            result = check_claims(scenario, settings, Alpha(settings.alpha, len(suite)), Workers(1), lambda _: None)
+            result = check_claims(scenario, settings, Alpha(settings.alpha, len(suite)), Workers(), lambda _: None)
         except qc.QueueCheckError as error:
             return "error", scenario.name, str(error)
         if found := problems(qc.Report((result,))):

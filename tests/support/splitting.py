@@ -28,7 +28,7 @@ def splitter_of(model, name, warm_up=100):
 
 def by_splitting(model, name, seed=0, first_worth=300, budget=2e8, warm_up=100):
     """Grown until there is no doubt, if that can be."""
-    run = Splitting(splitter_of(model, name, warm_up), Seed(seed), first_worth, budget, Workers(1))
+    run = Splitting(splitter_of(model, name, warm_up), Seed(seed), first_worth, budget, Workers())
     until_decided(LOOKS, run.grow, lambda count: count + 1 if run.doubt else None)
     return run
 

@@ -24,7 +24,7 @@ class Backwards(Workers):
     """Two workers, as far as the caller can tell, on which the last task finishes first."""
 
     def __init__(self):
-        super().__init__(1)
+        super().__init__()
         self.count, self.streamed, self.rounds = 2, 0, 0
 
     def stream(self, tasks):
@@ -43,7 +43,7 @@ def test_results_do_not_depend_on_where_or_in_which_order_scenarios_run(handed_b
         monkeypatch.setattr(spreading, "_LONG_ROUND", 0)
         monkeypatch.setattr(spreading, "_WORTH_REPEATING", 0)
     scenarios, settings, workers = points(0.2, 0.4, 0.5), Settings(margin=0.1), Backwards()
-    assert suite.check_all(scenarios, settings, workers) == suite.check_all(scenarios, settings, Workers(1))
+    assert suite.check_all(scenarios, settings, workers) == suite.check_all(scenarios, settings, Workers())
     assert workers.streamed == 3 and bool(workers.rounds) == handed_back
 
 

@@ -37,7 +37,7 @@ class _LoneWorker(WatchedWorkers):
     """What a scenario has for workers while it is on one. It hands back a round of more than ``patience`` seconds."""
 
     def __init__(self, deadline: float, patience: float) -> None:
-        super().__init__(Workers(1), deadline)
+        super().__init__(Workers(), deadline)
         self._patience, self._started = patience, time.monotonic()
 
     def map(self, tasks: Sequence[Callable[[], Result]], seconds: float) -> Iterator[Result]:

@@ -29,7 +29,7 @@ class WatchedWorkers(Workers):
     def __init__(
         self, workers: Workers, deadline: float = math.inf, advanced: Callable[[float, float], None] | None = None
     ) -> None:
-        super().__init__(1)
+        super().__init__()
         self.count, self.automatic = workers.count, workers.automatic
         self._workers, self._deadline, self._advanced = workers, deadline, advanced
 

@@ -1,34 +1,29 @@
 """Call the user's simulator, a function or a command, with one seed. Every way it can go wrong names that seed."""
 
 import ctypes
-import io
 import json
 import math
 import numbers
 import os
 import shlex
-import signal
-import subprocess
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryFile
-from typing import IO
 
 import numpy as np
 import pandas as pd
 
 from queuecheck.model import limits
-from queuecheck.model.errors import InvalidInputError, QueueCheckError, located, shown
+from queuecheck.model.errors import InvalidInputError, located, shown
 from queuecheck.reading import files
 from queuecheck.reading.logs.columns import Trace
+from queuecheck.validation.simulators.commands import printed_by, too_slow
 
 Function = Callable[[int], object]
 Output = dict[str, object] | Trace  # figures by name, or a log held as a DataFrame
 _PLACEHOLDER = "{seed}"
-_LAST_WORDS = 400  # characters of a failed command's standard error that are quoted
 # Runs in two threads, as on a Dask worker, would share their globals, such as the state behind ``random.seed``.
 _ONE_RUN_AT_A_TIME = threading.Lock()
 
@@ -75,7 +70,7 @@ class UserSimulator:
 
     def _printed(self, seed: int) -> object:
         """A JSON object, alone or after other lines, or else a CSV log."""
-        text = files.decode(_execute(self._words(seed), self.timeout)).strip()
+        text = files.decode(printed_by(self._words(seed), self.timeout)).strip()
         for part in (text, text.rpartition("\n")[2], "{" + text.rpartition("\n{")[2]):
             with suppress(ValueError, RecursionError):
                 if isinstance(found := json.loads(part), dict):
@@ -115,10 +110,6 @@ def _frame(table: files.Table) -> pd.DataFrame:
     return pd.DataFrame([cells + [""] * (width - len(cells)) for cells in rows[start + 1 :]], columns=rows[start])
 
 
-def _too_slow(timeout: float) -> QueueCheckError:
-    return InvalidInputError(f"did not finish within {timeout:g} seconds; if it is only slow, raise the timeout")
-
-
 def _call(function: Function, seed: int, timeout: float) -> object:
     """In a thread of its own, which is the one way to stop waiting that works in every worker and on every system."""
     returned: list[object] = []
@@ -135,47 +126,10 @@ def _call(function: Function, seed: int, timeout: float) -> object:
     try:
         thread.join(timeout)
         if not returned and not raised:
-            raise _too_slow(timeout)
+            raise too_slow(timeout)
     finally:
         if not returned and not raised:  # ask it to end, or an endless loop would keep a core busy
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
     if raised:
         raise InvalidInputError(f"raised {type(raised[0]).__name__}: {raised[0]}") from raised[0]
     return returned[0]
-
-
-def _execute(words: list[str], timeout: float) -> bytes:
-    """What the command prints. That goes to files, so that an endless stream cannot fill the memory."""
-    with TemporaryFile() as output, TemporaryFile() as errors:
-        try:
-            process = subprocess.Popen(
-                words, stdin=subprocess.DEVNULL, stdout=output, stderr=errors, start_new_session=True
-            )
-        except (OSError, ValueError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise InvalidInputError(f"cannot be started: {cause}; it is run without a shell") from None
-        try:
-            status = process.wait(timeout)
-        except subprocess.TimeoutExpired:
-            raise _too_slow(timeout) from None
-        finally:
-            _end(process)
-        if status:
-            raise InvalidInputError(f"exited with status {status}: {_last_words(errors) or 'it gave no reason'}")
-        limits.require("its output in bytes", output.seek(0, io.SEEK_END), limits.LOG_BYTES)
-        output.seek(0)
-        return output.read()
-
-
-def _end(process: "subprocess.Popen[bytes]") -> None:
-    """Stop a command that still runs, with whatever it has started."""
-    if process.poll() is None:
-        if os.name == "posix":
-            os.killpg(process.pid, signal.SIGKILL)
-        process.kill()
-        process.wait()
-
-
-def _last_words(stream: IO[bytes]) -> str:
-    stream.seek(max(stream.seek(0, io.SEEK_END) - _LAST_WORDS, 0))
-    return " ".join(stream.read().decode(errors="replace").split())

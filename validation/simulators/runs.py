@@ -68,7 +68,7 @@ class Runs:
         if all(_are_alike(first[name], there.get(name)) for name in repeatable):
             return outputs
         warn(_ANOTHER_BUILD.format(seed=self.seeds[0]))
-        self._workers = Workers(1)
+        self._workers = Workers()
         return _run_each(self.simulator, seeds)
 
     def _new_seeds(self, count: int) -> list[int]:

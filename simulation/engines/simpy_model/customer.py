@@ -1,4 +1,8 @@
-"""A customer, from entering to leaving. Each is a SimPy process, and a lone queue is a journey of one visit."""
+"""A customer, from entering to leaving. Each is a SimPy process, and a lone queue is a journey of one visit.
+
+model/combinations.py refuses the rules that would get in each other's way here. Where customers can be preempted, no
+server has a speed of its own, breaks down or is blocked. Where servers break down, nobody gives up during service.
+"""
 
 import math
 from collections.abc import Iterable
@@ -6,7 +10,7 @@ from collections.abc import Iterable
 import simpy
 from simpy.resources.resource import Preempted
 
-from queuecheck.model.visits import BLOCKED as TURNED_AWAY
+from queuecheck.model.visits import BLOCKED as TURNED_AWAY  # and not blocked in the sense of a network
 from queuecheck.model.visits import LEFT_SERVICE, LEFT_WAITING, SERVED
 from queuecheck.simulation.engines.simpy_model.environment import Environment, Process, Stage, priority_of
 from queuecheck.simulation.engines.simpy_model.inputs import Arrival, Draws, Needs
@@ -86,7 +90,7 @@ class Visit:
                 if preempted_by is not None:
                     self.record.paused += self.env.now - waiting_since
                     preempted_by.displaced_until = self.env.now
-                if not request.triggered:  # gave up in the queue
+                if not request.triggered:  # gave up in the queue; after a preemption, that is an interrupted service
                     return LEFT_WAITING if self.record.start is None else LEFT_SERVICE
 
                 if self.record.start is None:
@@ -111,9 +115,10 @@ class Visit:
         record.work = self.station.work_after(record.start - record.arrival, record.type, self.needs.work_by_step)
         self.work_left = record.work
         patience = self.station.rules.patience[record.type]
-        if patience and patience.scope == "waiting":  # it is dropped for good, even if the customer is preempted later
+        # Patience of scope "system" runs on. That of scope "waiting" is dropped for good, preemption or not.
+        if patience and patience.scope == "waiting":
             self.end_of_patience = None
-        if record.work > self.needs.long_delay:  # nothing can change its end, so no record need be held until then
+        if record.work > self.needs.long_stay:  # nothing can change its end, so no record need be held until then
             self._write_down(SERVED, self.env.now + record.work)
 
     def _be_served(self, request: Request, machine: Machine | None) -> Process[bool]:

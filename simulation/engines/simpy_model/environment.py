@@ -57,7 +57,7 @@ class Environment(simpy.Environment):
     def __init__(self) -> None:
         super().__init__(initial_time=0.0)
         self.has_had_a_near_tie = False
-        self._reserved_from: int = NORMAL  # see ``finish_station_first``
+        self._reserved_from: int = NORMAL  # events of this instant with a lower priority number are postponed
         self._postponed: list[tuple[simpy.Event, EventPriority]] = []
 
     def schedule(self, event: simpy.Event, priority: EventPriority = NORMAL, delay: float = 0) -> None:

@@ -40,7 +40,7 @@ class Needs(NamedTuple):
     patience: float  # may be infinite
     baulking_draw: float = _NEVER_BAULKS
     routing_draw: float = 0.0
-    long_delay: float = math.inf  # see ``Recipes.long_stay``
+    long_stay: float = math.inf  # at a pure delay of a network, the end of a longer stay is written down as it begins
 
 
 class StationDraws:

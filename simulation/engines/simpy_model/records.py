@@ -23,11 +23,11 @@ class Record:
     customer: int
     entered: float
     is_first: bool
-    asked: float
+    asked: float  # the work that it brought; under ``by_wait``, that of the last step
     start: float | None = None  # of the first service; None if there has been none
     work: float = 0.0  # as it turned out at that start
     leave: float = 0.0
-    outcome: int | None = None  # None until the visit has ended
+    outcome: int | None = None  # None until the end of the visit is known
     is_last: bool = True
     paused: float = 0.0  # the time spent waiting again after preemptions
     displaced_type: int = NOBODY  # of the customer whom this one preempted

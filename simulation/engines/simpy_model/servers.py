@@ -24,13 +24,13 @@ Rank = tuple[float, int]  # the lowest is served first; its second part is the v
 class Request(resource.PriorityRequest):
     """A request that says whose it is."""
 
-    key: Any  # by which SimPy orders the queue, and chooses whom to preempt
+    key: Any  # SimPy orders the queue and chooses whom to preempt by this tuple, which begins with the rank
 
     def __init__(self, servers: "Servers", record: Record, rank: Rank) -> None:
         self.record = record
         self.job: Job | None = None  # while in service
         super().__init__(servers, rank, preempt=True)  # type: ignore[arg-type]
-        self.preempt = False  # only a newcomer can, and it has had its chance by now
+        self.preempt = False  # SimPy has just tried it; it must not try again whenever the queue changes
 
 
 class Release(resource.Release):
@@ -88,7 +88,7 @@ class Servers(simpy.PriorityResource):
 
     @property
     def capacity(self) -> int:
-        """Nobody is sent away when it falls, so for a while there can be more users than this."""
+        """The servers on duty. Nobody is sent away when they fall, so there can be more users than this."""
         return self._shifts.on_duty() if self._shifts else self._count
 
     def rank(self, record: Record, work_left: float) -> Rank:
@@ -128,7 +128,7 @@ class Priority(Servers):
 
 
 class PreemptivePriority(Priority, simpy.PreemptiveResource):
-    """If all are busy, SimPy interrupts the user of the highest rank in favour of a newcomer of a lower one."""
+    """If all are busy, SimPy interrupts the user who ranks last, in favour of a newcomer who ranks before."""
 
 
 class ShortestRemainingWork(Servers, simpy.PreemptiveResource):
@@ -183,7 +183,7 @@ _NOBODY_WAITS = 2**62  # servers
 
 
 def servers_of(env: Environment, station: int, rules: Station, processor: Processor, draws: StationDraws) -> Servers:
-    """The resource for a station's discipline."""
+    """The resource for a station's discipline. Staffing is refused beside the last three."""
     shifts = Shifts(env, rules) if rules.staffing else None
     match rules.discipline:
         case "fcfs":

@@ -91,7 +91,7 @@ class Exit:
         self._upper_bounds = list(accumulate(shares if can_leave else shares[:-1]))
 
     def candidates(self, routing_draw: float) -> list[Station]:
-        """None if the customer leaves the network, and several if the shortest of them is to be chosen."""
+        """No station if the customer leaves the network, and several if the shortest of them is to be chosen."""
         if self._to_shortest:
             return self._targets
         drawn = bisect_right(self._upper_bounds, routing_draw)
