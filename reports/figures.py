@@ -16,6 +16,8 @@ __all__ = ["BLUE", "GREEN", "ORANGE", "PURPLE", "SKY", "VERMILION", "Drawing", "
 
 _STYLE: dict[Any, object] = {  # matplotlib has no public type for its keys
     "font.size": 9,
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],  # an SVG repeats this list for every label
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
