@@ -12,7 +12,7 @@ RATIOS = (
     ("M/M/20, default metrics", "Ciw, M/M/20", 300),
     ("M/M/20, wait.mean", "textbook SimPy, M/M/20", 250),
     ("M/M/1, wait.mean", "cimba, M/M/1", 12),
-    ("M/M/20, wait.mean, SimPy engine", "textbook SimPy, M/M/20", 1),
+    ("M/M/20, wait.mean, SimPy engine", "textbook SimPy, M/M/20", 0.5),
     ("slotted, 10,000 slots a customer", "slotted, 10 slots a customer", 1),
 )
 

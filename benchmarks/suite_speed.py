@@ -1,4 +1,4 @@
-"""Whole runs of ``validate``, reports included, beside release 0.1: a sweep, the default suite, heavy traffic, growth.
+"""Whole runs of ``validate``, reports included, beside a release: a sweep, the default suite, heavy traffic, growth.
 
 Each row is one command in a process of its own, so start-up counts. ``--help`` lists the options that scale it down.
 """
@@ -22,7 +22,7 @@ from benchmarks import releases
 from benchmarks.harness import table
 from tests.support.models import mmc
 
-RELEASE = "041fa41"
+RELEASE = "6dfc21b"  # 0.2
 SERVERS, LOADS = range(1, 11), (0.3, 0.8)  # of the sweep
 MMC = """time = "continuous"
 servers = "c"
@@ -83,10 +83,10 @@ class Bench:
         self.warm(self.sweep_file(len(SERVERS)))
         path = self.sweep_file(self.options.points)
         old = [self.validate(path, "--jobs", jobs, environment=self.old) for jobs in (1, 2)]
-        yield from (run.row(f"0.1, `--jobs {jobs}`") for jobs, run in enumerate(old, 1))
+        yield from (run.row(f"0.2, `--jobs {jobs}`") for jobs, run in enumerate(old, 1))
         lone, pair = (self.validate(path, "--jobs", jobs) for jobs in (1, 2))
-        yield lone.row("`--jobs 1`, beside 0.1 with one", old[0])
-        yield pair.row("`--jobs 2`, beside the faster of 0.1", min(old))
+        yield lone.row("`--jobs 1`, beside 0.2 with one", old[0])
+        yield pair.row("`--jobs 2`, beside the faster of 0.2", min(old))
         yield pair.row("the same, beside `--jobs 1`", lone)
 
     def dask(self) -> Iterator[Row]:
@@ -105,10 +105,20 @@ class Bench:
 
     def suite(self) -> Iterator[Row]:
         files = sorted((self.checkout / "interface" / "scenarios" / "default").glob("*.toml"))[: self.options.scenarios]
-        self.warm(*files)
-        old = self.validate(*files, "--jobs", 2, environment=self.old)
-        yield old.row(f"0.1, {len(files)} of its default scenarios")
-        yield self.validate(*files, "--jobs", 2).row("the same files", old)
+        yield from self._in_turns(f"{len(files)} default scenarios", files)
+
+    def files(self) -> Iterator[Row]:
+        for path in self.options.file:
+            yield from self._in_turns(path.name, [path.resolve()])
+
+    def _in_turns(self, name: str, files: list[Path]) -> Iterator[Row]:
+        """The best round of each. The first round also compiles."""
+        rounds = [
+            (self.validate(*files, environment=self.old), self.validate(*files)) for _ in range(self.options.rounds + 1)
+        ]
+        old, new = map(min, zip(*rounds[1:], strict=True))
+        yield old.row(f"0.2, {name}")
+        yield new.row("the same today", old)
 
     def first(self) -> Iterator[Row]:
         empty = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=self.folder)}
@@ -118,9 +128,9 @@ class Bench:
         path = self.folder / "heavy.toml"
         path.write_text(MMC.format(servers=1, loads=self.options.load))
         self.warm(path)
-        old = self.validate(path, "--max-customers", 1e10, environment=self.old)
-        yield old.row(f"0.1, M/M/1 at load {self.options.load}, with a budget of 1e10")
-        yield self.validate(path).row("the same, with the default budget", old)
+        old = self.validate(path, environment=self.old)
+        yield old.row(f"0.2, M/M/1 at load {self.options.load}")
+        yield self.validate(path).row("the same today", old)
 
     def growth(self) -> Iterator[Row]:
         for points in (self.options.points, 10 * self.options.points):
@@ -129,13 +139,15 @@ class Bench:
 
 
 def main() -> None:
-    parts = ("sweep", "dask", "suite", "first", "heavy", "growth")
+    parts = ("sweep", "dask", "suite", "files", "first", "heavy", "growth")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--old", type=Path, help=f"a checkout of commit {RELEASE}; by default git makes one")
     parser.add_argument("--points", type=int, default=1000, help="of the sweep; growth also runs ten times as many")
     parser.add_argument("--metric", default="sojourn.mean", help="that each point of the sweep claims")
-    parser.add_argument("--scenarios", type=int, default=18, help="how many of the release's default suite")
+    parser.add_argument("--scenarios", type=int, default=20, help="how many of the release's default suite")
+    parser.add_argument("--file", type=Path, action="append", default=[], help="a scenario file, for the part 'files'")
+    parser.add_argument("--rounds", type=int, default=2, help="of the suite and the files")
     parser.add_argument("--load", type=float, default=0.95, help="of the queue in heavy traffic")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):

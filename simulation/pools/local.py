@@ -8,7 +8,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor
-from contextlib import closing
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any, TypeVar
 
 import joblib
@@ -53,7 +53,7 @@ class JoblibPool:
         elif isinstance(backend, LokyBackend):
             yield from self._on_processes(tasks, backend.backend_kwargs)
         else:
-            yield from self._as_they_finish(tasks)
+            yield from self._as_they_finish(tasks, nullcontext())
 
     def _in_waves(self, tasks: Iterable[Callable[[], Result]]) -> Generator[Result, None, None]:
         waiting = iter(tasks)
@@ -67,30 +67,37 @@ class JoblibPool:
         preparation = processes.Preparation.for_this_process(
             self._generation, configured.get("initializer"), tuple(configured.get("initargs", ()))
         )
-        finished = self._as_they_finish(tasks, initializer=processes.prepare, initargs=(preparation,))
+        options = {"initializer": processes.prepare, "initargs": (preparation,)}
         try:
-            with _turn, processes.supervised(), closing(finished):
-                yield from finished
+            with _turn, processes.supervised():
+                yield from self._as_they_finish(tasks, processes.deaf_to_ctrl_c(), **options)
         except BrokenExecutor as error:
             raise _lost(error) from None
 
-    def _as_they_finish(self, tasks: Iterable[Callable[[], Result]], **options: Any) -> Generator[Result, None, None]:
+    def _as_they_finish(
+        self, tasks: Iterable[Callable[[], Result]], while_starting: AbstractContextManager[None], **options: Any
+    ) -> Generator[Result, None, None]:
         parallel = self._parallel(return_as="generator_unordered", **options)
-        try:
-            finished = parallel(joblib.delayed(task)() for task in tasks)
-        except OSError as error:
-            raise WorkersError(f"cannot start {self.count} workers: {error}; try fewer jobs") from None
-        try:
-            for result in finished:  # noqa: UP028, since ``yield from`` would close it before its warning is silenced
+        with ExitStack() as at_the_end:
+            try:
+                with while_starting:
+                    finished = parallel(joblib.delayed(task)() for task in tasks)
+                    at_the_end.callback(_close_quietly, finished)
+            except OSError as error:
+                raise WorkersError(f"cannot start {self.count} workers: {error}; try fewer jobs") from None
+            for result in finished:  # noqa: UP028 (``yield from`` would close it before its warning is silenced)
                 yield result
-        finally:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*adjusting the input task iterator")  # we stop early on purpose
-                finished.close()
 
     def _parallel(self, **options: Any) -> joblib.Parallel:
         """Our tasks are sized already. Their arrays are not memory-mapped, which would make them read-only."""
         return joblib.Parallel(n_jobs=self.count, batch_size=1, max_nbytes=None, **options)
+
+
+def _close_quietly(finished: Generator[object, None, None]) -> None:
+    """joblib warns of results that were not wanted, but we stop early on purpose."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*adjusting the input task iterator")
+        finished.close()
 
 
 def _lost(error: Exception) -> WorkersError:

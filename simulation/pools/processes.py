@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any, NamedTuple
 
 # Without this, a new Python looks in the working folder first, and would take a user's queue.py for the library's.
@@ -45,9 +46,24 @@ def prepare(preparation: Preparation) -> None:
         os._exit(1)
 
     if os.name == "posix":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})  # see ``deaf_to_ctrl_c``
         threading.Thread(target=watch, daemon=True).start()
     if preparation.initializer:
         preparation.initializer(*preparation.initargs)
+
+
+@contextmanager
+def deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes that are started meanwhile stay so. Otherwise Ctrl-C would hit them before they are prepared."""
+    if os.name != "posix":
+        yield
+        return
+    resource_tracker.ensure_running()  # starting this helper of Python's would lift the block
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from functools import partial
 from pathlib import Path
 
@@ -127,6 +128,16 @@ def test_a_signal_ends_the_workers_and_the_simulators(sent, jobs, is_slim, statu
     descendants = psutil.Process(process.pid).children(recursive=True)
     os.killpg(process.pid, sent)
     assert ends_cleanly(process, descendants)[0] == status
+
+
+def test_ctrl_c_while_the_workers_are_still_starting():
+    process = started("validate", "--jobs", 2)
+    children = psutil.Process(process.pid).children
+    wait_until(lambda: any("LokyProcess-2" in child.cmdline() for child in children()))
+    time.sleep(0.1)  # its Python is up, and is loading modules
+    descendants = children()
+    os.killpg(process.pid, signal.SIGINT)
+    assert ends_cleanly(process, descendants)[0] == 130
 
 
 def test_a_simulators_error_ends_its_other_runs_on_a_slim_machine():

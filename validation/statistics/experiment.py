@@ -27,7 +27,7 @@ SUPPORTS = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES, ROUTI
 
 GRACE = 100_000  # customers beyond the budget, so that even the smallest pays for a pilot and for estimates
 MEMORIES = 1000  # the shortest run whose far tails are trusted
-_SECONDS_FOR_A_VISIT = {"simpy": 1.5e-5, "compiled": 7e-8, "auto": 7e-8}  # rough; only for the size of tasks
+_SECONDS_FOR_A_VISIT = {"simpy": 2e-5, "compiled": 7e-8, "auto": 7e-8}  # rough; only for the size of tasks
 _SECONDS_FOR_A_TASK = 0.15  # long beside the cost of sending it, and short for the progress bar and the time limit
 _WORTH_A_CROSS_CHECK = 1_000_000  # visits; beside so many, a thorough comparison of the engines costs little
 
