@@ -29,7 +29,7 @@ def agreement(shape: str, visits: int, seed: int) -> str:
     if difference := pair.disagreement():
         print(f"{shape} {seed}: {difference}")
         return NOT
-    if not pair.divides:
+    if not pair.rounds:
         return EXACTLY
     return UP_TO_A_NEAR_TIE if pair.disagreement_ties_included() else TO_ROUNDING
 

@@ -48,7 +48,7 @@ def opening_days(runner: Runner, seed: Seed) -> Batch:
 def disagreement(simpy: Batch, compiled: Visits) -> str | None:
     """Where the engines part for another reason than rounding, in words.
 
-    If a system only adds up times, both round alike and must agree to the last bit. If it divides by speeds or shares,
+    If a system only adds up times, both round alike and must agree to the last bit. With speeds, ps or srpt
     they must agree to rounding, for as long as rounding cannot have changed the order of events.
     """
     if simpy.after_a_near_tie is None:

@@ -23,7 +23,7 @@ class Batch(NamedTuple):
     run_ends: Array | None = None  # of whole runs: the visits up to the end of each
     demand: Demand | None = None  # of a chunk, if the inputs were drawn by customer
     tick: float | None = None  # the unit of the times, if it is not the user's
-    # From the SimPy model, if the system divides by speeds or shares. For each visit, whether two events had come
+    # From the SimPy model, if the system has speeds, ps or srpt. For each visit, whether two events had come
     # within rounding of each other by its end, after which another engine may rightly go another way.
     after_a_near_tie: Array | None = None
 

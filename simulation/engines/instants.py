@@ -1,7 +1,7 @@
 """When two times are one instant.
 
-Sums of drawn times are exact where ties matter. Dividing by a speed or a share of a server is not, so at a station
-that divides, times within a few units of the clock's last place count as equal.
+Sums of drawn times are exact where ties matter. Dividing by a speed or a share of a server is not, and nor is the work
+that is left, by which srpt ranks. At such a station, times within a few units of the clock's last place count as equal.
 """
 
 from queuecheck.model.system import Station
@@ -11,5 +11,5 @@ BLUR = 2.0**-48  # of the clock: 16 to 32 units of its last place, for the round
 
 def blur_of(station: Station) -> float:
     """The times from ``now * (1 - blur)`` to ``now * (1 + blur)`` are the instant ``now``."""
-    divides = station.discipline == "ps" or station.speeds or station.speed_by_busy
-    return BLUR if divides else 0.0
+    rounds = station.discipline in ("ps", "srpt") or station.speeds or station.speed_by_busy
+    return BLUR if rounds else 0.0

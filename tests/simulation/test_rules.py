@@ -211,3 +211,18 @@ def test_each_server_has_its_own_time_to_failure(compiled):
     at = station(breakdowns=BREAKS, servers=2, speeds=[2, 1])
     records = run(compiled, at, [0, 0, 10], [4, 4, 4], first_up=repeating(3, 5), up=repeating(50), repair=repeating(7))
     assert spans(records) == [(0, 2), (0, 4), (10, 19)]
+
+
+def test_under_srpt_equal_work_displaces_nobody_however_the_clock_rounds(compiled):
+    now = 6.916637611986032
+    assert (now + 2) - now > 2
+    records = run(compiled, station(discipline="srpt"), [now, now], [2, 2])
+    assert records.start.tolist() == pytest.approx([now, now + 2])
+    assert not records.paused.any()
+
+
+@pytest.mark.parametrize("work", [2, 0.3])
+def test_under_srpt_equal_work_goes_in_order_of_arrival(compiled, work):
+    arrivals = np.random.default_rng(0).exponential(work, 400).cumsum().tolist()
+    records = run(compiled, station(discipline="srpt"), arrivals, [work] * 400)
+    assert (np.diff(records.start) > 0).all()

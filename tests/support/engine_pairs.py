@@ -24,7 +24,7 @@ class Pair(NamedTuple):
     compiled: Visits
 
     @property
-    def divides(self) -> bool:
+    def rounds(self) -> bool:
         return self.simpy.after_a_near_tie is not None
 
     def disagreement(self) -> str | None:
@@ -33,7 +33,7 @@ class Pair(NamedTuple):
 
     def disagreement_ties_included(self) -> str | None:
         """With no excuse for a near tie."""
-        if not self.divides:
+        if not self.rounds:
             return self.disagreement()
         no_near_tie = np.zeros_like(self.simpy.after_a_near_tie)
         return engines.disagreement(self.simpy._replace(after_a_near_tie=no_near_tie), self.compiled)

@@ -25,7 +25,10 @@ RULE_FAULTS = {
         "model/visits.py", "until_start + self.paused if", "until_start if", "preemptive-room"
     ),
     "srpt: the whole work is compared, and not what is left": Fault(
-        _LINES, "return (left + coarse) - coarse", "return max(left, customer.work)", "m-g-1-srpt"
+        _LINES,
+        "return whole if abs(left - whole) <= _rounding(state, station) else left",
+        "return max(left, customer.work)",
+        "m-g-1-srpt",
     ),
     "ps: the server is shared among one too many": Fault(
         _SERVICE, "(busy / in_service)", "(busy / (in_service + (in_service > busy)))", "shared-servers"

@@ -73,12 +73,13 @@ def next_served(run: Run, station: np.record) -> int:
 def displace_for(state: State, station: np.record, newcomer: np.record) -> None:
     """Send the customer in service who ranks last back to the line, if the newcomer ranks strictly before."""
     last, last_rank = heaps.top(state.heaps, station.serving), -np.inf
+    rounding = _rounding(state, station) if station.discipline == SRPT else 0.0
     for place in range(np.int64(station.serving.length)):
         entry = heaps.entry_at(state.heaps, station.serving, place)
         rank = _rank(state, station, state.customers[entry.member], entry.key - station.progress)
-        if rank > last_rank or (rank == last_rank and entry.order > last.order):
+        if rank > last_rank + rounding or (rank >= last_rank - rounding and entry.order > last.order):
             last, last_rank = entry, rank
-    if _rank(state, station, newcomer, newcomer.left) < last_rank:
+    if _rank(state, station, newcomer, newcomer.left) < last_rank - rounding:
         slot = last.member
         displaced = state.customers[slot]
         displaced.left = last.key - station.progress
@@ -92,8 +93,14 @@ def _rank(state: State, station: np.record, customer: np.record, left: float) ->
     """Under a discipline that displaces: the lowest goes first."""
     if station.discipline == PREEMPTIVE:
         return float(customer.type)
-    coarse = station.now * state.shared[0].blur * 2.0**52  # adding and taking away this rounds off the blur
-    return (left + coarse) - coarse
+    whole = float(np.rint(left))  # fixed times are whole ticks, and what is left of one has the clock's rounding
+    return whole if abs(left - whole) <= _rounding(state, station) else left
+
+
+@step
+def _rounding(state: State, station: np.record) -> float:
+    """Ranks that differ by no more than this are equal."""
+    return float(station.now * state.shared[0].blur)
 
 
 @step

@@ -31,7 +31,7 @@ class SimPyModel(Engine[Any, Supplies | Opened]):
 
     def __init__(self, system: System, clock: Clock) -> None:
         super().__init__(system, clock)
-        self._tolerance = max(map(blur_of, system.stations))  # 0 unless a station divides by speeds or shares
+        self._tolerance = max(map(blur_of, system.stations))  # 0 unless a station has speeds, ps or srpt
         self._grid = clock.grain or 1.0  # fixed times are multiples of this
 
     def chunks(

@@ -106,7 +106,7 @@ class Environment(simpy.Environment):
 
 
 class RoundingEnvironment(Environment):
-    """For models that divide by a speed, or share a server. Three thirds of a second must still make a second.
+    """For models with speeds, ps or srpt, whose times are rounded. Three thirds must still make one.
 
     Times that differ by no more than ``tolerance`` of the clock are one instant. Arrivals at fixed gaps and changes of
     shift lie on multiples of ``grid``, so a time that close to such a multiple is put on it.
