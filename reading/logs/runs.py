@@ -1,5 +1,6 @@
 """Which of a log's rows belong to the same run."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,15 +29,17 @@ def run_numbers(columns: Columns, times: Times, kinds: Array, expected: Expected
     has_horizon = expected is not None and expected.horizon is not None
     if "replication" in columns:
         replications = columns.words("replication").place
-        return (_days_within(replications, columns, times) if has_horizon else None) or (replications, [])
+        if expected and expected.horizon:
+            return _days_within(replications, columns, times, expected.rate * expected.horizon) or (replications, [])
+        return replications, []
     if (expected is None or has_horizon) and (by_date := _runs_by(columns, "date", times, has_horizon)):
         return by_date
     if expected and expected.horizon and "day" in columns:
         days, rows_in_a_day = columns.words("day").place, expected.rate * expected.horizon
         if _names_come_round_again(days, times.arrival, rows_in_a_day):
-            return np.cumsum(np.diff(days, prepend=days[0]) != 0), [_each_a_run(columns, "day")]
+            return _blocks(days, times.arrival), [_each_a_run(columns, "day")]
         if _each_name_is_a_day(days, times.arrival, rows_in_a_day):
-            return days, [_each_a_run(columns, "day")]
+            return _in_order_of_time(days, columns.words("day").names, times.arrival), [_each_a_run(columns, "day")]
     numbers = np.zeros(len(kinds), dtype=np.int32)
     restarts = _restarts(times)
     if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, expected):
@@ -65,16 +68,36 @@ def _each_a_run(columns: Columns, role: str) -> str:
     return f"Each {columns.names[role]} was read as a run of its own."
 
 
-def _days_within(replications: Array, columns: Columns, times: Times) -> tuple[Array, list[str]] | None:
+def _days_within(
+    replications: Array, columns: Columns, times: Times, rows_in_a_day: float
+) -> tuple[Array, list[str]] | None:
     """If a replication has several days, each with a clock of its own."""
-    first = replications == replications[0]
     for role in ("date", "day"):
-        if role in columns:
-            days = columns.words(role).place.astype(np.int64)
-            if _overlap(times.arrival[first], np.unique(days[first], return_inverse=True)[1]):
-                _, runs = np.unique(replications * (days.max() + 1) + days, return_inverse=True)
-                return runs, [_each_a_run(columns, role)]
+        if role not in columns:
+            continue
+        days = columns.words(role)
+        pairs, runs = np.unique(replications * np.int64(len(days.names)) + days.place, return_inverse=True)
+        with_most_days = replications == np.bincount(pairs // len(days.names)).argmax()
+        if not _overlap(times.arrival[with_most_days], np.unique(runs[with_most_days], return_inverse=True)[1]):
+            continue
+        if role == "day" and _names_come_round_again(runs, times.arrival, rows_in_a_day):
+            return _blocks(runs, times.arrival), [_each_a_run(columns, role)]
+        return _in_order_of_time(runs, days.names, times.arrival), [_each_a_run(columns, role)]
     return None
+
+
+def _blocks(days: Array, arrival: Array) -> Array:
+    """Numbers each block of rows that has one name, from the oldest. A file may have the newest rows first."""
+    blocks = np.cumsum(np.diff(days, prepend=days[0]) != 0)
+    is_newest_first = len(arrival) > 1 and np.nanmedian(np.diff(arrival)) < 0
+    return blocks[-1] - blocks if is_newest_first else blocks
+
+
+def _in_order_of_time(days: Array, names: Sequence[str], arrival: Array) -> Array:
+    """Only the oldest and the newest day may be cut. Names such as Monday do not sort by that, so the file tells."""
+    are_numbered = all(any(map(str.isdigit, name)) for name in names)
+    blocks = _blocks(days, arrival)
+    return days if are_numbered or blocks.max() > days.max() else blocks
 
 
 def _names_come_round_again(days: Array, arrival: Array, rows_in_a_day: float) -> bool:

@@ -9,6 +9,7 @@ from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.engines.engine import Batch
+from queuecheck.simulation.engines.ledger import PRESENT
 from queuecheck.simulation.regime import EMPTY, STATIONARY
 from queuecheck.simulation.runner import Runner, as_one
 
@@ -51,18 +52,22 @@ def disagreement(simpy: Batch, compiled: Visits) -> str | None:
     If a system only adds up times, both round alike and must agree to the last bit. With speeds, ps or srpt
     they must agree to rounding, for as long as rounding cannot have changed the order of events.
     """
-    if simpy.after_a_near_tie is None:
-        return first_difference(simpy.visits, compiled)
-    (rows,) = np.nonzero(~simpy.after_a_near_tie)
-    if len(rows) and rows[-1] >= len(compiled.arrival):
+    is_exact = simpy.after_a_near_tie is None
+    is_left_out = simpy.visits.fate == PRESENT
+    if simpy.after_a_near_tie is not None:
+        is_left_out |= simpy.after_a_near_tie
+    (rows,) = np.nonzero(~is_left_out)
+    if (is_exact and not is_left_out.any()) or rows.max(initial=-1) >= len(compiled.arrival):
         return first_difference(simpy.visits, compiled)
     expected, actual = simpy.visits.part(rows), compiled.part(rows)
-    if len(rows) < len(simpy.after_a_near_tie):  # a displaced customer may have resumed only after the near tie
+    if is_left_out.any():  # a customer whom one of the others displaced may be among them
         actual = actual._replace(displaced_until=expected.displaced_until)
     distances = distances_between(expected, actual)
-    (differing,) = np.nonzero(distances > _ROUNDING)
+    (differing,) = np.nonzero(distances > (0.0 if is_exact else _ROUNDING))
     if not len(differing):
         return None
+    if is_exact:
+        return _in_words(simpy.visits, compiled, int(rows[differing[0]]), tolerance=0.0)
     run_numbers = np.searchsorted([] if simpy.run_ends is None else simpy.run_ends, rows[differing], side="right")
     first_to_end = differing[np.lexsort((expected.leave[differing], run_numbers))[0]]
     if distances[first_to_end] < _BEYOND_ROUNDING:

@@ -44,12 +44,14 @@ class Descent(NamedTuple):
 def crowd_for(system: System, present: Array, traps: Array, chosen: Array) -> Array:
     """Each ``chosen`` station as full as it seldom is. In a closed network, one of them gets all who can go there.
 
-    ``present`` is the pilot's, by [block, station]. A station that is nearly always empty is left so: its crowd would
-    outweigh all that a run sees of it by itself.
+    ``present`` is the pilot's, by [block, station]. A station that nearly never has a line is left so: its crowd
+    would outweigh all that a run sees of it by itself, and may drain only in a rare pause of the arrivals.
     """
     usual, high = np.quantile(present, [0.5, 0.99], axis=0)
     room = np.array([station.capacity or LARGEST_CROWD + 1 for station in system.stations])
-    in_use = chosen & ((high > 0) | (traps > 0))
+    served_at_once = np.array([0 if station.infinite else station.servers for station in system.stations])
+    has_no_room_to_wait = room <= served_at_once
+    in_use = chosen & ((high > served_at_once * ~has_no_room_to_wait) | (traps > 0))
     if not system.population:
         in_service = np.minimum(usual, [station.servers for station in system.stations])  # they start busy
         return np.minimum(np.maximum((high - in_service).round().astype(int) + 2, 2 * traps), room) * in_use
@@ -59,7 +61,7 @@ def crowd_for(system: System, present: Array, traps: Array, chosen: Array) -> Ar
         (traps[i] > 0, in_use[i], not station.infinite, station.load * (room[i] - usual[i]))
         for i, station in enumerate(system.stations)
     ]
-    return room * (np.arange(len(room)) == ranks.index(max(ranks)))
+    return room * in_use * (np.arange(len(room)) == ranks.index(max(ranks)))
 
 
 def until_calm(chunks: Iterator[Visits], crowd: Array, usual: Array, highest: Array, limit: int) -> Descent:

@@ -29,6 +29,7 @@ _BLOCKS_IN_A_CHUNK = 512
 _SETTLING = 100  # visits of any warm-up, which fill the history that gaps and lags need
 _TRANSITS = 8  # in a pilot run, so that it mostly sees customers who entered after it began
 _TRAP_RUNS = 8  # congested starts where congestion feeds on itself, since how long it then lasts is a matter of luck
+_OPENING_LINES = 20  # times that for which a line of the start lasted, or that between rare inputs; a heuristic
 _PARTS = 8  # of a run; a line that grows about equally in each of them is not just wandering
 _LONG_LINE = 2_000  # customers waiting; a stable queue can climb steadily to less than this
 _LONGEST_MEMORY = 1e12  # visits; it stands for an infinite one
@@ -160,6 +161,8 @@ class LongRun:
             return queue.coordinate._replace(warm_up=services_last + _SETTLING, memory=pace.memory)
         doubt = ORDERED if keeps_starting_order(self._system) else None if pace.mixed else Reason.UNMIXED.note()
         warm_up = queue.transit + pace.warm_up + services_last
+        if pace.opening_line:  # it may drain only at rare events, so one such time says little of the next
+            warm_up += _OPENING_LINES * max(pace.opening_line, math.ceil(queue.least / SEEN))
         return queue.coordinate._replace(warm_up=warm_up, memory=pace.memory, doubt=doubt)
 
     def _delays(self) -> Iterator[Coordinate]:

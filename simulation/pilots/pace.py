@@ -23,6 +23,7 @@ class Pace(NamedTuple):
     warm_up: int
     mixed: bool  # whether the run was long enough to trust these
     filling: int = 0  # until the queue first reached its usual level
+    opening_line: int = 0  # for how long there was a line at the start, if none formed later
 
 
 class Presence:
@@ -124,7 +125,9 @@ class Series:
         present, usual = sums[skipped:, _PRESENT], np.median(settled[:, _PRESENT])
         filling = max(int(np.argmax(present >= usual)), int(np.argmax(present <= usual)) if unsettled else 0)
         mixed = _TRUSTED * memory <= len(settled) and 4 * (skipped + filling) <= len(sums)
-        return Pace(round(memory * block), round((2 * filling + FADED * memory) * block), bool(mixed), filling * block)
+        warm_up = round((2 * filling + FADED * memory) * block)
+        opening_line = 0 if settled[:, _WAIT].any() else int(np.argmin(sums[:, _WAIT] > 0))
+        return Pace(round(memory * block), warm_up, bool(mixed), filling * block, opening_line * block)
 
 
 def _whole(parts: list[Array]) -> Array:

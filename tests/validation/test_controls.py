@@ -93,3 +93,11 @@ def test_controls_that_explain_everything_do_not_leave_the_bias_at_the_ends_outs
     model = qc.Queue(time="discrete", arrivals=arrivals, service=qc.Deterministic(1), patience=patience)
     found = qc.simulate(model, metrics="in_system.mean", confidence=0.999, seed=seed, jobs=1)["in_system.mean"]
     assert found.low < qc.solve(model)["in_system.mean"] < found.high
+
+
+def test_controls_that_differ_only_by_a_rare_event_do_not_correct_the_metric_away():
+    on_and_off = qc.MAP([[0, 0], [0.02, 0.98]], [[0.98, 0.02], [0, 0]])
+    model = qc.Queue(time="discrete", arrivals=on_and_off, service=qc.PMF([1, 2], [0.999, 0.001]))
+    true, options = qc.solve(model)["sojourn.mean"], {"customers": 200_000, "confidence": 0.999, "engine": "compiled"}
+    found = (qc.simulate(model, metrics="sojourn.mean", seed=seed, jobs=1, **options) for seed in range(100))
+    assert sum(not run["sojourn.mean"].low < true < run["sojourn.mean"].high for run in found) <= 1

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import queuecheck as qc
+from queuecheck.validation.logs.evidence import dispersion_of
 from tests.support import day_logs
-from tests.support.day_logs import CENTRE, FAULTS, centre_log
+from tests.support.day_logs import CENTRE, FAULTS, RATES, centre_log
 from tests.support.logs import TIMES, rounded
 
 RIGHT = centre_log(12)
@@ -281,6 +282,8 @@ def test_missing_first_rows_do_not_hide_the_services_of_all_days():
 
 WEEK = np.array(["Mon", "Tue", "Wed", "Thu", "Fri"])
 DAYS_AS_WRITTEN = {
+    "weekdays that come round in a replication": lambda table, n: table.assign(day=WEEK[n % 5], replication=n // 10),
+    "a last replication of one day, newest first": lambda table, n: table.assign(day=n % 11, replication=n // 11)[::-1],
     "weekdays, newest first": lambda table, n: table.assign(day=WEEK[n % 5]).drop(columns="replication")[::-1],
     "days of replications": lambda table, n: table.assign(replication=n // 10, day=n % 10),
     "one type after the other": lambda table, n: (
@@ -304,3 +307,19 @@ def test_on_a_rounded_clock_a_start_at_once_does_not_show_that_nobody_who_is_lef
     table = rounded(day_logs.own_days(stack, 2000), 1.0).sort_values(["replication", "departure"])
     for days in range(2, 14):
         assert judged(table[table.replication <= days].iloc[:-4], stack).verdict == "inconclusive"
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_days_that_differ_more_than_poisson_allows_fail_though_the_mean_rates_are_right(monkeypatch):
+    days = []
+    for day in range(40):
+        monkeypatch.setattr(day_logs, "RATES", np.array(RATES) * (0.93 if day % 5 else 1.28))
+        days.append(centre_log(1, seed=day).assign(replication=day))
+    found = judged(pd.concat(days))
+    assert found.verdict == "fail"
+    assert "daily count.var / mean" in [check.metric for check in found.fit if check.verdict == "fail"]
+
+
+def test_poisson_days_are_seldom_taken_to_differ():
+    counts = np.random.default_rng(0).poisson(200, (400, 30))
+    assert sum(dispersion_of("", days, 0.05).found.low > 1 for days in counts) <= 20

@@ -180,3 +180,17 @@ def test_a_command_that_goes_wrong_exits_2_with_the_command_that_repeats_it(scri
 def test_a_command_needs_its_seed_and_gets_no_shell():
     assert "must hold {seed}" in run("validate", write(MM1), "--simulator", "sim").stderr
     assert "without a shell" in run("validate", write(MM1), "--simulator", "SEED={seed} sim").stderr
+
+
+def test_runs_that_lack_a_rare_long_service_do_not_fail_for_it():
+    """One service in 100,000 has the mean 300, and those cause half of the mean wait of 1.9."""
+    service = qc.Hyperexponential([1 - 1e-5, 1e-5], [1, 1 / 300])
+    model = qc.Queue(time="continuous", arrivals=qc.Poisson(0.5), service=service)
+
+    def without_them(seed):
+        return {"wait.mean": np.random.default_rng(seed).normal(1, 0.12)}
+
+    (check,) = qc.validate_simulator(without_them, model, margin=0.05, max_runs=200, jobs=1).checks
+    assert check.verdict == "inconclusive" and "rare long services" in check.note
+    plain = qc.Queue(time="continuous", arrivals=qc.Poisson(0.6), service=qc.Exponential(1))
+    assert qc.validate_simulator(without_them, plain, margin=0.05, max_runs=200, jobs=1).verdict == "fail"

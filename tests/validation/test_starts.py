@@ -342,3 +342,23 @@ def test_a_crowd_that_has_moved_on_to_a_slower_station_has_not_come_down():
     episode, is_calm = until_calm((batch.visits for batch in batches), crowd, usual, highest, limit=10**6)
     assert is_calm.all()
     assert episode.customers > 0.6 * 3110 * 3.1 / 0.24  # the web tier's visits alone, while "db" drains
+
+
+ON_AND_OFF = qc.MAP([[0, 0], [0.01, 0.99]], [[0.99, 0.01], [0, 0]])
+
+
+@pytest.mark.parametrize("arrivals", [qc.Bernoulli(0.98), ON_AND_OFF], ids=["nearly every slot", "on and off"])
+def test_no_crowd_is_left_over_where_nobody_ever_waits(arrivals):
+    model = qc.Queue(time="discrete", arrivals=arrivals, service=qc.Deterministic(1))
+    runs = (qc.simulate(model, metrics="wait.mean", customers=200_000, seed=seed, jobs=1) for seed in range(6))
+    assert [run["wait.mean"].estimate for run in runs] == [0] * 6
+
+
+def test_a_line_of_the_start_that_drains_only_in_rare_jams_is_gone_before_measuring():
+    stations = {
+        "jams": qc.Station(service=qc.PMF([1, 5], [0.99, 0.01]), next={"steady": 1}),
+        "steady": qc.Station(service=qc.Deterministic(1), next={"jams": 1}),
+    }
+    model, metric = qc.Network(time="continuous", population=10, stations=stations), "steady.wait.mean"
+    runs = (qc.simulate(model, metrics=metric, customers=200_000, seed=seed, jobs=1) for seed in range(8))
+    assert [run[metric].estimate for run in runs] == [0] * 8

@@ -6,10 +6,11 @@ is stretched to hold the model's value unless an exact bound, which allows for r
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, gammainccinv, gammaincinv, ndtri, xlogy
+from scipy.special import betaincinv, gammainccinv, gammaincinv, gammaln, logsumexp, ndtri, xlogy
 
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.forms import tail_index_of
@@ -20,6 +21,8 @@ from queuecheck.validation.statistics.intervals import Estimate, Spread, skewed_
 
 TOO_FEW = "too few in the log"
 _FEWEST = 30  # values, for an interval that rests on the central limit theorem
+_EXCESS_DISPERSIONS = 4.0 ** np.arange(-2, 4)  # by which the variance over the mean may exceed 1
+_CLEARLY = 1e-6  # above 1, for an interval that must not hold it
 _EXACT = 1e-9  # what floating point may do to a probability
 
 
@@ -133,6 +136,25 @@ def worst_rate(kinds: Sequence[Events], required: bool, alpha: float) -> Finding
     high = float(gammainccinv(events.seen + 1, alpha / 2))
     found = Estimate(events.seen / expected, low / expected, high / expected)
     return Finding(events.name, 1.0, found if is_refuted else holding(found, 1.0), required)
+
+
+def dispersion_of(name: str, counts: Array, alpha: float) -> Finding:
+    """The variance over the mean of counts that are Poisson with one mean, so that it is 1.
+
+    Given their total they are then multinomial with equal chances. If each has a gamma rate of its own, they are
+    Dirichlet-multinomial. The likelihood ratio of the second to the first, averaged over some spreads of those rates,
+    has the mean 1. So by Markov's inequality it exceeds 1 / alpha with probability alpha at most.
+    """
+    days, total, mean = len(counts), counts.sum(), float(counts.mean())
+    shapes = mean / _EXCESS_DISPERSIONS
+    log_ratios = gammaln(days * shapes) - gammaln(days * shapes + total) + total * math.log(days)
+    log_ratios += (gammaln(shapes[:, None] + counts) - gammaln(shapes[:, None])).sum(axis=1)
+    ratio, freedom = float(counts.var(ddof=1)) / mean, days - 1
+    is_refuted = ratio > 1 and logsumexp(log_ratios) - math.log(len(shapes)) > -math.log(alpha)
+    # Fisher's index of dispersion is about chi-square.
+    low, high = (ratio * freedom / (2 * float(end(freedom / 2, alpha / 2))) for end in (gammainccinv, gammaincinv))
+    found = Estimate(ratio, low, high)
+    return Finding(name, 1.0, replace(found, low=max(low, 1 + _CLEARLY)) if is_refuted else holding(found, 1.0))
 
 
 def normal_quantile(alpha: float) -> float:

@@ -18,11 +18,12 @@ from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.claims.periods import windows_of
 from queuecheck.validation.logs import laws, processes
-from queuecheck.validation.logs.evidence import Durations, Events, Finding, Probe, worst_rate
+from queuecheck.validation.logs.evidence import Durations, Events, Finding, Probe, dispersion_of, worst_rate
 from queuecheck.validation.statistics.intervals import Estimate
 
 _UNLIKELY = 1e-9  # that more days than are allowed for had nobody, and so are not in the log
 _MEMORIES = 50  # of correlated arrivals, in a day whose gaps are a fair sample of them
+_FEWEST_DAYS = 3  # to compare with each other
 _MISSING = 2  # long stays that the end of a log may have cut off unseen
 
 
@@ -69,6 +70,15 @@ class PeriodProbes:
             if count or self._station.mean_rates(window)[self._k]:
                 yield partial(self._rate, window, count)
         yield self._shape()
+        if self._day.horizon and len(counts := self._counts_of_like_days()) >= _FEWEST_DAYS:
+            name = "daily count" + (f"[{self._k + 1}]" if self._station.types > 1 else "") + ".var / mean"
+            yield partial(dispersion_of, name, counts)
+
+    def _counts_of_like_days(self) -> Array:
+        """Of all but the first and the last, which may be cut. None if a day could have been empty, and so missing."""
+        counts, spans = np.array([len(stamps) for stamps in self._stamps[1:-1]]), self._spans[1:-1]
+        are_alike = len(spans) and (spans == spans[0]).all()
+        return counts if are_alike and self._with_empty_days() == 1 and counts.any() else counts[:0]
 
     def _rate(self, window: Window | None, seen: int, alpha: float) -> Finding:
         """Rounding may carry an arrival across either end of the window, or of a span, so each is blurred."""

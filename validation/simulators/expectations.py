@@ -1,9 +1,10 @@
 """What the figures of the user's simulator are held against: given values, or the truth about a queue."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from queuecheck.analytic import solvers
 from queuecheck.analytic.solution import Solution, with_error
@@ -18,6 +19,7 @@ from queuecheck.validation import references
 from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.unseen.heavy_tails import heavy_tailed
+from queuecheck.validation.statistics.unseen.unseen import Unseen
 from queuecheck.validation.verdicts import Expectation, of_solver
 
 ExpectedValues = Mapping[str, float | str]
@@ -32,6 +34,8 @@ class Target:
     expected: Expectation
     scale: float  # the size that is natural for it, which an event not yet seen could have
     doubt: str | None = None  # why no number of runs can decide it
+    # What so many independent customers may lack of it, for want of the queue's rare events. It takes an alpha too.
+    unseen: Callable[[float, float], float] | None = None
 
 
 def of_values(expected: ExpectedValues, source: str, tolerance: float, margin: float) -> list[Target]:
@@ -69,11 +73,20 @@ def of_queue(
     if unsolved := [metric for metric in dict.fromkeys(named.values()) if metric not in expected]:
         ours = references.within_the_margin(scenario, unsolved, settings, alpha.among(len(unsolved)).value, workers)
         expected, doubts = expected | ours.expected, ours.doubts | doubts
-    targets = [
-        Target(key, expected[metric], max(abs(expected[metric].value), metric.scale(system)), doubts.get(metric))
-        for key, metric in named.items()
-    ]
+    unseen, targets = Unseen(system), []
+    for key, metric in named.items():
+        size = abs(expected[metric].value)
+        lacking = partial(_lacking, unseen, system, metric, size)
+        targets.append(Target(key, expected[metric], max(size, metric.scale(system)), doubts.get(metric), lacking))
     return targets, solution
+
+
+def _lacking(unseen: Unseen, system: System, metric: Metric, size: float, customers: float, alpha: float) -> float:
+    if metric.statistic == "quantile":
+        return 0.0
+    run = max(customers / system.visits_in_a_day, 1.0) if system.day else customers
+    _, above = unseen.widening(metric, size, run, alpha, observed=customers)
+    return above
 
 
 def _is_heavy(metric: Metric, system: System) -> bool:

@@ -146,7 +146,23 @@ def _judged(target: Target, figures: Array, alpha: float, doubt: str | None, str
     if is_rare and by == ("simulator",):
         doubt = f"only {found.note}, and it takes {_FOR_THE_UNSEEN:,} runs to allow for rare events"
         check = replace(check, verdict="inconclusive", contradicted_by=())
+    if check.verdict == "fail" and by == ("simulator",) and _may_lack_rare_events(target, figures, found, alpha):
+        doubt = "so few customers may have lacked the queue's rare long services or bursts, which would explain it"
+        check = replace(check, verdict="inconclusive", contradicted_by=())
     return replace(check, note=_explained(check, found, count, doubt, not np.ptp(figures)), customers_needed=None)
+
+
+def _may_lack_rare_events(target: Target, figures: Array, found: Estimate, alpha: float) -> bool:
+    """Whether the allowances of our own runs would close the gap by which the simulator is too low.
+
+    How many customers a run has is not known. They are taken as the independent ones that would give so precise a mean,
+    if each varied by as much as it. That is a heuristic, and on the low side, since a queue's customers are correlated.
+    """
+    gap = target.expected.value - found.high
+    if target.unseen is None or gap <= 0 or not np.ptp(figures):
+        return False
+    customers = len(figures) * max(float(figures.mean() / figures.std()) ** 2, 1.0)
+    return target.unseen(customers, alpha) > gap
 
 
 def _explained(check: Check, found: Estimate, count: int, doubt: str | None, is_constant: bool) -> str:

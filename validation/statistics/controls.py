@@ -9,6 +9,7 @@ FEWEST_FOR_CONTROLS = 48  # replications; with fewer, fitting the coefficients c
 _ALWAYS, _REPLICATIONS_EACH = 6, 8  # so many controls are fitted in any case, and more if each has so many replications
 _ROUNDING = 1e-9  # for each customer; a control that stays below this is constant
 _COLLINEAR = 1e-8  # a singular value below this share of the largest is rounding
+_SMALLEST_COMPONENT = 0.15  # of one control; a heuristic, below which leaving them out costs no precision
 _MOSTLY = 0.9  # the share of the customers in whose replications a thing must vary, for a straight line to describe it
 _APART = 5  # standard errors; a control's mean that is further from 0 is not so by chance
 _BY_CHANCE = 1e-5  # the p-value below which the controls' means, taken together, are not 0
@@ -61,7 +62,18 @@ def usable(controls: Array, customers: Array) -> Controls | None:
     if (np.abs(varying.sum(axis=1)) > _APART * np.linalg.norm(varying, axis=1)).any():
         return None
     for count in (max(_ALWAYS, len(customers) // _REPLICATIONS_EACH), _ALWAYS):
-        found = Controls(varying[:count], customers)
+        found = Controls(_distinct(varying[:count]), customers)
         if found.leverage.max() < _MOST_LEVERAGE:
             return found if found.have_mean_zero() else None
     return None
+
+
+def _distinct(controls: Array) -> Array:
+    """Their principal components, without the smallest.
+
+    Two controls that are nearly alike differ only through some rare event. Until that has been seen often, their
+    difference follows the metric itself and its mean is not 0, so it would correct a true part of the metric away.
+    """
+    of_unit_length = controls / np.linalg.norm(controls, axis=1, keepdims=True)
+    _, sizes, components = np.linalg.svd(of_unit_length, full_matrices=False)
+    return components[sizes >= _SMALLEST_COMPONENT]

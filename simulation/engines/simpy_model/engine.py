@@ -23,14 +23,17 @@ from queuecheck.simulation.engines.simpy_model.records import Record, Records, a
 from queuecheck.simulation.engines.simpy_model.station import stations_of
 
 MOST_HELD = 2**18  # records behind that of a customer who stays
+_AHEAD_IN_A_COMPARISON = 2**13
 
 
 class SimPyModel(Engine[Any, Supplies | Opened]):
     name = "the SimPy model"
     supports = listing(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES, ROUTING)
 
-    def __init__(self, system: System, clock: Clock) -> None:
+    def __init__(self, system: System, clock: Clock, is_for_comparison: bool = False) -> None:
+        """A comparison does not wait for long stays. They are handed over with the outcome ``PRESENT``."""
         super().__init__(system, clock)
+        self._is_for_comparison = is_for_comparison
         self._tolerance = max(map(blur_of, system.stations))  # 0 unless a station has speeds, ps or srpt
         self._grid = clock.grain or 1.0  # fixed times are multiples of this
 
@@ -87,6 +90,8 @@ class SimPyModel(Engine[Any, Supplies | Opened]):
         try:
             for i in range(count):
                 while i >= len(held) or held[i].outcome is None:
+                    if self._is_for_comparison and len(held) > count + _AHEAD_IN_A_COMPARISON:
+                        return
                     if len(held) > count + MOST_HELD:
                         raise stay_is_too_long(self._system, held[i].station, held[i].type, MOST_HELD)
                     env.step()

@@ -9,6 +9,7 @@ import numpy as np
 from queuecheck.model.system import System
 from queuecheck.model.values import Array
 from queuecheck.model.visits import NOBODY, Visits
+from queuecheck.simulation.engines.ledger import PRESENT
 from queuecheck.simulation.engines.simpy_model.inputs import Arrival
 
 
@@ -68,7 +69,7 @@ def as_visits(records: list[Record], system: System) -> Visits:
         leave=column(records, "leave"),
         service=np.zeros(0),
         type=column(records, "type", np.int32),
-        fate=column(records, "outcome", np.int8),
+        fate=np.array([PRESENT if record.outcome is None else record.outcome for record in records], dtype=np.int8),
         asked=column(records, "asked"),
     )
     if any(station.discipline in ("preemptive", "srpt") for station in system.stations):
