@@ -1,11 +1,14 @@
 """The templates of this package, in which all text is escaped."""
 
 import base64
+import re
 from functools import cache
 
 import jinja2
 
 from queuecheck.reports.text import printable
+
+_NEEDLESS_DIGITS = re.compile(rb"(\.\d\d)\d+(?=[^<>]*>)")  # of a coordinate: within a tag, and so not of a label
 
 
 @cache
@@ -24,4 +27,5 @@ def environment() -> jinja2.Environment:
 def image_uri(svg: bytes) -> str:
     """Each SVG goes in an image, where its identifiers cannot clash with another's and no script can run."""
     unindented = b"\n".join(line.strip() for line in svg.splitlines())
-    return "data:image/svg+xml;base64," + base64.b64encode(unindented).decode()
+    smaller = _NEEDLESS_DIGITS.sub(rb"\1", unindented)
+    return "data:image/svg+xml;base64," + base64.b64encode(smaller).decode()

@@ -161,9 +161,15 @@ class LongRun:
             return queue.coordinate._replace(warm_up=services_last + _SETTLING, memory=pace.memory)
         doubt = ORDERED if keeps_starting_order(self._system) else None if pace.mixed else Reason.UNMIXED.note()
         warm_up = queue.transit + pace.warm_up + services_last
-        if pace.opening_line:  # it may drain only at rare events, so one such time says little of the next
+        # Such a line may drain only at rare events, so one such time says little of the next.
+        if pace.opening_line is not None and (pace.opening_line or self._may_start_with_a_line(i)):
             warm_up += _OPENING_LINES * max(pace.opening_line, math.ceil(queue.least / SEEN))
         return queue.coordinate._replace(warm_up=warm_up, memory=pace.memory, doubt=doubt)
+
+    def _may_start_with_a_line(self, i: int) -> bool:
+        """A closed network's customers are placed at random."""
+        system, station = self._system, self._system.stations[i]
+        return bool(system.population) and station.can_wait and not relaxation.is_delay(station, system)
 
     def _delays(self) -> Iterator[Coordinate]:
         """The number in M/G/inf has the integrated autocorrelation time E[S^2] / E[S]."""

@@ -23,7 +23,7 @@ class Pace(NamedTuple):
     warm_up: int
     mixed: bool  # whether the run was long enough to trust these
     filling: int = 0  # until the queue first reached its usual level
-    opening_line: int = 0  # for how long there was a line at the start, if none formed later
+    opening_line: int | None = None  # if no line formed later, for how long there was one at the start
 
 
 class Presence:
@@ -126,8 +126,8 @@ class Series:
         filling = max(int(np.argmax(present >= usual)), int(np.argmax(present <= usual)) if unsettled else 0)
         mixed = _TRUSTED * memory <= len(settled) and 4 * (skipped + filling) <= len(sums)
         warm_up = round((2 * filling + FADED * memory) * block)
-        opening_line = 0 if settled[:, _WAIT].any() else int(np.argmin(sums[:, _WAIT] > 0))
-        return Pace(round(memory * block), warm_up, bool(mixed), filling * block, opening_line * block)
+        opening_line = None if settled[:, _WAIT].any() else int(np.argmin(sums[:, _WAIT] > 0)) * block
+        return Pace(round(memory * block), warm_up, bool(mixed), filling * block, opening_line)
 
 
 def _whole(parts: list[Array]) -> Array:

@@ -109,6 +109,6 @@ def test_runs_that_seed_the_global_generator_repeat_on_a_worker_with_several_thr
         time.sleep(0.002)
         return {"x": random.gauss(1, 0.05)}
 
-    with local_cluster(processes=False, threads=4) as cluster:
+    with local_cluster(processes=True, threads=4) as cluster:
         remote = qc.validate_simulator(simulator, {"x": 1}, backend="dask", scheduler=cluster.scheduler_address)
     assert remote == qc.validate_simulator(simulator, {"x": 1}, jobs=1)

@@ -9,7 +9,6 @@ from queuecheck.simulation.auditing.engines import disagreement
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.engines.ledger import PRESENT
 from queuecheck.simulation.engines.simpy_model.work import SharedProcessor
-from queuecheck.simulation.regime import STATIONARY
 from queuecheck.simulation.runner import Runner
 from tests.support.engine_pairs import pair_for
 from tests.support.models import changed, mmc
@@ -63,11 +62,10 @@ def test_every_planted_fault_quotes_its_file_once():
 
 
 def test_a_stay_that_is_too_long_for_simpy_is_left_out_and_the_rest_are_compared():
-    slow = qc.Station(servers=8, service=qc.Deterministic(3e4))
-    fast = qc.Station(arrivals=qc.Poisson(0.5), service=qc.Exponential(1), next={"slow": 1e-5})
-    first = qc.Station(arrivals=qc.Renewal(qc.Deterministic(6e3)), service=qc.Exponential(1), next={"slow": 1})
-    runner = Runner(system_of(qc.Network(time="continuous", stations={"fast": fast, "first": first, "slow": slow})))
-    simpy, compiled = (next(own.chunks(Seed(0), [300], STATIONARY)) for own in (runner.on_simpy(), runner))
+    arrivals = qc.Superposition([qc.Poisson(0.01), qc.Poisson(1)], separate_types=True)
+    services = [qc.Deterministic(2e4), qc.Exponential(1)]
+    runner = Runner(system_of(qc.Queue(time="continuous", arrivals=arrivals, service=services, servers=400)))
+    simpy, compiled = (next(own.chunks(Seed(0), runner.and_on([600]))) for own in (runner.on_simpy(), runner))
     assert (simpy.visits.fate == PRESENT).any()
     assert disagreement(simpy, compiled.visits) is None
     assert disagreement(simpy, later(compiled.visits, 2**-52, 200))

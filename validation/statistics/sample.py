@@ -24,6 +24,7 @@ from queuecheck.validation.statistics.unseen.heavy_tails import heavy_tailed, ta
 from queuecheck.validation.statistics.unseen.unseen import Unseen
 
 _OFTEN = 30  # replications that must see an event before its count is treated as roughly normal
+_LEFT_OVER = 2  # replications; what no more than these have seen may be a remnant of their start
 _TIE = 0.02  # of p or 1 - p: an interval for the cdf this narrow that still holds p is taken for a tie
 _HEAVIEST = 100  # E[S^4] / E[S^2]^2 of a law that is no mixture, beyond which control variates are not trusted
 _OF_WAITING = ("wait", "wait_all", "in_queue")
@@ -206,7 +207,8 @@ class Sample:
         found = intervals.clustered(
             amounts / count.sum(), self._unseen(metric, count) * metric.scale(self.system), alpha
         )
-        return replace(found, note=_too_rare(seen, amounts))
+        may_be_of_the_start = self._beyond and not self.system.day and np.count_nonzero(amounts) <= _LEFT_OVER
+        return replace(found, low=0.0 if may_be_of_the_start else found.low, note=_too_rare(seen, amounts))
 
     def smooth(self, formula: Formula, columns: list[Array], metric: Metric, alpha: float) -> Estimate:
         """The interval for a smooth function of the columns' totals. The first column counts the observations."""
