@@ -12,7 +12,7 @@ import joblib
 
 from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, unknown
-from queuecheck.simulation.pools.cluster import connected
+from queuecheck.simulation.pools.cluster import Cluster, connected
 from queuecheck.simulation.pools.interrupts import insistent_interrupts
 from queuecheck.simulation.pools.local import JoblibPool, worker_count
 
@@ -44,6 +44,10 @@ class Workers:
     def is_this_process(self) -> bool:
         """Whether every task runs here."""
         return self._pool is None
+
+    @property
+    def is_a_cluster(self) -> bool:
+        return isinstance(self._pool, Cluster)
 
     def map(self, tasks: Sequence[Callable[[], Result]], seconds: float) -> Iterator[Result]:
         """The results in order. ``seconds`` is a rough guess of the work on one core."""

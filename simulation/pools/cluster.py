@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from queuecheck.model.errors import InvalidInputError, WorkersError
 
@@ -46,7 +46,7 @@ class Cluster:
     def run(self, tasks: Iterable[Callable[[], Result]], are_all_needed: bool) -> Generator[Result, None, None]:
         """The results as they finish. Closing this cancels the tasks that remain."""
         waiting = iter(tasks)
-        running: set[Future[Any]] = set()
+        running: set[Future[Result]] = set()
         self._last_saw_workers = time.monotonic()
         try:
             while True:
@@ -69,7 +69,7 @@ class Cluster:
     def _most_in_flight(self) -> int:
         return _TASKS_IN_FLIGHT * max(self.count, self._threads)
 
-    def _submit(self, task: Callable[[], object]) -> Future[Any]:
+    def _submit(self, task: Callable[[], Result]) -> Future[Result]:
         """The task travels as bytes, so that the scheduler needs neither queuecheck nor the user's modules."""
         from cloudpickle import dumps  # type: ignore[import-untyped]
 
@@ -82,7 +82,7 @@ class Cluster:
         except Exception as error:  # Dask raises a bare Exception once its connection has closed
             raise self._scheduler_lost() from error
 
-    def _result(self, future: Future[Any]) -> Any:
+    def _result(self, future: Future[Result]) -> Result:
         from distributed import KilledWorker
 
         try:
@@ -108,7 +108,7 @@ class Cluster:
         self._last_saw_workers, self._has_had_workers = time.monotonic(), True
         if isinstance(found, _Raised):
             raise found.error
-        return found.value
+        return found
 
     def _require_alive(self) -> None:
         self._threads = self._count_threads()
@@ -164,13 +164,6 @@ def _seconds_without_workers() -> float:
 
 
 @dataclass(frozen=True)
-class _Returned:
-    """Dask sizes a bare list up by a sample from the ``random`` module, which a user's simulator may be using."""
-
-    value: object
-
-
-@dataclass(frozen=True)
 class _Raised:
     error: Exception
 
@@ -190,7 +183,7 @@ def _run(task: Callable[[], object], version: str) -> object:
     if version != _version():
         raise WorkersError(f"a Dask worker has queuecheck {_version()}; install {version}, as here, on every worker")
     try:
-        return _Returned(task())
+        return task()
     except Exception as error:
         return _Raised(error)
 

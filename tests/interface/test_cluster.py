@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import dask
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
@@ -103,12 +104,20 @@ def test_a_cluster_that_nobody_joins_is_refused_after_the_time_that_dask_is_set_
             qc.simulate("m-m-c", backend="dask", scheduler=cluster.scheduler_address)
 
 
-def test_runs_that_seed_the_global_generator_repeat_on_a_worker_with_several_threads():
-    def simulator(seed):
-        random.seed(seed)
+def test_runs_repeat_on_a_worker_with_several_threads_or_else_there_is_a_warning():
+    def with_numpys_global_generator(seed):
+        np.random.seed(seed)
         time.sleep(0.002)
+        return {"x": np.random.normal(1, 0.05)}
+
+    def with_the_one_that_dask_uses(seed):
+        random.seed(seed)
         return {"x": random.gauss(1, 0.05)}
 
-    with local_cluster(processes=True, threads=4) as cluster:
-        remote = qc.validate_simulator(simulator, {"x": 1}, backend="dask", scheduler=cluster.scheduler_address)
-    assert remote == qc.validate_simulator(simulator, {"x": 1}, jobs=1)
+    with local_cluster(processes=False, threads=4) as cluster:
+        remote = {"backend": "dask", "scheduler": cluster.scheduler_address}
+        repeatable = qc.validate_simulator(with_numpys_global_generator, {"x": 1}, **remote)
+        with pytest.warns(qc.QueueCheckWarning) as warnings:
+            assert qc.validate_simulator(with_the_one_that_dask_uses, {"x": 1}, **remote)
+    assert "random.Random(seed)" in str(warnings[0].message)
+    assert repeatable == qc.validate_simulator(with_numpys_global_generator, {"x": 1}, jobs=1)

@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+import random
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -21,6 +22,10 @@ _ANOTHER_BUILD = (
     "with the seed {seed} the workers give another result than this process, so they do not have the simulator as it "
     "is here now; all its runs are made in this process"
 )
+_SHARED_GENERATOR = (
+    "the simulator draws from the global generator of Python's random module, and so does a Dask worker itself. The "
+    "verdicts hold, but may not repeat; give each run a generator of its own, random.Random(seed)"
+)
 NOT_REPEATABLE = (
     "The simulator gave two results for the seed {seed}, so it ignores its seed, or has randomness that the seed does "
     "not reach. The verdicts hold if its runs are independent, but cannot be repeated."
@@ -34,7 +39,10 @@ class Runs:
         self.simulator, self._workers, self._random = simulator, workers, np.random.default_rng(seed)
         self.seeds: list[int] = []
         (first,) = self._new_seeds(1)
+        global_state = random.getstate()
         self.outputs = [simulator(first)]
+        if workers.is_a_cluster and callable(simulator.run) and random.getstate() != global_state:
+            warn(_SHARED_GENERATOR)
         started = time.perf_counter()
         self.first_again = simulator(first)
         self._seconds = time.perf_counter() - started
