@@ -5,6 +5,9 @@ from functools import partial
 import queuecheck as qc
 from benchmarks import peers
 from benchmarks.harness import fastest, table
+from queuecheck.model.queue import system_of
+from queuecheck.simulation.drawing.sources import Seed
+from queuecheck.simulation.runner import Runner
 from tests.support.models import mmc, two_streams
 
 RATIOS = (
@@ -12,6 +15,7 @@ RATIOS = (
     ("M/M/20, default metrics", "Ciw, M/M/20", 300),
     ("M/M/20, wait.mean", "textbook SimPy, M/M/20", 250),
     ("M/M/1, wait.mean", "cimba, M/M/1", 12),
+    ("M/M/20, the SimPy model alone", "textbook SimPy, M/M/20", 0.5),
     ("M/M/20, wait.mean, SimPy engine", "textbook SimPy, M/M/20", 0.5),
     ("slotted, 10,000 slots a customer", "slotted, 10 slots a customer", 1),
 )
@@ -30,6 +34,13 @@ def sparse(slots: int) -> qc.Queue:
     return qc.Queue(time="discrete", arrivals=arrivals, service=service)
 
 
+def one_run_on_simpy(queue: qc.Queue, customers: int) -> float:
+    """What the textbook script does: one run from empty, with no pilot and no warm-up."""
+    runner = Runner(system_of(queue), compiled=False)
+    batches = runner.chunks(Seed(0), runner.inputs.chunked(customers))
+    return float(sum(batch.visits.wait.sum() for batch in batches)) / customers
+
+
 def main() -> None:
     many, cimba = mmc(20, 0.85), peers.cimba_mm1(0.85, 5_000_000)
     runs = {
@@ -40,6 +51,7 @@ def main() -> None:
         "M/M/20, wait.mean": (100_000_000, partial(ours, many, metrics="wait.mean")),
         "M/M/1, wait.mean": (100_000_000, partial(ours, mmc(1, 0.85), metrics="wait.mean")),
         "MAP/M/20, wait.mean": (20_000_000, partial(ours, two_streams(0.75), metrics="wait.mean")),
+        "M/M/20, the SimPy model alone": (200_000, partial(one_run_on_simpy, many)),
         "M/M/20, wait.mean, SimPy engine": (1_000_000, partial(ours, many, metrics="wait.mean", engine="simpy")),
         "slotted, 10 slots a customer": (10_000_000, partial(ours, sparse(10), metrics="wait.mean")),
         "slotted, 10,000 slots a customer": (10_000_000, partial(ours, sparse(10_000), metrics="wait.mean")),

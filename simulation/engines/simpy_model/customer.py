@@ -38,7 +38,7 @@ def customer(env: Environment, arrival: Arrival, entrance: Station, draws: Draws
     while station is not None:
         needs = draws.needs(station.index, arrival.type, env.now)
         if is_first and arrival.work_under_way is not None:
-            needs = needs._replace(work_by_step=(arrival.work_under_way,) * len(needs.work_by_step))
+            needs.work_by_step = (arrival.work_under_way,) * len(needs.work_by_step)
         record = records.begin(env.now, station.index, arrival, is_first, asked=needs.work_by_step[-1])
         station = yield from Visit(env, station, needs, record).run()
         is_first = False
@@ -86,7 +86,8 @@ class Visit:
             waiting_since = self.env.now
             request = station.servers.request_for(self.record, self.work_left)
             with request:  # however this block is left, the server is released or the request withdrawn
-                yield self._unless_patience_ends(request)
+                if not request.triggered:  # all servers are busy
+                    yield self._unless_patience_ends(request)
                 if preempted_by is not None:
                     self.record.paused += self.env.now - waiting_since
                     preempted_by.displaced_until = self.env.now
@@ -103,7 +104,7 @@ class Visit:
                     preempted_by = self._preemptor(interrupt.cause)
                     preempted_by.displaced_type = self.record.type
                     continue
-                if is_complete:
+                if is_complete and self.next_stations:
                     yield from self._wait_while_blocked()
                 station.give_back(machine)
                 return SERVED if is_complete else LEFT_SERVICE

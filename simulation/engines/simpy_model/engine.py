@@ -87,14 +87,15 @@ class SimPyModel(Engine[Any, Supplies | Opened]):
     def _run_until_ended(self, env: Environment, records: Records, count: int) -> None:
         """Until the next so many visits have begun and ended, or nothing is left to happen."""
         held = records.held
+        most = count + (_AHEAD_IN_A_COMPARISON if self._is_for_comparison else MOST_HELD)
         try:
             for i in range(count):
-                while i >= len(held) or held[i].outcome is None:
-                    if self._is_for_comparison and len(held) > count + _AHEAD_IN_A_COMPARISON:
-                        return
-                    if len(held) > count + MOST_HELD:
-                        raise stay_is_too_long(self._system, held[i].station, held[i].type, MOST_HELD)
+                while i >= len(held):
                     env.step()
+                while held[i].outcome is None and len(held) <= most:
+                    env.step()
+                if held[i].outcome is None and not self._is_for_comparison:
+                    raise stay_is_too_long(self._system, held[i].station, held[i].type, MOST_HELD)
         except EmptySchedule:
             pass
 

@@ -73,8 +73,9 @@ class Environment(simpy.Environment):
 
     def at(self, time: float, priority: EventPriority) -> simpy.Event:
         """A timeout for a time on the clock, such as an arrival or a change of shift."""
-        if self.now + (time - self.now) == time:
-            return Timeout(self, time - self.now, priority)
+        now = self.now
+        if now + (time - now) == time:
+            return Timeout(self, time - now, priority)
         return self.process(self._in_two_steps(time, priority))
 
     def _in_two_steps(self, time: float, priority: EventPriority) -> Process[None]:

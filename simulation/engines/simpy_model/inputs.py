@@ -8,7 +8,8 @@ import math
 import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,7 +23,8 @@ _AT_A_TIME = 256  # numbers fetched from NumPy
 _NEVER_BAULKS = 1.0  # a draw that is below no chance
 
 
-class Arrival(NamedTuple):
+@dataclass(slots=True)
+class Arrival:
     """A customer from outside, or one who is there at the start."""
 
     time: float
@@ -33,7 +35,8 @@ class Arrival(NamedTuple):
     work_under_way: float | None = None  # what is left of a service that began before the start
 
 
-class Needs(NamedTuple):
+@dataclass(slots=True)
+class Needs:
     """All that is random about one visit. The two draws are uniform on [0, 1)."""
 
     work_by_step: tuple[float, ...]  # for each step of a ``by_wait`` service; mostly there is just one
@@ -79,8 +82,8 @@ class DrawsOfAQueue:
             patience = demand.patience.tolist() or itertools.repeat(math.inf)
             baulking = demand.resolve.tolist() or itertools.repeat(_NEVER_BAULKS)
             self._needs_in_order.extend(map(Needs, work, patience, baulking))
-            for time, type_number in zip(demand.arrival.tolist(), demand.type.tolist(), strict=True):
-                yield Arrival(time, 0, type_number, next(self._numbers), time)
+            times = demand.arrival.tolist()
+            yield from map(Arrival, times, itertools.repeat(0), demand.type.tolist(), self._numbers, times)
 
     def needs(self, station: int, type_number: int, now: float) -> Needs:
         return self._needs_in_order.popleft()
@@ -102,9 +105,8 @@ class DrawsOfANetwork:
                 arrival = Arrival(time, int(batch.station[i]), int(batch.type[i]), next(self._numbers), time)
                 if len(batch.work):
                     work = float(batch.work[i])
-                    arrival = arrival._replace(
-                        entered=float(batch.entered[i]), work_under_way=None if math.isnan(work) else work
-                    )
+                    arrival.entered = float(batch.entered[i])
+                    arrival.work_under_way = None if math.isnan(work) else work
                 yield arrival
 
     def needs(self, station: int, type_number: int, now: float) -> Needs:

@@ -19,6 +19,7 @@ from queuecheck.simulation.engines.simpy_model.records import Record
 from queuecheck.simulation.engines.simpy_model.work import Job, Processor
 
 Rank = tuple[float, int]  # the lowest is served first; its second part is the visit's number, or minus that
+_BY_KEY = attrgetter("key")
 
 
 class Request(resource.PriorityRequest):
@@ -32,6 +33,13 @@ class Request(resource.PriorityRequest):
         super().__init__(servers, rank, preempt=True)  # type: ignore[arg-type]
         self.preempt = False  # SimPy has just tried it; it must not try again whenever the queue changes
 
+    def __exit__(self, *exception: Any) -> None:
+        """If nobody waits, the server is just free. That saves the event which would hand it on."""
+        if self.resource.queue:
+            super().__exit__(*exception)
+        elif self in self.resource.users:
+            self.resource.users.remove(self)
+
 
 class Release(resource.Release):
     def __init__(self, servers: "Servers", request: resource.Request) -> None:
@@ -43,7 +51,7 @@ class _QueueByRank(list[Request]):
     """SimPy's own sorts the whole queue again for each request, which is slow for a long one."""
 
     def append(self, request: Request) -> None:
-        insort(self, request, key=attrgetter("key"))
+        insort(self, request, key=_BY_KEY)
 
 
 class Shifts:

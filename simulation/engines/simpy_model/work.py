@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import simpy
+from simpy.events import EventPriority
 
 from queuecheck.model.system import Station
 from queuecheck.simulation.engines.simpy_model.environment import Environment, Process, Stage, priority_of
@@ -37,10 +38,10 @@ class SteadyProcessor:
 
     def __init__(self, env: Environment, station: int) -> None:
         self._env = env
-        self._station = station
+        self._end_of_service = priority_of(Stage.END_OF_SERVICE, station)
 
     def start(self, work: float, visit: int) -> Job:
-        done = self._env.after(work, priority_of(Stage.END_OF_SERVICE, self._station, visit))
+        done = self._env.after(work, EventPriority(self._end_of_service + visit))
         return Job(self._env.now + work, visit, done)
 
     def work_left(self, job: Job) -> float:
