@@ -1,4 +1,4 @@
-"""Customers per second on one core, beside other simulators. Ours is a whole ``simulate`` call, pilot included."""
+"""Customers per second on one core, beside other simulators. Ours is a whole ``simulate`` call, but for one row."""
 
 from functools import partial
 

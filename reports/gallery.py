@@ -72,7 +72,8 @@ def _timeline(scenario: ScenarioResult) -> list[Drawing]:
 
 def _charts(scenario: ScenarioResult) -> list[Drawing]:
     observed = comparing.observer(scenario)
-    distributions = [distribution_chart(curve, scenario.time, observed) for curve in scenario.curves]
+    curves = [curve for curve in scenario.curves if len(curve.x) > 1]  # where nobody waits there is nothing to draw
+    distributions = [distribution_chart(curve, scenario.time, observed) for curve in curves]
     return list(map(drawing_of, distributions + lag_charts(scenario, observed)))
 
 
