@@ -65,10 +65,16 @@ class Runner:
         self, seed: Seed, lengths: Iterable[int], start: Start = EMPTY, fleeting: bool = False
     ) -> Iterator[Batch]:
         """One run, in the user's unit of time. A queue's arrivals end with the last chunk; see ``and_on``."""
+        batches = self.chunks_in_ticks(seed, lengths, start, fleeting)
+        return batches if self.inputs.clock.tick is None else map(Batch.in_users_unit, batches)
+
+    def chunks_in_ticks(
+        self, seed: Seed, lengths: Iterable[int], start: Start = EMPTY, fleeting: bool = False
+    ) -> Iterator[Batch]:
+        """As the engine has them. A change of unit can round a very short stay to nothing."""
         to_draw, to_run = itertools.tee(lengths)
         customers = self.inputs.customers(seed, start, to_draw)
-        batches = self.engine.chunks(customers, self.inputs.stock(seed, start), to_run, fleeting)
-        return batches if self.inputs.clock.tick is None else map(Batch.in_users_unit, batches)
+        return self.engine.chunks(customers, self.inputs.stock(seed, start), to_run, fleeting)
 
     def and_on(self, lengths: Iterable[int]) -> Iterator[int]:
         """The lengths, and then arrivals without end, who may overtake. They are drawn only if they can."""

@@ -15,10 +15,10 @@ from queuecheck.model.visits import Visits
 from queuecheck.simulation.drawing.inputs import CHUNK
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.starts import trap_level
-from queuecheck.simulation.pilots import congestion, relaxation
+from queuecheck.simulation.pilots import congestion, diffusion, relaxation
 from queuecheck.simulation.pilots.congestion import Episode
 from queuecheck.simulation.pilots.coordinates import Coordinate, Influence, Part, Target
-from queuecheck.simulation.pilots.pace import Pace, Series
+from queuecheck.simulation.pilots.pace import FADED, Pace, Series
 from queuecheck.simulation.regime import STATIONARY, Start
 from queuecheck.simulation.runner import Runner
 
@@ -164,7 +164,9 @@ class LongRun:
         # Such a line may drain only at rare events, so one such time says little of the next.
         if pace.opening_line is not None and (pace.opening_line or self._may_start_with_a_line(i)):
             warm_up += _OPENING_LINES * max(pace.opening_line, math.ceil(queue.least / SEEN))
-        return queue.coordinate._replace(warm_up=warm_up, memory=pace.memory, doubt=doubt)
+        least = min(diffusion.least_memory(self._system, self._system.stations[i]), _LONGEST_MEMORY)
+        warm_up, memory = max(warm_up, math.ceil(FADED * least)), max(pace.memory, least)
+        return queue.coordinate._replace(warm_up=warm_up, memory=memory, doubt=doubt)
 
     def _may_start_with_a_line(self, i: int) -> bool:
         """A closed network's customers are placed at random."""

@@ -98,8 +98,8 @@ def pilot(runner: Runner, seed: Seed, budget: int, wanted: Iterable[Metric]) -> 
 def _audited(runner: Runner, seed: Seed) -> list[Law]:
     system = runner.system
     is_plain = system.features <= _PLAIN and system.stations[0].servers <= _FEW_SERVERS
-    opening = runner.chunks(seed.child(0, 0), _AUDITED_IF_PLAIN if is_plain else _AUDITED)
-    return audit(system, [[batch.visits for batch in opening]])
+    opening = runner.chunks_in_ticks(seed.child(0, 0), _AUDITED_IF_PLAIN if is_plain else _AUDITED)
+    return audit(runner.inputs.clock.system(system), [[batch.visits for batch in opening]])
 
 
 def _in_step(system: System, settling: Settling) -> Iterator[Coordinate]:

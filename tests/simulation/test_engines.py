@@ -156,3 +156,10 @@ def test_samplers_have_their_laws_moments(law):
     drawn = next(inputs.demands(station_of(queue), 0, [200_000])).service[0]
     for n in (1, 2):
         assert abs((drawn**n).mean() - law.moment(n)) < 4.5 * (drawn**n).std() / len(drawn) ** 0.5
+
+
+def test_a_stay_that_rounds_to_nothing_in_the_users_unit_breaks_no_law():
+    arrivals, service = qc.Renewal(qc.PMF([0, 8 * 2**0.5], [0.5, 0.5])), qc.Gamma(shape=0.1, scale=50)
+    model = qc.Queue(time="continuous", arrivals=arrivals, service=service, servers=2, capacity=2)
+    for seed in range(3):
+        assert qc.validate(model, {"arrival_rate": 2**0.5 / 8}, margin=0.05, seed=seed, jobs=1).verdict == "pass"

@@ -362,3 +362,13 @@ def test_a_line_of_the_start_that_drains_only_in_rare_jams_is_gone_before_measur
     model, metric = qc.Network(time="continuous", population=10, stations=stations), "steady.wait.mean"
     runs = (qc.simulate(model, metrics=metric, customers=200_000, seed=seed, jobs=1) for seed in range(8))
     assert [run[metric].estimate for run in runs] == [0] * 8
+
+
+@pytest.mark.parametrize("capacity", [None, 10])
+def test_a_nearly_regular_queue_near_full_load_is_not_judged_before_its_line_has_formed(capacity):
+    model = qc.Queue(time="discrete", arrivals=qc.Bernoulli(0.99998), service=qc.Geometric(0.99999), capacity=capacity)
+    true = qc.solve(model)["sojourn.mean"]
+    claims = [qc.Claim("sojourn.mean", true), qc.Claim("sojourn.mean", 1)]
+    with without_solvers():
+        report = qc.validate(model, claims, margin=0.05, max_customers=1_000_000, jobs=1)
+    assert true > 1.9 and [check.verdict for check in report.checks] == ["inconclusive"] * 2

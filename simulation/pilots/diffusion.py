@@ -1,0 +1,52 @@
+"""The memory of a nearly regular queue near full load, which a pilot can miss altogether.
+
+Its line moves only at rare events or by tiny steps, so a pilot may see none. The work in it is then a reflected random
+walk with the drift 1 - load and the variance v = ca^2 + cs^2 for each customer. That forgets in about v / (1 - load)^2
+customers. Where customers can be lost it forgets no sooner than it crosses the room, if that is quicker. Half of this
+is taken as the least memory. It is a heuristic.
+"""
+
+import math
+
+from queuecheck.model.processes import Bernoulli, Process, Renewal
+from queuecheck.model.system import Station, System
+from queuecheck.simulation.drawing.clock import outside_streams
+
+_ROUND_OFF = 1e-14
+_NEARLY_REGULAR = 0.05  # v; with more, a pilot sees the line move
+
+
+def least_memory(system: System, station: Station) -> float:
+    """In visits to all stations. It is 0 where the pilot can be left to measure it."""
+    if system.population or station.infinite or not all(own.steps for own in system.stations):
+        return 0.0
+    queues = (own for own in system.stations if not own.infinite)
+    variance = max(map(_of_gaps, outside_streams(system))) + sum(map(_of_services, queues))
+    if not 0 < variance < _NEARLY_REGULAR:
+        return 0.0
+    drift = 1 - station.load
+    customers = variance / drift**2 if drift else math.inf
+    if station.can_lose() or drift <= 0:
+        is_only_room = station.capacity and not (station.impatient or station.baulking)
+        places = max(station.capacity - station.servers, 1) if station.capacity and is_only_room else 1
+        customers = min(customers, places**2 / variance)
+    return customers / 2 * system.visit_rate / station.rate
+
+
+def _of_gaps(stream: Process) -> float:
+    """The squared coefficient of variation. That of a correlated stream is not known to be small."""
+    if isinstance(stream, Bernoulli):
+        return 1 - stream.rate
+    return _variation(stream.gap.mean, stream.gap.moment(2)) if isinstance(stream, Renewal) else math.inf
+
+
+def _of_services(station: Station) -> float:
+    """The same of the services, on average over the types."""
+    shares = station.rates / station.rates.sum()
+    laws = ((share, steps[-1].law) for share, steps in zip(shares, station.steps, strict=True) if share)
+    return float(sum(share * _variation(law.mean, law.moment(2)) for share, law in laws))
+
+
+def _variation(mean: float, second_moment: float) -> float:
+    variation = second_moment / mean**2 - 1
+    return variation if variation > _ROUND_OFF else 0.0
