@@ -22,6 +22,7 @@ from queuecheck.reading.logs.times import Times, read_times
 _FINE = 1e-4  # of a mean service: on a finer clock, hardly any service is rounded to nothing
 _NONE = 1e-5  # rows; if fewer are expected, there are none
 _BY_CHANCE = 5  # times as many rows as are expected
+_SHORTEST_NIGHT = 0.25  # of the horizon
 _STAYS = 3  # a row with no times, more than so many of the longest stay before the end, is not somebody still there
 
 
@@ -155,6 +156,8 @@ def _lost_without_times(times: Times, unstated: Array, numbers: Array, station: 
     blank = unstated & np.isnan(times.start) & np.isnan(times.leave)
     if not blank.any() or np.isnan(times.leave).all():
         return np.zeros(len(blank), dtype=bool)
+    if station is not None and station.day and station.day.horizon:
+        numbers = _parted_at_nights(times.arrival, numbers, station.day.horizon)
     ends = np.full(numbers.max() + 1, -np.inf)
     np.fmax.at(ends, numbers, times.leave)
     longest = np.nanmax(times.leave - times.arrival)
@@ -163,6 +166,17 @@ def _lost_without_times(times: Times, unstated: Array, numbers: Array, station: 
     if station is not None and not can_lose and station.discipline != "fcfs":
         return lost if lost.sum() > len(ends) * _STAYS else np.zeros(len(blank), dtype=bool)  # a few may wait so long
     return lost
+
+
+def _parted_at_nights(arrival: Array, numbers: Array, horizon: float) -> Array:
+    """A clock with dates runs on from day to day. Then each long silence may be a night, before which a day was cut."""
+    if np.ptp(arrival) <= horizon:
+        return numbers
+    order = np.lexsort((arrival, numbers))
+    begins_a_day = (np.diff(numbers[order]) > 0) | (np.diff(arrival[order]) > _SHORTEST_NIGHT * horizon)
+    days = np.zeros_like(numbers)
+    days[order[1:]] = np.cumsum(begins_a_day)
+    return days
 
 
 def _tidy_times(columns: Columns, times: Times, fate: Array, station: Station | None) -> None:

@@ -12,6 +12,7 @@ from queuecheck.reading.logs.times import Times
 
 _SHORTEST_RUN = 5  # rows, on average; a clock that goes back more often than this only shows rows out of order
 _FEWEST_IN_A_DAY, _MOST_IN_A_DAY = 0.7, 1.5  # times the rows expected, for so many on average to be taken for a day
+_CLEARLY_MORE = 1.5  # times as many steps back in time as forward; rows in no order have as many of each
 _OFTEN = 0.25  # of the days; a file in order of one clock goes back at none, or forward at none
 
 
@@ -23,6 +24,15 @@ class Expected(NamedTuple):
     horizon: float | None
     station: Station | None  # if all the rows are one station's
 
+    @property
+    def leaving_in_a_day(self) -> float:
+        """The rows of a day that lists only those who had left by the horizon. Under overload they are far fewer."""
+        assert self.horizon
+        if self.station is None:
+            return self.rate * self.horizon
+        service = float(self.station.rates @ self.station.mean_services / self.station.rates.sum())
+        return self.rate / max(self.station.load, 1.0) * max(self.horizon - service, self.horizon / 2)
+
 
 def run_numbers(columns: Columns, times: Times, kinds: Array, expected: Expected | None) -> tuple[Array, list[str]]:
     """Each row's run, from 0, and any note. ``kinds`` differ between rows of different types or outcomes."""
@@ -30,18 +40,19 @@ def run_numbers(columns: Columns, times: Times, kinds: Array, expected: Expected
     if "replication" in columns:
         replications = columns.words("replication").place
         if expected and expected.horizon:
-            return _days_within(replications, columns, times, expected.rate * expected.horizon) or (replications, [])
+            return _days_within(replications, columns, times, expected.leaving_in_a_day) or (replications, [])
         return replications, []
     if (expected is None or has_horizon) and (by_date := _runs_by(columns, "date", times, has_horizon)):
         return by_date
     if expected and expected.horizon and "day" in columns:
         days, rows_in_a_day = columns.words("day").place, expected.rate * expected.horizon
-        if _names_come_round_again(days, times.arrival, rows_in_a_day):
+        if _names_come_round_again(days, times.arrival, expected.leaving_in_a_day):
             return _blocks(days, times.arrival), [_each_a_run(columns, "day")]
         if _each_name_is_a_day(days, times.arrival, rows_in_a_day):
             return _in_order_of_time(days, columns.words("day").names, times.arrival), [_each_a_run(columns, "day")]
     numbers = np.zeros(len(kinds), dtype=np.int32)
-    restarts = _restarts(times)
+    is_newest_first = _is_newest_first(times.arrival)
+    restarts = _restarts_from_the_end(times) if is_newest_first else _restarts(times)
     if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, expected):
         # A day may be one of the week, which comes round again, so it is the last resort.
         return (_runs_by(columns, "day", times, has_horizon) if has_horizon else None) or (numbers, [])
@@ -50,7 +61,7 @@ def run_numbers(columns: Columns, times: Times, kinds: Array, expected: Expected
         f"The clock starts again at line {columns.lines[restarts[0]]}, so the log was read as {len(restarts) + 1} "
         "runs. A column called replication would make that certain."
     )
-    return np.cumsum(numbers), [note]
+    return len(restarts) - np.cumsum(numbers) if is_newest_first else np.cumsum(numbers), [note]
 
 
 def _runs_by(columns: Columns, role: str, times: Times, has_horizon: bool) -> tuple[Array, list[str]] | None:
@@ -89,8 +100,12 @@ def _days_within(
 def _blocks(days: Array, arrival: Array) -> Array:
     """Numbers each block of rows that has one name, from the oldest. A file may have the newest rows first."""
     blocks = np.cumsum(np.diff(days, prepend=days[0]) != 0)
-    is_newest_first = len(arrival) > 1 and np.nanmedian(np.diff(arrival)) < 0
-    return blocks[-1] - blocks if is_newest_first else blocks
+    return blocks[-1] - blocks if _is_newest_first(arrival) else blocks
+
+
+def _is_newest_first(arrival: Array) -> bool:
+    steps = np.diff(arrival)
+    return bool(np.count_nonzero(steps < 0) > _CLEARLY_MORE * np.count_nonzero(steps > 0))
 
 
 def _in_order_of_time(days: Array, names: Sequence[str], arrival: Array) -> Array:
@@ -139,6 +154,12 @@ def _restarts(times: Times) -> Array:
         if len(falls) * _SHORTEST_RUN <= len(rows) and far_back.mean() > 0.9:
             return rows[falls]
     return np.zeros(0, dtype=int)
+
+
+def _restarts_from_the_end(times: Times) -> Array:
+    """The same for a file that has the newest rows first. Each is the first row of its run in the file."""
+    backwards = times._replace(arrival=times.arrival[::-1], start=times.start[::-1], leave=times.leave[::-1])
+    return len(times.arrival) - _restarts(backwards)[::-1]
 
 
 def _are_parts_of_one_run(arrival: Array, restarts: Array, kinds: Array, expected: Expected | None) -> bool:

@@ -284,6 +284,7 @@ WEEK = np.array(["Mon", "Tue", "Wed", "Thu", "Fri"])
 DAYS_AS_WRITTEN = {
     "weekdays that come round in a replication": lambda table, n: table.assign(day=WEEK[n % 5], replication=n // 10),
     "a last replication of one day, newest first": lambda table, n: table.assign(day=n % 11, replication=n // 11)[::-1],
+    "no name, newest first": lambda table, n: table.drop(columns="replication")[::-1],
     "weekdays, newest first": lambda table, n: table.assign(day=WEEK[n % 5]).drop(columns="replication")[::-1],
     "days of replications": lambda table, n: table.assign(replication=n // 10, day=n % 10),
     "one type after the other": lambda table, n: (
@@ -323,3 +324,22 @@ def test_days_that_differ_more_than_poisson_allows_fail_though_the_mean_rates_ar
 def test_poisson_days_are_seldom_taken_to_differ():
     counts = np.random.default_rng(0).poisson(200, (400, 30))
     assert sum(dispersion_of("", days, 0.05).found.low > 1 for days in counts) <= 20
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_on_a_clock_with_dates_those_who_still_wait_at_closing_time_were_not_turned_away():
+    desk = qc.Queue(
+        time="continuous", horizon=480, servers=3, arrivals=qc.Poisson(0.5), service=qc.Exponential(1 / 5.7)
+    )
+    table = day_logs.own_days(desk, 2400).drop(columns="outcome")
+    table = table.assign(**{name: table[name].where(table[name] <= 480) for name in ("service_start", "departure")})
+    assert table.service_start.isna().sum() > 10
+    assert judged(qc.Trace(with_dates(table), time_unit="min"), desk).verdict == "inconclusive"
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_weekdays_come_round_again_though_an_overloaded_day_lists_only_those_who_had_left():
+    rush = qc.Queue(time="continuous", horizon=60, servers=10, arrivals=qc.Poisson(1), service=qc.Exponential(1 / 14))
+    table = day_logs.own_days(rush, 600).query("departure <= 60")
+    found = judged(table.assign(day=WEEK[(table.replication - 1) % 5]).drop(columns="replication"), rush)
+    assert found.verdict == "inconclusive" and f"The log has {len(table):,} customers in 10 runs." in found.notes
