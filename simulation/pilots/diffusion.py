@@ -16,9 +16,24 @@ _ROUND_OFF = 1e-14
 _NEARLY_REGULAR = 0.05  # v; with more, a pilot sees the line move
 
 
-def least_memory(system: System, station: Station) -> float:
+def least_memory(system: System, station: Station, saw_no_line: bool) -> float:
     """In visits to all stations. It is 0 where the pilot can be left to measure it."""
-    if system.population or station.infinite or not all(own.steps for own in system.stations):
+    if system.population or station.infinite:
+        return 0.0
+    customers = max(_of_the_walk(system, station), _of_the_drift(station) if saw_no_line else 0.0)
+    return customers / 2 * system.visit_rate / station.rate
+
+
+def _of_the_drift(station: Station) -> float:
+    """For any rare event, such as a route or a batch: until the drift alone clears a service, or fills the room."""
+    drift = 1 - station.load
+    if not station.can_wait or abs(drift) < _ROUND_OFF:
+        return 0.0
+    return 1 / drift if drift > 0 else _places(station) / -drift
+
+
+def _of_the_walk(system: System, station: Station) -> float:
+    if not all(own.steps for own in system.stations):
         return 0.0
     queues = (own for own in system.stations if not own.infinite)
     variance = max(map(_of_gaps, outside_streams(system))) + sum(map(_of_services, queues))
@@ -27,10 +42,15 @@ def least_memory(system: System, station: Station) -> float:
     drift = 1 - station.load
     customers = variance / drift**2 if drift else math.inf
     if station.can_lose() or drift <= 0:
-        is_only_room = station.capacity and not (station.impatient or station.baulking)
-        places = max(station.capacity - station.servers, 1) if station.capacity and is_only_room else 1
-        customers = min(customers, places**2 / variance)
-    return customers / 2 * system.visit_rate / station.rate
+        customers = min(customers, _places(station) ** 2 / variance)
+    return customers
+
+
+def _places(station: Station) -> int:
+    """To wait in. Where customers give up or baulk, the line may be as short as one."""
+    if station.capacity is None or station.impatient or station.baulking:
+        return 1
+    return max(station.capacity - station.servers, 1)
 
 
 def _of_gaps(stream: Process) -> float:

@@ -164,7 +164,8 @@ class LongRun:
         # Such a line may drain only at rare events, so one such time says little of the next.
         if pace.opening_line is not None and (pace.opening_line or self._may_start_with_a_line(i)):
             warm_up += _OPENING_LINES * max(pace.opening_line, math.ceil(queue.least / SEEN))
-        least = min(diffusion.least_memory(self._system, self._system.stations[i]), _LONGEST_MEMORY)
+        saw_no_line = pace.opening_line is not None
+        least = min(diffusion.least_memory(self._system, self._system.stations[i], saw_no_line), _LONGEST_MEMORY)
         warm_up, memory = max(warm_up, math.ceil(FADED * least)), max(pace.memory, least)
         return queue.coordinate._replace(warm_up=warm_up, memory=memory, doubt=doubt)
 

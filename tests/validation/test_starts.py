@@ -372,3 +372,13 @@ def test_a_nearly_regular_queue_near_full_load_is_not_judged_before_its_line_has
     with without_solvers():
         report = qc.validate(model, claims, margin=0.05, max_customers=1_000_000, jobs=1)
     assert true > 1.9 and [check.verdict for check in report.checks] == ["inconclusive"] * 2
+
+
+def test_a_paced_station_whose_line_comes_only_from_rare_rework_is_not_judged_without_it():
+    """Each rework adds one service, and the slack clears it in half the time to the next: as M/D/1 at load 0.5."""
+    share = 1e-6
+    paced = {"arrivals": qc.Renewal(qc.Deterministic(1)), "service": qc.Deterministic(1 - 2 * share)}
+    model = qc.Network(time="continuous", stations={"press": qc.Station(**paced, next={"press": share})})
+    claims = [qc.Claim("in_system.mean", 1.5), qc.Claim("in_system.mean", 1)]
+    report = qc.validate(model, claims, margin=0.05, max_customers=1_000_000, jobs=1)
+    assert [check.verdict for check in report.checks] == ["inconclusive"] * 2

@@ -241,7 +241,8 @@ class Sample:
         is_time = metric.quantity in COUNTS or metric.quantity in _INPUT_LIKE
         time = float(self._time_in(metric).sum())
         seldom = self._beyond.one_cluster(metric, self._scope(metric), time) if self._beyond else 0.0
-        return float(max(self._memory / self.customers, seldom if is_time else 1 / count.sum()))
+        cluster = min(self._memory, rare_inputs.longest_cluster(self.system, metric))
+        return float(max(cluster / self.customers, seldom if is_time else 1 / count.sum()))
 
     def _controls(self, metric: Metric) -> controls.Controls | None:
         if self._control_sums is None:

@@ -1,21 +1,25 @@
 """The inputs that a run may never draw, read off the model: long gaps, large batches, rare phases, late deadlines."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from queuecheck.model.distributions import PMF, Distribution, Finite
+from queuecheck.model.features import PATIENCE, Feature, listing
 from queuecheck.model.forms import marked_of, points_of, single_streams_of
 from queuecheck.model.frozen import Time
 from queuecheck.model.markov import off_diagonal, stationary
-from queuecheck.model.processes import MMAP, RAP, Process, Renewal, SemiMarkov
-from queuecheck.model.system import Station
+from queuecheck.model.metrics import Metric
+from queuecheck.model.processes import MMAP, RAP, Poisson, Process, Renewal, SemiMarkov
+from queuecheck.model.system import Station, System
 from queuecheck.model.values import Array
 from queuecheck.simulation.drawing import tails
 
 LONG = 25  # means; no run is long enough for an exponential to exceed this
 LIGHT = ("exponential", "erlang", "deterministic", "uniform", "triangular")  # these never take ``LONG`` means
 LONG_SPELL = 4  # means; a spell that a run lacks is taken to be at least so long
+_PLAIN = listing(Feature.CONTINUOUS_TIME, Feature.STEADY_STATE, Feature.SEVERAL_SERVERS, Feature.CAPACITY, PATIENCE)
 _OFTEN = 10  # times the rate of what may be missed; a value that is exceeded this often has been seen
 _SMALL_SHARE = 1e-4  # of the time; nothing is decided before a phase with more than this has been seen often
 _APART = 1.5  # times the longest value seen; a listed value this much longer is no mere continuation of the tail
@@ -156,3 +160,18 @@ def behind_a_slow_type(station: Station, number: int, order: int, missed_share: 
         services = np.minimum(services, station.mean_services[number - 1])
     wait = services / station.servers
     return float((np.minimum(station.loads[felt] / missed_share, 1) * wait**order).max())
+
+
+def longest_cluster(system: System, metric: Metric) -> float:
+    """How many customers in a row may exceed a time x, where the model shows that they are few. Else infinity.
+
+    A pilot measures no memory below one of its blocks. But at a plain station with Poisson arrivals and light tails, a
+    backlog of x takes x / (1 - load) to clear, and each who comes meanwhile brings a busy period of 1 / (1 - load).
+    """
+    if not (system.features <= _PLAIN and metric.quantity in ("wait", "sojourn") and metric.statistic == "sf"):
+        return math.inf
+    station = system.lone_station
+    is_light = all(law.kind in LIGHT for law in station.service_laws) and station.shares_service
+    if not (is_light and isinstance(station.arrivals, Poisson) and station.load < 1):
+        return math.inf
+    return (1 + station.rate * max(metric.argument, 0) / (1 - station.load)) / (1 - station.load)
