@@ -51,7 +51,7 @@ def run_numbers(columns: Columns, times: Times, kinds: Array, expected: Expected
         if _each_name_is_a_day(days, times.arrival, rows_in_a_day):
             return _in_order_of_time(days, columns.words("day").names, times.arrival), [_each_a_run(columns, "day")]
     numbers = np.zeros(len(kinds), dtype=np.int32)
-    is_newest_first = _is_newest_first(times.arrival)
+    is_newest_first = _is_newest_first(times.arrival) or _is_newest_first(times.leave)
     restarts = _restarts_from_the_end(times) if is_newest_first else _restarts(times)
     if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, expected):
         # A day may be one of the week, which comes round again, so it is the last resort.

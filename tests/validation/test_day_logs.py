@@ -284,6 +284,9 @@ WEEK = np.array(["Mon", "Tue", "Wed", "Thu", "Fri"])
 DAYS_AS_WRITTEN = {
     "weekdays that come round in a replication": lambda table, n: table.assign(day=WEEK[n % 5], replication=n // 10),
     "a last replication of one day, newest first": lambda table, n: table.assign(day=n % 11, replication=n // 11)[::-1],
+    "no name, the last to leave first": lambda table, n: table.sort_values(["replication", "departure"]).drop(
+        columns="replication"
+    )[::-1],
     "no name, newest first": lambda table, n: table.drop(columns="replication")[::-1],
     "weekdays, newest first": lambda table, n: table.assign(day=WEEK[n % 5]).drop(columns="replication")[::-1],
     "days of replications": lambda table, n: table.assign(replication=n // 10, day=n % 10),
