@@ -36,7 +36,7 @@ def with_lognormal_services(sigma: float, **parts: object) -> qc.Queue:
 def made_to_need() -> dict[str, Hard]:
     return {
         "long stays": Hard(with_lognormal_services(2, servers="infinite"), {"sojourn.moment(3)": math.exp(12)}),
-        "lost capacity": Hard(with_lognormal_services(2.5, servers=20, capacity=20), {"utilization": 0.5 / 20}),
+        "lost capacity": Hard(with_lognormal_services(3, servers=20, capacity=20), {"load": 0.5 / 20}),
         "a second regime": Hard(HARD["two regimes, seldom left"]().queue, {"wait.mean": None}),
     }
 
@@ -82,7 +82,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--customers", type=float, default=1e6)
     parser.add_argument("--hard-seeds", type=int, default=3, help="runs of each hard queue")
-    parser.add_argument("--short-runs", type=int, default=1000, help="of each queue that was made to need an allowance")
+    parser.add_argument("--short-runs", type=int, default=300, help="of each queue that was made to need an allowance")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     customers, seeds = int(options.customers), range(options.seed, options.seed + options.hard_seeds)
