@@ -35,7 +35,7 @@ FEW_PHASES = 32  # combinations; more are told apart only by their rate and thei
 _PACES = 4  # grades of the rate of arrivals, up to its mean
 _RARITY = 1.5  # the logarithm of the factor between two grades of rarity
 _UNLIKE = 1.5  # the ratio of mean services from which the slowest type is counted apart
-_OFTEN, _SELDOM = 0.1, 0.005  # shares of the services: where one long service may well be the cause, and elsewhere
+_OFTEN, _SELDOM = 0.1, 0.005  # shares of the services: where one long service may well be the cause, and the least
 _PAST_ENOUGH = 6.0  # in hazard, beyond a service that alone brings the event about
 _FARTHEST = 46.0  # the hazard of a chance of 1e-20
 
@@ -81,13 +81,20 @@ def levels_of(metric: Metric, event: Event, layout: Layout) -> Levels:
         deadlines = np.where(deadlines > 0, deadlines, event.subject * last_changes[:, None])  # or of that wait
         aged, in_order = np.where(deadlines > 0, oldest / np.where(deadlines > 0, deadlines, 1), 0), False
     by_age = age, aged.astype(float), in_order, np.append(ages, np.inf), _BEYOND * oldest
-    boosts = np.array([_boost(hazard, oldest) for hazard in layout.hazards])
+    boosts = np.array([_boost(hazard, oldest, stations[0]) for hazard in layout.hazards])
     return Levels(counted, grades, *by_age, boosts, *_phases(layout), sources)
 
 
-def _boost(law: Hazard, oldest: float) -> tuple[float, float]:
+def _boost(law: Hazard, oldest: float, station: Station) -> tuple[float, float]:
+    """The share of services that are drawn long on purpose, and the hazard up to which they are.
+
+    A share b multiplies the weight of a path of n ordinary services by about exp(b n). So it can be large where the
+    way to the event is a few long services, as in light traffic, and must be small where it is many short ones.
+    """
     enough = oldest / (law.scale or math.inf) if law.memoryless else float(np.interp(oldest, law.x, law.H))
-    return _OFTEN if law.lingers else _SELDOM, min(enough + _PAST_ENOUGH, _FARTHEST)
+    services_on_the_way = 1 + station.arrivals.rate * oldest
+    share = _OFTEN if law.lingers else max(_OFTEN / services_on_the_way, _SELDOM)
+    return share, min(enough + _PAST_ENOUGH, _FARTHEST)
 
 
 def by_workload(event: Event, layout: Layout) -> bool:
