@@ -169,6 +169,16 @@ class Station:
         return tuple(found)
 
     @property
+    def preempts(self) -> bool:
+        """Whether a newcomer can take the server from somebody in service."""
+        return self.discipline in ("preemptive", "srpt")
+
+    @property
+    def work_is_time(self) -> bool:
+        """Whether a service lasts exactly as long as its work: at speed 1, and with no stoppage."""
+        return not (self.discipline == "ps" or self.speeds or self.speed_by_busy or self.stoppages)
+
+    @property
     def stoppage_laws(self) -> list[Distribution]:
         return [stoppage.law for stoppage in self.stoppages]
 

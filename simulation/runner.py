@@ -11,9 +11,8 @@ from queuecheck.model.system import System
 from queuecheck.model.visits import joined
 from queuecheck.simulation.drawing.inputs import DAY_REST
 from queuecheck.simulation.drawing.sources import Seed
-from queuecheck.simulation.engines.choice import engine_for, inputs_of
+from queuecheck.simulation.engines.choice import engine_for, engine_to_compare_with, inputs_of
 from queuecheck.simulation.engines.engine import Batch
-from queuecheck.simulation.engines.simpy_model.engine import SimPyModel
 from queuecheck.simulation.regime import EMPTY, End, Regime, Start, Unit
 
 _BATCH = 16_384  # visits of whole runs in a compiled call: enough to hide Python's overhead, few enough for the cache
@@ -43,7 +42,7 @@ class Runner:
     def on_simpy(self) -> "Runner":
         """With the same inputs, for a comparison."""
         other = copy.copy(self)
-        other.engine = SimPyModel(self.system, self.inputs.clock, is_for_comparison=True)
+        other.engine = engine_to_compare_with(self.inputs)
         return other
 
     def batches(self, seed: Seed, regime: Regime, runs: int = 1, fleeting: bool = False) -> Iterator[Batch]:

@@ -47,11 +47,11 @@ def run_numbers(columns: Columns, times: Times, kinds: Array, expected: Expected
     if expected and expected.horizon and "day" in columns:
         days, rows_in_a_day = columns.words("day").place, expected.rate * expected.horizon
         if _names_come_round_again(days, times.arrival, expected.leaving_in_a_day):
-            return _blocks(days, times.arrival), [_each_a_run(columns, "day")]
+            return _blocks(days, times), [_each_a_run(columns, "day")]
         if _each_name_is_a_day(days, times.arrival, rows_in_a_day):
-            return _in_order_of_time(days, columns.words("day").names, times.arrival), [_each_a_run(columns, "day")]
+            return _in_order_of_time(days, columns.words("day").names, times), [_each_a_run(columns, "day")]
     numbers = np.zeros(len(kinds), dtype=np.int32)
-    is_newest_first = _is_newest_first(times.arrival) or _is_newest_first(times.leave)
+    is_newest_first = _is_newest_first(times)
     restarts = _restarts_from_the_end(times) if is_newest_first else _restarts(times)
     if not len(restarts) or _are_parts_of_one_run(times.arrival, restarts, kinds, expected):
         # A day may be one of the week, which comes round again, so it is the last resort.
@@ -92,26 +92,30 @@ def _days_within(
         if not _overlap(times.arrival[with_most_days], np.unique(runs[with_most_days], return_inverse=True)[1]):
             continue
         if role == "day" and _names_come_round_again(runs, times.arrival, rows_in_a_day):
-            return _blocks(runs, times.arrival), [_each_a_run(columns, role)]
-        return _in_order_of_time(runs, days.names, times.arrival), [_each_a_run(columns, role)]
+            return _blocks(runs, times), [_each_a_run(columns, role)]
+        return _in_order_of_time(runs, days.names, times), [_each_a_run(columns, role)]
     return None
 
 
-def _blocks(days: Array, arrival: Array) -> Array:
+def _blocks(days: Array, times: Times) -> Array:
     """Numbers each block of rows that has one name, from the oldest. A file may have the newest rows first."""
     blocks = np.cumsum(np.diff(days, prepend=days[0]) != 0)
-    return blocks[-1] - blocks if _is_newest_first(arrival) else blocks
+    return blocks[-1] - blocks if _is_newest_first(times) else blocks
 
 
-def _is_newest_first(arrival: Array) -> bool:
-    steps = np.diff(arrival)
-    return bool(np.count_nonzero(steps < 0) > _CLEARLY_MORE * np.count_nonzero(steps > 0))
+def _is_newest_first(times: Times) -> bool:
+    """By arrival or by departure, since a file may be in the order of either."""
+    for clock in (times.arrival, times.leave):
+        steps = np.diff(clock)
+        if np.count_nonzero(steps < 0) > _CLEARLY_MORE * np.count_nonzero(steps > 0):
+            return True
+    return False
 
 
-def _in_order_of_time(days: Array, names: Sequence[str], arrival: Array) -> Array:
+def _in_order_of_time(days: Array, names: Sequence[str], times: Times) -> Array:
     """Only the oldest and the newest day may be cut. Names such as Monday do not sort by that, so the file tells."""
     are_numbered = all(any(map(str.isdigit, name)) for name in names)
-    blocks = _blocks(days, arrival)
+    blocks = _blocks(days, times)
     return days if are_numbered or blocks.max() > days.max() else blocks
 
 

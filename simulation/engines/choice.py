@@ -34,3 +34,7 @@ def engine_for(inputs: Inputs[Any, Any], compiled: bool) -> Engine[Any, Any]:
     engines = ENGINES[type(inputs), compiled]
     chosen = next((engine for engine in engines if engine.suits(inputs.system)), engines[-1])
     return chosen(inputs.system, inputs.clock)
+
+
+def engine_to_compare_with(inputs: Inputs[Any, Any]) -> Engine[Any, Any]:
+    return SimPyModel(inputs.system, inputs.clock, is_for_comparison=True)

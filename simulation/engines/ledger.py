@@ -40,10 +40,8 @@ class Ledger:
     """Customers are numbered from 0 in order of arrival. At most ``most_held`` are kept behind one who stays."""
 
     def __init__(self, station: Station, most_held: int) -> None:
-        self._preempts = station.discipline in ("preemptive", "srpt")
-        self._work_is_time = not (
-            station.discipline == "ps" or station.speeds or station.speed_by_busy or station.stoppages
-        )
+        self._preempts = station.preempts
+        self._work_is_time = station.work_is_time
         self._most_held = most_held
         self._chunks: deque[Demand] = deque()
         self._handed_over = self._entered = 0  # customers

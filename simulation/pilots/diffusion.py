@@ -16,16 +16,22 @@ _ROUND_OFF = 1e-14
 _NEARLY_REGULAR = 0.05  # v; with more, a pilot sees the line move
 
 
-def least_memory(system: System, station: Station, saw_no_line: bool) -> float:
+def memory_of_the_walk(system: System, station: Station) -> float:
     """In visits to all stations. It is 0 where the pilot can be left to measure it."""
     if system.population or station.infinite:
         return 0.0
-    customers = max(_of_the_walk(system, station), _of_the_drift(station) if saw_no_line else 0.0)
-    return customers / 2 * system.visit_rate / station.rate
+    return _of_the_walk(system, station) / 2 * system.visit_rate / station.rate
+
+
+def memory_of_the_drift(system: System, station: Station) -> float:
+    """The same of a line that any rare event brings, such as a route or a batch."""
+    if system.population or station.infinite:
+        return 0.0
+    return _of_the_drift(station) / 2 * system.visit_rate / station.rate
 
 
 def _of_the_drift(station: Station) -> float:
-    """For any rare event, such as a route or a batch: until the drift alone clears a service, or fills the room."""
+    """The customers until the drift alone clears a service, or fills the room."""
     drift = 1 - station.load
     if not station.can_wait or abs(drift) < _ROUND_OFF:
         return 0.0

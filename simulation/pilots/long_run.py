@@ -161,13 +161,26 @@ class LongRun:
             return queue.coordinate._replace(warm_up=services_last + _SETTLING, memory=pace.memory)
         doubt = ORDERED if keeps_starting_order(self._system) else None if pace.mixed else Reason.UNMIXED.note()
         warm_up = queue.transit + pace.warm_up + services_last
-        # Such a line may drain only at rare events, so one such time says little of the next.
-        if pace.opening_line is not None and (pace.opening_line or self._may_start_with_a_line(i)):
-            warm_up += _OPENING_LINES * max(pace.opening_line, math.ceil(queue.least / SEEN))
-        saw_no_line = pace.opening_line is not None
-        least = min(diffusion.least_memory(self._system, self._system.stations[i], saw_no_line), _LONGEST_MEMORY)
-        warm_up, memory = max(warm_up, math.ceil(FADED * least)), max(pace.memory, least)
-        return queue.coordinate._replace(warm_up=warm_up, memory=memory, doubt=doubt)
+        least_memory = diffusion.memory_of_the_walk(self._system, self._system.stations[i])
+        if not pace.saw_a_line:
+            to_drain, to_forget = self._without_a_line(i, queue, pace)
+            warm_up += to_drain
+            least_memory = max(least_memory, to_forget)
+        least_memory = min(least_memory, _LONGEST_MEMORY)
+        return queue.coordinate._replace(
+            warm_up=max(warm_up, math.ceil(FADED * least_memory)), memory=max(pace.memory, least_memory), doubt=doubt
+        )
+
+    def _without_a_line(self, i: int, queue: _Queue, pace: Pace) -> tuple[int, float]:
+        """A pilot that saw no line form has not measured how long one takes to drain, or how long it is remembered.
+
+        Gives the visits for both. A line of the start may drain only at rare events, so one such time says little of
+        the next. A line that a rare event brings lasts at least until the drift has cleared it.
+        """
+        to_drain = 0
+        if pace.opening_line or self._may_start_with_a_line(i):
+            to_drain = _OPENING_LINES * max(pace.opening_line, math.ceil(queue.least / SEEN))
+        return to_drain, diffusion.memory_of_the_drift(self._system, self._system.stations[i])
 
     def _may_start_with_a_line(self, i: int) -> bool:
         """A closed network's customers are placed at random."""

@@ -23,7 +23,8 @@ class Pace(NamedTuple):
     warm_up: int
     mixed: bool  # whether the run was long enough to trust these
     filling: int = 0  # until the queue first reached its usual level
-    opening_line: int | None = None  # if no line formed later, for how long there was one at the start
+    saw_a_line: bool = True  # whether anybody waited, once the run had settled
+    opening_line: int = 0  # until the line of the start had first drained
 
 
 class Presence:
@@ -126,8 +127,9 @@ class Series:
         filling = max(int(np.argmax(present >= usual)), int(np.argmax(present <= usual)) if unsettled else 0)
         mixed = _TRUSTED * memory <= len(settled) and 4 * (skipped + filling) <= len(sums)
         warm_up = round((2 * filling + FADED * memory) * block)
-        opening_line = None if settled[:, _WAIT].any() else int(np.argmin(sums[:, _WAIT] > 0)) * block
-        return Pace(round(memory * block), warm_up, bool(mixed), filling * block, opening_line)
+        saw_a_line = bool(settled[:, _WAIT].any())
+        opening_line = int(np.argmin(sums[:, _WAIT] > 0)) * block
+        return Pace(round(memory * block), warm_up, bool(mixed), filling * block, saw_a_line, opening_line)
 
 
 def _whole(parts: list[Array]) -> Array:

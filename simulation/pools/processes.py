@@ -97,6 +97,7 @@ def _last_words_kept_in(deaths: list[threading.ExceptHookArgs]) -> Iterator[None
         else:
             usual_hook(death)
 
+    # The filter stays: joblib's thread may warn after we have left, and ``catch_warnings`` is not safe under threads.
     warnings.filterwarnings("ignore", "Failed to kill subprocesses")
     threading.excepthook = hook
     try:

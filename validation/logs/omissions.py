@@ -42,7 +42,7 @@ def omissions_of(log: Log, histories: Sequence[History], station: Station) -> Om
         hidden |= set(_OF_THE_IMPATIENT)
     if log.vague_losses and log.unit:
         hidden |= {"loss", "throughput", "wait", "sojourn", "interdeparture"}
-    if station.discipline in ("preemptive", "srpt"):  # it does not say when a displaced customer waits
+    if station.preempts:  # it does not say when a displaced customer waits
         hidden |= set(_OF_THE_LINE)
     if station.discipline == "srpt" and station.impatient:
         hidden |= {"wait", "wait_all", "wait_lost", "utilization"}

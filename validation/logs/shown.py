@@ -36,4 +36,4 @@ def can_show(scene: Scene, metric: Metric) -> bool:
     if own.station.staffing and quantity in ("in_queue", "queue_empty") and metric.window and metric.window.is_instant:
         return False
     # A log does not say when a customer was displaced, and only a long run's totals can do without that.
-    return not (system.day and own.station.discipline in ("preemptive", "srpt") and quantity in _OF_DISPLACED)
+    return not (system.day and own.station.preempts and quantity in _OF_DISPLACED)

@@ -35,7 +35,7 @@ class Book:
 
     def __init__(self, system: System, fleeting: bool = False) -> None:
         self._fleeting = fleeting
-        self._preempts = any(station.discipline in ("preemptive", "srpt") for station in system.stations)
+        self._preempts = any(station.preempts for station in system.stations)
         self._blocks = any(station.blocks for station in system.stations)
         self.first = self.handed_over = self.begun = 0
         self.outcomes, self.particulars = self._blank(0)

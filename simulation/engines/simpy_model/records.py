@@ -72,16 +72,15 @@ def as_visits(records: list[Record], system: System) -> Visits:
         fate=np.array([PRESENT if record.outcome is None else record.outcome for record in records], dtype=np.int8),
         asked=column(records, "asked"),
     )
-    if any(station.discipline in ("preemptive", "srpt") for station in system.stations):
+    if any(station.preempts for station in system.stations):
         visits = visits._replace(
             paused=column(records, "paused"),
             displaced_type=column(records, "displaced_type", np.int32),
             displaced_until=column(records, "displaced_until"),
         )
     if system.is_lone:
-        station = system.lone_station
-        work_is_time = not (station.discipline == "ps" or station.speeds or station.speed_by_busy or station.stoppages)
-        return visits._replace(service=column(records, "work") if work_is_time else visits.at().service)
+        service = column(records, "work") if system.lone_station.work_is_time else visits.at().service
+        return visits._replace(service=service)
     if any(station.blocks for station in system.stations):
         visits = visits._replace(blocked=column(records, "blocked"))
     return visits._replace(
