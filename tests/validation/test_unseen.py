@@ -165,3 +165,15 @@ def test_a_rare_type_may_never_have_met_a_slow_service(discipline, rare_types_se
     runs = [qc.simulate(model, metrics="wait[1].mean", confidence=0.999, seed=seed, jobs=1) for seed in range(10)]
     assert min(run["wait[1].mean"].estimate for run in runs) < true / 5, "some run must lack it, or this tests nothing"
     assert all(run["wait[1].mean"].high > true for run in runs)
+
+
+@pytest.mark.parametrize("seed", [4, 8])
+def test_the_waits_at_many_servers_come_in_clusters_of_several_busy_periods(seed):
+    """Three million customers bring 125 waits on average, but in only two clusters. These seeds lack them."""
+    model = queue(arrivals=qc.Poisson(880), service=qc.Exponential(1), servers=1000)
+    true = qc.solve(model)["wait.sf(0)"]
+    with without_solvers():
+        (check,) = qc.validate(model, {"wait.sf(0)": true}, seed=seed, **SHORT | {"max_customers": 5_000_000}).checks
+    assert check.estimate < true / 10, "the run must lack them, or this tests nothing"
+    assert check.verdict == "inconclusive"
+    assert true < check.high < 20 * true

@@ -167,6 +167,8 @@ def longest_cluster(system: System, metric: Metric) -> float:
 
     A pilot measures no memory below one of its blocks. But at a plain station with Poisson arrivals and light tails, a
     backlog of x takes x / (1 - load) to clear, and each who comes meanwhile brings a busy period of 1 / (1 - load).
+    Many servers that have just cleared a line are still all but full. They fill again with a chance of about the load,
+    so even for x = 0 there are 1 / (1 - load) busy periods in a row.
     """
     if not (system.features <= _PLAIN and metric.quantity in ("wait", "sojourn") and metric.statistic == "sf"):
         return math.inf
@@ -174,4 +176,4 @@ def longest_cluster(system: System, metric: Metric) -> float:
     is_light = all(law.kind in LIGHT for law in station.service_laws) and station.shares_service
     if not (is_light and isinstance(station.arrivals, Poisson) and station.load < 1):
         return math.inf
-    return (1 + station.rate * max(metric.argument, 0) / (1 - station.load)) / (1 - station.load)
+    return (1 + station.rate * max(metric.argument, 0)) / (1 - station.load) ** 2
