@@ -12,7 +12,7 @@ from queuecheck.simulation.rare.hazards import hazard_of
 from tests.support.commands import DATA
 from tests.support.random_stations import any_station
 from tests.support.small_probabilities import queue
-from tests.support.splitting import against_plain, by_splitting, splitter_of, with_careless_weights
+from tests.support.splitting import against_plain, by_splitting, splitter_of, steps_for_a_tour, with_careless_weights
 
 LAWS = [
     qc.Gamma(0.05, 20),
@@ -100,3 +100,9 @@ def test_a_small_tail_of_erlang_a_is_that_of_its_birth_death_chain():
     model = queue(0.5, patience=qc.Patience(qc.Exponential(2), "waiting"))
     found = by_splitting(model, "in_system.sf(6)", first_worth=2000).estimate(0.001)
     assert found.low < weights[7:].sum() / weights.sum() < found.high < 1.3 * found.low
+
+
+def test_in_light_traffic_the_ways_by_two_long_services_are_taken_often():
+    """They carry a fifth of this loss. If few tours take them, those few make the estimate over ten times as dear."""
+    model = queue(0.01, patience=qc.Patience(qc.Deterministic(23), "waiting"))
+    assert steps_for_a_tour(model, "loss") < 8000
