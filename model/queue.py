@@ -92,19 +92,19 @@ class Queue(Model):
         with located("service"):
             correlated, steps = self._correlated_service(by_type), self._steps_by_type()
         station = Station(
-            time,
-            self.arrivals,
-            self._most_servers,
-            self.capacity,
-            steps,
-            correlated,
-            by_type,
-            discipline,
-            tuple(sorted(_unless_all(1, self.speeds), reverse=True)),
-            _unless_all(1, self.speed_by_busy),
-            _unless_all(0, _reachable(self.baulking)),
-            breakdowns,
-            self.servers.periods if isinstance(self.servers, Staffing) else None,
+            time=time,
+            arrivals=self.arrivals,
+            servers=self._most_servers,
+            capacity=self.capacity,
+            steps=steps,
+            correlated=correlated,
+            patience=by_type,
+            discipline=discipline,
+            speeds=tuple(sorted(_unless_all(1, self.speeds), reverse=True)),
+            speed_by_busy=_unless_all(1, self.speed_by_busy),
+            baulking=_unless_all(0, _reachable(self.baulking)),
+            breakdowns=breakdowns,
+            staffing=self.servers.periods if isinstance(self.servers, Staffing) else None,
         )
         station = replace(station, day=day_of(self.horizon, station.schedules))
         check_day(station)
