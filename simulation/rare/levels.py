@@ -90,11 +90,15 @@ def _boost(law: Hazard, oldest: float, station: Station) -> tuple[float, float]:
 
     A share b multiplies the weight of a path of n ordinary services by about exp(b n). So it can be large where the
     way to the event is a few long services, as in light traffic, and must be small where it is many short ones.
+
+    One service must outlast the event's wait and a gap too. Under a light tail a single slot or a regular gap can
+    add any amount of hazard, so those draws go as far as could matter. A long tail's would then last too long.
     """
-    enough = oldest / (law.scale or math.inf) if law.memoryless else float(np.interp(oldest, law.x, law.H))
+    if law.lingers:
+        enough = float(np.interp(oldest, law.x, law.H))
+        return _OFTEN, min(enough + _PAST_ENOUGH, _FARTHEST)
     services_on_the_way = 1 + station.arrivals.rate * oldest
-    share = _OFTEN if law.lingers else max(_OFTEN / services_on_the_way, _SELDOM)
-    return share, min(enough + _PAST_ENOUGH, _FARTHEST)
+    return max(_OFTEN / services_on_the_way, _SELDOM), _FARTHEST
 
 
 def by_workload(event: Event, layout: Layout) -> bool:

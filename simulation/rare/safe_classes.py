@@ -34,9 +34,9 @@ class SafeClass(Enum):
     # A loss needs every server busy, and they are taken one at a time. Given how many are busy, their residual services
     # are independent whatever the law (Erlang's insensitivity), so that number says all about how near the event is.
     ERLANG_LOSS = "Erlang loss"
-    # In M/G/1 the work ahead is the whole state, and is the level. With a light tail it gets high by ordinary steps, or
-    # by one service little longer than the event, and tours draw those on purpose. Several servers could share the work
-    # out in unlike ways, and a regular gap would call for a longer service than tours draw.
+    # In M/G/1 the work ahead is the whole state, and is the level. With a light tail it gets high by ordinary steps, by
+    # a long service, or by a gap that ends while there is still work, and tours draw the last two on purpose. Several
+    # servers could share the work out in unlike ways, and only a memoryless gap is drawn short on purpose.
     WORKLOAD = "workload"
 
 

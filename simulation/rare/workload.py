@@ -2,7 +2,8 @@
 
 A customer's fate is known on arrival, so there is no line to copy and no wait to sit out. That makes a far wait or a
 missed deadline many times cheaper than event by event. A service is then drawn whole and cannot be split, so
-tours draw long ones far more often than they should, and their weights make up for it.
+tours draw long ones far more often than they should, and their weights make up for it. In light traffic they do the
+same with gaps that end while there is still work.
 """
 
 import numpy as np
@@ -14,6 +15,7 @@ from queuecheck.simulation.rare.state import Run
 from queuecheck.simulation.rare.tables import NONE
 
 _SPREAD = 4  # grades of the mean work, for one of its lead over the least
+_SHORT_GAPS = 0.1  # the share of a tour's gaps that are drawn short on purpose, wherever fewer would be so by chance
 
 
 @step
@@ -22,6 +24,8 @@ def advance(run: Run) -> None:
     state, tables = run.state, run.tables
     head, clock = state.head[0], state.streams[0]
     head.score, head.base, head.ratio = 0.0, 0.0, 1.0
+    if head.boosted and len(state.streams) == 1:
+        _favour_a_short_gap(run, clock)
     for i in range(1, len(state.streams)):
         if state.streams[i].left < clock.left - head.blur:
             clock = state.streams[i]
@@ -40,6 +44,20 @@ def advance(run: Run) -> None:
 
 
 @step
+def _favour_a_short_gap(run: Run, clock: np.record) -> None:
+    """Draw a memoryless gap again. Two ordinary services that overlap may be likelier than one long one."""
+    law, most_work = run.tables.laws[clock.law], 0.0
+    is_memoryless = law.first == law.last
+    if not is_memoryless or clock.left <= 0:
+        return
+    for i in range(len(run.state.work)):
+        most_work = max(most_work, run.state.work[i])
+    until_empty = clocks.hazard(run.tables, clock.law, most_work)
+    if 0 < until_empty < _SHORT_GAPS:
+        clock.left = clocks.time_at(run.tables, clock.law, _draw_hazard(run, _SHORT_GAPS, until_empty))
+
+
+@step
 def _serve(run: Run, k: int) -> None:
     tables, event, work, blur = run.tables, run.event, run.state.work, run.state.head[0].blur
     kind, server = tables.kinds[0, k], 0
@@ -49,7 +67,8 @@ def _serve(run: Run, k: int) -> None:
     while reached + 1 < kind.last_step and tables.steps[reached + 1].from_wait <= wait + blur:
         reached += 1
     law = tables.steps[reached].law
-    stay = wait + clocks.time_at(tables, law, _hazard_of_a_service(run, law))
+    hazard = _draw_hazard(run, run.levels.boosts[law, 0], run.levels.boosts[law, 1])
+    stay = wait + clocks.time_at(tables, law, hazard)
     patience, risk = np.inf, 0.0
     exposed = wait + blur if kind.patient_in_service else max(wait + blur, stay - blur)
     if kind.patience != NONE:
@@ -69,12 +88,12 @@ def _serve(run: Run, k: int) -> None:
 
 
 @step
-def _hazard_of_a_service(run: Run, law: int) -> float:
+def _draw_hazard(run: Run, boost: float, farthest: float) -> float:
     """Exponential by rights. In a tour a share ``boost`` is drawn evenly from 0 to ``farthest`` instead.
 
     The ratio of the densities is then at most 1 / (1 - boost), so this cannot make the variance much worse.
     """
-    head, boost, farthest = run.state.head[0], run.levels.boosts[law, 0], run.levels.boosts[law, 1]
+    head = run.state.head[0]
     uniform = run.random.random() if head.boosted else 1.0
     hazard = uniform * (farthest / boost) if uniform < boost else run.random.standard_exponential()
     if head.boosted:

@@ -106,3 +106,21 @@ def test_in_light_traffic_the_ways_by_two_long_services_are_taken_often():
     """They carry a fifth of this loss. If few tours take them, those few make the estimate over ten times as dear."""
     model = queue(0.01, patience=qc.Patience(qc.Deterministic(23), "waiting"))
     assert steps_for_a_tour(model, "loss") < 8000
+
+
+def slotted(arrives, ends):
+    return qc.Queue(time="discrete", arrivals=qc.Bernoulli(arrives), service=qc.Geometric(ends))
+
+
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        (slotted(0.1, 0.999), "wait.sf(1)"),
+        (slotted(0.01, 0.99), "wait.sf(3)"),
+        (queue(1e-5, qc.Erlang(20, 20)), "sojourn.sf(3)"),
+    ],
+    ids=["one service of three slots", "one of five slots", "two ordinary services that overlap"],
+)
+def test_the_likelier_way_to_a_long_wait_is_not_passed_over_for_an_easier_one(model, name):
+    true, found = qc.solve(model)[name], by_splitting(model, name, first_worth=1000).estimate(1e-4)
+    assert 0.6 * true < found.low < true < found.high < 1.6 * true

@@ -55,7 +55,13 @@ def _erlang_loss(rng):
 
 
 def _wait(rng):
-    load, limit = log_uniform(rng, 0.02, 0.9), rounded(log_uniform(rng, 2, 150))
+    load = log_uniform(rng, 0.02, 0.9) if chance(rng, 0.5) else log_uniform(rng, 1e-6, 0.02)
+    limit = rounded(log_uniform(rng, 1.2, 150))
+    if chance(rng, 0.2):
+        goes_on = log_uniform(rng, 1e-4, 0.9)
+        arrivals, service = qc.Bernoulli(load * (1 - goes_on)), qc.Geometric(1 - goes_on)
+        slotted = qc.Queue(time="discrete", arrivals=arrivals, service=service)
+        return slotted, f"{pick(rng, ['wait', 'sojourn'])}.sf({round(limit)})"
     if chance(rng, 0.1):
         return queue(load, patience=qc.Patience(qc.Deterministic(limit), "waiting")), "loss"
     return queue(load, any_law(rng, 1)), f"{pick(rng, ['wait', 'sojourn'])}.sf({limit})"
