@@ -13,6 +13,7 @@ from queuecheck.model.system import Station, System
 from queuecheck.simulation.drawing.clock import outside_streams
 
 _ROUND_OFF = 1e-14
+_ERROR_OF_A_MEASURED_LOAD = 1e-3  # a few customers more or less, among the thousands of the shortest pilot
 _NEARLY_REGULAR = 0.05  # v; with more, a pilot sees the line move
 
 
@@ -28,6 +29,20 @@ def memory_of_the_drift(system: System, station: Station) -> float:
     if system.population or station.infinite:
         return 0.0
     return _of_the_drift(station) / 2 * system.visit_rate / station.rate
+
+
+def memory_behind_a_loss(system: System, station: Station, measured_load: float) -> float:
+    """The same where customers are lost further up, so that only a pilot can tell the load, and that only roughly.
+
+    A station that it finds all but full may have no slack at all. Then the line changes only as the rarest route adds
+    a customer, and it takes that many times to fill the room.
+    """
+    if system.population or not station.can_wait:
+        return 0.0
+    routes = system.routes.by_type
+    rarest_route = float(routes[routes > 0].min(initial=1))
+    slack = max(abs(1 - measured_load) - _ERROR_OF_A_MEASURED_LOAD, rarest_route / _places(station))
+    return 1 / slack / 2 * system.visit_rate / station.rate
 
 
 def _of_the_drift(station: Station) -> float:

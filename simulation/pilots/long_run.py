@@ -12,6 +12,7 @@ from queuecheck.model.network_rules import keeps_starting_order
 from queuecheck.model.notes import Reason
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
+from queuecheck.simulation.drawing.delays import has_known_rates
 from queuecheck.simulation.drawing.inputs import CHUNK
 from queuecheck.simulation.drawing.sources import Seed
 from queuecheck.simulation.drawing.starts import trap_level
@@ -180,7 +181,14 @@ class LongRun:
         to_drain = 0
         if pace.opening_line or self._may_start_with_a_line(i):
             to_drain = _OPENING_LINES * max(pace.opening_line, math.ceil(queue.least / SEEN))
-        return to_drain, diffusion.memory_of_the_drift(self._system, self._system.stations[i])
+        system, series = self._system, self._series
+        station = system.stations[i]
+        to_forget = diffusion.memory_of_the_drift(system, station)
+        if not (system.is_lone or has_known_rates(system)[i]):
+            measured_rate = series.visit_rate() * self._by_station(series.come)[i] / series.visits
+            measured_load = station.load * measured_rate / station.rate
+            to_forget = max(to_forget, diffusion.memory_behind_a_loss(system, station, measured_load))
+        return to_drain, to_forget
 
     def _may_start_with_a_line(self, i: int) -> bool:
         """A closed network's customers are placed at random."""

@@ -382,3 +382,16 @@ def test_a_paced_station_whose_line_comes_only_from_rare_rework_is_not_judged_wi
     claims = [qc.Claim("in_system.mean", 1.5), qc.Claim("in_system.mean", 1)]
     report = qc.validate(model, claims, margin=0.05, max_customers=1_000_000, jobs=1)
     assert [check.verdict for check in report.checks] == ["inconclusive"] * 2
+
+
+@pytest.mark.parametrize(("service", "rework", "true"), [(1 - 4e-5, 2e-5, 1.5), (1, 1e-6, 20)])
+def test_nor_is_one_that_gets_its_pace_from_a_station_which_sheds_the_rest(service, rework, true):
+    """Every second customer gets through, so the load is 1 and not 2. The line is that of M/D/1, or fills the room."""
+    gate = qc.Station(
+        arrivals=qc.Renewal(qc.Deterministic(0.5)), service=qc.Deterministic(0.9), capacity=1, next={"press": 1}
+    )
+    press = qc.Station(service=qc.Deterministic(service), capacity=20, next={"press": rework})
+    model = qc.Network(time="continuous", stations={"gate": gate, "press": press})
+    claims = [qc.Claim("press.in_system.mean", true), qc.Claim("press.in_system.mean", 1)]
+    report = qc.validate(model, claims, margin=0.05, max_customers=2_000_000, seed=1, jobs=1)
+    assert [check.verdict for check in report.checks] == ["inconclusive"] * 2
