@@ -1,5 +1,6 @@
 """Which of a log's rows belong to the same run."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,12 +8,15 @@ import numpy as np
 
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
-from queuecheck.reading.logs.columns import Columns
+from queuecheck.reading.logs.columns import Columns, Words
 from queuecheck.reading.logs.times import Times
 
 _SHORTEST_RUN = 5  # rows, on average; a clock that goes back more often than this only shows rows out of order
 _FEWEST_IN_A_DAY, _MOST_IN_A_DAY = 0.7, 1.5  # times the rows expected, for so many on average to be taken for a day
 _CLEARLY_MORE = 1.5  # times as many steps back in time as forward; rows in no order have as many of each
+_NUMBER = re.compile(r"\d+")
+_DAYS_IN_A_MONTH = 31
+_FEWEST_DAYS_BACK = 20  # from a month's last working day to the next one's first, even with a week's holiday
 _OFTEN = 0.25  # of the days; a file in order of one clock goes back at none, or forward at none
 
 
@@ -49,7 +53,7 @@ def run_numbers(columns: Columns, times: Times, kinds: Array, expected: Expected
         if _names_come_round_again(days, times.arrival, expected.leaving_in_a_day):
             return _blocks(days, times), [_each_a_run(columns, "day")]
         if _each_name_is_a_day(days, times.arrival, rows_in_a_day):
-            return _in_order_of_time(days, columns.words("day").names, times), [_each_a_run(columns, "day")]
+            return _in_order_of_time(days, columns.words("day"), times), [_each_a_run(columns, "day")]
     numbers = np.zeros(len(kinds), dtype=np.int32)
     is_newest_first = _is_newest_first(times)
     restarts = _restarts_from_the_end(times) if is_newest_first else _restarts(times)
@@ -72,7 +76,7 @@ def _runs_by(columns: Columns, role: str, times: Times, has_horizon: bool) -> tu
     are_short = len(days.names) * _SHORTEST_RUN > len(times.arrival) and not has_horizon
     if are_short or not _overlap(times.arrival, days.place):
         return None
-    return days.place, [_each_a_run(columns, role)]
+    return _in_order_of_time(days.place, days, times), [_each_a_run(columns, role)]
 
 
 def _each_a_run(columns: Columns, role: str) -> str:
@@ -93,7 +97,7 @@ def _days_within(
             continue
         if role == "day" and _names_come_round_again(runs, times.arrival, rows_in_a_day):
             return _blocks(runs, times), [_each_a_run(columns, role)]
-        return _in_order_of_time(runs, days.names, times), [_each_a_run(columns, role)]
+        return _in_order_of_time(runs, days, times), [_each_a_run(columns, role)]
     return None
 
 
@@ -112,11 +116,37 @@ def _is_newest_first(times: Times) -> bool:
     return False
 
 
-def _in_order_of_time(days: Array, names: Sequence[str], times: Times) -> Array:
-    """Only the oldest and the newest day may be cut. Names such as Monday do not sort by that, so the file tells."""
-    are_numbered = all(any(map(str.isdigit, name)) for name in names)
-    blocks = _blocks(days, times)
-    return days if are_numbered or blocks.max() > days.max() else blocks
+def _in_order_of_time(runs: Array, days: Words, times: Times) -> Array:
+    """``runs`` are numbered in the order of their ``days``' names. Where that is not the order of time, the file's is.
+
+    It matters because only the oldest and the newest day may be cut.
+    """
+    blocks = _blocks(runs, times)
+    are_mixed_in_the_file = blocks.max() > runs.max()
+    if are_mixed_in_the_file:
+        return runs
+    first_rows = np.flatnonzero(np.diff(runs, prepend=-1))
+    return runs if _sort_by_time([days.names[day] for day in days.place[first_rows]]) else blocks
+
+
+def _sort_by_time(names: Sequence[str]) -> bool:
+    """Whether these names of days, which are in the file's order, count up or are dates with the year first.
+
+    "Mon 2 Mar" and "30/03" do not. Nor do days of the month, where one month ends and the next begins.
+    """
+    has_one_form = len({_NUMBER.sub("0", name) for name in names}) == 1
+    numbers = [_NUMBER.findall(name) for name in names]
+    if not has_one_form or not numbers[0]:
+        return False
+    if len(numbers[0]) > 1:
+        return len(numbers[0][0]) == len("2024")
+    counts = np.array([float(number) for (number,) in numbers])
+    if counts.max() > _DAYS_IN_A_MONTH:
+        return True
+    jumps = bool((np.abs(np.diff(counts)) >= _FEWEST_DAYS_BACK).any())
+    steps_in_the_calendar = np.diff(np.unwrap(counts, period=_DAYS_IN_A_MONTH))
+    runs_one_way = (steps_in_the_calendar > 0).all() or (steps_in_the_calendar < 0).all()
+    return not (jumps and runs_one_way)
 
 
 def _names_come_round_again(days: Array, arrival: Array, rows_in_a_day: float) -> bool:

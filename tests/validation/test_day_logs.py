@@ -304,6 +304,22 @@ def test_the_days_are_found_however_they_are_named(written):
     assert found.verdict != "fail" and f"The log has {len(table):,} customers in 20 runs." in found.notes
 
 
+@pytest.mark.parametrize(
+    ("column", "names"),
+    [
+        ("day", "Mon 2 Mar,Tue 3 Mar,Wed 4 Mar,Thu 5 Mar,Fri 6 Mar"),
+        ("day", "30/03,31/03,01/04,02/04,03/04"),
+        ("day", "27,30,31,1,2"),
+        ("date", "30.03.2026,31.03.2026,01.04.2026,02.04.2026,03.04.2026"),
+    ],
+)
+@pytest.mark.usefixtures("no_solver")
+def test_a_cut_day_is_the_first_or_the_last_though_its_name_sorts_elsewhere(column, names):
+    table = day_logs.own_days(CLINIC, 5 * 72).sort_values(["replication", "arrival"])
+    table = table.assign(**{column: np.array(names.split(","))[table.replication - 1]}).drop(columns="replication")
+    assert judged(table.iloc[30:-50], CLINIC).verdict == "inconclusive"
+
+
 @pytest.mark.usefixtures("no_solver")
 def test_on_a_rounded_clock_a_start_at_once_does_not_show_that_nobody_who_is_left_out_waits():
     rules = {"arrivals": qc.Poisson(0.2), "servers": 2, "capacity": 6, "discipline": "lcfs"}
