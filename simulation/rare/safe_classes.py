@@ -23,13 +23,15 @@ SUPPORTS = listing(
 )
 
 _LARGEST_VARIATION = 2.0  # the squared coefficient of variation of service up to which the Erlang class is measured
+_SMALLEST_STEP = 0.02  # from 0.001 down, a way through a quiet phase was missed beside an easy one through a rare burst
 
 
 class SafeClass(Enum):
     """The value of each is its name in the manual."""
 
     # The number present and the phase of the arrivals are the whole state, and both are levels. The number rises one
-    # at a time, so the event is not reached until every number below it has been charted.
+    # at a time, so the event is not reached until every number below it has been charted. No phase may be so quiet
+    # that the number seldom rises in it, or the pilot would stop before it had charted that phase.
     SINGLE_STEPS = "single steps"
     # A loss needs every server busy, and they are taken one at a time. Given how many are busy, their residual services
     # are independent whatever the law (Erlang's insensitivity), so that number says all about how near the event is.
@@ -76,7 +78,20 @@ def _comes_singly_by_few_phases(arrivals: Process, station: Station) -> bool:
     if _comes_at_random(arrivals):
         return True
     marked = marked_of(arrivals, station.time) if isinstance(arrivals, MAP) else None
-    return marked is not None and len(marked.D0) <= FEW_PHASES
+    if marked is None or len(marked.D0) > FEW_PHASES:
+        return False
+    quietest_rate = float(marked.arriving.sum(axis=1).min())
+    return _chance_of_rising(quietest_rate, station) >= _SMALLEST_STEP
+
+
+def _chance_of_rising(arrival_rate: float, station: Station) -> float:
+    """That a customer comes before any of the servers, all busy, ends a service. In slots the rates are chances."""
+    assert station.sole_law
+    service_rate = 1 / station.sole_law.mean
+    if station.time == "continuous":
+        return arrival_rate / (arrival_rate + station.servers * service_rate)
+    none_ends = (1 - service_rate) ** station.servers
+    return arrival_rate * none_ends / (1 - (1 - arrival_rate) * none_ends)
 
 
 def _is_light(law: Distribution) -> bool:

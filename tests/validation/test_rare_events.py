@@ -13,7 +13,7 @@ from queuecheck.simulation.rare.safe_classes import SafeClass, safe_class
 from queuecheck.validation.claims import agenda
 from queuecheck.validation.rare import estimation
 from tests.support.commands import DATA
-from tests.support.small_probabilities import ORDINARY, TREACHEROUS, queue
+from tests.support.small_probabilities import ORDINARY, TREACHEROUS, queue, switching
 from tests.support.splitting import by_splitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*limit of the solver")
@@ -54,6 +54,14 @@ def test_outside_the_safe_classes_splitting_does_not_outvote_the_solver():
     assert all(check.verdict != "fail" and "cannot overrule" in check.note for check in report.checks)
 
 
+def test_a_way_through_a_quiet_phase_is_not_denied_for_one_through_a_rare_burst(no_solver):
+    """Four arrivals in a row at the rate 0.001 give 1e-12 of this loss, and the burst gives the rest."""
+    model = queue(switching(1e-3, 5, 1e-16, 1), capacity=4)
+    claims = [qc.Claim("loss", 1.1839e-12), qc.Claim("loss", 1.839e-13)]
+    checks = qc.validate(model, claims, max_customers=2 * 10**7, jobs=1).checks
+    assert [check.verdict for check in checks] == ["inconclusive"] * 2
+
+
 def test_a_solver_that_splitting_finds_too_low_does_not_pass(monkeypatch):
     model, metric = ORDINARY["slotted, a deadline"]
     monkeypatch.setattr(agenda, "with_error", lambda *_: Bounded(4e-10, 0.0))  # a tenth of the truth
@@ -65,6 +73,7 @@ def test_a_solver_that_splitting_finds_too_low_does_not_pass(monkeypatch):
     ("model", "metric", "expected"),
     [
         (*ORDINARY["MMPP/M/1/14"], SafeClass.SINGLE_STEPS),
+        (queue(switching(1e-3, 5, 1e-16, 1), capacity=4), "loss", None),
         (*ORDINARY["M/lognormal/7/7"], SafeClass.ERLANG_LOSS),
         (*ORDINARY["M/gamma/1"], SafeClass.WORKLOAD),
         (*ORDINARY["M/M/2"], None),
