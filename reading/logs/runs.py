@@ -16,6 +16,7 @@ _FEWEST_IN_A_DAY, _MOST_IN_A_DAY = 0.7, 1.5  # times the rows expected, for so m
 _CLEARLY_MORE = 1.5  # times as many steps back in time as forward; rows in no order have as many of each
 _NUMBER = re.compile(r"\d+")
 _DAYS_IN_A_MONTH = 31
+_SMALLEST_COMPACT_DATE = 100_000  # such as 250326, in which the year may come first or last
 _FEWEST_DAYS_BACK = 20  # from a month's last working day to the next one's first, even with a week's holiday
 _OFTEN = 0.25  # of the days; a file in order of one clock goes back at none, or forward at none
 
@@ -141,12 +142,17 @@ def _sort_by_time(names: Sequence[str]) -> bool:
     if len(numbers[0]) > 1:
         return len(numbers[0][0]) == len("2024")
     counts = np.array([float(number) for (number,) in numbers])
+    if counts.max() >= _SMALLEST_COMPACT_DATE:
+        return _runs_one_way(counts)
     if counts.max() > _DAYS_IN_A_MONTH:
         return True
     jumps = bool((np.abs(np.diff(counts)) >= _FEWEST_DAYS_BACK).any())
-    steps_in_the_calendar = np.diff(np.unwrap(counts, period=_DAYS_IN_A_MONTH))
-    runs_one_way = (steps_in_the_calendar > 0).all() or (steps_in_the_calendar < 0).all()
-    return not (jumps and runs_one_way)
+    return not (jumps and _runs_one_way(np.unwrap(counts, period=_DAYS_IN_A_MONTH)))
+
+
+def _runs_one_way(numbers: Array) -> bool:
+    steps = np.diff(numbers)
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _names_come_round_again(days: Array, arrival: Array, rows_in_a_day: float) -> bool:
