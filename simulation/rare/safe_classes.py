@@ -23,6 +23,7 @@ SUPPORTS = listing(
 )
 
 _LARGEST_VARIATION = 2.0  # the squared coefficient of variation of service up to which the Erlang class is measured
+_LIGHTEST_LOAD = 0.005  # from 1e-4 down, a way by one very short gap was missed beside one by two fairly short gaps
 _SMALLEST_STEP = 0.02  # from 0.001 down, a way through a quiet phase was missed beside an easy one through a rare burst
 
 
@@ -59,7 +60,7 @@ def safe_class(metric: Metric, system: System) -> SafeClass | None:
         is_erlangs = metric.quantity == "loss" and station.capacity == station.servers and isinstance(arrivals, Poisson)
         return SafeClass.ERLANG_LOSS if is_erlangs and _has_one_hump(law) else None
     is_m_g_1 = _comes_at_random(arrivals) and station.servers == 1 and station.capacity is None
-    return SafeClass.WORKLOAD if is_m_g_1 and _is_light(law) else None
+    return SafeClass.WORKLOAD if is_m_g_1 and _is_light(law) and station.load >= _LIGHTEST_LOAD else None
 
 
 def _misses_a_fixed_deadline(metric: Metric, station: Station) -> bool:

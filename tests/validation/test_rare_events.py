@@ -62,6 +62,13 @@ def test_a_way_through_a_quiet_phase_is_not_denied_for_one_through_a_rare_burst(
     assert [check.verdict for check in checks] == ["inconclusive"] * 2
 
 
+def test_a_way_by_one_very_short_gap_is_not_denied_for_one_by_two_gaps(no_solver):
+    """Erlang's formula for M/D/1 gives 1 - (1 - rate) exp(rate x). Two gaps alone give a third of that."""
+    claims = [qc.Claim("wait.sf(0.9999)", 1.5e-8), qc.Claim("wait.sf(0.9999)", 5e-9)]
+    checks = qc.validate(queue(1e-4, qc.Deterministic(1)), claims, max_customers=2 * 10**7, jobs=1).checks
+    assert [check.verdict for check in checks] == ["inconclusive"] * 2
+
+
 def test_a_solver_that_splitting_finds_too_low_does_not_pass(monkeypatch):
     model, metric = ORDINARY["slotted, a deadline"]
     monkeypatch.setattr(agenda, "with_error", lambda *_: Bounded(4e-10, 0.0))  # a tenth of the truth
@@ -76,6 +83,7 @@ def test_a_solver_that_splitting_finds_too_low_does_not_pass(monkeypatch):
         (queue(switching(1e-3, 5, 1e-16, 1), capacity=4), "loss", None),
         (*ORDINARY["M/lognormal/7/7"], SafeClass.ERLANG_LOSS),
         (*ORDINARY["M/gamma/1"], SafeClass.WORKLOAD),
+        (queue(1e-4, qc.Deterministic(1)), "wait.sf(0.9999)", None),
         (*ORDINARY["M/M/2"], None),
         (queue(qc.Renewal(qc.Deterministic(5.7))), "wait.sf(20)", None),
         (queue(0.4, patience=qc.Patience(qc.Deterministic(30), "waiting")), "loss", SafeClass.WORKLOAD),
