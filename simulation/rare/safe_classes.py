@@ -13,6 +13,7 @@ from queuecheck.model import distributions, general_laws
 from queuecheck.model.distributions import Distribution, Exponential, Geometric
 from queuecheck.model.features import EITHER_TIME, Feature, listing
 from queuecheck.model.forms import marked_of, single_streams_of
+from queuecheck.model.markov import stationary
 from queuecheck.model.metrics import COUNTS, Metric
 from queuecheck.model.processes import MAP, Poisson, Process, Renewal
 from queuecheck.model.system import Station, System
@@ -24,6 +25,7 @@ SUPPORTS = listing(
 
 _LARGEST_VARIATION = 2.0  # the squared coefficient of variation of service up to which the Erlang class is measured
 _LIGHTEST_LOAD = 0.005  # from 1e-4 down, a way by one very short gap was missed beside one by two fairly short gaps
+_RAREST_PHASE = 1e-3  # of the time; the pilot does not chart very rare phases, though a huge burst may lie behind them
 _SMALLEST_STEP = 0.02  # from 0.001 down, a way through a quiet phase was missed beside an easy one through a rare burst
 
 
@@ -31,8 +33,8 @@ class SafeClass(Enum):
     """The value of each is its name in the manual."""
 
     # The number present and the phase of the arrivals are the whole state, and both are levels. The number rises one
-    # at a time, so the event is not reached until every number below it has been charted. No phase may be so quiet
-    # that the number seldom rises in it, or the pilot would stop before it had charted that phase.
+    # at a time, so the event is not reached until every number below it has been charted. No phase may be rare, or so
+    # quiet that the number seldom rises in it, or the pilot would stop before it had charted that phase.
     SINGLE_STEPS = "single steps"
     # A loss needs every server busy, and they are taken one at a time. Given how many are busy, their residual services
     # are independent whatever the law (Erlang's insensitivity), so that number says all about how near the event is.
@@ -82,7 +84,8 @@ def _comes_singly_by_few_phases(arrivals: Process, station: Station) -> bool:
     if marked is None or len(marked.D0) > FEW_PHASES:
         return False
     quietest_rate = float(marked.arriving.sum(axis=1).min())
-    return _chance_of_rising(quietest_rate, station) >= _SMALLEST_STEP
+    rarest_share = float(stationary(marked.D0 + marked.arriving).min())
+    return rarest_share >= _RAREST_PHASE and _chance_of_rising(quietest_rate, station) >= _SMALLEST_STEP
 
 
 def _chance_of_rising(arrival_rate: float, station: Station) -> float:

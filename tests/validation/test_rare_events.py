@@ -81,6 +81,7 @@ def test_a_solver_that_splitting_finds_too_low_does_not_pass(monkeypatch):
     [
         (*ORDINARY["MMPP/M/1/14"], SafeClass.SINGLE_STEPS),
         (queue(switching(1e-3, 5, 1e-16, 1), capacity=4), "loss", None),
+        (queue(switching(0.03, 10, 1e-14, 1), capacity=10), "loss", None),
         (*ORDINARY["M/lognormal/7/7"], SafeClass.ERLANG_LOSS),
         (*ORDINARY["M/gamma/1"], SafeClass.WORKLOAD),
         (queue(1e-4, qc.Deterministic(1)), "wait.sf(0.9999)", None),
