@@ -17,7 +17,7 @@ from queuecheck.model.markov import stationary
 from queuecheck.model.metrics import COUNTS, Metric
 from queuecheck.model.processes import MAP, Poisson, Process, Renewal
 from queuecheck.model.system import Station, System
-from queuecheck.simulation.rare.levels import FEW_PHASES
+from queuecheck.model.values import Array
 
 SUPPORTS = listing(
     EITHER_TIME, Feature.STEADY_STATE, Feature.SEVERAL_SERVERS, Feature.CAPACITY, Feature.PATIENCE_WHILE_WAITING
@@ -25,6 +25,7 @@ SUPPORTS = listing(
 
 _LARGEST_VARIATION = 2.0  # the squared coefficient of variation of service up to which the Erlang class is measured
 _LIGHTEST_LOAD = 0.005  # from 1e-4 down, a way by one very short gap was missed beside one by two fairly short gaps
+_MOST_PHASES = 2  # for which the class is measured; among more, a way can hide in a ladder or a quickly swapping pair
 _RAREST_PHASE = 1e-3  # of the time; the pilot does not chart very rare phases, though a huge burst may lie behind them
 _SMALLEST_STEP = 0.02  # from 0.001 down, a way through a quiet phase was missed beside an easy one through a rare burst
 
@@ -81,21 +82,24 @@ def _comes_singly_by_few_phases(arrivals: Process, station: Station) -> bool:
     if _comes_at_random(arrivals):
         return True
     marked = marked_of(arrivals, station.time) if isinstance(arrivals, MAP) else None
-    if marked is None or len(marked.D0) > FEW_PHASES:
+    if marked is None or len(marked.D0) > _MOST_PHASES:
         return False
-    quietest_rate = float(marked.arriving.sum(axis=1).min())
     rarest_share = float(stationary(marked.D0 + marked.arriving).min())
-    return rarest_share >= _RAREST_PHASE and _chance_of_rising(quietest_rate, station) >= _SMALLEST_STEP
+    rising = _chances_of_rising(marked.D0.diagonal(), marked.arriving.sum(axis=1), station)
+    return rarest_share >= _RAREST_PHASE and bool(rising.min() >= _SMALLEST_STEP)
 
 
-def _chance_of_rising(arrival_rate: float, station: Station) -> float:
-    """That a customer comes before any of the servers, all busy, ends a service. In slots the rates are chances."""
+def _chances_of_rising(diagonal: Array, arrival_rates: Array, station: Station) -> Array:
+    """By phase, that a customer comes before the phase changes, and before any of the servers, all busy, finishes.
+
+    ``diagonal`` is that of D0. In slots the rates are chances.
+    """
     assert station.sole_law
     service_rate = 1 / station.sole_law.mean
     if station.time == "continuous":
-        return arrival_rate / (arrival_rate + station.servers * service_rate)
+        return arrival_rates / (station.servers * service_rate - diagonal)
     none_ends = (1 - service_rate) ** station.servers
-    return arrival_rate * none_ends / (1 - (1 - arrival_rate) * none_ends)
+    return arrival_rates * none_ends / (1 - diagonal * none_ends)
 
 
 def _is_light(law: Distribution) -> bool:

@@ -18,6 +18,10 @@ from tests.support.splitting import by_splitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*limit of the solver")
 
+SWAPPING_PAIR = qc.MAP(
+    [[-0.0651, 0.00105, 0.00105], [1, -3001.3, 3000], [1, 3000, -3001.3]], [[0.063, 0, 0], [0, 0.3, 0], [0, 0, 0.3]]
+)
+
 
 @pytest.fixture
 def no_solver(monkeypatch):
@@ -62,6 +66,13 @@ def test_a_way_through_a_quiet_phase_is_not_denied_for_one_through_a_rare_burst(
     assert [check.verdict for check in checks] == ["inconclusive"] * 2
 
 
+def test_a_way_through_phases_that_swap_quickly_is_not_denied(no_solver):
+    """The pair lumps into one phase, and that chain gives this loss. On this seed splitting finds a ninth of it."""
+    model = queue(SWAPPING_PAIR, capacity=7)
+    report = qc.validate(model, {"loss": 2.16476e-8}, margin=0.05, max_customers=2 * 10**7, seed=3, jobs=1)
+    assert report.verdict == "inconclusive"
+
+
 def test_a_way_by_one_very_short_gap_is_not_denied_for_one_by_two_gaps(no_solver):
     """Erlang's formula for M/D/1 gives 1 - (1 - rate) exp(rate x). Two gaps alone give a third of that."""
     claims = [qc.Claim("wait.sf(0.9999)", 1.5e-8), qc.Claim("wait.sf(0.9999)", 5e-9)]
@@ -82,6 +93,8 @@ def test_a_solver_that_splitting_finds_too_low_does_not_pass(monkeypatch):
         (*ORDINARY["MMPP/M/1/14"], SafeClass.SINGLE_STEPS),
         (queue(switching(1e-3, 5, 1e-16, 1), capacity=4), "loss", None),
         (queue(switching(0.03, 10, 1e-14, 1), capacity=10), "loss", None),
+        (queue(switching(0.3, 0.6, 3000, 3000), capacity=20), "loss", None),
+        (queue(SWAPPING_PAIR, capacity=7), "loss", None),
         (*ORDINARY["M/lognormal/7/7"], SafeClass.ERLANG_LOSS),
         (*ORDINARY["M/gamma/1"], SafeClass.WORKLOAD),
         (queue(1e-4, qc.Deterministic(1)), "wait.sf(0.9999)", None),
