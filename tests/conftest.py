@@ -10,8 +10,11 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# A shell starts a background job with Ctrl-C ignored, and the tests of interruptions would inherit that.
+# A shell starts a background job with Ctrl-C ignored, and nohup ignores a closed terminal. The tests of interruptions
+# would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if hasattr(signal, "SIGHUP"):
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @pytest.fixture(autouse=True)
