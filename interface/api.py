@@ -342,14 +342,14 @@ def assert_valid(
     them, such as ``{"wait.mean": 1.5}``. They and the other options are as in ``validate``. The
     ``AssertionError`` lists everything that failed, was inconclusive or could not be checked.
     """
-    from queuecheck.reports import wording
+    from queuecheck.reports import findings
     from queuecheck.validation.results import describe_verdict_counts
 
     __tracebackhide__ = True  # pytest then shows the failure at the caller's line
     report = validate(scenarios, claims, **options)
     if not report:
         headline = f"queuecheck {report.verdict}: {describe_verdict_counts(report)}"
-        raise AssertionError("\n  ".join([headline, *wording.failure_lines(report)]))
+        raise AssertionError("\n  ".join([headline, *findings.failure_lines(report)]))
     return report
 
 

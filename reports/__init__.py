@@ -14,6 +14,7 @@ The output folder:
 What the formats say:
 
     wording              formatted numbers, errors, and the sentences that explain a verdict
+    findings             a report's problems, refuted claims, loose passes and baseline changes
     comparisons          a check's claimed, exact and simulated values side by side
     overview             each scenario's counts of verdicts, and its worst error
     metric_descriptions  a metric's name in words

@@ -2,14 +2,14 @@
 
 The page, summary.md and the terminal all present what did not pass through this module, so that
 they say the same. A *problem* is anything that keeps a scenario from passing; see
-``wording.ReportProblem``.
+``findings.ReportProblem``.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from queuecheck.reports import wording
+from queuecheck.reports import findings, wording
 from queuecheck.reports.metric_descriptions import describe_metric
 from queuecheck.validation.results import Check, Report, ScenarioResult
 
@@ -130,13 +130,13 @@ def as_sentence(text: str, name: str = "") -> str:
 
 
 def merge_similar_problems(
-    problems: Iterable[wording.ReportProblem],
-) -> list[wording.ReportProblem]:
+    problems: Iterable[findings.ReportProblem],
+) -> list[findings.ReportProblem]:
     """Merge the inconclusive checks of a scenario that have the same note into one problem.
 
     The check that needs the most customers represents the group, and lists the others' metrics.
     """
-    groups: dict[object, list[wording.ReportProblem]] = {}
+    groups: dict[object, list[findings.ReportProblem]] = {}
     for position, problem in enumerate(problems):
         key: object = position  # a group by itself
         if problem.verdict == "inconclusive" and problem.check:
@@ -152,14 +152,14 @@ def merge_similar_problems(
     return merged
 
 
-def _customers_needed(problem: wording.ReportProblem) -> int:
+def _customers_needed(problem: findings.ReportProblem) -> int:
     """About how many customers would decide the problem's check, or 0 if that is unknown."""
     if problem.check is None:
         return 0
     return problem.check.customers_needed or 0
 
 
-def describe_similar(problem: wording.ReportProblem) -> str:
+def describe_similar(problem: findings.ReportProblem) -> str:
     """A sentence that names the problems merged into this one; empty if there are none."""
     if not problem.similar_subjects:
         return ""
@@ -170,9 +170,9 @@ def describe_similar(problem: wording.ReportProblem) -> str:
     return f"Likewise {names}."
 
 
-def summarise_problems(report: Report) -> list[wording.ReportProblem]:
+def summarise_problems(report: Report) -> list[findings.ReportProblem]:
     """The run's problems, with similar ones merged. Unfinished scenarios come last, as one."""
-    problems = merge_similar_problems(wording.list_problems(report))
+    problems = merge_similar_problems(findings.list_problems(report))
     unfinished = [problem for problem in problems if problem.text == problem.scenario.unfinished]
     if not unfinished:
         return problems
@@ -184,8 +184,8 @@ def summarise_problems(report: Report) -> list[wording.ReportProblem]:
 
 
 def with_each_cause_once(
-    problems: Sequence[wording.ReportProblem],
-) -> list[wording.ReportProblem]:
+    problems: Sequence[findings.ReportProblem],
+) -> list[findings.ReportProblem]:
     """The problems, with a likely cause that several of a scenario share left to the last of them.
 
     That one names the metrics which it explains.
@@ -207,7 +207,7 @@ def with_each_cause_once(
     return shortened
 
 
-def problem_lines(problem: wording.ReportProblem) -> list[str]:
+def problem_lines(problem: findings.ReportProblem) -> list[str]:
     """A headline that names the problem, and then the lines that go beneath it."""
     headline = f"{problem.scenario.label}, {problem.subject}"
     if problem.check is None or problem.verdict != "fail":

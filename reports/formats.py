@@ -9,7 +9,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from queuecheck.reports import comparisons, overview, wording
+from queuecheck.reports import comparisons, findings, overview, wording
 from queuecheck.reports.text import escape_unprintable
 from queuecheck.validation.results import Check, Report, ScenarioResult
 
@@ -30,7 +30,7 @@ def render_markdown(report: Report) -> str:
     lines = [
         f"# queuecheck: {report.verdict.upper()}",
         "",
-        f"{wording.summarise_run(report)}.",
+        f"{findings.summarise_run(report)}.",
         "",
         *_problems_section(report),
         *_baseline_section(report),
@@ -59,7 +59,7 @@ def _truncate_list(items: Sequence[str]) -> list[str]:
 
 def _problems_section(report: Report) -> list[str]:
     """What did not pass, each log's diagnosis, and the commands that repeat those scenarios."""
-    problems = wording.list_problems(report)
+    problems = findings.list_problems(report)
     if not problems:
         return []
     items = [_problem_item(problem) for problem in comparisons.summarise_problems(report)]
@@ -78,7 +78,7 @@ def _problems_section(report: Report) -> list[str]:
     return lines
 
 
-def _problem_item(problem: wording.ReportProblem) -> str:
+def _problem_item(problem: findings.ReportProblem) -> str:
     """An item of a list, with the problem's details in a list beneath it."""
     headline, *details = map(_escape_markdown, comparisons.problem_lines(problem))
     return "\n  - ".join([f"- **{problem.verdict}** {headline}", *details])
@@ -96,15 +96,15 @@ def _baseline_section(report: Report) -> list[str]:
     if report.changes is None:
         return []
     items = []
-    for change in wording.changes_failing_first(report):
+    for change in findings.changes_failing_first(report):
         bullet = "- **fail** " if change.kind in report.fail_on else "- "
-        items.append(bullet + _escape_markdown(wording.describe_change(change)))
+        items.append(bullet + _escape_markdown(findings.describe_change(change)))
     return ["## Against the baseline", "", *_truncate_list(items or ["Nothing changed."])]
 
 
 def _refuted_section(report: Report) -> list[str]:
     items = []
-    for scenario, check in wording.refuted_claims(report):
+    for scenario, check in findings.refuted_claims(report):
         subject = f"{_escape_markdown(scenario.label)}, {_escape_markdown(check.metric)}"
         items.append(f"- {subject}: {_escape_markdown(wording.explain_verdict(check))}")
     if not items:
@@ -113,7 +113,7 @@ def _refuted_section(report: Report) -> list[str]:
 
 
 def _loose_section(report: Report) -> list[str]:
-    items = [f"- {_escape_markdown(line)}" for line in wording.loose_pass_lines(report)]
+    items = [f"- {_escape_markdown(line)}" for line in findings.loose_pass_lines(report)]
     if not items:
         return []
     return ["## Loose passes", "", *_truncate_list(items)]

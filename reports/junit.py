@@ -7,7 +7,7 @@ docs/reference/results.md.
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from queuecheck.reports import wording
+from queuecheck.reports import findings, wording
 from queuecheck.reports.text import escape_unprintable
 from queuecheck.validation.naming import number_duplicates
 from queuecheck.validation.results import Report, ScenarioResult
@@ -78,8 +78,8 @@ def _scenario_cases(scenario: ScenarioResult) -> list[_Case]:
 def _baseline_cases(report: Report) -> list[_Case]:
     """A failed case for each change from the baseline that fails the run, or else one pass."""
     cases = [
-        _Case(wording.describe_change(change), "fail", change.kind)
-        for change in wording.failing_changes(report)
+        _Case(findings.describe_change(change), "fail", change.kind)
+        for change in findings.failing_changes(report)
     ]
     return cases or [_Case("no gated change", "pass", "")]
 

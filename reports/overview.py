@@ -13,7 +13,7 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
-from queuecheck.reports import wording
+from queuecheck.reports import findings, wording
 from queuecheck.validation.results import Check, ScenarioResult, describe_hidden_error
 
 # A gauge spans the scaled errors from minus this to plus this, so its middle third is the margin,
@@ -75,7 +75,7 @@ def build_rows(scenarios: tuple[ScenarioResult, ...]) -> list[OverviewRow]:
         margin = format_margin(worst, scenario.is_log) if worst else ""
         verdict_counts = format_verdict_counts(scenario)
         rows.append(OverviewRow(index, scenario, verdict_counts, worst, error, margin))
-    return sorted(rows, key=lambda row: wording.SEVERITY_RANK[row.scenario.verdict])
+    return sorted(rows, key=lambda row: findings.SEVERITY_RANK[row.scenario.verdict])
 
 
 def format_verdict_counts(scenario: ScenarioResult) -> str:
@@ -112,14 +112,14 @@ def worst_check(scenario: ScenarioResult) -> Check | None:
 
     def rank(check: Check) -> tuple[int, bool, float]:
         scaled_error = _scaled_error(check, scenario.is_log) or 0.0
-        return wording.SEVERITY_RANK[check.verdict], check.loose, -abs(scaled_error)
+        return findings.SEVERITY_RANK[check.verdict], check.loose, -abs(scaled_error)
 
     checks = [check for check in scenario.deciding if not wording.is_refuted_as_marked(check)]
     if not checks:
         return None
     worst = min(checks, key=rank)
     scenario_is_worse = (
-        wording.SEVERITY_RANK[scenario.verdict] < wording.SEVERITY_RANK[worst.verdict]
+        findings.SEVERITY_RANK[scenario.verdict] < findings.SEVERITY_RANK[worst.verdict]
     )
     return None if scenario_is_worse else worst
 
@@ -128,15 +128,16 @@ def format_margin(check: Check, is_log: bool = False) -> str:
     """The margin to two digits, and the claim's allowance if it adds much, as in "2% + 1%".
 
     They are percentages of the expected value where ``wording.format_error`` gives a percentage,
-    and otherwise absolute.
+    and otherwise absolute. For a stated run they are of the run's mean, which set the margin.
     """
     terms = [check.margin]
     allowance = _claim_allowance(check)
     if allowance > _MIN_ALLOWANCE_SHOWN * check.margin:
         terms.append(allowance)
     is_relative = wording.format_error(check, is_log).endswith("%")
-    if is_relative and check.expected:
-        percentages = [100 * term / abs(check.expected) for term in terms]
+    base = check.estimate if check.kind == "run" else check.expected
+    if is_relative and base:
+        percentages = [100 * term / abs(base) for term in terms]
         return " + ".join(map(_format_percentage, percentages))
     return " + ".join(f"{term:.2g}" for term in terms)
 

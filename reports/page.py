@@ -6,7 +6,7 @@ See "The page" in docs/reference/results.md.
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from queuecheck.reports import comparisons, overview, wording
+from queuecheck.reports import comparisons, findings, overview, wording
 from queuecheck.reports.figures import Drawing
 from queuecheck.reports.gallery import build_gallery, render_each
 from queuecheck.reports.markup import image_uri, template_environment
@@ -40,6 +40,7 @@ def render_page(report: Report, workers: Workers | None = None) -> str:
     return template.render(
         report=report,
         counts=describe_verdict_counts(report),
+        findings=findings,
         wording=wording,
         comparisons=comparisons,
         overview=overview,
@@ -47,8 +48,8 @@ def render_page(report: Report, workers: Workers | None = None) -> str:
         rows=overview.build_rows(report.scenarios),
         detailed=gallery.detailed,
         problems=_problems_by_scenario(report, gallery.detailed),
-        refuted=wording.refuted_claims(report),
-        loose=wording.loose_passes(report),
+        refuted=findings.refuted_claims(report),
+        loose=findings.loose_passes(report),
         max_listed=_MAX_LISTED,
         timelines={index: images(drawings) for index, drawings in gallery.timelines.items()},
         figures={index: images(drawings) for index, drawings in gallery.figures.items()},
@@ -59,10 +60,10 @@ def render_page(report: Report, workers: Workers | None = None) -> str:
 
 def _problems_by_scenario(
     report: Report, scenario_indices: Iterable[int]
-) -> dict[int, list[wording.ReportProblem]]:
+) -> dict[int, list[findings.ReportProblem]]:
     """The merged problems of those of these scenarios that have any, in the order given."""
-    by_index: dict[int, list[wording.ReportProblem]] = {index: [] for index in scenario_indices}
-    for problem in comparisons.merge_similar_problems(wording.list_problems(report)):
+    by_index: dict[int, list[findings.ReportProblem]] = {index: [] for index in scenario_indices}
+    for problem in comparisons.merge_similar_problems(findings.list_problems(report)):
         if problem.scenario_index in by_index:
             by_index[problem.scenario_index].append(problem)
     return {index: problems for index, problems in by_index.items() if problems}

@@ -101,7 +101,7 @@ def show_report(report: "Report") -> None:
 
     The table is of the checks if there is one scenario, and otherwise of the scenarios.
     """
-    from queuecheck.reports import wording
+    from queuecheck.reports import findings
 
     if len(report.scenarios) == 1:
         _show_scenario(report.scenarios[0])
@@ -112,10 +112,10 @@ def show_report(report: "Report") -> None:
     _show_loose_passes(report)
     if report.changes == ():  # None would mean that there is no baseline
         show("Nothing changed against the baseline.")
-    refuted = wording.refuted_claims(report)
+    refuted = findings.refuted_claims(report)
     if refuted:
         show(f"{len(refuted)} claim(s) marked as known to be wrong are still refuted.")
-    last_line = f"{report.verdict.upper()}: {wording.summarise_run(report)}"
+    last_line = f"{report.verdict.upper()}: {findings.summarise_run(report)}"
     show(Text(last_line, _VERDICT_STYLES[report.verdict]))
 
 
@@ -174,20 +174,20 @@ def _show_problems(report: "Report") -> None:
 
 def _show_changes(report: "Report") -> None:
     """Print the changes from the baseline."""
-    from queuecheck.reports import wording
+    from queuecheck.reports import findings
 
     lines = []
-    for change in wording.changes_failing_first(report):
+    for change in findings.changes_failing_first(report):
         prefix = "fail" if change.kind in report.fail_on else "changed"
-        lines.append(f"{prefix}: {wording.describe_change(change)}")
+        lines.append(f"{prefix}: {findings.describe_change(change)}")
     show(*lines[:_MAX_LISTED], *_omission_notice(lines))
 
 
 def _show_loose_passes(report: "Report") -> None:
     """List the loose passes of a single scenario. For a longer run, only count them."""
-    from queuecheck.reports import wording
+    from queuecheck.reports import findings
 
-    lines = wording.loose_pass_lines(report)
+    lines = findings.loose_pass_lines(report)
     if not lines:
         return
     if len(report.scenarios) == 1 and len(lines) <= _MAX_LISTED:

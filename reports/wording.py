@@ -1,4 +1,4 @@
-"""The sentences and formatted numbers that all report formats share.
+"""The sentences and formatted numbers in which all report formats give a check or a scenario.
 
 The results are plain text, which each format escapes in its own way. docs/reference/results.md
 defines the fields of a ``Check``.
@@ -14,24 +14,14 @@ The argument ``is_log`` says whether the check's scenario is that of a log. A cl
 a simulator is judged ``apart`` from it, and falls under the first row.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 from queuecheck.model.scenario import DEFAULT_TOLERANCE
 from queuecheck.reports import command_lines
-from queuecheck.reports.text import escape_unprintable
 from queuecheck.validation.results import (
-    BaselineChange,
     Check,
-    Report,
     ScenarioResult,
-    ScenarioVerdict,
-    describe_verdict_counts,
 )
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.simulated_claims.passes import format_with_percentage
-
-SEVERITY_RANK = {"error": 0, "fail": 1, "inconclusive": 2, "pass": 3}  # sorts the worst first
 
 # The following are chosen values, which affect only how a number is printed.
 # A correlation near 0 has an absolute margin. Where the margin exceeds this fraction of the
@@ -443,121 +433,3 @@ def rerun_command(scenario: ScenarioResult, settings: Settings) -> str | None:
             if value is not True:  # a flag such as --strict takes no value
                 words.append(str(value))
     return command_lines.command_line(words)
-
-
-# A run
-
-
-class ReportProblem(NamedTuple):
-    """One thing that keeps a scenario from passing.
-
-    It is an error, an unfinished run, a violated invariant, or a replay or check that did not pass.
-    """
-
-    verdict: ScenarioVerdict
-    scenario_index: int  # in the report
-    scenario: ScenarioResult
-    subject: str  # the metric or the invariant, or a phrase such as "not finished"
-    text: str  # the explanation
-    check: Check | None = None  # if the problem is a check
-    similar_subjects: tuple[str, ...] = ()  # of the problems that were merged into this one
-
-
-def list_problems(report: Report) -> list[ReportProblem]:
-    """The problems of all scenarios, the worst verdict first, and otherwise in the run's order."""
-    problems: list[ReportProblem] = []
-    for index, scenario in enumerate(report.scenarios):
-        problems += _scenario_problems(index, scenario)
-    return sorted(problems, key=lambda problem: SEVERITY_RANK[problem.verdict])
-
-
-def _scenario_problems(index: int, scenario: ScenarioResult) -> Iterator[ReportProblem]:
-    if scenario.error is not None:
-        yield ReportProblem("error", index, scenario, "not checked", scenario.error)
-    if scenario.unfinished:
-        yield ReportProblem("inconclusive", index, scenario, "not finished", scenario.unfinished)
-    for invariant in scenario.conservation:
-        if invariant.verdict == "fail":
-            text = f"the simulation breaks this invariant by {invariant.violation:.3g}"
-            yield ReportProblem("fail", index, scenario, invariant.law, text)
-    replay = scenario.rules
-    if replay and replay.verdict != "pass":
-        yield ReportProblem(replay.verdict, index, scenario, "rules", replay.text)
-    for check in scenario.deciding:
-        if check.verdict != "pass":
-            text = explain_verdict(check, scenario.is_log)
-            yield ReportProblem(check.verdict, index, scenario, check.metric, text, check)
-
-
-def refuted_claims(report: Report) -> list[tuple[ScenarioResult, Check]]:
-    """The claims that are marked as known to be wrong and were refuted, with their scenarios."""
-    return [
-        (scenario, check)
-        for scenario in report.scenarios
-        for check in scenario.checks
-        if is_refuted_as_marked(check)
-    ]
-
-
-def loose_passes(report: Report) -> list[tuple[ScenarioResult, Check]]:
-    """The passes that rule out less than the margin, with their scenarios."""
-    return [
-        (scenario, check)
-        for scenario in report.scenarios
-        for check in scenario.checks
-        if check.loose and check.verdict == "pass"
-    ]
-
-
-def loose_pass_lines(report: Report) -> list[str]:
-    """A line for each loose pass, with its expected value and the error that it rules out."""
-    lines = []
-    for scenario, check in loose_passes(report):
-        subject = f"{scenario.label}, {check.metric}"
-        if check.kind == "value":  # the note of any other kind names the source and the value
-            subject += f" ({check.source}) = {format_number(check.expected)}"
-        lines.append(f"{subject}: {check.note}")
-    return lines
-
-
-def describe_change(change: BaselineChange) -> str:
-    """A change from the baseline, such as "desk: loss (analytic) went from pass to fail"."""
-    phrases = {
-        "moved": f"moved from {change.before!r} to {change.after!r}",
-        "verdict": f"went from {change.before} to {change.after}",
-        "solved": "appeared, because this release solves more",
-    }
-    phrase = phrases.get(change.kind, change.kind)  # "appeared" and "vanished" need no more words
-    return f"{change.scenario}: {change.metric} ({change.source}) {phrase}"
-
-
-def failing_changes(report: Report) -> list[BaselineChange]:
-    """The changes from the baseline that fail the run, because ``fail_on`` names their kind."""
-    return [change for change in report.changes or () if change.kind in report.fail_on]
-
-
-def changes_failing_first(report: Report) -> list[BaselineChange]:
-    """All changes from the baseline. Those that fail the run lead, so a short list shows them."""
-    return sorted(report.changes or (), key=lambda change: change.kind not in report.fail_on)
-
-
-def summarise_run(report: Report) -> str:
-    """The counts of verdicts, and of any changes from the baseline that fail the run.
-
-    Such a change is not a check, so a run can fail although no check did.
-    """
-    text = describe_verdict_counts(report)
-    change_count = len(failing_changes(report))
-    if change_count:
-        text += f"; {format_count(change_count, 'change')} against the baseline failed the run"
-    return text
-
-
-def failure_lines(report: Report) -> list[str]:
-    """An escaped line for each problem, and each change from the baseline that fails the run."""
-    lines = [
-        f"{problem.verdict}: {problem.scenario.label}, {problem.subject}: {problem.text}"
-        for problem in list_problems(report)
-    ]
-    lines += [f"fail: {describe_change(change)}" for change in failing_changes(report)]
-    return [escape_unprintable(line) for line in lines]

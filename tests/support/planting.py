@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import queuecheck as qc
-from queuecheck.reports.wording import list_problems
+from queuecheck.reports.findings import list_problems
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.claims.judging import check_claims

@@ -3,7 +3,7 @@
 import pytest
 
 import queuecheck as qc
-from queuecheck.reports import comparisons, formats, wording
+from queuecheck.reports import comparisons, findings, formats
 from queuecheck.validation.explaining import mistakes
 from tests.support.hard_queues import without_solvers
 from tests.support.models import changed, mmc
@@ -64,7 +64,7 @@ def test_the_tolerance_holds_for_each_claim_that_has_none_of_its_own():
 
 def test_a_failure_says_that_the_tolerance_is_a_share_of_the_claim():
     report = qc.validate(MM1, {"wait.mean": 0.905}, tolerance=0.1, **QUICK)
-    (problem,) = wording.list_problems(report)
+    (problem,) = findings.list_problems(report)
     for text in (problem.text, " ".join(comparisons.problem_lines(problem))):
         assert "-9.50%" in text and "10% of the claim, which allows 0.8145 to 0.9955" in text
 

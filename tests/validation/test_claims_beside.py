@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import queuecheck as qc
-from queuecheck.reports import overview, wording
+from queuecheck.reports import findings, overview
 from tests.support import logs
 from tests.support.models import changed, mmc
 
@@ -18,7 +18,7 @@ def of_claims(report):
 
 def test_a_wrong_claim_fails_beside_a_log_too_short_to_refute_it():
     report = qc.validate(UNSOLVED, {"wait.mean": 20}, trace=logs.own_log(UNSOLVED, 3000), **QUICK)
-    (problem,) = [problem for problem in wording.list_problems(report) if problem.verdict == "fail"]
+    (problem,) = [problem for problem in findings.list_problems(report) if problem.verdict == "fail"]
     assert of_claims(report) == [("wait.mean", "fail")] and report.scenarios[0].rules.verdict == "pass"
     assert "contradicted by the simulation" in problem.text and "the log" not in problem.text
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import queuecheck as qc
-from queuecheck.reports import wording
+from queuecheck.reports import findings
 from tests.support import logs
 from tests.support.commands import DATA, MM1, run, write
 from tests.support.models import bundled, changed, mmc
@@ -114,7 +114,7 @@ def test_a_long_log_in_whole_seconds_passes():
 
 def test_many_short_runs_are_told_one_length_that_would_do():
     result = judged(LOGS / "plain.toml", LOGS / "short-runs.csv.xz")
-    lines = wording.failure_lines(qc.Report((result,)))
+    lines = findings.failure_lines(qc.Report((result,)))
     assert result.verdict == "inconclusive" and len(lines) == 2
     assert all(line.count("customers") == 1 for line in lines)
     assert all(4 * 4000 < check.customers_needed < 10**6 for check in result.deciding if check.verdict != "pass")
@@ -171,7 +171,7 @@ def test_without_a_solver_our_simulation_is_the_reference_and_results_can_fail_a
     assert not any(check.advisory for check in right.checks)  # a log does not show repairs
     wrong = judged(queue, logs.own_log(changed(queue, breakdowns=None), 50_000), margin=0.3)
     assert wrong.rules.verdict == "pass" and not failed(wrong.fit) and "utilization" in failed(wrong.checks)
-    assert "the log gives" in wording.failure_lines(qc.Report((wrong,)))[0]
+    assert "the log gives" in findings.failure_lines(qc.Report((wrong,)))[0]
 
 
 def test_a_wrong_claim_fails_beside_a_right_log():

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import queuecheck as qc
+from queuecheck.reports import overview
 from queuecheck.validation.stated_runs.prediction_limits import UnseenRuns, upper_limit_of_mean
 from tests.support.commands import DATA, run, write
 from tests.support.models import changed, mmc
@@ -58,6 +59,7 @@ def test_a_mean_of_400_short_runs_is_not_the_steady_state():
     assert (right.verdict, wrong.verdict) == ("pass", "fail")
     assert "No other start, end, count or average" in wrong.note and "it is the steady state" in wrong.cause
     assert -4.5 < right.bias < -3 and 0.15 < right.noise < 0.25
+    assert overview.format_margin(wrong).startswith("2%")  # of the run's mean, and not of the wrong claim
 
 
 def test_the_advice_reaches_the_margin():
