@@ -15,22 +15,26 @@ import time
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from joblib import Parallel, delayed
-from scipy import stats
 
 import queuecheck as qc
 from benchmarks.harness import table
 from queuecheck.model.metrics import parse
+from queuecheck.model.queue import as_system
+from queuecheck.model.stated_runs import as_stated_run, complete_run
 from queuecheck.simulation.measuring.run_statistics import RunSample
+from queuecheck.validation.settings import Settings
 from queuecheck.validation.stated_runs import prediction_limits
-from queuecheck.validation.stated_runs.estimators import make_estimator
+from queuecheck.validation.stated_runs.estimators import can_be_pooled, make_estimator
+from queuecheck.validation.stated_runs.variants import variants_for
 from tests.support.commands import DATA
 from tests.support.models import changed, mmc
 from tests.support.stated_runs import pool_of
-from tests.support.textbook_runs import random_experiment
+from tests.support.textbook_runs import Experiment, random_experiment
 
 Row = list[object]
 REPLICATIONS = (1, 5, 30, 200)
@@ -38,7 +42,7 @@ SCRIPT_ALPHA = 0.05
 LIMIT_ALPHA = 0.001
 POPULATION = 400_000
 ROUND_OFF = 1e-9  # an estimate with a smaller relative half-width is the same in every run, and cannot be moved
-UNDERSTATED = 0.5  # the script understates a half-width that is below this fraction of the one from our noise
+TAIL_POPULATION = 20_000  # the runs from which the tail of an experiment's estimate is resampled
 
 
 def reference_model(name: str) -> qc.Queue | qc.Network:
@@ -65,14 +69,41 @@ def judge_script(seed: int) -> tuple[int, Counter[str]]:
         if (width or 0) > ROUND_OFF * abs(value)
     }
     if moved:
+        one_sided_alpha = Settings.alpha / 2 / len(moved) / 2  # the claims share half of alpha
         for check in validate(moved).checks:
             if check.kind == "run":
                 counts[f"moved {check.verdict}"] += 1
-                _, width = experiment.estimates[check.metric]
-                true_width = stats.t.ppf(0.975, replications - 1) * (check.noise or 0)
-                counts["understated"] += bool(check.verdict != "fail" and width < UNDERSTATED * true_width)
                 counts["clean"] += check.verdict == "pass" and not check.loose
+                if check.verdict != "fail":
+                    tail = tail_probability(experiment, check.metric, check.expected, sign)
+                    counts["irrefutable"] += tail > one_sided_alpha
     return replications, counts
+
+
+def tail_probability(experiment: Experiment, name: str, value: float, side: int) -> float:
+    """How often a right experiment is at or beyond the value, under the variant that gets there most often.
+
+    It is 0 for a pooled quantile, which is not resampled.
+    """
+    metric, system = parse(name), as_system(experiment.model)
+    run = complete_run(as_stated_run(experiment.run), system)
+    is_pooled = run.is_pooled and can_be_pooled(metric)
+    if is_pooled and metric.statistic == "quantile":
+        return 0.0
+    if is_pooled and metric.statistic == "sd":
+        metric, value = replace(metric, statistic="var"), value * abs(value)
+    rows = resample_rows(np.random.default_rng(0), TAIL_POPULATION, run.replications)
+    probabilities = []
+    for variant in variants_for(metric, run, system):
+        pool = pool_of(experiment.model, experiment.run, [str(metric)], TAIL_POPULATION, variant=variant)
+        estimates = experiment_estimates(pool.sample(metric), rows, is_pooled)
+        probabilities.append(float(np.mean(side * estimates >= side * value)))
+    return max(probabilities)
+
+
+def resample_rows(generator: np.random.Generator, run_count: int, replications: int) -> np.ndarray:
+    """Many experiments, each as a row of the numbers of its runs."""
+    return generator.integers(run_count, size=(min(20_000_000 // replications, POPULATION), replications))
 
 
 def of_scripts(first_seed: int, size: int) -> Iterator[Row]:
@@ -88,7 +119,7 @@ def of_scripts(first_seed: int, size: int) -> Iterator[Row]:
             counts["experiments"],
             counts["experiments fail"],
             *columns,
-            counts["understated"],
+            counts["irrefutable"],
             counts["clean"],
         ]
 
@@ -134,7 +165,7 @@ def of_limits(seed: int, size: int) -> Iterator[Row]:
         population, context = pool.sample(metric), pool.context(metric)
         row: Row = [name]
         for replications in (1, 2, 10, 100, 1000):
-            rows = generator.integers(POPULATION, size=(min(20_000_000 // replications, POPULATION), replications))
+            rows = resample_rows(generator, POPULATION, replications)
             estimates = np.sort(experiment_estimates(population, rows, is_pooled))
             outside = []
             for _ in range(size):
@@ -222,7 +253,7 @@ def main() -> None:
                 "failed",
                 verdicts,
                 "moved",
-                "not failed, with an understated half-width",
+                "not failed, and irrefutable",
                 "passed, not loosely",
             ),
         ),

@@ -4,7 +4,7 @@ import sys
 from collections import Counter
 
 from benchmarks.harness import table
-from queuecheck.reports.wording import failure_lines
+from queuecheck.reports.findings import failure_lines
 from tests.support.families import FAMILIES, sweep
 
 
