@@ -426,6 +426,11 @@ class System:
         return self.stations[0].day
 
     @property
+    def has_horizon(self) -> bool:
+        """Whether the model is of separate days, each of which starts empty."""
+        return self.day is not None and self.day.horizon is not None
+
+    @property
     def visit_rate(self) -> float:
         """The visits to all stations per unit of time.
 

@@ -5,6 +5,7 @@ A failure of the workers themselves is a ``WorkersError``. See docs/methods/spee
 work goes") and docs/guides/cluster.md.
 """
 
+import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from functools import partial
@@ -23,6 +24,10 @@ Result = TypeVar("Result")
 
 _MAX_JOBS = 1024  # a chosen limit on the number of workers that a user may ask for
 _SECONDS_TO_START = 2  # the rough cost of starting local workers; less work stays in this process
+# A chosen value: more tasks balance the workers' loads better, but each costs time to send.
+_TASKS_PER_WORKER = 4
+# Rough speeds, by the name of the engine. They only set how the work is spread over the workers.
+SECONDS_PER_VISIT = {"simpy": 2e-5, "compiled": 7e-8, "auto": 7e-8}
 
 
 class WorkerPool(Protocol):
@@ -61,6 +66,10 @@ class Workers:
     @property
     def is_cluster(self) -> bool:
         return isinstance(self._pool, DaskPool)
+
+    def task_size(self, item_count: int) -> int:
+        """How many of these equal items to put into one task, so that each worker has a few."""
+        return math.ceil(item_count / (_TASKS_PER_WORKER * self.count))
 
     def map(self, tasks: Sequence[Callable[[], Result]], seconds: float) -> Iterator[Result]:
         """The results in the order of the tasks.

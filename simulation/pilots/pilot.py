@@ -174,7 +174,7 @@ def _relaxation_variables(system: System, findings: PilotFindings) -> Iterator[S
     One that is too long for any run becomes a failed diagnostic. A day with a horizon has none,
     since the effects of its initial state are part of what it measures.
     """
-    if system.day and system.day.horizon:
+    if system.has_horizon:
         return
     # ``rate`` converts a time into the unit of the warm-up.
     if system.day:

@@ -23,13 +23,13 @@ from queuecheck.validation.stated_runs.conventions import (
 )
 from queuecheck.validation.stated_runs.pools import RunPool, RunSource
 from queuecheck.validation.stated_runs.prediction_limits import MIN_REPETITIONS
+from queuecheck.validation.statistics.intervals import NORMAL_QUANTILE_95
 
 # All of these are chosen values.
 _CLOSE_FIT_HALF_WIDTHS = 1.5  # of an estimate's 95% interval; a convention this near is preferred
 _PLAIN_VALUE_NOISE = 0.01  # the relative noise that is granted to a value without an interval
 _SIZING_RUNS = 200  # the days that show how many an interval rests on
 _MAX_DAY_VISITS = 5_000_000  # an interval is taken to rest on at most so many visits
-_NORMAL_QUANTILE_95 = 1.96
 
 _MAXIMUM_NOTE = "max is the mean of the replications' maxima, and not the largest of them all"
 
@@ -38,10 +38,9 @@ def apply_conventions(
     claims: Sequence[Claim], checks: Sequence[Check], source: RunSource, alpha: float
 ) -> list[Check]:
     """The checks of the claims, with what other conventions say. ``alpha`` is each claim's part."""
-    day = source.system.day
     groups: dict[tuple[str, StatedRun | None], list[int]] = {}
     for index, claim in enumerate(claims):
-        if not claim.known_wrong and (claim.run or (day and day.horizon)):
+        if not claim.known_wrong and (claim.run or source.system.has_horizon):
             groups.setdefault((claim.source, claim.run), []).append(index)
 
     revised = list(checks)
@@ -97,7 +96,7 @@ def _may_be_largest_of_all(check: Check, run: StatedRun) -> bool:
 def _is_central(check: Check) -> bool:
     if check.estimate is None or check.noise is None:
         return False
-    return abs(check.expected - check.estimate) <= _NORMAL_QUANTILE_95 * check.noise
+    return abs(check.expected - check.estimate) <= NORMAL_QUANTILE_95 * check.noise
 
 
 def _with_explanation(
@@ -195,7 +194,7 @@ def _days_behind(claims: list[Claim], targets: list[Target], source: RunSource) 
         estimator = pool.estimator(target.metric, is_pooled=False)
         half_width = (target.high - target.low) / 2 / _CLOSE_FIT_HALF_WIDTHS
         if len(estimator.run_estimates) >= MIN_REPETITIONS and half_width and estimator.noise(1):
-            implied.append((_NORMAL_QUANTILE_95 * estimator.noise(1) / half_width) ** 2)
+            implied.append((NORMAL_QUANTILE_95 * estimator.noise(1) / half_width) ** 2)
     return max(math.floor(float(f"{min(implied):.1g}")), 2)
 
 

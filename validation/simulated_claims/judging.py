@@ -70,10 +70,9 @@ class SimulatedClaims:
         if index not in self._runs:
             return True
         metric = self._metrics[index]
-        day = self._system.day
-        has_window_in_run = metric.window is not None and day is None
-        has_horizon = day is not None and day.horizon is not None
-        return not (has_horizon or has_window_in_run or metrics.why_only_in_a_run(metric))
+        system = self._system
+        has_window_in_run = metric.window is not None and system.day is None
+        return not (system.has_horizon or has_window_in_run or metrics.why_only_in_a_run(metric))
 
     @property
     def steady_state_budget(self) -> int:

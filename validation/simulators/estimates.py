@@ -40,9 +40,7 @@ from queuecheck.validation.verdicts import ExpectedValue, judge_interval
 # These are heuristics with chosen values. docs/methods/claimed-estimates.md has their error rates.
 _MIN_RUNS = 40  # the first look; fewer runs cannot show how skewed the observations are
 _LOOK_GROWTH_FACTOR = 1.5  # the ratio of the numbers of runs at consecutive looks
-# This many observations must differ from the mode before their mean is treated as roughly normal.
-_MIN_RUNS_OFF_MODE = 30
-_MIN_RUNS_TO_FAIL_RARE = 1000  # before an estimate with fewer such observations can fail
+_MIN_RUNS_TO_FAIL_RARE = 1000  # before an estimate that is nearly always the same can fail
 _BIAS_MARGIN_FRACTION = 0.5  # the fraction of the margin that is left for start-up bias
 
 # Against our own estimate, the runs that are advised aim at this fraction of the room for a pass.
@@ -256,7 +254,7 @@ def estimate_mean_over_runs(observations: Array, alpha: float, scale: float) -> 
     distinct_values, frequencies = np.unique(observations, return_counts=True)
     mode = float(distinct_values[frequencies.argmax()])
     off_mode_count = run_count - int(frequencies.max())
-    if off_mode_count >= _MIN_RUNS_OFF_MODE:
+    if off_mode_count >= intervals.MIN_RUNS_OFF_MODE:
         counts_and_values = np.array([np.ones(run_count), observations])
         jackknife = intervals.jackknife(lambda count, total: total / count, counts_and_values)
         return intervals.skewed_t_interval(jackknife, alpha)

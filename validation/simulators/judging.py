@@ -159,8 +159,7 @@ def _check_against_scenario(
         return check_simulator_logs(scenario, runs, settings, alpha, max_runs, report_status)
 
     source = RunSource(scenario, settings, workers, report_status)
-    day = source.system.day
-    has_horizon = day is not None and day.horizon is not None
+    has_horizon = source.system.has_horizon
     result = ScenarioResult(
         scenario.name, dict(scenario.parameters), file=scenario.file, time=scenario.queue.time
     )

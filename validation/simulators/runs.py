@@ -6,7 +6,6 @@ docs/guides/own-simulator.md.
 """
 
 import itertools
-import math
 import pickle
 import random
 import time
@@ -21,8 +20,6 @@ from queuecheck.simulation.workers import Workers
 from queuecheck.validation.simulators.user_simulator import SimulatorOutput, UserSimulator
 
 _SEED_LIMIT = 2**31 - 1  # seeds lie from 1 to below this, which every common generator accepts
-# A chosen value: more tasks balance the workers' loads better, but each costs time to send.
-_TASKS_PER_WORKER = 4
 _ROUND_OFF = 1e-9  # the relative difference up to which two outputs are equal; a chosen value
 
 _WORKERS_DIFFER_WARNING = (
@@ -87,7 +84,7 @@ class SimulatorRuns:
         this process did, these runs and all later ones are made in this process.
         """
         all_seeds = [self.seeds[0], *seeds]
-        task_size = math.ceil(len(all_seeds) / (_TASKS_PER_WORKER * self._workers.count))
+        task_size = self._workers.task_size(len(all_seeds))
         tasks = [
             partial(_run_each, self.simulator, all_seeds[start : start + task_size])
             for start in range(0, len(all_seeds), task_size)

@@ -20,9 +20,8 @@ from queuecheck.validation.results import Check, finite_or_none
 from queuecheck.validation.stated_runs.pools import RunPool, RunSource
 from queuecheck.validation.stated_runs.prediction_limits import MIN_REPETITIONS
 from queuecheck.validation.stated_runs.repeating import Repetitions
+from queuecheck.validation.statistics.intervals import NORMAL_QUANTILE_95
 
-# A normal variable is within this many standard deviations of its mean with probability 0.95.
-_NORMAL_QUANTILE_95 = 1.96
 # A bias counts only if it is this many standard errors from 0.
 _BIAS_STANDARD_ERRORS = 2
 # From a length of this many of our warm-ups, a run's standard deviation is taken to fall as
@@ -127,7 +126,7 @@ def _add_sizes_needed(
     # A bias that the pool is too small to show may still matter, unless the warm-up rules it out.
     is_warm = run.warm_up >= steady_state.warm_up
     max_bias = bias if is_warm else measured_bias + _BIAS_STANDARD_ERRORS * mean_error
-    is_within_margin = max_bias + _NORMAL_QUANTILE_95 * noise < margin
+    is_within_margin = max_bias + NORMAL_QUANTILE_95 * noise < margin
     if is_within_margin or max_bias <= margin / 2:
         replications = _replications_needed(single_run_noise, margin - bias)
         return replace(check, warm_up_needed=run.warm_up, replications_needed=replications)
@@ -149,7 +148,7 @@ def _advised_size(run: StatedRun, warm_up: float) -> float:
 
 
 def _replications_needed(single_run_noise: float, margin: float) -> int:
-    replications = (_NORMAL_QUANTILE_95 * single_run_noise / margin) ** 2
+    replications = (NORMAL_QUANTILE_95 * single_run_noise / margin) ** 2
     return math.ceil(_round_up(max(replications, 1)))
 
 
@@ -161,7 +160,7 @@ def _length_needed(noise_constant: float, bias_constant: float, margin: float) -
 
         a / sqrt(L) + b / L = margin,   so   sqrt(L) = (a + sqrt(a^2 + 4 b margin)) / (2 margin).
     """
-    a = _NORMAL_QUANTILE_95 * noise_constant
+    a = NORMAL_QUANTILE_95 * noise_constant
     root = (a + math.sqrt(a * a + 4 * bias_constant * margin)) / (2 * margin)
     return float(f"{root**2:.2g}")
 

@@ -31,9 +31,8 @@ from queuecheck.simulation.measuring.run_statistics import (
     statistic_by_run,
 )
 from queuecheck.validation.stated_runs.prediction_limits import UnseenRuns, upper_limit_of_mean
+from queuecheck.validation.statistics.intervals import MIN_RUNS_OFF_MODE
 
-# If most runs give one value, and fewer than this do not, those others are rare events.
-_MIN_RUNS_OFF_MODE = 30
 _TIE_DECIMALS = 10  # estimates that agree to this many digits of the largest are equal
 # The limit of a ratio is found by fixed-point iteration. It has converged once a step is this
 # fraction of its distance from the estimate.
@@ -91,7 +90,7 @@ class Estimator(ABC):
         magnitude = float(np.abs(self.run_estimates).max()) or 1.0
         rounded = np.round(self.run_estimates / magnitude, _TIE_DECIMALS)
         at_mode = int(np.unique(rounded, return_counts=True)[1].max())
-        return len(rounded) - at_mode < min(_MIN_RUNS_OFF_MODE, at_mode)
+        return len(rounded) - at_mode < min(MIN_RUNS_OFF_MODE, at_mode)
 
     def _unseen_runs(self, side: int, centre: float) -> UnseenRuns:
         """How far from ``centre`` the runs that the pool lacks may lie on this side.
@@ -261,7 +260,7 @@ class PooledQuantile(PooledEstimator):
             unseen = None
             if is_cautious:  # A missed run has all its observations on this side of x.
                 on_this_side = above if side > 0 else weights - above
-                is_rare = np.count_nonzero(on_this_side > 0) < _MIN_RUNS_OFF_MODE
+                is_rare = np.count_nonzero(on_this_side > 0) < MIN_RUNS_OFF_MODE
                 may_be_missed = is_rare or self._context.may_lack_rare_runs
                 unseen = UnseenRuns(float(may_be_missed), weights.max() / mean_weight, False)
             limit = upper_limit_of_mean(side * excess, replications, alpha, unseen)

@@ -12,7 +12,6 @@ from queuecheck.model.errors import TooLargeError
 from queuecheck.model.metrics import Metric
 from queuecheck.model.notes import Reason
 from queuecheck.model.stated_runs import StatedRun
-from queuecheck.simulation.workers import Workers
 from queuecheck.validation.stated_runs.estimators import Estimator
 from queuecheck.validation.stated_runs.pools import RunPool, RunSource, group_size
 from queuecheck.validation.stated_runs.prediction_limits import MIN_REPETITIONS
@@ -77,7 +76,6 @@ class ExperimentMeans:
         """An estimator whose limit is the mean. A new metric is measured on the same runs again."""
         pool = self._pool
         if metric not in self._metrics:
-            self._source.workers = Workers()  # those of the call have been closed
             pool = RunPool(self._source, self._run, [metric], self._variant)
             for size in self._sizes:
                 pool.grow(size)

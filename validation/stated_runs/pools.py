@@ -27,7 +27,7 @@ from queuecheck.simulation.engines.choice import choose_inputs
 from queuecheck.simulation.measuring.run_statistics import RunSample, concatenate_samples
 from queuecheck.simulation.repetitions import RunRepeater, cost_per_run, split_into_blocks
 from queuecheck.simulation.runner import expected_visits
-from queuecheck.simulation.workers import Workers
+from queuecheck.simulation.workers import SECONDS_PER_VISIT, Workers
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.stated_runs.estimators import (
     Estimator,
@@ -51,10 +51,7 @@ _MIN_RARE_EVENTS = 50
 _MAX_LIGHT_MOMENT_RATIO = 30
 # A pooled quantile keeps all its observations in memory, at some 40 bytes each.
 _MAX_KEPT_OBSERVATIONS = 30_000_000
-# Rough speeds, and the size of the tasks. They only set how the work is spread.
-_SECONDS_PER_VISIT = {"simpy": 2e-5, "compiled": 1e-7, "auto": 1e-7}
-_TASKS_PER_WORKER = 4
-_MAX_BLOCKS_PER_TASK = 16
+_MAX_BLOCKS_PER_TASK = 16  # keeps a task short for the time limit; a chosen value
 
 
 class RunSource:
@@ -180,8 +177,7 @@ class RunPool:
         source.report_status(f"repeating the stated run {size:,} times")
         regime = self._variant.regime(self._run, source.system)
         blocks = split_into_blocks(source.system, regime, numbers)
-        per_task = math.ceil(len(blocks) / (_TASKS_PER_WORKER * source.workers.count))
-        per_task = min(per_task, _MAX_BLOCKS_PER_TASK)
+        per_task = min(source.workers.task_size(len(blocks)), _MAX_BLOCKS_PER_TASK)
         is_pooled = self._run.is_pooled
         formulas = self._variant.formulas
         if is_pooled:  # the divisor n - 1 is for all the runs' observations, and not for one's
@@ -191,7 +187,7 @@ class RunPool:
             partial(_measure_blocks, measure, blocks[first : first + per_task])
             for first in range(0, len(blocks), per_task)
         ]
-        seconds = len(numbers) * source.cost(self._run) * _SECONDS_PER_VISIT[source.settings.engine]
+        seconds = len(numbers) * source.cost(self._run) * SECONDS_PER_VISIT[source.settings.engine]
         for samples in source.workers.map(tasks, seconds):
             for parts, sample in zip(self._samples.values(), samples, strict=True):
                 parts.append(sample)

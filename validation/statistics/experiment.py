@@ -34,7 +34,7 @@ from queuecheck.simulation.pilots.state_variables import (
     StationPart,
 )
 from queuecheck.simulation.simulator import Replication, Simulator
-from queuecheck.simulation.workers import Workers
+from queuecheck.simulation.workers import SECONDS_PER_VISIT, Workers
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics import diagnostics
 from queuecheck.validation.statistics.allowances.registry import IntervalAllowances
@@ -54,8 +54,6 @@ SUPPORTS = feature_set(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES, R
 BUDGET_OVERRUN_CUSTOMERS = 100_000
 # The shortest experiment, in autocorrelation times, whose intervals are trusted at a small alpha.
 MIN_AUTOCORRELATION_TIMES = 1000
-# Rough speeds of the engines. They only set the size of the workers' tasks.
-_SECONDS_PER_VISIT = {"simpy": 2e-5, "compiled": 7e-8, "auto": 7e-8}
 # Long beside the cost of sending a task, and short for the progress bar and the time limit.
 _SECONDS_PER_TASK = 0.15
 # Beside a run of this many visits, a thorough cross-check of the engines costs little.
@@ -237,8 +235,8 @@ class Experiment:
         """Simulate the replications on the workers, and return their tallies in the same order."""
         cost = sum(replication.cost for replication in replications)
         visits = cost * max(self.design.visits_per_unit, 1)
-        seconds = visits * _SECONDS_PER_VISIT[self.simulator.engine]
-        seconds += len(replications) * RUN_SETUP_VISITS * _SECONDS_PER_VISIT["compiled"]
+        seconds = visits * SECONDS_PER_VISIT[self.simulator.engine]
+        seconds += len(replications) * RUN_SETUP_VISITS * SECONDS_PER_VISIT["compiled"]
         task_count = max(self._workers.count, seconds / _SECONDS_PER_TASK)
         per_task = max(math.ceil(len(replications) / task_count), 1)
         tasks = [

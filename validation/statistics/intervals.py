@@ -20,6 +20,12 @@ from queuecheck.model.values import Array
 # It must work elementwise on arrays.
 SmoothFunction = Callable[..., Array]
 
+# A normal variable is within this many standard deviations of its mean with probability 0.95.
+NORMAL_QUANTILE_95 = 1.96
+# If most runs give one value, this many must give another before their mean is treated as roughly
+# normal. Fewer are rare events. A chosen value.
+MIN_RUNS_OFF_MODE = 30
+
 # Keeps the degrees of freedom finite where all replications are equally far from their mean.
 _MIN_RELATIVE_VARIANCE = 1e-12
 # Hall's transformation divides by the skewness, and tends to the identity as that tends to 0.
