@@ -1,7 +1,8 @@
 """Read the cells of a log that are words: outcomes and customer types.
 
 The usual words for outcomes are recognised. The user's *labels*, from ``--label WORD=MEANING``, map
-any other word to one of those, or to the number of a type. See "Columns" in docs/guides/traces.md.
+any other word to one of those, or to the number of a type. Both columns may hold the same word,
+such as 1, so a label's meaning says which it is for. See "Columns" in docs/guides/traces.md.
 """
 
 from collections.abc import Mapping
@@ -40,6 +41,7 @@ _WORDS_BY_OUTCOME = {
     ),
     ABANDONED_WAITING: ("reneged", "renege", "abandoned"),
     ABANDONED_IN_SERVICE: ("interrupted",),
+    # In a log "blocked" has the telephone sense, of an arrival who finds no room.
     REJECTED: ("rejected", "rejection", "blocked", "baulk", "baulked", "balk", "balked"),
     LOST: ("lost", "false", "no", "0"),
     INCOMPLETE: ("incomplete", "censored", ""),
@@ -83,9 +85,11 @@ def read_outcomes(columns: LogColumns, labels: Mapping[str, str]) -> Array:
     if column is None or column.categories == [""]:
         return np.full(len(columns.lines), UNSTATED, dtype=np.int8)
 
+    type_labels = _type_labels(_find_type_column(columns), labels) if labels else {}
+    outcome_labels = {word: labels[word] for word in labels if word not in type_labels}
     outcome_by_category = np.empty(len(column.categories), dtype=np.int8)
     for category, word in enumerate(column.categories):
-        meaning = labels.get(word.lower(), word.lower())
+        meaning = outcome_labels.get(word.lower(), word.lower())
         if meaning not in _OUTCOME_BY_WORD:
             first_row = int(np.argmax(column.codes == category))
             raise columns.cell_error(
@@ -121,7 +125,8 @@ def read_types(
         return np.zeros(len(columns.lines), dtype=np.int32), ()
 
     names = column.categories
-    meanings = [labels.get(name.lower(), name) for name in names]
+    type_labels = _type_labels(column, labels)
+    meanings = [type_labels.get(name.lower(), name) for name in names]
     # 0 stands for a meaning that is not a number.
     numbers = [int(meaning) if meaning.isdecimal() else 0 for meaning in meanings]
     if min(numbers) >= 1 and max(numbers) <= (type_count or len(names)):
@@ -133,12 +138,20 @@ def read_types(
     has_wrong_count = type_count not in (None, len(names))
     has_labelled_names = meanings != names  # the natural order would ignore those labels
     if has_wrong_count or has_labelled_names:
+        scenario_types = f", and the scenario has {type_count} types" if type_count else ""
         raise InvalidInputError(
-            f"has the types {short_repr(names)}, "
-            f"and the scenario has {type_count or 'other'} types; "
+            f"has the types {short_repr(names)}{scenario_types}; "
             f"give each its number from 1, as in --label {names[0]}=1"
         )
     return column.codes, tuple(names)
+
+
+def _type_labels(types: CategoricalColumn | None, labels: Mapping[str, str]) -> dict[str, str]:
+    """The labels that give a number to a name in the column of types."""
+    names = {name.lower() for name in types.categories} if types is not None else set()
+    return {
+        word: meaning for word, meaning in labels.items() if word in names and meaning.isdecimal()
+    }
 
 
 def _find_type_column(columns: LogColumns) -> CategoricalColumn | None:

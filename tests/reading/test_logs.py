@@ -156,6 +156,16 @@ def test_labels_give_types_their_numbers(clean):
         read_log(qc.Trace(table, labels={"booked": "sevred"}))
 
 
+def test_a_word_in_both_columns_takes_the_label_that_is_meant_for_each():
+    times = {"arrival": [0.0, 1.0, 2.5], "start": [0.0, None, 2.5], "departure": [2.0, 1.5, 3.0]}
+    for columns, labels in (
+        ({"type": [2, 1, 1], "outcome": [2, 3, 2]}, {"2": "served", "3": "reneged"}),
+        ({"type": [1, 0, 0], "outcome": [1, 0, 1]}, {"0": 1, "1": 2}),
+    ):
+        (visits,) = read_log(qc.Trace(pd.DataFrame(times | columns), labels=labels)).runs
+        assert list(visits.type) == [1, 0, 0] and list(visits.outcome) == [0, 1, 0]
+
+
 def test_a_log_that_lists_one_server_after_another_is_one_run():
     table = logs.own_log(mmc(2, 0.5), 400)
     assert len(read_log(qc.Trace(pd.concat([table[::2], table[1::2]])), STATION).runs) == 1
