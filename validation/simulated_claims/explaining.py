@@ -102,10 +102,11 @@ def _is_central(check: Check) -> bool:
 def _with_explanation(
     check: Check, convention: Convention | None, search: ConventionSearch
 ) -> Check:
+    if check.kind == "value":  # It may come from a formula. Its note is not shown.
+        cause = f"if the value is from a simulation, {convention}"
+        return replace(check, cause=cause) if convention else check
     if convention:
         return replace(check, cause=str(convention))
-    if check.kind == "value":  # its note is not shown
-        return check
     return replace(check, note=f"{check.note}. {search.failure_note}")
 
 
