@@ -185,7 +185,7 @@ def _check_closed_run(run: StatedRun, system: System) -> None:
 
 
 def _check_open_run(run: StatedRun, arrivals_end: float, system: System) -> None:
-    """Refuse a run in which nobody arrives, or which would never finish draining."""
+    """Refuse a run whose arrival rate is 0 throughout, or which would never finish draining."""
     first_cycle = Window(0.0, min(arrivals_end, system.day.length if system.day else arrivals_end))
     streams = system.external_streams
     if not any(mean_arrival_rates(stream.arrivals, first_cycle).any() for stream in streams):

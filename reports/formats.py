@@ -42,8 +42,10 @@ def render_markdown(report: Report) -> str:
 
 
 def _escape_markdown(value: object) -> str:
-    """Markdown that shows as the text itself, with no markup, link, mention or HTML."""
-    text = escape_unprintable(value)[:_MAX_TEXT_LENGTH]
+    """Markdown that shows within a line as the text itself, with no link, mention or HTML."""
+    text = escape_unprintable(value)
+    if len(text) > _MAX_TEXT_LENGTH:
+        text = text[:_MAX_TEXT_LENGTH] + "…"
     with_backslashes = _MARKDOWN_SPECIAL.sub(r"\\\g<0>", text)
     return with_backslashes.translate(_HTML_ENTITIES)
 

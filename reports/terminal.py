@@ -193,7 +193,7 @@ def _show_loose_passes(report: "Report") -> None:
     if len(report.scenarios) == 1 and len(lines) <= _MAX_LISTED:
         show(*lines)
     else:
-        show(f"{len(lines)} passes are loose. The report says what error each rules out.")
+        show(f"Loose passes: {len(lines)}. The report says what error each rules out.")
 
 
 def _omission_notice(entries: Sized) -> list[str]:

@@ -40,8 +40,8 @@ _WAIT_OFFSET = 0.02
 _MAX_REDUCTIONS = 60
 _REDUCTION_TOLERANCE = 1e-14
 
-# GI/M/1. The integral is taken on a geometric grid, in mean interarrival times. Its steps of half a
-# percent make the error far smaller than a trace's sampling noise.
+# GI/M/1. The integral is taken on a geometric grid, in mean interarrival times. Its steps are half
+# a percent. That is ample for a smooth distribution, but can misplace an atom by as much.
 _GRID_START = 1e-6
 _GRID_END = 1e6
 _GRID_POINTS = 6000

@@ -41,4 +41,5 @@ class ExternalArrivals(NamedTuple):
     entered: Array = np.zeros(0)  # the time of entering the network, which is 0 or earlier
 
 
+# The sentinel in ``ExternalArrivals.time``, as an arrival of its own.
 END_OF_DAY = ExternalArrivals(np.array([np.inf]), np.zeros(1, np.int32), np.zeros(1, np.int32))

@@ -2,10 +2,10 @@
 
 A run's warm-up and length need to allow only for the state variables that can affect its metrics. A
 queue downstream does not affect a station that it cannot block. A low priority does not affect a
-type that preempts it. And no queue affects the throughput of a stable station that loses nobody.
-See "What a metric depends on" in docs/methods/statistics.md.
+type that preempts it. And in an open network no queue affects the throughput of a stable station
+that loses nobody. See "What a metric depends on" in docs/methods/statistics.md.
 
-Stations and types are counted from 0 here.
+Stations and types are counted from 0 here, but for a ``Metric``'s type.
 """
 
 import math
@@ -198,6 +198,7 @@ class InfluenceGraph:
             station = 0
         elif metric.station:
             station = system.names.index(metric.station)
+        # Type k, counted from 1, depends on the first k types.
         types = metric.type if metric.type and self.has_strict_priorities else system.types
 
         is_end_to_end = metric.quantity == "sojourn" and station is None
@@ -210,7 +211,8 @@ class InfluenceGraph:
         """The last part of station i's state that the metric depends on. None is the whole network.
 
         In a steady state a visit is counted when it begins. So at a stable station the load does
-        not depend on the queue, and neither does the throughput if nobody is lost.
+        not depend on the queue, and neither does the throughput if nobody is lost. In a closed
+        network the queue still reaches them, through the station's own arrivals.
         """
         if metric.quantity == "arrival_rate":
             return StationPart.ARRIVALS
@@ -240,8 +242,9 @@ class InfluenceGraph:
             return True
         if target.station is None:
             return False
-        # Customers who stay long in a delay station hold nobody up, and leave it as evenly as they
-        # came. So its service times and its count do not affect other stations.
+        # A heuristic. A delay station's times do shape the stream that leaves it, but a rare long
+        # one displaces a single customer and holds nobody up. So other stations wait neither for
+        # such a time nor for its count to mix. They do need its transit, which is its QUEUE part.
         if self.prefilled_delays[variable.station] and variable.part is not StationPart.QUEUE:
             return False
         return bool(self.reaches[variable.station, target.station])

@@ -136,8 +136,8 @@ def gamma_interval(amounts: Array, unseen_cluster: float, alpha: float) -> Estim
         high = the upper alpha / 2 quantile of G(y + w, v + w^2), and at least w ln(2 / alpha)
 
     where w is one more cluster: the largest that was seen, or ``unseen_cluster`` if that is larger.
-    Most clusters are far smaller than those that carry the total, so seeing a few is no reason to
-    allow for less than if none were seen.
+    The floor w ln(2 / alpha) is the upper limit if no cluster was seen. It is ours, and keeps a few
+    small clusters from lowering that limit.
     """
     total = float(amounts.sum())
     variance = float(amounts @ amounts)

@@ -183,6 +183,7 @@ class Visit:
                 processor.stop(job)
                 yield from self._wait_for_repair(interrupt.cause)
                 continue
+            # A service that ends just as the patience does is complete, by the order of ``Stage``.
             if not job.done.processed:
                 processor.stop(job)
             return job.done.processed

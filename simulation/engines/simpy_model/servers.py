@@ -48,7 +48,10 @@ class Request(resource.PriorityRequest):
         self.preempt = False
 
     def __exit__(self, *exception: Any) -> None:
-        """Release the server. If nobody waits, skip the event that would pass it on."""
+        """Release the server if it is still held, or withdraw the request if it is still waiting.
+
+        If nobody waits, the event that would pass the server on is skipped.
+        """
         if self.resource.queue:
             super().__exit__(*exception)
         elif self in self.resource.users:
