@@ -92,6 +92,8 @@ def test_a_first_arrival_at_time_0_is_a_convention():
     claims = {"served": statistics.fmean(len(clinic_waits(seed, first_at_0=True)) for seed in range(2000))}
     (check,) = judged(CLINIC, claims, {"replications": 2000})
     assert check.verdict == "fail" and 'start = "arrival"' in check.cause
+    (plain,) = judged(CLINIC, {"arrival_rate": claims["served"] / 240}, None)  # which may be a formula's
+    assert plain.verdict == "fail" and plain.cause.startswith("if the value is from a simulation, a customer arrives")
 
 
 def test_an_estimate_for_a_day_fails_only_if_it_fits_no_convention():
