@@ -1,10 +1,13 @@
 """Logs of many days."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import queuecheck as qc
+from queuecheck.validation.logs.customer_choices import check_random_order
 from queuecheck.validation.logs.hypothesis_tests import check_dispersion
 from tests.support import day_logs
 from tests.support.day_logs import CENTRE, FAULTS, RATES, centre_log
@@ -269,6 +272,27 @@ def test_last_rows_that_are_missing_may_have_overtaken_or_shared(rules):
     table = day_logs.own_days(busy, 2000).sort_values(["replication", "arrival"])
     for days in range(2, 8):
         assert judged(table[table.replication <= days].iloc[:-25], busy).verdict == "inconclusive"
+
+
+def test_starts_at_one_instant_are_one_random_choice():
+    """100 servers open at once to a queue of 103. All their choices are set against the same 3 who stay."""
+    generator = np.random.default_rng(0)
+
+    def is_refuted(order):
+        days = []
+        for _ in range(30):
+            arrival = np.sort(generator.uniform(0, 10, 103))
+            start = 10.0 + np.maximum(order(103) - 99, 0)
+            days.append(
+                SimpleNamespace(
+                    arrival=arrival, start=start, started=start > 0, surely_waited=start > 0, time_tolerance=1e-9
+                )
+            )
+        interval = check_random_order(days, has_abandonment=False, alpha=0.05).observed
+        return not interval.low <= 0.5 <= interval.high
+
+    assert sum(is_refuted(generator.permutation) for _ in range(100)) <= 5
+    assert is_refuted(np.arange)
 
 
 @pytest.mark.usefixtures("no_solver")

@@ -130,7 +130,7 @@ def _baulking_bounds(
 
 
 def _present_on_arrival_bounds(history: RunHistory) -> tuple[Array, Array]:
-    """Bounds on the number that each arrival found, with an upper bound that is fit for selecting.
+    """Bounds on the number that each arrival found, of which the upper shows who surely had space.
 
     That bound must not depend on who joined at that time, or selecting by it would bias the count
     of those who baulk. So it counts all others who arrive within the tolerance, joining or not.
@@ -151,11 +151,12 @@ def check_random_order(
     """Test that the next customer is chosen at random from the queue.
 
     Null hypothesis: at each start after a wait, every waiting customer is equally likely to be
-    chosen. The others who are waiting then are the chosen customer's *rivals*.
+    chosen. The starts of one instant, as when a shift begins, are one *choice*. Those whom it
+    leaves waiting are the *rivals* of all who were chosen.
 
-    Statistic: the fraction of the rivals who arrived earlier, with ties counted as half, averaged
-    over the n choices that had a rival. By symmetry each term has mean 1/2, whatever came before.
-    It would be 0 under FCFS, and 1 under LCFS.
+    Statistic: the fraction of the pairs of a chosen customer and a rival in which the rival arrived
+    earlier, with ties counted as half, averaged over the n choices that had a rival. By symmetry
+    each term has mean 1/2, whatever came before. It would be 0 under FCFS, and 1 under LCFS.
 
     Interval: the terms lie in [0, 1], so by the martingale form of the inequality of Hoeffding
     (1963) their mean is off by t with probability at most 2 exp(-2 n t^2). So the half-width is
@@ -164,10 +165,13 @@ def check_random_order(
     """
     totals = np.zeros(3)
     for history in histories:
-        rows = np.flatnonzero(history.started & history.surely_waited)
-        rows = rows[np.argsort(history.start[rows], kind="stable")]
+        starts_after_wait = np.sort(history.start[history.started & history.surely_waited])
         totals += _sum_over_choices(
-            rows, history.arrival, history.start, history.started, history.time_tolerance
+            starts_after_wait,
+            history.arrival,
+            history.start,
+            history.started,
+            history.time_tolerance,
         )
     choice_count, imbalance, uncertain_fractions = totals
     name = "share of the line passed over"
@@ -183,39 +187,67 @@ def check_random_order(
 
 @kernel
 def _sum_over_choices(
-    rows: Array, arrival: Array, start: Array, started: Array, tolerance: float
+    starts_after_wait: Array, arrival: Array, start: Array, started: Array, tolerance: float
 ) -> Array:
-    """Three sums over the starts that had a rival. ``rows`` are in order of start.
+    """Three sums over the choices that had a rival. Each has the starts within the tolerance.
 
-    The terms are 1, (earlier rivals - later rivals) / rivals, and min(uncertain / rivals, 1), where
-    the uncertain customers are those who abandoned within the tolerance of that start.
+    The terms are 1, ``_imbalance``, and min(uncertain / rivals, 1), where the uncertain customers
+    are those who abandoned within the tolerance of that choice. For a customer who never started,
+    ``start`` is the end of the wait.
     """
     totals = np.zeros(3)
     queue = np.empty(len(arrival), np.int64)  # the first ``queue_length`` entries are rows
     queue_length = 0
+    chosen_arrivals = np.empty(len(arrival))
+    rival_arrivals = np.empty(len(arrival))  # in order, as the queue is
     next_arrival = 0
-    for row in rows:
-        while next_arrival < len(arrival) and arrival[next_arrival] < start[row] - tolerance:
+    next_start = 0
+    while next_start < len(starts_after_wait):
+        first_start = starts_after_wait[next_start]
+        next_start = np.searchsorted(starts_after_wait, first_start + tolerance, side="right")
+        last_start = starts_after_wait[next_start - 1]
+        while next_arrival < len(arrival) and arrival[next_arrival] < first_start - tolerance:
             queue[queue_length] = next_arrival
             queue_length += 1
             next_arrival += 1
 
-        # Keep in the queue only those who surely go on waiting. They are the rivals.
+        chosen_count = 0
         rival_count = 0
-        imbalance = 0
         uncertain_count = 0
-        for other in queue[:queue_length]:
-            if start[other] > start[row] + tolerance:
-                queue[rival_count] = other
+        kept_count = 0  # the rivals and the uncertain stay in the queue
+        for row in queue[:queue_length]:
+            if started[row] and start[row] <= last_start:
+                if start[row] >= first_start:
+                    chosen_arrivals[chosen_count] = arrival[row]
+                    chosen_count += 1
+                continue
+            if started[row] or start[row] > last_start + tolerance:
+                rival_arrivals[rival_count] = arrival[row]
                 rival_count += 1
-                if arrival[other] < arrival[row] - tolerance:
-                    imbalance += 1
-                if arrival[other] > arrival[row] + tolerance:
-                    imbalance -= 1
-            elif not started[other] and start[other] > start[row] - tolerance:
+            elif start[row] > first_start - tolerance:
                 uncertain_count += 1
-        queue_length = rival_count
-        if rival_count:
-            uncertain_fraction = min(uncertain_count / rival_count, 1.0)
-            totals += np.array([1.0, imbalance / rival_count, uncertain_fraction])
+            else:
+                continue  # it abandoned before
+            queue[kept_count] = row
+            kept_count += 1
+        queue_length = kept_count
+
+        if chosen_count and rival_count:
+            totals[0] += 1
+            totals[1] += _imbalance(
+                chosen_arrivals[:chosen_count], rival_arrivals[:rival_count], tolerance
+            )
+            totals[2] += min(uncertain_count / rival_count, 1.0)
     return totals
+
+
+@kernel
+def _imbalance(chosen_arrivals: Array, rival_arrivals: Array, tolerance: float) -> float:
+    """The fraction of the pairs whose rival surely came earlier, less that for surely later."""
+    rival_count = len(rival_arrivals)
+    difference = 0
+    for arrival in chosen_arrivals:
+        earlier = np.searchsorted(rival_arrivals, arrival - tolerance)
+        later = rival_count - np.searchsorted(rival_arrivals, arrival + tolerance, side="right")
+        difference += earlier - later
+    return float(difference) / (len(chosen_arrivals) * rival_count)
