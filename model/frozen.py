@@ -67,9 +67,11 @@ def _as_json_data(value: object) -> object:
     """The value with model objects turned into dicts, and arrays and tuples into lists."""
     if isinstance(value, Frozen):
         return value.to_dict()
+    # Adding zero turns -0.0 into 0.0, so that equal objects have equal hashes.
     if isinstance(value, np.ndarray):
-        # Adding zero turns -0.0 into 0.0, so that equal objects have equal hashes.
         return (value + 0.0).tolist()
+    if isinstance(value, float):
+        return value + 0.0
     if isinstance(value, dict):
         return {key: _as_json_data(entry) for key, entry in value.items()}
     if isinstance(value, tuple | list):

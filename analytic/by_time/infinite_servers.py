@@ -63,7 +63,7 @@ _MAX_TERMS = 5e7
 # An integral over time is taken by Gauss-Legendre quadrature on subintervals, called panels. The
 # first panel after a jump of the rate is this fraction of E[S], and later ones double in length.
 _FIRST_PANEL_FRACTION = 2**-10
-# At most this many points at which m is not smooth become edges of panels. This and the last are
+# At most this many points at which m is not smooth become edges of panels. Both constants are
 # chosen values, which trade time for accuracy. The stated error measures what they leave.
 _MAX_KINKS = 2_000
 # A throughput is a difference, and is refused if its relative error could be more than this.
@@ -189,7 +189,7 @@ class _NumberPresent(ExactDistribution):
         a probability is at most 1, as for n = 1. A variance is treated as a second moment.
         """
         if statistic == "quantile":
-            return 0.0  # a quantile's error is derived elsewhere, from that of the probabilities
+            return 0.0  # a quantile's error follows from that of the probabilities
         order = {"var": 2, "moment": argument}.get(statistic, 1)
         fine = getattr(self._fine, statistic)
         coarse = getattr(self._coarse, statistic)
@@ -224,7 +224,7 @@ class _InfiniteServerMetrics:
         return SolverResult(
             input_quantities(self._station, window) | quantities,
             residual=0.0,
-            relative_error=2 * _THROUGHPUT_ACCURACY,
+            relative_error=2 * _THROUGHPUT_ACCURACY,  # doubled, to leave room for round-off
             for_window=self.solver_result,
         )
 

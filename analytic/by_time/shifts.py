@@ -62,7 +62,7 @@ class ShiftSchedule:
             self.shifts.append(shift)
 
     def interval_at(self, time: float) -> ShiftInterval:
-        """The entire shift that contains this time. At a change of shift it is the new one."""
+        """The shift that contains this time, within its cycle. At a change it is the new one."""
         # A time that rounding has left just short of a change belongs to the new shift.
         rounded_up = time * (1 + INSTANT_TOLERANCE)
         if self.is_cyclic:

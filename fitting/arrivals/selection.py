@@ -3,7 +3,7 @@
 The candidates are a renewal process, then the maximum-likelihood Markovian arrival processes (MAPs)
 of a few small orders, and then modulated MAPs. Each is compared with the trace by its mean waits at
 one exponential server, and the first that agrees at every load is taken. If none agrees, the
-nearest is taken, and ``ArrivalFit`` warns of the difference.
+simplest of those that come nearest is taken, and ``ArrivalFit`` warns of the difference.
 
 Errors and tolerances are differences between logarithms of mean waits (``waits.log_ratio``). The
 tolerances are heuristics with chosen values, which trade a small model against a close one. See

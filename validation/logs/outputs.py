@@ -99,7 +99,7 @@ def check_outputs(
             checks.append(_with_rows_needed(check, None))
 
     def plot_sample(metric: Metric) -> OutputSample | None:
-        return estimates.plot_samples.get(None)
+        return estimates.plot_samples.get(None)  # None stands for the only station
 
     return OutputChecks(
         checklist,
@@ -199,6 +199,6 @@ def _report_position(metric: Metric, system: System) -> int:
 
 
 def _with_rows_needed(check: Check, rows_needed: int | None) -> Check:
-    """Replace the length that a check asks for. An unreliable interval cannot predict that."""
+    """Replace the rows that a check says it needs, since an unreliable interval cannot tell."""
     is_inconclusive = check.verdict == "inconclusive"
     return replace(check, customers_needed=rows_needed if is_inconclusive else None)

@@ -30,7 +30,8 @@ from queuecheck.simulation.engines.network.layout import OUTSIDE, RoutingTable, 
 from queuecheck.simulation.engines.network.output_buffer import NetworkVisitColumns
 from queuecheck.simulation.jit import kernel
 
-# The customers who wait for space at one station, as a list of slots linked by ``next_slot``.
+# The customers who wait for space at one station, as a list linked by ``next_slot``. A *slot* is a
+# customer's row in the arrays of ``events.state``.
 BLOCKED_QUEUE = np.dtype(
     [
         ("first", "u4"),  # the slot of the longest blocked; 0 if nobody is blocked
