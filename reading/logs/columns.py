@@ -22,7 +22,7 @@ from queuecheck.reading.logs.raw_logs import RawLog, normalise_heading, read_raw
 if TYPE_CHECKING:
     import pandas as pd
 
-# The headings by which each role is recognised, in order of preference. So are their plurals.
+# The headings by which each role is recognised, in order of preference. Plurals count too.
 ROLES = {
     "arrival": ("arrival", "arrival_date", "arrival_time", "arrived", "arrive"),
     "service_start": (
@@ -139,8 +139,9 @@ class LogColumns:
 
     @property
     def is_from_simmer(self) -> bool:
-        """Whether the log is from the R package simmer, by its heading for service times."""
-        return normalise_heading(self.names.get("service_time", "")) == "activity_time"
+        """Whether the log is from the R package simmer, by its headings."""
+        headings = [self.names.get(role, "") for role in ("arrival", "service_time")]
+        return list(map(normalise_heading, headings)) == ["start_time", "activity_time"]
 
     def cell_error(self, role: str, row: int, problem: str) -> InvalidInputError:
         """An error that gives a cell's line, column and content, followed by ``problem``."""
@@ -208,9 +209,12 @@ def _assign_roles(header: list[str], chosen_names: Mapping[str, str]) -> dict[st
         for index, cell in enumerate(header)
         if index not in index_by_role.values()
     }
-    if "activity_time" in unassigned and "start_time" in unassigned:
+    has_arrival = "arrival" in index_by_role or any(
+        name in unassigned for name in _with_plurals(ROLES["arrival"])
+    )
+    if not has_arrival and "activity_time" in unassigned and "start_time" in unassigned:
         # The log is simmer's, in which start_time is the arrival and not the start of service.
-        index_by_role.setdefault("arrival", unassigned.pop("start_time"))
+        index_by_role["arrival"] = unassigned.pop("start_time")
     for role, names in _ALL_ROLES.items():
         matches = [unassigned[name] for name in _with_plurals(names) if name in unassigned]
         if matches and role not in index_by_role:

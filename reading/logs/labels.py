@@ -85,7 +85,7 @@ def read_outcomes(columns: LogColumns, labels: Mapping[str, str]) -> Array:
     if column is None or column.categories == [""]:
         return np.full(len(columns.lines), UNSTATED, dtype=np.int8)
 
-    type_labels = _type_labels(_find_type_column(columns), labels) if labels else {}
+    type_labels = _type_labels(labels, _find_type_column(columns)) if labels else {}
     outcome_labels = {word: labels[word] for word in labels if word not in type_labels}
     outcome_by_category = np.empty(len(column.categories), dtype=np.int8)
     for category, word in enumerate(column.categories):
@@ -125,7 +125,7 @@ def read_types(
         return np.zeros(len(columns.lines), dtype=np.int32), ()
 
     names = column.categories
-    type_labels = _type_labels(column, labels)
+    type_labels = _type_labels(labels, column)
     meanings = [type_labels.get(name.lower(), name) for name in names]
     # 0 stands for a meaning that is not a number.
     numbers = [int(meaning) if meaning.isdecimal() else 0 for meaning in meanings]
@@ -146,12 +146,16 @@ def read_types(
     return column.codes, tuple(names)
 
 
-def _type_labels(types: CategoricalColumn | None, labels: Mapping[str, str]) -> dict[str, str]:
-    """The labels that give a number to a name in the column of types."""
-    names = {name.lower() for name in types.categories} if types is not None else set()
-    return {
-        word: meaning for word, meaning in labels.items() if word in names and meaning.isdecimal()
-    }
+def _type_labels(labels: Mapping[str, str], types: CategoricalColumn | None) -> dict[str, str]:
+    """The labels that number a type, which this log may happen to lack.
+
+    The meanings 0 and 1 are also words for outcomes. A label with a number counts as an outcome's
+    only if the log has no types, or if its word is neither a type's name nor an outcome already.
+    """
+    if types is None:
+        return {}
+    words = {name.lower() for name in types.categories} | set(_OUTCOME_BY_WORD)
+    return {word: number for word, number in labels.items() if word in words and number.isdecimal()}
 
 
 def _find_type_column(columns: LogColumns) -> CategoricalColumn | None:

@@ -164,6 +164,17 @@ def test_a_word_in_both_columns_takes_the_label_that_is_meant_for_each():
     ):
         (visits,) = read_log(qc.Trace(pd.DataFrame(times | columns), labels=labels)).runs
         assert list(visits.type) == [1, 0, 0] and list(visits.outcome) == [0, 1, 0]
+    of_one_type = pd.DataFrame(times | {"type": 1, "outcome": [1, 0, 1]})
+    (visits,) = read_log(qc.Trace(of_one_type, labels={"0": 1, "1": 1})).runs
+    assert list(visits.outcome) == [0, 1, 0]
+
+
+def test_a_log_with_an_arrival_column_is_not_from_simmer():
+    table = pd.DataFrame(
+        {"arrival": [0.0, 1.0], "start_time": [0.0, 2.0], "end_time": [2.0, 3.5], "activity_time": [2.0, 1.5]}
+    )
+    (visits,) = read_log(qc.Trace(table)).runs
+    assert list(visits.arrival) == [0, 1] and list(visits.start) == [0, 2]
 
 
 def test_a_log_that_lists_one_server_after_another_is_one_run():
