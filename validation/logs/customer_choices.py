@@ -160,8 +160,9 @@ def check_random_order(
 
     Interval: the terms lie in [0, 1], so by the martingale form of the inequality of Hoeffding
     (1963) their mean is off by t with probability at most 2 exp(-2 n t^2). So the half-width is
-    sqrt(log(2 / alpha) / (2 n)). With ``has_abandonment``, it is widened for the customers who may
-    or may not have been rivals, since they abandoned within rounding of the choice.
+    sqrt(log(2 / alpha) / (2 n)). With ``has_abandonment``, it is widened for the *uncertain*
+    rivals, who abandoned within rounding of the choice. Leaving out u of r rivals would move a term
+    by at most u / r, and leaving out all of them by at most 1/2.
     """
     totals = np.zeros(3)
     for history in histories:
@@ -191,15 +192,13 @@ def _sum_over_choices(
 ) -> Array:
     """Three sums over the choices that had a rival. Each has the starts within the tolerance.
 
-    The terms are 1, ``_imbalance``, and min(uncertain / rivals, 1), where the uncertain customers
-    are those who abandoned within the tolerance of that choice. For a customer who never started,
-    ``start`` is the end of the wait.
+    The terms are 1, ``_imbalance``, and the most that the uncertain rivals could change. For a
+    customer who never started, ``start`` is the end of the wait.
     """
     totals = np.zeros(3)
     queue = np.empty(len(arrival), np.int64)  # the first ``queue_length`` entries are rows
     queue_length = 0
     chosen_arrivals = np.empty(len(arrival))
-    rival_arrivals = np.empty(len(arrival))  # in order, as the queue is
     next_arrival = 0
     next_start = 0
     while next_start < len(starts_after_wait):
@@ -214,36 +213,31 @@ def _sum_over_choices(
         chosen_count = 0
         rival_count = 0
         uncertain_count = 0
-        kept_count = 0  # the rivals and the uncertain stay in the queue
         for row in queue[:queue_length]:
-            if started[row] and start[row] <= last_start:
-                if start[row] >= first_start:
-                    chosen_arrivals[chosen_count] = arrival[row]
-                    chosen_count += 1
-                continue
-            if started[row] or start[row] > last_start + tolerance:
-                rival_arrivals[rival_count] = arrival[row]
+            if started[row] and first_start <= start[row] <= last_start:
+                chosen_arrivals[chosen_count] = arrival[row]
+                chosen_count += 1
+            elif start[row] > (last_start if started[row] else first_start - tolerance):
+                queue[rival_count] = row  # only the rivals stay in the queue
                 rival_count += 1
-            elif start[row] > first_start - tolerance:
-                uncertain_count += 1
-            else:
-                continue  # it abandoned before
-            queue[kept_count] = row
-            kept_count += 1
-        queue_length = kept_count
+                uncertain_count += not started[row] and start[row] <= last_start + tolerance
+        queue_length = rival_count
 
         if chosen_count and rival_count:
             totals[0] += 1
             totals[1] += _imbalance(
-                chosen_arrivals[:chosen_count], rival_arrivals[:rival_count], tolerance
+                chosen_arrivals[:chosen_count], arrival[queue[:rival_count]], tolerance
             )
-            totals[2] += min(uncertain_count / rival_count, 1.0)
+            totals[2] += uncertain_count / rival_count if uncertain_count < rival_count else 0.5
     return totals
 
 
 @kernel
 def _imbalance(chosen_arrivals: Array, rival_arrivals: Array, tolerance: float) -> float:
-    """The fraction of the pairs whose rival surely came earlier, less that for surely later."""
+    """The fraction of the pairs whose rival surely came earlier, less that for surely later.
+
+    ``rival_arrivals`` are in increasing order.
+    """
     rival_count = len(rival_arrivals)
     difference = 0
     for arrival in chosen_arrivals:

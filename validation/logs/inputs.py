@@ -256,7 +256,8 @@ def _station_tests(
 
     if rules and station.baulking and station_log.has_all_losses:
         yield from customer_choices.baulking_tests(station, log, histories, rules)
-    if rules and rules.discipline == "random":
+    # Those who abandon are mostly early arrivals, so without them the rivals would be late ones.
+    if rules and rules.discipline == "random" and not omissions.omits_abandoned:
         yield partial(customer_choices.check_random_order, histories, station.has_abandonment)
 
 
