@@ -7,7 +7,7 @@ closed class is then solved as a separate queue, and the answers are mixed.
 
 With p[i] for the probability of starting in class i, a scalar or a count mixes with the weights
 p[i]. A time belongs to a customer, so its weights are proportional to p[i] times the rate of such
-customers in class i. The mixture has no lag correlations. See "qbd-reduction" in
+customers in class i. The mixture's lag correlations are not computed. See "qbd-reduction" in
 docs/methods/solvers.md.
 """
 

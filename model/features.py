@@ -77,8 +77,8 @@ MULTITYPE_GGC = feature_set(Feature.SEVERAL_TYPES, Feature.SEVERAL_SERVERS)
 # The same with customers who are rejected or abandon, and with wait-dependent service. A
 # customer's outcome still depends only on earlier customers.
 FCFS_WITH_LOSSES = feature_set(MULTITYPE_GGC, Feature.CAPACITY, PATIENCE, Feature.SERVICE_BY_WAIT)
-# The rules under which the numbers present and the phases are a Markov chain, if the distributions
-# are of phase type.
+# The rules under which the customers present, in their order and with their phases, are a Markov
+# chain, if the distributions are of phase type.
 MARKOVIAN_RULES = feature_set(
     MULTITYPE_GGC,
     Feature.INFINITE_SERVERS,
