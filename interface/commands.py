@@ -49,6 +49,13 @@ def trace_from_options(
     column_by_role = _parse_pairs(columns, example="--column arrival=Entered")
     row_filter = _parse_pairs(where, example="--where node=1")
     meaning_by_word = _parse_pairs(labels, example="--label AGENT=served")
+    for label in labels:
+        word, _, meaning = label.partition("=")
+        if meaning != meaning_by_word[word]:
+            raise InvalidInputError(
+                f"--label gives {word!r} two meanings, {meaning!r} and {meaning_by_word[word]!r}; "
+                "if two columns hold that word, change it in one of them"
+            )
     return Trace(log, column_by_role, row_filter, time_unit, meaning_by_word)
 
 
