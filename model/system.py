@@ -289,6 +289,15 @@ class Station:
             return int(self.staffing.value_before(horizon))
         return int(self.staffing.value_at(time))
 
+    @property
+    def longest_closure(self) -> float:
+        """The longest time for which no server is on duty."""
+        if self.staffing is None:
+            return 0.0
+        two_days = self.staffing.values * 2  # repeated, since a closure may span the end of a day
+        open_periods = np.flatnonzero(two_days)
+        return float(np.diff(open_periods).max() - 1) * self.staffing.period_length
+
     def mean_servers(self, window: Window) -> float:
         """The number of servers on duty, averaged over the window."""
         return self.staffing.integral(window) / window.length if self.staffing else self.servers

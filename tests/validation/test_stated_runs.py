@@ -303,7 +303,8 @@ def test_the_estimates_of_a_separately_written_script_pass_and_moved_ones_fail(s
     # Where a half-width is a large part of its estimate, the script's runs are too few to know it.
     moved = {name: x + 5 * width for name, (x, width) in experiment.estimates.items() if 1e-9 * x < width < 0.1 * x}
     if moved:
-        checks = qc.validate(experiment.model, moved, **options).checks
+        # It takes a large pool to rule out a rare wait through a closure.
+        checks = qc.validate(experiment.model, moved, **options | {"max_customers": 10**7}).checks
         assert {check.verdict for check in checks if check.kind == "run"} == {"fail"}
 
 
@@ -403,3 +404,51 @@ def test_a_few_extreme_runs_do_not_save_a_claim_that_is_marked_as_wrong(seed):
     claims = [qc.Claim("sojourn.mean", -math.log(tail), known_wrong=True) for tail in (0.002, 0.5)]
     rare, central = judged(mmc(1, 0.5), claims, "customers=1", alpha=0.02, seed=seed, max_customers=10**5)
     assert (rare.verdict, central.verdict) == ("pass", "fail")
+
+
+def test_a_marked_claim_is_refuted_no_more_often_than_alpha():
+    """The claims are a grid of quantiles of one customer's sojourn, so a tenth of them may be refuted."""
+    tails = (np.arange(100) + 0.5) / 100
+    claims = [qc.Claim("sojourn.mean", -math.log(tail), f"{tail}", known_wrong=True) for tail in tails]
+    reports = (
+        judged(mmc(1, 0.5), claims, "customers=1", alpha=0.1, seed=seed, max_customers=10**4) for seed in range(40)
+    )
+    refuted = [sum(check.verdict == "pass" for check in checks) for checks in reports]
+    assert statistics.fmean(refuted) < 10 + 3 * statistics.stdev(refuted) / math.sqrt(len(refuted))
+
+
+# Jobs come until minute 420, and the machine is manned until 460. On one day in 800 a job waits until 1,440.
+SHOP = qc.Queue(
+    time="continuous",
+    horizon=1500,
+    arrivals=qc.Poisson([0.05] * 14 + [0] * 36, every=30),
+    service=qc.Uniform(8, 12),
+    servers={"counts": [1] * 23 + [0] * 49 + [1] * 3, "every": 20},
+)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_rare_wait_overnight_is_not_refuted_by_a_pool_that_lacks_it(seed):
+    # An ordinary day's longest wait is about 19, and such a day's about 1,020. One in 28 means of 30 has one.
+    (mean,) = judged(SHOP, {"wait.max": (29 * 19 + 1020) / 30}, {"replications": 30}, seed=seed)
+    marked = [qc.Claim("wait.max", 1020, known_wrong=True)]
+    (single,) = judged(SHOP, marked, {"length": 1500}, seed=seed, alpha=0.0002)
+    assert (mean.verdict, single.verdict) == ("pass", "inconclusive")
+
+
+def test_the_mean_of_an_extreme_quantile_of_100_pooled_days_is_not_its_limit():
+    quiet = changed(CLINIC, arrivals=qc.Poisson(0.02), service=qc.Exponential(mean=10))
+    name = "sojourn.quantile(0.999)"
+    estimate = qc.simulate(quiet, metrics=name, run={"replications": 100, "average": "pooled"}, **QUICK)[name]
+    assert estimate.low < 78.3 < estimate.high < 82  # by Lindley's recursion, 20,000 times; the limit is 85
+
+
+def test_a_convention_is_named_under_another_formula():
+    def cut_day(seed):
+        waits = clinic_waits(seed, is_cut=True)
+        return {"wait.sd": statistics.stdev(waits) if len(waits) > 1 else None}
+
+    (check,) = qc.validate_simulator(
+        cut_day, CLINIC, 0.02, experiment={"length": 240}, max_customers=2e6, **QUICK
+    ).checks
+    assert check.verdict == "fail" and 'end = "cut"' in check.cause

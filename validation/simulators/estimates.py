@@ -327,7 +327,7 @@ def _judge_mean(
             target, observations, interval, alpha
         ):
             undecided_reason = (
-                "so few customers may have lacked the queue's rare long services or bursts, "
+                "so few customers may have lacked the queue's rare long services, bursts or waits, "
                 "which would explain it"
             )
             check = replace(check, verdict="inconclusive", contradicted_by=())
@@ -357,8 +357,12 @@ def _may_lack_rare_events(
     number of independent customers that would give as precise a mean, if each had a coefficient of
     variation of 1. For n runs with the standard deviation s that is n (mean / s)^2, and at least n.
     This is a heuristic, and on the low side, since a queue's customers are correlated.
+
+    The n runs may also lack ln(2 / alpha) in which somebody waits through a closure.
     """
     shortfall = target.expected.value - interval.high
+    if 0 < shortfall < math.log(2 / alpha) * target.closure_deviation / len(observations):
+        return True
     if target.rare_event_allowance is None or shortfall <= 0 or not np.ptp(observations):
         return False
     customers_per_run = max(float(observations.mean() / observations.std()) ** 2, 1.0)

@@ -16,8 +16,10 @@ from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.metrics import Metric
 from queuecheck.model.stated_runs import RUN_CHOICES, RUN_KEYS, StatedRun, complete_run
 from queuecheck.model.system import System
+from queuecheck.simulation.measuring.run_statistics import Formulas
 from queuecheck.validation.stated_runs.pools import RunPool, RunSource
 from queuecheck.validation.stated_runs.prediction_limits import MIN_REPETITIONS
+from queuecheck.validation.stated_runs.variants import Variant, formulas_for, pools_many_runs
 from queuecheck.validation.statistics.intervals import Estimate
 
 # A convention is named if the estimate is within limits that miss this often. They are well inside
@@ -113,7 +115,7 @@ class ConventionSearch:
         self._metrics = list(dict.fromkeys(metrics))
         self._replications = run.replications if is_one_experiment else math.inf
         self._candidates = _list_candidates(run, self._metrics, source.system)
-        self._pools: dict[StatedRun, RunPool] = {}
+        self._pools: dict[tuple[StatedRun, Formulas], RunPool] = {}
 
         # Half of what the search may cost goes to each of its two stages.
         experiment = max(run_count, _MIN_EXPERIMENT_RUNS)
@@ -169,24 +171,39 @@ class ConventionSearch:
         return conventions
 
     def _try(self, run: StatedRun, targets: Sequence[Target], alpha: float, size: int) -> _Trial:
-        pool_run = _pool_run(run)
-        if pool_run not in self._pools:
-            self._pools[pool_run] = RunPool(self._source, pool_run, self._metrics)
-        pool = self._pools[pool_run]
-        pool.grow(size)
+        """Each target takes our formula, or the most usual other one if only that fits."""
         intervals = []
         for target in targets:
-            if self._replications == math.inf:
-                estimator = pool.estimator_of_mean(target.metric, run)
-            else:
-                estimator = pool.estimator(target.metric, run.is_pooled)
-            if len(estimator.run_estimates) < MIN_REPETITIONS:
-                intervals.append(Estimate(math.nan, math.nan, math.nan))
-            else:
-                low, high = estimator.limits(self._replications, alpha)
-                intervals.append(Estimate(estimator.estimate, low, high))
+            ours, *others = self._formulas(target.metric, run)
+            interval = self._interval(run, ours, target.metric, alpha, size)
+            if others and _distance(target, interval) > 1:
+                other = self._interval(run, others[0], target.metric, alpha, size)
+                interval = other if _distance(target, other) <= 1 else interval
+            intervals.append(interval)
         distances = list(map(_distance, targets, intervals))
         return _Trial(run, len(_describe_changes(run, self._run)), intervals, distances)
+
+    def _formulas(self, metric: Metric, run: StatedRun) -> list[Formulas]:
+        return formulas_for(metric, run, pools_many_runs(run))
+
+    def _interval(
+        self, run: StatedRun, formulas: Formulas, metric: Metric, alpha: float, size: int
+    ) -> Estimate:
+        """What the run gives for the metric, from a pool of at least this size."""
+        pool_run = _pool_run(run) if formulas == Formulas() else run
+        if (pool_run, formulas) not in self._pools:
+            measured = [other for other in self._metrics if formulas in self._formulas(other, run)]
+            pool = RunPool(self._source, pool_run, measured, Variant(formulas))
+            self._pools[pool_run, formulas] = pool
+        pool = self._pools[pool_run, formulas]
+        pool.grow(size)
+        if self._replications == math.inf:
+            estimator = pool.estimator_of_mean(metric, run)
+        else:
+            estimator = pool.estimator(metric, run.is_pooled)
+        if len(estimator.run_estimates) < MIN_REPETITIONS:
+            return Estimate(math.nan, math.nan, math.nan)
+        return Estimate(estimator.estimate, *estimator.limits(self._replications, alpha))
 
 
 def _without_equivalents(trials: Iterable[_Trial]) -> list[_Trial]:
@@ -202,7 +219,7 @@ def _without_equivalents(trials: Iterable[_Trial]) -> list[_Trial]:
 
 
 def _pool_run(run: StatedRun) -> StatedRun:
-    """The run whose pool serves this one. A pooled run's serves for either average."""
+    """The run whose pool serves this one. With our formulas a pooled one serves both averages."""
     return replace(run, average="pooled")
 
 

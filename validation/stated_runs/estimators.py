@@ -49,6 +49,7 @@ class PoolContext(NamedTuple):
     scale: float  # the natural size of a deviation that no run has shown yet
     has_heavy_tails: bool
     may_lack_rare_runs: bool  # whether a kind of run that the pool lacks could give any value
+    closure_deviation: float  # how far one customer who waits through a closure would move a run
 
 
 class Estimator(ABC):
@@ -96,16 +97,18 @@ class Estimator(ABC):
         """How far from ``centre`` the runs that the pool lacks may lie on this side.
 
         A rare event that was missed is taken to be as large as the largest seen, and at least of
-        the metric's scale. That is a heuristic.
+        the metric's scale. That is a heuristic. The pool may also lack the runs in which somebody
+        just misses the last server before a closure.
         """
         context = self._context
         max_deviation = max(side * ((context.highest if side > 0 else context.lowest) - centre), 0)
-        missed_deviation = 0.0
+        missed_deviation = context.closure_deviation
         if context.may_lack_rare_runs:
             missed_deviation = max_deviation
         elif self.is_rare_event:
             largest_seen = float((side * (self.run_estimates - centre)).max())
-            missed_deviation = min(max(largest_seen, context.scale), max_deviation)
+            missed_deviation = max(missed_deviation, largest_seen, context.scale)
+        missed_deviation = min(missed_deviation, max_deviation)
         return UnseenRuns(missed_deviation, max_deviation, context.has_heavy_tails)
 
 
@@ -205,7 +208,9 @@ class PooledVariance(Estimator):
         self._variance = PooledRatio(
             sample._replace(estimates=squares),
             context._replace(
-                highest=context.highest**self._exponent, scale=context.scale**self._exponent
+                highest=context.highest**self._exponent,
+                scale=context.scale**self._exponent,
+                closure_deviation=context.closure_deviation**self._exponent,
             ),
         )
         super().__init__(sample, context)

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from queuecheck.model.errors import TooLargeError
-from queuecheck.model.metrics import Metric
+from queuecheck.model.metrics import COUNT_QUANTITIES, TIME_QUANTITIES, Metric
 from queuecheck.model.notes import Reason
 from queuecheck.model.stated_runs import StatedRun
-from queuecheck.validation.stated_runs.estimators import Estimator
-from queuecheck.validation.stated_runs.pools import RunPool, RunSource, group_size
+from queuecheck.validation.stated_runs.estimators import Estimator, can_be_pooled
+from queuecheck.validation.stated_runs.pools import RunPool, RunSource
 from queuecheck.validation.stated_runs.prediction_limits import MIN_REPETITIONS
 from queuecheck.validation.stated_runs.variants import OURS, Variant, metrics_by_variant
 from queuecheck.validation.statistics.intervals import Estimate
@@ -23,6 +23,7 @@ from queuecheck.validation.verdicts import ExpectedValue, expected_from_simulati
 _MIN_EXPERIMENTS = 40  # fewer cannot show how skewed their estimates are
 # A time with at most this tail index makes a mean wait too skewed for a confidence interval.
 _MAX_UNTRUSTED_TAIL_INDEX = 4
+_BIAS_FACTOR = 2  # see ``_max_bias_of_limit``
 # For a simulator's reference: the work of the first stage, and the fraction of the margin that our
 # error should take. It takes the smaller one as far as the work of a cheap second stage allows.
 _FIRST_STAGE_VISITS = 500_000
@@ -44,7 +45,7 @@ class ExperimentMeans:
         self._metrics = list(dict.fromkeys(metrics))
         self._pool = RunPool(source, run, self._metrics, variant)
         self._sizes: list[int] = []  # to which the pool was grown, in turn
-        self._group_size = group_size(run)
+        self._group_size = source.group_size(run)
 
     @property
     def run_count(self) -> int:
@@ -88,10 +89,21 @@ class ExperimentMeans:
         if run_count < MIN_REPETITIONS:
             value = estimator.estimate if run_count else math.nan
             return Estimate(value, -math.inf, math.inf, f"only {run_count} runs gave an estimate")
-        if not estimator.is_rare_event:
-            return Estimate(estimator.estimate, *estimator.limits(math.inf, alpha))
-        low, high = estimator.limits(math.inf, alpha, is_cautious=True)
-        return Estimate(estimator.estimate, low, high, "nearly all runs give the same value")
+        low, high = estimator.limits(math.inf, alpha, is_cautious=estimator.is_rare_event)
+        bias = self._max_bias_of_limit(metric, estimator)
+        note = "nearly all runs give the same value" if estimator.is_rare_event else ""
+        return Estimate(estimator.estimate, max(low - bias, min(low, 0)), high + bias, note)
+
+    def _max_bias_of_limit(self, metric: Metric, estimator: Estimator) -> float:
+        """How far the mean of a large pooled experiment may be from the limit that stands for it.
+
+        The bias of a smooth estimator is of the order of its variance. So it is taken to be at most
+        a few times noise^2 / |mean|, which is a heuristic.
+        """
+        if not (self._source.is_near_limit(self._run) and can_be_pooled(metric)):
+            return 0.0
+        noise = estimator.noise(self._run.replications)
+        return _BIAS_FACTOR * noise**2 / max(abs(estimator.estimate), noise) if noise else 0.0
 
 
 class RunReference(NamedTuple):
@@ -101,6 +113,9 @@ class RunReference(NamedTuple):
     variant: Variant
     failed_diagnostic: str | None
     relative_noise: float  # of one replication's estimate: its standard deviation over its mean
+    closure_deviation: (
+        float  # in a model with a closure, the largest estimate less the mean; else 0
+    )
 
 
 def references_within_margin(
@@ -113,7 +128,8 @@ def references_within_margin(
     references: dict[Metric, list[RunReference]] = {metric: [] for metric in metrics}
     max_runs = source.max_runs(run, metrics)
     cost = source.cost(run)
-    for variant, measured in metrics_by_variant(list(metrics), run, source.system).items():
+    by_variant = metrics_by_variant(list(metrics), run, source.system, source.is_near_limit(run))
+    for variant, measured in by_variant.items():
         means = ExperimentMeans(source, run, measured, variant)
         if max_runs < means.min_runs:
             raise TooLargeError(f"run: {source.why_too_long(run, means.min_runs)}")
@@ -151,4 +167,7 @@ def _reference(
     if failed_diagnostic:
         failed_diagnostic = f"our own runs cannot serve as the reference ({failed_diagnostic})"
     expected = expected_from_simulation(metric, value, error, source.system, source.settings.margin)
-    return RunReference(expected, variant, failed_diagnostic, relative_noise)
+    closure_deviation = 0.0
+    if source.longest_closure and metric.quantity in (*TIME_QUANTITIES, *COUNT_QUANTITIES):
+        closure_deviation = float(means.estimator(metric).run_estimates.max(initial=value)) - value
+    return RunReference(expected, variant, failed_diagnostic, relative_noise, closure_deviation)

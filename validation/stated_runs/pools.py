@@ -18,7 +18,7 @@ from queuecheck.model.features import (
     feature_set,
     require_supported,
 )
-from queuecheck.model.metrics import TIME_QUANTITIES, Metric
+from queuecheck.model.metrics import COUNT_QUANTITIES, TIME_QUANTITIES, Metric
 from queuecheck.model.queue import as_system
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.stated_runs import StatedRun
@@ -38,7 +38,7 @@ from queuecheck.validation.stated_runs.estimators import (
     pool_in_groups,
 )
 from queuecheck.validation.stated_runs.prediction_limits import MIN_REPETITIONS
-from queuecheck.validation.stated_runs.variants import MANY_REPLICATIONS, OURS, Variant
+from queuecheck.validation.stated_runs.variants import OURS, Variant, pools_many_runs
 from queuecheck.validation.statistics.allowances.heavy_tails import station_tail_index
 
 SUPPORTS = feature_set(EITHER_TIME, Feature.STEADY_STATE, DAYS, STATION_RULES, ROUTING)
@@ -51,6 +51,9 @@ _MIN_RARE_EVENTS = 50
 _MAX_LIGHT_MOMENT_RATIO = 30
 # A pooled quantile keeps all its observations in memory, at some 40 bytes each.
 _MAX_KEPT_OBSERVATIONS = 30_000_000
+# An experiment that pools many runs is itself repeated if it has at most so many visits. A chosen
+# value, for which 40 experiments fit into the memory above.
+_MAX_GROUP_VISITS = 500_000
 _MAX_BLOCKS_PER_TASK = 16  # keeps a task short for the time limit; a chosen value
 
 
@@ -92,6 +95,14 @@ class RunSource:
     def cost(self, run: StatedRun) -> int:
         """The work of one replication, in visits."""
         return max(cost_per_run(self.system, OURS.regime(run, self.system)), 1)
+
+    def group_size(self, run: StatedRun) -> int:
+        """How many runs make one observation of the mean of the run's estimate."""
+        return run.replications if run.is_pooled and not self.is_near_limit(run) else 1
+
+    def is_near_limit(self, run: StatedRun) -> bool:
+        """Whether so much is pooled that the estimate's mean is taken from its limit."""
+        return pools_many_runs(run) and run.replications * self.visits(run) > _MAX_GROUP_VISITS
 
     def max_runs(self, run: StatedRun, metrics: Iterable[Metric]) -> int:
         """The size of the largest pool that the budget and the memory allow."""
@@ -141,6 +152,11 @@ class RunSource:
     def is_metastable(self) -> bool:
         """Whether congestion can sustain itself, so that a rare run may be unlike all others."""
         return any(metastable_level(station) is not None for station in self.system.stations)
+
+    @cached_property
+    def longest_closure(self) -> float:
+        """The longest time for which some station has no server on duty."""
+        return max(station.longest_closure for station in self.system.stations)
 
     def has_seen_rare_inputs(self, run: StatedRun, run_count: int) -> bool:
         """Whether so many runs are expected to have often met the inputs' rarest events."""
@@ -210,7 +226,28 @@ class RunPool:
             scale=metric.scale(source.system),
             has_heavy_tails=source.has_heavy_tails,
             may_lack_rare_runs=source.is_metastable or not has_seen_all,
+            closure_deviation=self._closure_deviation(metric),
         )
+
+    def _closure_deviation(self, metric: Metric) -> float:
+        """About how far one more customer who waits through the longest closure moves a run.
+
+        With the closure c and n observations in a run, a moment of order r moves by c^r / n, and a
+        quantile or a maximum by up to c. A count is higher by one for that part of the run.
+        """
+        closure = self._source.longest_closure
+        if not closure:
+            return 0.0
+        if metric.quantity in (*COUNT_QUANTITIES, "queue_empty"):
+            return min(closure / (self._run.length or closure), 1.0)
+        if metric.quantity not in TIME_QUANTITIES or not metric.order:
+            return 0.0
+        if metric.statistic in ("quantile", "max"):
+            return closure
+        observations = max(float(self.sample(metric).weights.mean()), 1.0)
+        if metric.statistic == "sd":
+            return closure / math.sqrt(observations)
+        return closure**metric.order / observations
 
     def estimator(self, metric: Metric, is_pooled: bool) -> Estimator:
         """The experiment's estimate of the metric, as a function of its replications."""
@@ -219,10 +256,10 @@ class RunPool:
     def estimator_of_mean(self, metric: Metric, run: StatedRun) -> Estimator:
         """An estimator whose limit, for infinitely many replications, is the mean of the run's.
 
-        That of a pooled estimate depends on the replications R by a term of order 1 / R. So a small
-        experiment is formed many times, if the pool has the runs for that.
+        That of a pooled estimate depends on the replications R by a term of order 1 / R. So unless
+        the experiment is large, it is formed many times, if the pool has the runs for that.
         """
-        size = group_size(run)
+        size = self._source.group_size(run)
         if size == 1 or not can_be_pooled(metric) or self.size < MIN_REPETITIONS * size:
             return self.estimator(metric, run.is_pooled)
         experiments = pool_in_groups(metric, self.sample(metric), size, self._variant.formulas)
@@ -241,12 +278,6 @@ class RunPool:
         if metric.quantity in TIME_QUANTITIES and run.length and run.end == "cut":
             return 0.0, run.length**metric.order
         return 0.0, math.inf
-
-
-def group_size(run: StatedRun) -> int:
-    """How many runs make one observation of the mean of the run's estimate."""
-    is_small_and_pooled = run.is_pooled and run.replications < MANY_REPLICATIONS
-    return run.replications if is_small_and_pooled else 1
 
 
 def _measure_blocks(

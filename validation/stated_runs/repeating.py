@@ -26,7 +26,12 @@ from queuecheck.validation.stated_runs import prediction_limits
 from queuecheck.validation.stated_runs.estimators import Estimator
 from queuecheck.validation.stated_runs.pools import RunPool, RunSource
 from queuecheck.validation.stated_runs.prediction_limits import MIN_REPETITIONS
-from queuecheck.validation.stated_runs.variants import OURS, Variant, metrics_by_variant
+from queuecheck.validation.stated_runs.variants import (
+    OURS,
+    Variant,
+    metrics_by_variant,
+    pools_many_runs,
+)
 from queuecheck.validation.stopping import LookSchedule, run_until_decided
 
 # All of these are chosen values. They affect the cost, and which claims stay inconclusive.
@@ -101,7 +106,8 @@ def repeat_until_decided(
     claims: Sequence[RunClaim], run: StatedRun, source: RunSource
 ) -> list[Repetitions]:
     """For each claim, the repetitions under the first variant that supports it best."""
-    by_variant = metrics_by_variant([claim.metric for claim in claims], run, source.system)
+    claimed = [claim.metric for claim in claims]
+    by_variant = metrics_by_variant(claimed, run, source.system, pools_many_runs(run))
     ours = _repeat_variant(claims, run, source, OURS)
     results = list(ours)
     for variant, metrics in by_variant.items():
@@ -180,12 +186,12 @@ class _SingleRunRule(_Rule):
     """The prediction limits are the pool's range, once it has enough runs for the claim's alpha.
 
     If the budget will not pay for that many, they are extrapolated at the last looks, over which
-    that alpha is split evenly. For a claim marked as wrong, they are extrapolated at every look.
-    Extrapolation needs inputs that have all their moments, and whose rarest events were often met.
+    that alpha is split evenly. Extrapolation needs inputs that have all their moments, and whose
+    rarest events were often met. It cannot foresee a wait through a closure.
 
-    One extreme run should not save a claim that is marked as wrong. So unless it is central, it is
-    pursued to a larger pool, whose limits are the k-th smallest and largest of its n estimates.
-    One more run is outside those with probability 2 k / (n + 1).
+    One extreme run should not save a claim that is marked as wrong. So it has a larger pool, whose
+    limits are the k-th smallest and largest of its n estimates. One more run is outside those with
+    probability 2 k / (n + 1). Such limits can narrow as the pool grows, so only one look has them.
     """
 
     def __init__(
@@ -195,7 +201,10 @@ class _SingleRunRule(_Rule):
         self._source = source
         self._max_runs = min(max_runs, _MAX_SINGLE_RUNS)
         geometric = LookSchedule.geometric(_FIRST_LOOK_RUNS, self._max_runs, _SINGLE_RUN_GROWTH)
-        needed = [prediction_limits.repetitions_needed(claim.alpha) for claim in claims]
+        needed = [
+            _wanted_rank(claim) * (prediction_limits.repetitions_needed(claim.alpha) + 1) - 1
+            for claim in claims
+        ]
         self.looks = LookSchedule(
             size for size in (*geometric.sizes, *needed) if size <= self._max_runs
         )
@@ -214,21 +223,22 @@ class _SingleRunRule(_Rule):
         )
         needed = prediction_limits.repetitions_needed(claim.alpha)
         rank = (len(estimates) + 1) // (needed + 1)
-        if claim.known_wrong and rank > 1:
+        if rank >= _wanted_rank(claim) or (rank and size == self._max_runs):
+            rank = rank if claim.known_wrong else 1
             ordered = np.sort(estimates)
             limits = (float(ordered[rank - 1]), float(ordered[-rank]))
             return replace(repetitions, plausible=limits, prediction_limits=limits, rank=rank)
-        if rank:
-            return replace(repetitions, prediction_limits=pool_range)
 
         # At the yield so far, the budget gives max_runs * len(estimates) / size estimates.
         can_reach_needed = needed * size <= self._max_runs * len(estimates)
         must_extrapolate = not can_reach_needed and size >= self._extrapolate_from
         source = self._source
-        can_extrapolate = source.tail_index == math.inf and source.has_seen_rare_inputs(
-            self._run, size
+        can_extrapolate = (
+            source.tail_index == math.inf
+            and not source.longest_closure
+            and source.has_seen_rare_inputs(self._run, size)
         )
-        if not (can_extrapolate and (claim.known_wrong or must_extrapolate)):
+        if not (can_extrapolate and must_extrapolate):
             return repetitions
         look_count = sum(look >= self._extrapolate_from for look in self.looks.sizes)
         look_alpha = claim.alpha / look_count
@@ -241,6 +251,10 @@ class _SingleRunRule(_Rule):
         if claim.known_wrong and claim.is_within(repetitions.plausible):
             return claim.is_within(repetitions.central) or repetitions.rank >= _MARKED_CLAIM_RANK
         return super().is_decided(claim, repetitions, estimator, size)
+
+
+def _wanted_rank(claim: RunClaim) -> int:
+    return _MARKED_CLAIM_RANK if claim.known_wrong else 1
 
 
 class _MeanRule(_Rule):

@@ -15,8 +15,9 @@ from queuecheck.simulation.drawing.clock import choose_clock
 from queuecheck.simulation.measuring.run_statistics import Formulas, QuantileMethod
 from queuecheck.simulation.regime import Regime
 
-# From this many replications, the mean of a pooled estimate is taken to be its limit.
-MANY_REPLICATIONS = 100
+# From this many pooled replications, one observation more or less is lost in an experiment's noise.
+# A chosen value.
+_MANY_REPLICATIONS = 100
 
 _QUANTILE_WORDING: dict[QuantileMethod, str] = {
     "linear": "quantiles interpolated as in NumPy, R and Excel",
@@ -59,8 +60,18 @@ class Variant(NamedTuple):
 OURS = Variant()
 
 
-def variants_for(metric: Metric, run: StatedRun, system: System) -> list[Variant]:
-    """The variants that could give this metric different values. Ours is the first."""
+def pools_many_runs(run: StatedRun) -> bool:
+    """Whether the estimate is from all observations of at least ``_MANY_REPLICATIONS`` runs."""
+    return run.is_pooled and run.replications >= _MANY_REPLICATIONS
+
+
+def variants_for(
+    metric: Metric, run: StatedRun, system: System, is_large_sample: bool = False
+) -> list[Variant]:
+    """The variants that could give this metric different values. Ours is the first.
+
+    ``is_large_sample`` leaves out the formulas that differ by one observation.
+    """
     is_slotted = system.time == "discrete"
     can_tie_with_edge = is_slotted or choose_clock(system).tick is not None
     can_skip_slot = is_slotted and run.start == "empty" and not system.population
@@ -68,36 +79,29 @@ def variants_for(metric: Metric, run: StatedRun, system: System) -> list[Variant
         Variant(formulas, includes_end, skips_first_slot)
         for skips_first_slot in ([False, True] if can_skip_slot else [False])
         for includes_end in ([False, True] if can_tie_with_edge and run.length else [False])
-        for formulas in formulas_for(metric, run)
+        for formulas in formulas_for(metric, run, is_large_sample)
     ]
 
 
-def formulas_for(metric: Metric, run: StatedRun) -> list[Formulas]:
-    """The formulas that could give this metric different values. Ours is the first."""
-    return [Formulas(), *_other_formulas(metric, run)]
-
-
-def _other_formulas(metric: Metric, run: StatedRun) -> list[Formulas]:
-    """Among the observations of many pooled runs, one more or less makes no difference."""
+def formulas_for(metric: Metric, run: StatedRun, is_large_sample: bool = False) -> list[Formulas]:
+    """The formulas that could give this metric different values: ours, and then the most usual."""
+    others = []
     if metric.quantity == "loss" and (run.end == "cut" or run.warm_up):
-        return [Formulas(is_loss_per_arrival=True)]
-    if metric.quantity not in TIME_QUANTITIES or (
-        run.is_pooled and run.replications >= MANY_REPLICATIONS
-    ):
-        return []
-    if metric.statistic in ("var", "sd"):
-        return [Formulas(variance_divisor_offset=1)]
-    if metric.statistic == "quantile":
-        return [Formulas(quantile_method=method) for method in _QUANTILE_WORDING]
-    return []
+        others = [Formulas(is_loss_per_arrival=True)]
+    elif metric.quantity in TIME_QUANTITIES and not is_large_sample:
+        if metric.statistic in ("var", "sd"):
+            others = [Formulas(variance_divisor_offset=1)]
+        elif metric.statistic == "quantile":
+            others = [Formulas(quantile_method=method) for method in _QUANTILE_WORDING]
+    return [Formulas(), *others]
 
 
 def metrics_by_variant(
-    metrics: list[Metric], run: StatedRun, system: System
+    metrics: list[Metric], run: StatedRun, system: System, is_large_sample: bool
 ) -> dict[Variant, list[Metric]]:
     """The variants of any of these metrics, each with the metrics that have it. Ours is first."""
     by_variant: dict[Variant, list[Metric]] = {}
     for metric in dict.fromkeys(metrics):
-        for variant in variants_for(metric, run, system):
+        for variant in variants_for(metric, run, system, is_large_sample):
             by_variant.setdefault(variant, []).append(metric)
     return by_variant

@@ -73,7 +73,7 @@ def judge_stated_run(
     # A state that the repetitions never reached would move the estimate towards the steady state.
     # So an extrapolated limit on that side is moved out by the bias.
     lowest, highest = repetitions.prediction_limits
-    if repetitions.is_extrapolated and steady_state and not claim.known_wrong:
+    if repetitions.is_extrapolated and steady_state:
         shift = steady_state.value - mean
         lowest += min(shift, 0)
         highest += max(shift, 0)

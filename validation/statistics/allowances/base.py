@@ -31,8 +31,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-
 from queuecheck.model.features import Feature
 from queuecheck.model.metrics import COUNT_QUANTITIES, TIME_QUANTITIES, Metric
 from queuecheck.model.processes import Process
@@ -200,7 +198,7 @@ class AllowanceContext:
         return IsolatedStation(
             isolated,
             self.horizon,
-            _longest_closure(station),
+            station.longest_closure,
             is_load_known,
             bool(self._has_stationary_services[i]),
         )
@@ -292,12 +290,3 @@ def _constant_staffing(station: Station) -> int:
     if station.day.horizon:
         return math.ceil(min(count for count in station.staffing.values if count))
     return math.ceil(station.mean_servers(station.day.full_window))
-
-
-def _longest_closure(station: Station) -> float:
-    """The longest time for which no server is on duty."""
-    if station.staffing is None:
-        return 0.0
-    two_days = station.staffing.values * 2  # repeated, since a closure may span the end of a day
-    open_periods = np.flatnonzero(two_days)
-    return float(np.diff(open_periods).max() - 1) * station.staffing.period_length
