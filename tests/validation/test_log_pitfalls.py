@@ -6,6 +6,7 @@ import pytest
 
 import queuecheck as qc
 from tests.support import logs
+from tests.support.commands import run
 from tests.support.day_logs import CENTRE, centre_log
 from tests.support.models import changed, mmc
 
@@ -93,3 +94,16 @@ def test_a_figure_that_never_varies_is_named_as_such():
 
     report = qc.validate_simulator(run, {"seeded": 1, "unseeded": 1}, jobs=1, margin=0.1)
     assert "the same for every seed" in report.checks[1].note
+
+
+def test_random_order_is_not_judged_without_those_who_abandoned():
+    queue = changed(mmc(1, 0.9), discipline="random", patience=qc.Patience(qc.Deterministic(1), "waiting"))
+    table = logs.own_log(queue, 30_000)
+    for log, is_tested in ((table, True), (table[table.outcome == "served"], False)):
+        verdicts = [check.verdict for check in judged(queue, log).fit if "passed over" in check.metric]
+        assert verdicts == (["pass"] if is_tested else [])
+
+
+def test_a_label_has_one_meaning():
+    result = run("validate", "m-m-c", "--trace", "log.csv", "--label", "0=served", "--label", "0=1")
+    assert result.exit_code == 2 and "two meanings" in result.output
