@@ -136,7 +136,8 @@ def read_types(
         return np.array(numbers, dtype=np.int32)[column.codes] - 1, type_names
 
     has_wrong_count = type_count not in (None, len(names))
-    has_labelled_names = meanings != names  # the natural order would ignore those labels
+    # The natural order would ignore such labels.
+    has_labelled_names = any(name.lower() in type_labels for name in names)
     if has_wrong_count or has_labelled_names:
         scenario_types = f", and the scenario has {type_count} types" if type_count else ""
         raise InvalidInputError(

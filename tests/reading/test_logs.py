@@ -164,6 +164,8 @@ def test_a_word_in_both_columns_takes_the_label_that_is_meant_for_each():
     ):
         (visits,) = read_log(qc.Trace(pd.DataFrame(times | columns), labels=labels)).runs
         assert list(visits.type) == [1, 0, 0] and list(visits.outcome) == [0, 1, 0]
+    with pytest.raises(qc.InvalidInputError, match="give each its number"):
+        read_log(qc.Trace(pd.DataFrame(times | {"type": [1, 0, 0], "outcome": [1, 0, 1]}), labels={"1": 1}))
     of_one_type = pd.DataFrame(times | {"type": 1, "outcome": [1, 0, 1]})
     (visits,) = read_log(qc.Trace(of_one_type, labels={"0": 1, "1": 1})).runs
     assert list(visits.outcome) == [0, 1, 0]
