@@ -288,7 +288,7 @@ def test_starts_at_one_instant_are_one_random_choice():
                     arrival=arrival, start=start, started=start > 0, surely_waited=start > 0, time_tolerance=1e-9
                 )
             )
-        interval = check_random_order(days, has_abandonment=False, alpha=0.05).observed
+        interval = check_random_order(days, alpha=0.05).observed
         return not interval.low <= 0.5 <= interval.high
 
     assert sum(is_refuted(generator.permutation) for _ in range(100)) <= 5

@@ -104,6 +104,17 @@ def test_random_order_is_not_judged_without_those_who_abandoned():
         assert verdicts == (["pass"] if is_tested else [])
 
 
+def test_a_coarse_clock_and_a_deadline_do_not_hide_the_order():
+    deadline = qc.Patience(qc.Deterministic(0.5), "waiting")
+    fcfs = qc.Queue(
+        time="continuous", servers=10, arrivals=qc.Poisson(12), service=qc.Exponential(1), patience=deadline
+    )
+    at_random = changed(fcfs, discipline="random")
+    for queue, is_refuted in ((at_random, False), (fcfs, True)):
+        checks = judged(at_random, logs.own_log(queue, 100_000).round(1)).fit
+        assert [check.verdict == "fail" for check in checks if "passed over" in check.metric] == [is_refuted]
+
+
 def test_a_label_has_one_meaning():
     result = run("validate", "m-m-c", "--trace", "log.csv", "--label", "0=served", "--label", "0=1")
     assert result.exit_code == 2 and "two meanings" in result.output

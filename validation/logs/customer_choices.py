@@ -37,6 +37,9 @@ from queuecheck.validation.logs.run_edges import find_edges_in_log
 from queuecheck.validation.statistics.intervals import Estimate
 
 _JUST_BEFORE = 1 - 1e-9  # a factor that moves a time to just before itself, beyond round-off
+# Starts that differ by this fraction of a log's tolerance are one instant. It is less than one tick
+# of the clock, since merging ticks would make more abandonments uncertain.
+_INSTANT_FRACTION = 0.25
 
 
 def patience_tests(station: Station, log: Log) -> Iterator[InputTest]:
@@ -145,9 +148,7 @@ def _present_on_arrival_bounds(history: RunHistory) -> tuple[Array, Array]:
     return min_present, np.maximum(joined_earlier - surely_left + simultaneous - 1, max_present)
 
 
-def check_random_order(
-    histories: Sequence[RunHistory], has_abandonment: bool, alpha: float
-) -> InputTestResult:
+def check_random_order(histories: Sequence[RunHistory], alpha: float) -> InputTestResult:
     """Test that the next customer is chosen at random from the queue.
 
     Null hypothesis: at each start after a wait, every waiting customer is equally likely to be
@@ -160,9 +161,9 @@ def check_random_order(
 
     Interval: the terms lie in [0, 1], so by the martingale form of the inequality of Hoeffding
     (1963) their mean is off by t with probability at most 2 exp(-2 n t^2). So the half-width is
-    sqrt(log(2 / alpha) / (2 n)). With ``has_abandonment``, it is widened for the *uncertain*
-    rivals, who abandoned within rounding of the choice. Leaving out u of r rivals would move a term
-    by at most u / r, and leaving out all of them by at most 1/2.
+    sqrt(log(2 / alpha) / (2 n)). A customer who abandoned within rounding of a choice is an
+    *uncertain* rival. The lower limit starts from the least that each term can then be, and the
+    upper limit from the most.
     """
     totals = np.zeros(3)
     for history in histories:
@@ -174,15 +175,16 @@ def check_random_order(
             history.started,
             history.time_tolerance,
         )
-    choice_count, imbalance, uncertain_fractions = totals
+    choice_count, least_total, most_total = totals
     name = "share of the line passed over"
     if not choice_count:
         return undecided_result(name, 0.5, TOO_FEW_NOTE, is_required=False)
-    fraction = 0.5 + imbalance / (2 * choice_count)
+    least = least_total / choice_count
+    most = most_total / choice_count
     half_width = math.sqrt(math.log(2 / alpha) / (2 * choice_count))
-    if has_abandonment:
-        half_width += uncertain_fractions / choice_count
-    interval = Estimate(fraction, max(fraction - half_width, 0.0), min(fraction + half_width, 1.0))
+    interval = Estimate(
+        (least + most) / 2, max(least - half_width, 0.0), min(most + half_width, 1.0)
+    )
     return InputTestResult(name, 0.5, interval)
 
 
@@ -190,20 +192,22 @@ def check_random_order(
 def _sum_over_choices(
     starts_after_wait: Array, arrival: Array, start: Array, started: Array, tolerance: float
 ) -> Array:
-    """Three sums over the choices that had a rival. Each has the starts within the tolerance.
+    """The number of choices that had a rival, and the sums of their ``_bounds_on_term``.
 
-    The terms are 1, ``_imbalance``, and the most that the uncertain rivals could change. For a
-    customer who never started, ``start`` is the end of the wait.
+    For a customer who never started, ``start`` is the end of the wait.
     """
     totals = np.zeros(3)
     queue = np.empty(len(arrival), np.int64)  # the first ``queue_length`` entries are rows
     queue_length = 0
     chosen_arrivals = np.empty(len(arrival))
+    rival_arrivals = np.empty(len(arrival))
+    is_uncertain = np.empty(len(arrival), np.bool_)  # by rival
     next_arrival = 0
     next_start = 0
     while next_start < len(starts_after_wait):
         first_start = starts_after_wait[next_start]
-        next_start = np.searchsorted(starts_after_wait, first_start + tolerance, side="right")
+        end_of_instant = first_start + _INSTANT_FRACTION * tolerance
+        next_start = np.searchsorted(starts_after_wait, end_of_instant, side="right")
         last_start = starts_after_wait[next_start - 1]
         while next_arrival < len(arrival) and arrival[next_arrival] < first_start - tolerance:
             queue[queue_length] = next_arrival
@@ -212,36 +216,54 @@ def _sum_over_choices(
 
         chosen_count = 0
         rival_count = 0
-        uncertain_count = 0
         for row in queue[:queue_length]:
             if started[row] and first_start <= start[row] <= last_start:
                 chosen_arrivals[chosen_count] = arrival[row]
                 chosen_count += 1
             elif start[row] > (last_start if started[row] else first_start - tolerance):
                 queue[rival_count] = row  # only the rivals stay in the queue
+                rival_arrivals[rival_count] = arrival[row]
+                is_uncertain[rival_count] = (
+                    not started[row] and start[row] <= last_start + tolerance
+                )
                 rival_count += 1
-                uncertain_count += not started[row] and start[row] <= last_start + tolerance
         queue_length = rival_count
 
         if chosen_count and rival_count:
-            totals[0] += 1
-            totals[1] += _imbalance(
-                chosen_arrivals[:chosen_count], arrival[queue[:rival_count]], tolerance
+            least, most = _bounds_on_term(
+                chosen_arrivals[:chosen_count],
+                rival_arrivals[:rival_count],
+                is_uncertain,
+                tolerance,
             )
-            totals[2] += uncertain_count / rival_count if uncertain_count < rival_count else 0.5
+            totals[0] += 1
+            totals[1] += least
+            totals[2] += most
     return totals
 
 
 @kernel
-def _imbalance(chosen_arrivals: Array, rival_arrivals: Array, tolerance: float) -> float:
-    """The fraction of the pairs whose rival surely came earlier, less that for surely later.
+def _bounds_on_term(
+    chosen_arrivals: Array, rival_arrivals: Array, is_uncertain: Array, tolerance: float
+) -> tuple[float, float]:
+    """The least and the most that the fraction of pairs with an earlier rival can be.
 
-    ``rival_arrivals`` are in increasing order.
+    The least counts an uncertain rival only in the pairs in which it is the later one, and the most
+    only in the others. If that leaves no pair, the term is its mean, 1/2.
     """
-    rival_count = len(rival_arrivals)
-    difference = 0
-    for arrival in chosen_arrivals:
-        earlier = np.searchsorted(rival_arrivals, arrival - tolerance)
-        later = rival_count - np.searchsorted(rival_arrivals, arrival + tolerance, side="right")
-        difference += earlier - later
-    return float(difference) / (len(chosen_arrivals) * rival_count)
+    earlier = np.zeros(2)  # the pairs with a certain rival, and those with an uncertain one
+    later = np.zeros(2)
+    for rival, rival_arrival in enumerate(rival_arrivals):
+        kind = int(is_uncertain[rival])
+        for chosen_arrival in chosen_arrivals:
+            weight = 0.5
+            if abs(rival_arrival - chosen_arrival) > tolerance:
+                weight = 1.0 if rival_arrival < chosen_arrival else 0.0
+            earlier[kind] += weight
+            later[kind] += 1 - weight
+    certain_pairs = earlier[0] + later[0]
+    pairs_for_least = certain_pairs + later[1]
+    pairs_for_most = certain_pairs + earlier[1]
+    least = earlier[0] / pairs_for_least if pairs_for_least else 0.5
+    most = earlier.sum() / pairs_for_most if pairs_for_most else 0.5
+    return least, most

@@ -258,7 +258,7 @@ def _station_tests(
         yield from customer_choices.baulking_tests(station, log, histories, rules)
     # Those who abandon are mostly early arrivals, so without them the rivals would be late ones.
     if rules and rules.discipline == "random" and not omissions.omits_abandoned:
-        yield partial(customer_choices.check_random_order, histories, station.has_abandonment)
+        yield partial(customer_choices.check_random_order, histories)
 
 
 def _without_blocked_time(log: Log) -> Log:

@@ -106,7 +106,7 @@ def find_minimal_changes(histories: Sequence[RunHistory], rules: ReplayRules) ->
             return True
         if explanations:
             return False
-        order_test = check_random_order(histories, has_abandonment=True, alpha=_RANDOM_ORDER_ALPHA)
+        order_test = check_random_order(histories, _RANDOM_ORDER_ALPHA)
         return order_test.observed.low <= order_test.expected <= order_test.observed.high
 
     # They are appended one at a time, since ``is_worth_replaying`` looks at those found so far.
