@@ -452,3 +452,18 @@ def test_a_convention_is_named_under_another_formula():
         cut_day, CLINIC, 0.02, experiment={"length": 240}, max_customers=2e6, **QUICK
     ).checks
     assert check.verdict == "fail" and 'end = "cut"' in check.cause
+
+
+def test_an_interval_allows_for_waits_through_a_closure_that_were_not_seen():
+    # Without waits overnight, the mean of a day's variance is about 50. One such wait adds 1,000^2 / 21 in 800 days.
+    intervals = [
+        qc.simulate(SHOP, metrics="wait.var", run={"length": 1500}, customers=4000, seed=seed, **QUICK)["wait.var"]
+        for seed in range(5)
+    ]
+    assert min(interval.estimate for interval in intervals) < 80 and all(interval.high > 120 for interval in intervals)
+
+
+def test_no_limit_stands_for_a_quantile_that_is_nearly_the_maximum():
+    stated = {"customers": 5100, "replications": 100, "average": "pooled"}
+    result = qc.simulate(mmc(1, 0.9), metrics=["wait.quantile(0.99999)", "wait.median"], run=stated, **QUICK)
+    assert result["wait.quantile(0.99999)"].high == math.inf and result["wait.median"].high < 8

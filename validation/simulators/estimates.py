@@ -361,7 +361,7 @@ def _may_lack_rare_events(
     The n runs may also lack ln(2 / alpha) in which somebody waits through a closure.
     """
     shortfall = target.expected.value - interval.high
-    if 0 < shortfall < math.log(2 / alpha) * target.closure_deviation / len(observations):
+    if 0 < shortfall < math.log(2 / alpha) * target.largest_deviation / len(observations):
         return True
     if target.rare_event_allowance is None or shortfall <= 0 or not np.ptp(observations):
         return False

@@ -48,7 +48,7 @@ class OutputTarget:
     # their estimate may be too low, because they missed the queue's rare events.
     rare_event_allowance: Callable[[float, float], float] | None = None
     # How far above the mean a rare run may be, because somebody waited through a closure.
-    closure_deviation: float = 0.0
+    largest_deviation: float = 0.0
     # What the expected value is of, as a clause that begins with a comma. It is usually empty.
     wording: str = ""
     # Where a right simulator may have one of several expected values: a function of its
@@ -177,7 +177,7 @@ def run_targets(
             expected=replace(reference.expected, name=str(metric)),
             scale=max(abs(reference.expected.value), metric.scale(system)),
             failed_diagnostic=reference.failed_diagnostic,
-            closure_deviation=reference.closure_deviation,
+            largest_deviation=reference.largest_deviation,
             wording=reference.variant.wording.removesuffix(","),
             value_in_our_variant=None if reference is ours else ours.expected.value,
             may_be_undefined=metric.is_over_customers,

@@ -80,6 +80,10 @@ class Estimator(ABC):
         low, high = (self._limit(side, replications, alpha / 2, is_cautious) for side in (-1, 1))
         return max(low, self._context.lowest), min(high, self._context.highest)
 
+    @property
+    def closure_deviation(self) -> float:
+        return self._context.closure_deviation
+
     def noise(self, replications: int) -> float:
         """The standard deviation of the estimate, from the width of its limits."""
         low, high = self.limits(replications, _ONE_DEVIATION_ALPHA)

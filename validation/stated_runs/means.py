@@ -23,6 +23,7 @@ from queuecheck.validation.verdicts import ExpectedValue, expected_from_simulati
 _MIN_EXPERIMENTS = 40  # fewer cannot show how skewed their estimates are
 # A time with at most this tail index makes a mean wait too skewed for a confidence interval.
 _MAX_UNTRUSTED_TAIL_INDEX = 4
+_MIN_ABOVE_QUANTILE = 100  # in an experiment whose quantile is taken from its limit
 _BIAS_FACTOR = 2  # see ``_max_bias_of_limit``
 # For a simulator's reference: the work of the first stage, and the fraction of the margin that our
 # error should take. It takes the smaller one as far as the work of a cheap second stage allows.
@@ -83,16 +84,30 @@ class ExperimentMeans:
         return pool.estimator_of_mean(metric, self._run)
 
     def estimate(self, metric: Metric, alpha: float) -> Estimate:
-        """The mean, with an interval that misses it with probability ``alpha``."""
+        """The mean, with an interval that misses it with probability ``alpha``.
+
+        The upper limit allows for ln(2 / alpha) missed runs with a wait through a closure.
+        """
         estimator = self.estimator(metric)
         run_count = len(estimator.run_estimates)
         if run_count < MIN_REPETITIONS:
             value = estimator.estimate if run_count else math.nan
             return Estimate(value, -math.inf, math.inf, f"only {run_count} runs gave an estimate")
+        if self._is_quantile_far_from_limit(metric):
+            note = "one experiment has too few observations above that quantile"
+            return Estimate(estimator.estimate, 0.0, math.inf, note)
         low, high = estimator.limits(math.inf, alpha, is_cautious=estimator.is_rare_event)
+        high += math.log(2 / alpha) * estimator.closure_deviation / self.run_count
         bias = self._max_bias_of_limit(metric, estimator)
         note = "nearly all runs give the same value" if estimator.is_rare_event else ""
         return Estimate(estimator.estimate, max(low - bias, min(low, 0)), high + bias, note)
+
+    def _is_quantile_far_from_limit(self, metric: Metric) -> bool:
+        """Whether a limit would stand for a quantile that is nearly an experiment's maximum."""
+        if not (metric.statistic == "quantile" and self._source.is_near_limit(self._run)):
+            return False
+        visits = self._run.replications * self._source.visits(self._run)
+        return (1 - metric.argument) * visits < _MIN_ABOVE_QUANTILE
 
     def _max_bias_of_limit(self, metric: Metric, estimator: Estimator) -> float:
         """How far the mean of a large pooled experiment may be from the limit that stands for it.
@@ -113,9 +128,8 @@ class RunReference(NamedTuple):
     variant: Variant
     failed_diagnostic: str | None
     relative_noise: float  # of one replication's estimate: its standard deviation over its mean
-    closure_deviation: (
-        float  # in a model with a closure, the largest estimate less the mean; else 0
-    )
+    # In a model with a closure, the largest estimate less the mean. In any other it is 0.
+    largest_deviation: float
 
 
 def references_within_margin(
@@ -167,7 +181,7 @@ def _reference(
     if failed_diagnostic:
         failed_diagnostic = f"our own runs cannot serve as the reference ({failed_diagnostic})"
     expected = expected_from_simulation(metric, value, error, source.system, source.settings.margin)
-    closure_deviation = 0.0
+    largest_deviation = 0.0
     if source.longest_closure and metric.quantity in (*TIME_QUANTITIES, *COUNT_QUANTITIES):
-        closure_deviation = float(means.estimator(metric).run_estimates.max(initial=value)) - value
-    return RunReference(expected, variant, failed_diagnostic, relative_noise, closure_deviation)
+        largest_deviation = float(means.estimator(metric).run_estimates.max(initial=value)) - value
+    return RunReference(expected, variant, failed_diagnostic, relative_noise, largest_deviation)

@@ -233,7 +233,8 @@ class RunPool:
         """About how far one more customer who waits through the longest closure moves a run.
 
         With the closure c and n observations in a run, a moment of order r moves by c^r / n, and a
-        quantile or a maximum by up to c. A count is higher by one for that part of the run.
+        maximum by c. A quantile is taken to move as the mean of the observations above it does. A
+        count is higher by one for that part of the run.
         """
         closure = self._source.longest_closure
         if not closure:
@@ -242,9 +243,11 @@ class RunPool:
             return min(closure / (self._run.length or closure), 1.0)
         if metric.quantity not in TIME_QUANTITIES or not metric.order:
             return 0.0
-        if metric.statistic in ("quantile", "max"):
+        if metric.statistic == "max":
             return closure
         observations = max(float(self.sample(metric).weights.mean()), 1.0)
+        if metric.statistic == "quantile":
+            return closure / max((1 - metric.argument) * observations, 1.0)
         if metric.statistic == "sd":
             return closure / math.sqrt(observations)
         return closure**metric.order / observations
