@@ -463,7 +463,7 @@ def test_an_interval_allows_for_waits_through_a_closure_that_were_not_seen():
     assert min(interval.estimate for interval in intervals) < 80 and all(interval.high > 120 for interval in intervals)
 
 
-def test_no_limit_stands_for_a_quantile_that_is_nearly_the_maximum():
+def test_no_limit_stands_for_a_quantile_that_few_runs_reach():
     stated = {"customers": 5100, "replications": 100, "average": "pooled"}
-    result = qc.simulate(mmc(1, 0.9), metrics=["wait.quantile(0.99999)", "wait.median"], run=stated, **QUICK)
-    assert result["wait.quantile(0.99999)"].high == math.inf and result["wait.median"].high < 8
+    result = qc.simulate(mmc(1, 0.9), metrics=["wait.quantile(0.9998)", "wait.median"], run=stated, **QUICK)
+    assert result["wait.quantile(0.9998)"].high == math.inf and result["wait.median"].high < 8

@@ -247,6 +247,11 @@ class PooledQuantile(PooledEstimator):
         cumulative = weights.cumsum()
         return float(self._values[np.searchsorted(cumulative, self._p * cumulative[-1])])
 
+    @property
+    def fraction_of_runs_reaching(self) -> float:
+        """The fraction of the pool's runs that have an observation at or above the estimate."""
+        return float(np.mean(self._weight_above(math.nextafter(self.estimate, -math.inf)) > 0))
+
     def _weight_above(self, x: float) -> Array:
         first = np.searchsorted(self._values, x, side="right")
         durations = None if self._durations is None else self._durations[first:]

@@ -12,18 +12,17 @@ from queuecheck.model.errors import TooLargeError
 from queuecheck.model.metrics import COUNT_QUANTITIES, TIME_QUANTITIES, Metric
 from queuecheck.model.notes import Reason
 from queuecheck.model.stated_runs import StatedRun
-from queuecheck.validation.stated_runs.estimators import Estimator, can_be_pooled
+from queuecheck.validation.stated_runs.estimators import Estimator, PooledQuantile, can_be_pooled
 from queuecheck.validation.stated_runs.pools import RunPool, RunSource
 from queuecheck.validation.stated_runs.prediction_limits import MIN_REPETITIONS
 from queuecheck.validation.stated_runs.variants import OURS, Variant, metrics_by_variant
-from queuecheck.validation.statistics.intervals import Estimate
+from queuecheck.validation.statistics.intervals import MIN_RUNS_OFF_MODE, Estimate
 from queuecheck.validation.verdicts import ExpectedValue, expected_from_simulation
 
 # All of these are chosen values.
 _MIN_EXPERIMENTS = 40  # fewer cannot show how skewed their estimates are
 # A time with at most this tail index makes a mean wait too skewed for a confidence interval.
 _MAX_UNTRUSTED_TAIL_INDEX = 4
-_MIN_ABOVE_QUANTILE = 100  # in an experiment whose quantile is taken from its limit
 _BIAS_FACTOR = 2  # see ``_max_bias_of_limit``
 # For a simulator's reference: the work of the first stage, and the fraction of the margin that our
 # error should take. It takes the smaller one as far as the work of a cheap second stage allows.
@@ -93,8 +92,8 @@ class ExperimentMeans:
         if run_count < MIN_REPETITIONS:
             value = estimator.estimate if run_count else math.nan
             return Estimate(value, -math.inf, math.inf, f"only {run_count} runs gave an estimate")
-        if self._is_quantile_far_from_limit(metric):
-            note = "one experiment has too few observations above that quantile"
+        if self._rests_on_few_runs(estimator):
+            note = "too few runs reach that quantile"
             return Estimate(estimator.estimate, 0.0, math.inf, note)
         low, high = estimator.limits(math.inf, alpha, is_cautious=estimator.is_rare_event)
         high += math.log(2 / alpha) * estimator.closure_deviation / self.run_count
@@ -102,12 +101,15 @@ class ExperimentMeans:
         note = "nearly all runs give the same value" if estimator.is_rare_event else ""
         return Estimate(estimator.estimate, max(low - bias, min(low, 0)), high + bias, note)
 
-    def _is_quantile_far_from_limit(self, metric: Metric) -> bool:
-        """Whether a limit would stand for a quantile that is nearly an experiment's maximum."""
-        if not (metric.statistic == "quantile" and self._source.is_near_limit(self._run)):
+    def _rests_on_few_runs(self, estimator: Estimator) -> bool:
+        """Whether this is a quantile's limit that few runs reach, in our pool or in an experiment.
+
+        The observations above a high quantile come in clusters, so it is the runs that count.
+        """
+        if not isinstance(estimator, PooledQuantile) or self._run.replications == 1:
             return False
-        visits = self._run.replications * self._source.visits(self._run)
-        return (1 - metric.argument) * visits < _MIN_ABOVE_QUANTILE
+        run_count = min(self._run.replications, self.run_count)
+        return estimator.fraction_of_runs_reaching * run_count < MIN_RUNS_OFF_MODE
 
     def _max_bias_of_limit(self, metric: Metric, estimator: Estimator) -> float:
         """How far the mean of a large pooled experiment may be from the limit that stands for it.
