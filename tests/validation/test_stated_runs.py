@@ -467,3 +467,11 @@ def test_no_limit_stands_for_a_quantile_that_few_runs_reach():
     stated = {"customers": 5100, "replications": 100, "average": "pooled"}
     result = qc.simulate(mmc(1, 0.9), metrics=["wait.quantile(0.9998)", "wait.median"], run=stated, **QUICK)
     assert result["wait.quantile(0.9998)"].high == math.inf and result["wait.median"].high < 8
+
+
+@pytest.mark.parametrize("seed", [1, 7])
+def test_the_mean_of_a_counts_quantile_need_not_be_whole(seed):
+    queue = qc.Queue(time="continuous", arrivals=qc.Poisson(0.7), service=qc.Lognormal(-0.5, 1))
+    stated = {"customers": 5100, "end": "drain", "replications": 100, "average": "pooled"}
+    median = qc.simulate(queue, metrics="in_system.median", run=stated, seed=seed, **QUICK)["in_system.median"]
+    assert median.low < 1.69 < median.high  # by a separate recursion, whose experiments give 1 or 2

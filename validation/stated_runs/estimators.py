@@ -252,6 +252,11 @@ class PooledQuantile(PooledEstimator):
         """The fraction of the pool's runs that have an observation at or above the estimate."""
         return float(np.mean(self._weight_above(math.nextafter(self.estimate, -math.inf)) > 0))
 
+    @property
+    def is_at_atom(self) -> bool:
+        """Whether several observations equal the estimate, as those of a count do."""
+        return bool(np.count_nonzero(self._values == self.estimate) > 1)
+
     def _weight_above(self, x: float) -> Array:
         first = np.searchsorted(self._values, x, side="right")
         durations = None if self._durations is None else self._durations[first:]

@@ -95,7 +95,11 @@ class ExperimentMeans:
         if self._rests_on_few_runs(estimator):
             note = "too few runs reach that quantile"
             return Estimate(estimator.estimate, 0.0, math.inf, note)
-        low, high = estimator.limits(math.inf, alpha, is_cautious=estimator.is_rare_event)
+        replications = math.inf
+        if isinstance(estimator, PooledQuantile) and estimator.is_at_atom:
+            # Experiments may fall on either side of a step, and their mean anywhere between.
+            replications = self._run.replications
+        low, high = estimator.limits(replications, alpha, is_cautious=estimator.is_rare_event)
         high += math.log(2 / alpha) * estimator.closure_deviation / self.run_count
         bias = self._max_bias_of_limit(metric, estimator)
         note = "nearly all runs give the same value" if estimator.is_rare_event else ""
@@ -106,7 +110,7 @@ class ExperimentMeans:
 
         The observations above a high quantile come in clusters, so it is the runs that count.
         """
-        if not isinstance(estimator, PooledQuantile) or self._run.replications == 1:
+        if not isinstance(estimator, PooledQuantile):
             return False
         run_count = min(self._run.replications, self.run_count)
         return estimator.fraction_of_runs_reaching * run_count < MIN_RUNS_OFF_MODE
