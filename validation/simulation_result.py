@@ -311,9 +311,8 @@ def simulate_stated_run(
         means.grow(settings.budget // visits)
     else:
         means.grow(max(settings.budget // source.cost(run), run.replications))
-    source.workers = (
-        Workers()
-    )  # for metrics that are asked for after this call's workers are closed
+    # A metric may be asked for after this call's workers are closed.
+    source.workers = Workers()
     if means.failed_diagnostic:
         warn(f"the intervals may be too narrow ({means.failed_diagnostic})")
     return Simulation(
