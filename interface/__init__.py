@@ -70,7 +70,7 @@ if TYPE_CHECKING:
     from queuecheck.model.queue import Queue
     from queuecheck.model.rules import Breakdowns, ByWait, Patience
     from queuecheck.model.scenario import Claim, Scenario
-    from queuecheck.reading.logs.columns import Trace
+    from queuecheck.reading.logs.trace import Trace
     from queuecheck.targets import load
     from queuecheck.validation.results import Check, Report, ScenarioResult, load_results
     from queuecheck.validation.simulation_result import Simulation
@@ -154,7 +154,7 @@ _DEFINING_MODULES = (
     "analytic.solution",
     "validation.results",
     "validation.statistics.intervals",
-    "reading.logs.columns",
+    "reading.logs.trace",
     "validation.simulation_result",
 )
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from queuecheck.analytic.solution import Solution
-    from queuecheck.reading.logs.columns import Trace
+    from queuecheck.reading.logs.trace import Trace
     from queuecheck.simulation.workers import Workers
     from queuecheck.validation.alpha import Alpha
     from queuecheck.validation.results import Report, ScenarioResult
@@ -181,9 +181,10 @@ def validate(
                    file.
     tolerance      The relative error permitted to each of those claims that states none.
     source         The name under which claims from a mapping, a function or a file are reported.
-    sheet          The sheet of a workbook of claims. By default all that are visible.
-    trace          A per-customer log, which is judged in place of our simulation: a ``Trace``, a
-                   path or a DataFrame.
+    sheet          The sheet of a workbook of claims; by default all that are visible. Without
+                   claims, the sheet of the log.
+    trace          A log, which is judged in place of our simulation: a ``Trace``, a path or a
+                   DataFrame.
     simulator      Your own simulator, to be judged. ``validate_simulator`` describes it, and
                    ``max_runs`` and ``timeout``.
     run            How the experiment was run, such as ``{"length": 480, "replications": 30}``; see
@@ -237,6 +238,9 @@ def validate(
         if baseline is not None and not isinstance(baseline, Report):
             baseline = load_baseline(Path(baseline))
         run_table = read_run(run)
+        if sheet is not None and claims is None and trace is not None:
+            trace = _as_trace(trace)
+            trace, sheet = replace(trace, sheet=trace.sheet or sheet), None
         _require_compatible_inputs(scenarios, claims, sheet, has_simulator, run_table)
         if isinstance(scenarios, Mapping):
             selected = []
@@ -378,7 +382,7 @@ def _require_compatible_inputs(
 ) -> None:
     """Refuse the combinations of these arguments of ``validate`` that have no meaning."""
     if sheet is not None and not isinstance(claims, str | os.PathLike):
-        raise InvalidInputError("sheet chooses from a workbook of claims; name one with --claims")
+        raise InvalidInputError("sheet chooses from a workbook; name one with --claims or --trace")
     if isinstance(scenarios, Mapping) and (not has_simulator or claims is not None):
         raise InvalidInputError(
             "a mapping of expected values goes with a simulator, and with no further claims"
@@ -434,6 +438,12 @@ def _require_one_scenario(selected: list[Scenario | InvalidScenario], subject: s
     return targets.require_scenario(selected[0])
 
 
+def _as_trace(log: "Trace | FilePath | pd.DataFrame") -> "Trace":
+    from queuecheck.reading.logs.trace import Trace
+
+    return log if isinstance(log, Trace) else Trace(log)
+
+
 def _check_log(
     scenario: Scenario,
     trace: "Trace | FilePath | pd.DataFrame",
@@ -442,14 +452,13 @@ def _check_log(
     progress: Callable[[str, bool], None] | None,
 ) -> "ScenarioResult":
     """Judge a log against its scenario. The scenario's claims are judged apart from the log."""
-    from queuecheck.reading.logs.columns import Trace
     from queuecheck.validation.claims.alongside_logs import check_with_claims
     from queuecheck.validation.logs.judging import check_trace
 
-    log = trace if isinstance(trace, Trace) else Trace(trace)
+    log = _as_trace(trace)
 
     def judge_log(log_scenario: Scenario, alpha: "Alpha") -> "ScenarioResult":
-        return check_trace(log_scenario, log, settings, alpha)
+        return check_trace(log_scenario, log, settings, alpha, pool)
 
     def show_status(line: str) -> None:
         if progress:

@@ -25,12 +25,15 @@ from queuecheck.console import (
     JobsOption,
     JsonOption,
     LabelsOption,
+    LogSheetOption,
     MetricsOption,
     OnlyOption,
     PlotOption,
     RunOption,
     SchedulerOption,
     SeedOption,
+    SkipBadRowsOption,
+    TickOption,
     TimeUnitOption,
     WhereOption,
     app,
@@ -139,7 +142,10 @@ def validate(
     ] = None,
     sheet: Annotated[
         str | None,
-        option("The sheet of --claims. By default all that are visible.", metavar="NAME"),
+        option(
+            "The sheet of --claims, by default all that are visible; or else of --trace.",
+            metavar="NAME",
+        ),
     ] = None,
     simulator: Annotated[
         str | None,
@@ -151,12 +157,15 @@ def validate(
     max_runs: Annotated[int, option("The most runs of --simulator.", metavar="N")] = 10_000,
     timeout: Annotated[float, option("For one run of --simulator.", metavar="SECONDS")] = 600,
     trace: Annotated[
-        Path | None, option("Judge this per-customer log in place of our simulator.", metavar="LOG")
+        Path | None, option("Judge this log in place of our simulator.", metavar="LOG")
     ] = None,
     column: ColumnsOption = None,
     where: WhereOption = None,
     time_unit: TimeUnitOption = None,
     label: LabelsOption = None,
+    skip_bad_rows: SkipBadRowsOption = False,
+    tick: TickOption = None,
+    log_sheet: LogSheetOption = None,
     baseline: Annotated[
         Path | None, option("Compare with an earlier results.json.", metavar="FILE")
     ] = None,
@@ -184,9 +193,10 @@ def validate(
     from queuecheck.reports.folder import report_errors
 
     with report_errors(out):
-        log = commands.optional_trace(
-            trace, simulator, column or [], where or [], time_unit, label or []
+        options = commands.LogOptions(
+            column, where, time_unit, label, skip_bad_rows, tick, log_sheet
         )
+        log = options.optional_trace(trace, simulator)
     run_report = api.validate(
         files or None,
         claims,
@@ -223,7 +233,7 @@ def fit(
     log: Annotated[
         Path,
         typer.Argument(
-            help="A per-customer log, or one column of time stamps or interarrival times.",
+            help="A log, or one column of time stamps or interarrival times.",
             metavar="LOG",
         ),
     ],
@@ -238,12 +248,18 @@ def fit(
     where: WhereOption = None,
     time_unit: TimeUnitOption = None,
     label: LabelsOption = None,
+    skip_bad_rows: SkipBadRowsOption = False,
+    tick: TickOption = None,
+    log_sheet: LogSheetOption = None,
+    sheet: Annotated[str | None, option("The same as --log-sheet.", metavar="NAME")] = None,
 ) -> None:
     """Write the simplest scenario that explains a log, and a report on how well it does."""
     from queuecheck import commands, fit_api
 
-    trace = commands.trace_from_options(log, column or [], where or [], time_unit, label or [])
-    fit_api.run_fit_command(trace, out)
+    options = commands.LogOptions(
+        column, where, time_unit, label, skip_bad_rows, tick, log_sheet or sheet
+    )
+    fit_api.run_fit_command(options.trace(log), out)
 
 
 @command("report")

@@ -6,7 +6,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from queuecheck import bundled, targets
 from queuecheck.model.errors import InvalidInputError
@@ -14,49 +14,56 @@ from queuecheck.reports import atomic, command_lines, terminal
 from queuecheck.validation.naming import disambiguate_names
 
 if TYPE_CHECKING:
-    from queuecheck.reading.logs.columns import Trace
+    from queuecheck.reading.logs.trace import Trace
     from queuecheck.validation.results import Report
 
 
-def optional_trace(
-    log: Path | None,
-    simulator: str | None,
-    columns: list[str],
-    where: list[str],
-    time_unit: str | None,
-    labels: list[str],
-) -> "Trace | None":
-    """The ``Trace`` that the options of ``validate`` describe, or None if they describe no log.
+class LogOptions(NamedTuple):
+    """The values of the options that say how to read a log."""
 
-    With a simulator, the trace names no file, and only says how to read the simulator's logs.
-    """
-    has_log_options = bool(columns or where or time_unit or labels)
-    if log is None and not has_log_options:
-        return None
-    if log is None and simulator is None:
-        raise InvalidInputError(
-            "--column, --where, --label and --time-unit describe a log; give one with --trace"
-        )
-    return trace_from_options(log or "", columns, where, time_unit, labels)
+    columns: list[str] | None
+    where: list[str] | None
+    time_units: list[str] | None
+    labels: list[str] | None
+    skip_bad_rows: bool
+    tick: float | None
+    sheet: str | None
 
+    def optional_trace(self, log: Path | None, simulator: str | None) -> "Trace | None":
+        """The ``Trace`` for ``validate``, or None if its options describe no log.
 
-def trace_from_options(
-    log: Path | str, columns: list[str], where: list[str], time_unit: str | None, labels: list[str]
-) -> "Trace":
-    """The ``Trace`` of a log, from the values of --column, --where, --time-unit and --label."""
-    from queuecheck.reading.logs.columns import Trace
-
-    column_by_role = _parse_pairs(columns, example="--column arrival=Entered")
-    row_filter = _parse_pairs(where, example="--where node=1")
-    meaning_by_word = _parse_pairs(labels, example="--label AGENT=served")
-    for label in labels:
-        word, _, meaning = label.partition("=")
-        if meaning != meaning_by_word[word]:
+        With a simulator, the trace names no file, and only says how to read the simulator's logs.
+        """
+        if log is None and not any(self) and self.tick is None:
+            return None
+        if log is None and simulator is None:
             raise InvalidInputError(
-                f"--label gives {word!r} two meanings, {meaning!r} and {meaning_by_word[word]!r}; "
-                "if two columns hold that word, change it in one of them"
+                "--column, --where, --label, --time-unit, --tick, --skip-bad-rows and --log-sheet "
+                "describe a log; give one with --trace"
             )
-    return Trace(log, column_by_role, row_filter, time_unit, meaning_by_word)
+        return self.trace(log or "")
+
+    def trace(self, log: Path | str) -> "Trace":
+        from queuecheck.reading.logs.trace import Trace
+
+        meaning_by_word = _parse_pairs(self.labels or [], example="--label AGENT=served")
+        for label in self.labels or []:
+            word, _, meaning = label.partition("=")
+            if meaning != meaning_by_word[word]:
+                raise InvalidInputError(
+                    f"--label gives {word!r} two meanings, {meaning!r} and "
+                    f"{meaning_by_word[word]!r}; if two columns hold that word, change it in one"
+                )
+        return Trace(
+            log,
+            _parse_pairs(self.columns or [], example="--column arrival=Entered"),
+            _parse_pairs(self.where or [], example="--where node=1"),
+            self.time_units,
+            meaning_by_word,
+            skip_bad_rows=self.skip_bad_rows,
+            tick=self.tick,
+            sheet=self.sheet,
+        )
 
 
 def _parse_pairs(pairs: list[str], example: str) -> dict[str, str]:

@@ -85,13 +85,30 @@ WhereOption = Annotated[
     option("Keep the log's rows with this value, such as node=1.", metavar="NAME=VALUE"),
 ]
 TimeUnitOption = Annotated[
-    str | None,
-    option("The scenario's unit, for a log of clock times: ms, s, min, h or d.", metavar="UNIT"),
+    list[str] | None,
+    option(
+        "The scenario's unit, for a log of clock times: ms, s, min, h or d. "
+        "COLUMN=UNIT gives that of one column.",
+        metavar="UNIT",
+    ),
+]
+SkipBadRowsOption = Annotated[
+    bool, option("Leave out the log's impossible rows, and list them.", "--skip-bad-rows")
+]
+TickOption = Annotated[
+    float | None,
+    option(
+        "The resolution of the log's clock, or 0 if it is exact. By default inferred.", metavar="T"
+    ),
+]
+LogSheetOption = Annotated[
+    str | None, option("The sheet of a workbook that holds the log.", metavar="NAME")
 ]
 LabelsOption = Annotated[
     list[str] | None,
     option(
-        "The outcome or type that a log's word means, such as AGENT=served.", metavar="WORD=MEANING"
+        "The outcome, type, station or event that a log's word means, such as AGENT=served.",
+        metavar="WORD=MEANING",
     ),
 ]
 _Command = Callable[..., int | None]

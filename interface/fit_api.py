@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from queuecheck.fitting.stations.station_fit import StationFit
     from queuecheck.model.distributions import PH
     from queuecheck.model.processes import MAP
-    from queuecheck.reading.logs.columns import Trace
+    from queuecheck.reading.logs.trace import Trace
 
 
 def fit(
@@ -145,7 +145,7 @@ def _as_trace(log: object) -> "Trace":
     import pandas as pd
 
     from queuecheck.fitting.from_arrays import as_time_column
-    from queuecheck.reading.logs.columns import Trace
+    from queuecheck.reading.logs.trace import Trace
 
     if isinstance(log, Trace):
         return log

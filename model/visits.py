@@ -66,6 +66,7 @@ class Visits(NamedTuple):
     # Whether the service was still in progress when the log ended. Such a customer counts as
     # served, and as leaving at that time.
     unfinished: Array = _NO_FLAGS
+    near_omission: Array = _NO_FLAGS  # whether a customer who has no row may have been there too
     run: Array = _NO_NUMBERS  # the index of the run, from 0, if the log holds several
     service_end: Array = _NO_TIMES  # in a network; the customer is blocked from then to departure
     destination: Array = _NO_NUMBERS  # in a network: the next station, as far as the log states it

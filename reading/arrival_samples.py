@@ -16,31 +16,36 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from queuecheck.model import limits
-from queuecheck.model.errors import InvalidInputError
+from queuecheck.model.errors import InvalidInputError, unknown_name_error
 from queuecheck.model.values import Array
 from queuecheck.reading import files
 from queuecheck.reading.logs import labels
-from queuecheck.reading.logs.clocks import SECONDS_PER_UNIT, TimeColumns
-from queuecheck.reading.logs.columns import LogColumns, Trace
-from queuecheck.reading.logs.precision import infer_resolution
+from queuecheck.reading.logs.bad_rows import describe_skipped
+from queuecheck.reading.logs.clocks import SourceColumn, read_clock
+from queuecheck.reading.logs.columns import LogColumns
+from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.raw_logs import decompress
+from queuecheck.reading.logs.shapes import read_columns
+from queuecheck.reading.logs.trace import Trace
+from queuecheck.reading.logs.units import read_time_units
+from queuecheck.reading.logs.vocabulary import normalise_heading
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _INTERARRIVAL_HEADING = re.compile(
-    r"gap|inter[-_ ]?(arrival|event)|interval|delta|^iats?$", re.IGNORECASE
+    r"gap|inter[-_ ]?(arrival|event)|interval|delta|between|^iats?$", re.IGNORECASE
 )
-_TIME_STAMP_HEADING = re.compile(r"^arriv|stamp|date", re.IGNORECASE)
+_TIME_STAMP_HEADING = re.compile(r"^arriv|stamp|(?<![a-z])date", re.IGNORECASE)
 # A line that holds a single cell. A word passes here, and is refused later with its line number.
 _ONE_CELL = re.compile(
     r"""[^\s,;|]+                                             # a number or a word
       | -?\d*,\d+(e[-+]?\d+)?                                 # a number with a decimal comma
-      | ([\d/.-]+\ |\d+\ days?,?\ )?\d+:[^\s,;|]+(\ [ap]m)?   # a date, duration or clock time""",
+      | ([^;|\t:,]|,\ )*?\d+(:\d\d|\.\d\d\.\d\d)[:.\d]*(,\d+)?[^,;|\t]*  # a time""",
     re.IGNORECASE | re.VERBOSE,
 )
-# A line that begins with a number and has two delimiters, and so cannot be a single cell.
-_TABLE_ROW = re.compile(rb"(?m)^[\d.]+[,;\t][\d.]*[,;\t][\d.]*[,;\t\d]")
+# Two lines that each have two delimiters, and so cannot be single cells.
+_TABLE_ROW = re.compile(rb"(?m)^[\w.:/ -]+[,;\t][\w.:/ -]*[,;\t][,;\t]*\w.*\n.*\d.*[,;\t].*[,;\t]")
 
 # How much of the source is examined. These are chosen values, which trade time for evidence.
 _TABLE_SAMPLE_BYTES = 100_000  # searched for a _TABLE_ROW
@@ -74,35 +79,20 @@ class ArrivalSample:
         return sum(map(len, self.runs))
 
 
-def day_length(trace: Trace) -> float | None:
-    """24 hours in the trace's unit of time, or None if it has no unit.
-
-    The trace must already have been read, since that is what refuses an unknown unit.
-    """
-    unit = (trace.time_unit or "").lower()
-    if not unit:
-        return None
-    if unit not in SECONDS_PER_UNIT:
-        unit = unit.removesuffix("s")  # a plural
-    return SECONDS_PER_UNIT["day"] / SECONDS_PER_UNIT[unit]
-
-
 def read_arrival_column(trace: Trace) -> ArrivalSample | None:
     """The arrivals of a source that has one column, or a column with the role ``gap``.
 
     Returns None for any other source, which may be a full log.
     """
-    import pandas as pd
-
-    single_column = _read_single_column(trace.log)
+    single_column = _read_single_column(trace.log, trace.sheet)
     if single_column is None:
         if "gap" not in trace.columns:
             return None
-        # Logs have no role for interarrival times, so the column is parsed in that of arrivals.
+        # A log needs arrivals, so the column is found in that role, and then read as durations.
         roles = {
             ("arrival" if role == "gap" else role): name for role, name in trace.columns.items()
         }
-        columns = LogColumns(replace(trace, columns=roles))
+        columns = read_columns(replace(trace, columns=roles), arrivals_are_gaps=True)
         return _build_sample(columns, trace, are_interarrivals=True)
 
     heading, cells = single_column
@@ -110,13 +100,9 @@ def read_arrival_column(trace: Trace) -> ArrivalSample | None:
         raise InvalidInputError(
             "has one column, so there is nothing for --where or --column to choose"
         )
-    columns = LogColumns(Trace(pd.DataFrame({"arrival": cells})))
-    columns.names["arrival"] = heading or "1"
-    if not isinstance(trace.log, pd.Series | pd.DataFrame):
-        columns.lines = cells.index.to_numpy()
-        # As in a table with semicolons, "1,234" is read with a decimal comma.
-        columns.decimal_mark = files.infer_decimal_mark(cells[:_DECIMAL_MARK_SAMPLE_LINES], ";")
-
+    for name in trace.columns.values():
+        if normalise_heading(name) not in ("1", normalise_heading(heading)):
+            raise unknown_name_error("column", name, [heading or "1"])
     are_interarrivals = None
     if trace.columns:
         are_interarrivals = "arrival" not in trace.columns
@@ -124,22 +110,41 @@ def read_arrival_column(trace: Trace) -> ArrivalSample | None:
         are_interarrivals = True
     elif _TIME_STAMP_HEADING.search(heading):
         are_interarrivals = False
+
+    decimal_mark = "."
+    if isinstance(trace.log, str | os.PathLike):
+        # As in a table with semicolons, "1,234" is read with a decimal comma.
+        decimal_mark = files.infer_decimal_mark(cells[:_DECIMAL_MARK_SAMPLE_LINES], ";")
+    else:
+        cells = cells.set_axis(np.arange(len(cells)) + 2)  # as the lines of a file with a heading
+    source = SourceColumn(heading or "1", "gap" if are_interarrivals else "arrival", cells)
+    clock = read_clock([source], read_time_units(trace), decimal_mark, expectations=None)
+    columns = LogColumns(
+        names={"arrival": source.heading},
+        times={"arrival": clock.times[0]},
+        resolutions={"arrival": clock.resolutions[0]},
+        cells={},
+        lines=cells.index.to_numpy(),
+        labels={},
+        problems=clock.problems,
+        notes=tuple(clock.notes),
+    )
     return _build_sample(columns, trace, are_interarrivals)
 
 
-def read_arrival_table(trace: Trace) -> ArrivalSample:
-    """The arrivals of a table with arrival times, and perhaps types and runs, but no services."""
-    columns = LogColumns(trace)
-    labels.require_one_station(columns, has_scenario=False)
-    sample = _build_sample(columns, trace, are_interarrivals=False)
-    note = (
-        "A station needs two of service_start (or wait), service_time and departure, "
-        "so only arrivals were fitted."
+def arrivals_of(log: Log, day_length: float | None) -> ArrivalSample:
+    """The arrivals of all of a log's rows."""
+    return ArrivalSample(
+        runs=[run.arrival for run in log.runs],
+        types=[run.type for run in log.runs],
+        type_names=list(log.type_names) or ["1"],
+        notes=list(log.notes),
+        resolution=log.resolution,
+        day_length=day_length,
     )
-    return replace(sample, notes=[*sample.notes, note])
 
 
-def _read_single_column(source: object) -> "tuple[str, pd.Series] | None":
+def _read_single_column(source: object, sheet: str | None) -> "tuple[str, pd.Series] | None":
     """Return the heading, which may be empty, and the cells. None if there are several columns.
 
     The cells of a file are indexed by their line numbers.
@@ -153,7 +158,7 @@ def _read_single_column(source: object) -> "tuple[str, pd.Series] | None":
     if not isinstance(source, str | os.PathLike):
         return None
 
-    text_by_line = _read_lines(Path(source))
+    text_by_line = _read_lines(Path(source), sheet)
     if text_by_line is None:
         return None
     cells = pd.Series(text_by_line, dtype=object)
@@ -169,12 +174,12 @@ def _read_single_column(source: object) -> "tuple[str, pd.Series] | None":
     return heading, cells
 
 
-def _read_lines(path: Path) -> dict[int, str] | None:
+def _read_lines(path: Path, sheet: str | None) -> dict[int, str] | None:
     """The lines that are neither empty nor comments, by number. None if it is clearly a table."""
     data = decompress(files.read_bytes(path, limits.MAX_LOG_BYTES))
     if data.startswith(b"PK"):  # a zip archive, and so an xlsx workbook
         text_by_line = {}
-        for line, cells in files.read_table(path, limits.MAX_LOG_BYTES).rows:
+        for line, cells in files.read_tables(path, limits.MAX_LOG_BYTES, sheet)[0].rows:
             if any(cells[1:]):
                 return None
             text_by_line[line] = cells[0]
@@ -190,13 +195,20 @@ def _build_sample(
 ) -> ArrivalSample:
     """Read the column in the role ``arrival`` as interarrival times or as time stamps.
 
-    If ``are_interarrivals`` is None, the values decide. n interarrival times give one run of n + 1
+    If ``are_interarrivals`` is None, the values decide. n interarrival times give a run of n + 1
     arrivals, of which the first is at time 0 and has the type of the first row.
     """
-    time_columns = TimeColumns(columns, trace.time_unit)
-    unscaled_times = time_columns.times["arrival"]
-    scale = time_columns.scale["arrival"]
-    times = unscaled_times * scale
+    problems = {
+        row: f"line {columns.lines[row]} has no time"
+        for row in np.flatnonzero(np.isnan(columns.times["arrival"])).tolist()
+    } | columns.problems
+    if problems:
+        note = describe_skipped(columns, problems, trace.skip_bad_rows)
+        columns = columns.select(
+            np.delete(np.arange(len(columns.lines)), list(problems))
+        ).with_notes(note)
+    times = columns.times["arrival"]
+    day_length = read_time_units(trace).day_length
     types, type_names = labels.read_types(columns, labels.normalise_labels(trace.labels), None)
     type_labels = list(type_names) or ["1"]
     if "replication" in columns:
@@ -204,7 +216,7 @@ def _build_sample(
     else:
         run_numbers = _number_runs_by_restarts(times)
 
-    notes = []
+    notes = list(columns.notes)
     if are_interarrivals is None:
         are_interarrivals = not run_numbers.any() and not _is_nearly_monotone(times)
         reading = "interarrival times" if are_interarrivals else "time stamps"
@@ -216,17 +228,21 @@ def _build_sample(
     if are_interarrivals:
         if (times < 0).any():
             row = int(np.argmax(times < 0))
-            raise columns.cell_error(
-                "arrival", row, "is negative, so it is not an interarrival time"
+            raise InvalidInputError(
+                f"line {columns.lines[row]}: {times[row]:g} is negative, so it is not an "
+                "interarrival time"
             )
+        if "replication" not in columns:
+            run_numbers = np.zeros(len(times), dtype=np.int64)
+        in_runs = [np.flatnonzero(run_numbers == number) for number in np.unique(run_numbers)]
         return ArrivalSample(
-            runs=[np.append(0, np.cumsum(times))],
-            types=[np.append(types[0], types)],
+            runs=[np.append(0, np.cumsum(times[rows])) for rows in in_runs],
+            types=[np.append(types[rows[0]], types[rows]) for rows in in_runs],
             type_names=type_labels,
             notes=notes,
             resolution=0.0,
-            day_length=day_length(trace),
-            interarrivals=times,
+            day_length=day_length,
+            interarrivals=times[np.concatenate(in_runs)],
         )
 
     if run_numbers.any() and "replication" not in columns:
@@ -242,8 +258,8 @@ def _build_sample(
         types=[types[rows] for rows in rows_by_run],
         type_names=type_labels,
         notes=notes,
-        resolution=infer_resolution(unscaled_times) * scale,
-        day_length=day_length(trace),
+        resolution=columns.resolutions["arrival"] if trace.tick is None else trace.tick,
+        day_length=day_length,
     )
 
 

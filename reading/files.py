@@ -32,6 +32,8 @@ _MAX_HEADER_ROW = 50  # the header must be among this many rows
 _ENCODING_SAMPLE_BYTES = 200
 _DELIMITER_SAMPLE_CHARACTERS = 100_000
 _DELIMITER_SAMPLE_LINES = 200
+# In UTF-16, up to half of the bytes are 0. With fewer than this fraction, they are strays.
+_MIN_ZERO_FRACTION = 0.1
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
@@ -45,6 +47,14 @@ _BYTE_ORDER_MARKS = (
 _GARBLED_WORD = re.compile(r"\w*[^\0-\x7f]{3}\w*|\w*[\xc2\xc3][^\0-\x7f]\w*")
 # A comment begins with % or #, unless the cell is a spreadsheet's error value such as #N/A.
 _COMMENT = re.compile(r"%|#(?!(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{2,})$)")
+# The first cell of a row that sums up the others, such as "Total calls" or "Summe:".
+_SUMMARY_LABEL = re.compile(
+    r"\W*((grand|sub|day|daily)[ -]?)?"
+    r"(tota(l|ls|le|les|al|ux|lt)|sums?|summe|summa|somme|suma|gesamt\w*|insgesamt"
+    r"|averages?|avg|mean|mittelwert|moyenne|overall|all day)(?![^\W_]).*"
+    r"|.*\W(total|sum)\W*",
+    re.IGNORECASE,
+)
 # A line such as "0,5 1,25": numbers with decimal commas, separated by spaces.
 _SPACED_DECIMAL_COMMAS = re.compile(r"-?\d+(,\d+)?( +-?\d+(,\d+)?)+")
 
@@ -79,7 +89,12 @@ def decode(data: bytes) -> str:
             continue
         text = text.rstrip("\0\x1a")  # padding, and the end-of-file character of DOS
         if "\0" in text:
-            continue
+            if text.count("\0") > _MIN_ZERO_FRACTION * len(text):
+                continue
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise InvalidInputError(
+                f"line {line} has a NUL byte (0x00), which is no text; remove it"
+            )
         garbled = _GARBLED_WORD.search(text) if encoding == "cp1252" else None
         if garbled:
             warn(
@@ -96,8 +111,8 @@ def _candidate_encodings(data: bytes) -> list[str]:
     for byte_order_mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(byte_order_mark):
             return [encoding]
-    sample = data[:_ENCODING_SAMPLE_BYTES]
-    if b"\0" in sample:
+    sample = data[:_ENCODING_SAMPLE_BYTES].rstrip(b"\0")
+    if sample.count(0) > _MIN_ZERO_FRACTION * len(sample):
         # In UTF-16 an ASCII character has a zero byte, which comes first in big-endian order.
         is_big_endian = sample[::2].count(0) > sample[1::2].count(0)
         return ["utf-16-be" if is_big_endian else "utf-16-le"]
@@ -169,11 +184,6 @@ def read_table(
     return _without_comments(table)
 
 
-def parse_table(text: str) -> TextTable:
-    """The table in a program's printed output, without its comments."""
-    return _without_comments(_parse_text(text))
-
-
 def _without_comments(table: TextTable) -> TextTable:
     rows = ((line, cells) for line, cells in table.rows if not is_comment(cells))
     return TextTable(rows, table.delimiter)
@@ -213,6 +223,11 @@ def _parse_text(text: str) -> TextTable:
 
 def is_comment(cells: list[str]) -> bool:
     return bool(_COMMENT.match(cells[0]))
+
+
+def is_summary_label(cell: str) -> bool:
+    """Whether a row that begins with this cell is a total or an average of the others."""
+    return bool(_SUMMARY_LABEL.fullmatch(cell))
 
 
 def _non_empty_rows(rows: Iterable[Row]) -> Iterator[Row]:

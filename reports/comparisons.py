@@ -11,11 +11,21 @@ from typing import NamedTuple
 
 from queuecheck.reports import findings, wording
 from queuecheck.reports.metric_descriptions import describe_metric
-from queuecheck.validation.results import Check, Report, ScenarioResult
+from queuecheck.validation.results import (
+    OUR_SIMULATION,
+    REPEATED_RUNS,
+    Check,
+    Report,
+    ScenarioResult,
+)
 
 _MAX_SIMILAR_NAMED = 4  # further similar problems are only counted; chosen to keep a line short
 # The sources that a log is compared with, other than the solver and claims, with their headings.
-_REFERENCE_HEADINGS = {"model": "the scenario", "our simulation": "our simulation"}
+_REFERENCE_HEADINGS = {
+    "model": "the scenario",
+    OUR_SIMULATION: OUR_SIMULATION,
+    REPEATED_RUNS: REPEATED_RUNS,
+}
 
 
 class ComparedValue(NamedTuple):

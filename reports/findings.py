@@ -5,6 +5,7 @@ baseline. The lines are plain text, which each format escapes in its own way.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from queuecheck.reports.text import escape_unprintable
@@ -13,7 +14,9 @@ from queuecheck.reports.wording import (
     format_count,
     format_number,
     is_refuted_as_marked,
+    log_diagnosis,
 )
+from queuecheck.validation.logs.diagnosis import leading_failure
 from queuecheck.validation.results import (
     BaselineChange,
     Check,
@@ -58,6 +61,9 @@ def _scenario_problems(index: int, scenario: ScenarioResult) -> Iterator[ReportP
         if invariant.verdict == "fail":
             text = f"the simulation breaks this invariant by {invariant.violation:.3g}"
             yield ReportProblem("fail", index, scenario, invariant.law, text)
+    if scenario.rules and has_failed_log(scenario):
+        yield from _problems_of_failed_log(index, scenario)
+        return
     replay = scenario.rules
     if replay and replay.verdict != "pass":
         yield ReportProblem(replay.verdict, index, scenario, "rules", replay.text)
@@ -65,6 +71,28 @@ def _scenario_problems(index: int, scenario: ScenarioResult) -> Iterator[ReportP
         if check.verdict != "pass":
             text = explain_verdict(check, scenario.is_log)
             yield ReportProblem(check.verdict, index, scenario, check.metric, text, check)
+
+
+def has_failed_log(scenario: ScenarioResult) -> bool:
+    """Whether a log fails by itself, and not only by a claim beside it."""
+    if scenario.rules is None:
+        return False
+    return scenario.rules.verdict == "fail" or leading_failure(scenario) is not None
+
+
+def _problems_of_failed_log(index: int, scenario: ScenarioResult) -> Iterator[ReportProblem]:
+    """Any claims beside the log, and last the cause of its failure, without the consequences."""
+    assert scenario.rules
+    checks = [check for check in scenario.deciding if check.apart and check.verdict == "fail"]
+    failure = leading_failure(scenario)
+    if failure and scenario.rules.verdict != "fail":
+        # For an input, the log's first note states the cause.
+        checks.append(replace(failure, cause="") if failure in scenario.fit else failure)
+    for check in checks:
+        text = explain_verdict(check, scenario.is_log)
+        yield ReportProblem("fail", index, scenario, check.metric, text, check)
+    if scenario.rules.verdict == "fail":
+        yield ReportProblem("fail", index, scenario, "rules", scenario.rules.text)
 
 
 def refuted_claims(report: Report) -> list[tuple[ScenarioResult, Check]]:
@@ -131,11 +159,18 @@ def summarise_run(report: Report) -> str:
     return text
 
 
+def log_causes(report: Report) -> list[str]:
+    """The diagnosis of each log that keeps the rules, but fails by its inputs or its results."""
+    diagnoses = (log_diagnosis(each) for each in report.scenarios if has_failed_log(each))
+    return [diagnosis for diagnosis in diagnoses if diagnosis]
+
+
 def failure_lines(report: Report) -> list[str]:
     """An escaped line for each problem, and each change from the baseline that fails the run."""
     lines = [
         f"{problem.verdict}: {problem.scenario.label}, {problem.subject}: {problem.text}"
         for problem in list_problems(report)
     ]
+    lines += log_causes(report)
     lines += [f"fail: {describe_change(change)}" for change in failing_changes(report)]
     return [escape_unprintable(line) for line in lines]

@@ -8,6 +8,7 @@ only when one is shown, since other commands need none of them.
 import os
 import shutil
 import sys
+from collections import Counter
 from collections.abc import Iterable, Sequence, Sized
 from contextlib import suppress
 from typing import TYPE_CHECKING, Literal, TextIO
@@ -21,7 +22,7 @@ from queuecheck.model.errors import InvalidInputError
 from queuecheck.reports.text import escape_unprintable
 
 if TYPE_CHECKING:
-    from queuecheck.validation.results import Report, ScenarioResult
+    from queuecheck.validation.results import Check, Report, ScenarioResult
 
 _VERDICT_STYLES = {
     "pass": "blue",
@@ -31,6 +32,7 @@ _VERDICT_STYLES = {
 }
 _ERASE_LINE = "\r\x1b[K"  # return to the start of the line, and clear it
 _MAX_LISTED = 40  # problems, changes or loose passes; chosen to keep the output short
+_MAX_LOG_CHECKS = 12  # of each kind; likewise
 _PIPE_WIDTH = 400  # columns; wide enough that no table in a pipe or a file is folded
 
 
@@ -115,33 +117,74 @@ def show_report(report: "Report") -> None:
     refuted = findings.refuted_claims(report)
     if refuted:
         show(f"{len(refuted)} claim(s) marked as known to be wrong are still refuted.")
+    show(*findings.log_causes(report))
     last_line = f"{report.verdict.upper()}: {findings.summarise_run(report)}"
     show(Text(last_line, _VERDICT_STYLES[report.verdict]))
 
 
 def _show_scenario(scenario: "ScenarioResult") -> None:
     """Print a table of a scenario's checks, its notes, and how it was solved and simulated."""
-    from queuecheck.reports import comparisons, wording
+    from queuecheck.reports import comparisons, findings, wording
 
+    checks = (*scenario.fit, *scenario.checks)
+    shown_checks = _main_checks_of_log(scenario) if scenario.rules else checks
     rows = []
     if scenario.rules:
         rows.append(("rules", "replay", "", "", str(scenario.rules.verdict)))
-    for check in (*scenario.fit, *scenario.checks):
+    for check in shown_checks:
         expected = wording.format_number(check.expected)
         reference = wording.format_reference(check)
         rows.append((check.metric, check.source, expected, reference, wording.verdict_label(check)))
     if rows:
         header = ("metric", "source", "expected", comparisons.estimate_source(scenario), "verdict")
-        show(wording.scenario_title(scenario), build_table(header, rows, numeric=("expected",)), "")
+        show(wording.scenario_title(scenario), build_table(header, rows, numeric=("expected",)))
+        show(*_describe_hidden_checks([check for check in checks if check not in shown_checks]), "")
     accuracy_rows = wording.accuracy_rows(scenario)
     if accuracy_rows:
         header = ("metric", "source", "noise", "start-up bias", "needed to reach the margin")
         show(build_table(header, accuracy_rows), "")
+    notes = wording.scenario_notes(scenario)
+    if findings.has_failed_log(scenario) and wording.log_diagnosis(scenario):
+        notes = notes[1:]  # the cause comes last
     show(
-        *wording.scenario_notes(scenario),
+        *notes,
         wording.describe_methods(scenario),
         *wording.noisy_pass_notes(scenario),
     )
+
+
+def _main_checks_of_log(scenario: "ScenarioResult") -> list["Check"]:
+    """The checks of a log that are worth a line on the screen.
+
+    After a failure they are its cause, and the claims. Otherwise they are those that decide the
+    verdict, but for the single periods of a day, and the comparisons with repetitions.
+    """
+    from queuecheck.reports import findings
+    from queuecheck.validation.logs.diagnosis import leading_failure
+    from queuecheck.validation.results import REPEATED_RUNS
+
+    checks = (*scenario.fit, *scenario.checks)
+    if findings.has_failed_log(scenario):
+        breaks_rules = scenario.rules and scenario.rules.verdict == "fail"
+        cause = None if breaks_rules else leading_failure(scenario)
+        return [check for check in checks if check.apart or check is cause]
+    deciding = [
+        check for check in checks if not (check.advisory or check.apart or "@" in check.metric)
+    ]
+    repeated = [check for check in checks if check.advisory and check.source == REPEATED_RUNS]
+    claims = [check for check in checks if check.apart]
+    return [*deciding[:_MAX_LOG_CHECKS], *repeated[-_MAX_LOG_CHECKS:], *claims]
+
+
+def _describe_hidden_checks(checks: Sequence["Check"]) -> list[str]:
+    """A line that counts a log's checks which only the report lists, if there are any."""
+    from queuecheck.reports import wording
+
+    counts = Counter(wording.verdict_label(check) for check in checks)
+    if not counts:
+        return []
+    listed = ", ".join(f"{count} {label}" for label, count in counts.most_common())
+    return [f"The report has the log's other checks: {listed}."]
 
 
 def _show_overview(report: "Report") -> None:

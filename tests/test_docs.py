@@ -16,7 +16,7 @@ import queuecheck as qc
 from queuecheck.analytic import diagnostics, equations
 from queuecheck.cli import app
 from queuecheck.reading import model_tables
-from queuecheck.reading.logs.columns import ROLES
+from queuecheck.reading.logs.vocabulary import ROLES
 from tests.support import parts
 from tests.support.commands import ROOT, claiming, run, write
 

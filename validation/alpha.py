@@ -9,8 +9,8 @@ from an ``Alpha``, as follows:
     a scenario          half to its claims and half to a log or a simulator, if it has both
     its claims          if some come from somebody else's simulation, half evenly over those, and
                         half to our simulation
-    a log               LOG_INPUTS_FRACTION to its inputs and LOG_RESULTS_FRACTION to its results;
-                        the replay is deterministic and needs none
+    a log               the LOG_ fractions below to its inputs, their independence, its results and
+                        the repetitions of its runs; the replay is deterministic and needs none
     the results of a    half to our simulation, if that supplies the reference values
       log or simulator
     each of these       evenly over its metrics, and then over its looks (see ``stopping``)
@@ -21,9 +21,11 @@ See "One false-alarm budget" in docs/methods/statistics.md.
 from dataclasses import dataclass, replace
 
 # The parts of a log's alpha. They are chosen values, and add up to less than 1: intervals from
-# batch means are only approximate, so most of what is left for the results is kept in reserve.
+# batch means are only approximate, so as much again as they get is kept in reserve.
 LOG_INPUTS_FRACTION = 0.6
 LOG_RESULTS_FRACTION = 0.05
+LOG_DEPENDENCE_FRACTION = 0.15
+LOG_REPETITIONS_FRACTION = 0.15
 
 # A scenario decides when to stop as if the call had at least this many scenarios. Its run length,
 # and hence its estimates, are then the same alone and in any suite of up to this size.

@@ -20,7 +20,13 @@ from dataclasses import replace
 
 from queuecheck.model.errors import unknown_name_error
 from queuecheck.validation import naming
-from queuecheck.validation.results import BaselineChange, Check, Report, ScenarioResult
+from queuecheck.validation.results import (
+    REPEATED_RUNS,
+    BaselineChange,
+    Check,
+    Report,
+    ScenarioResult,
+)
 
 CHANGE_KINDS = ("moved", "verdict", "appeared", "vanished")  # those that can fail a run
 
@@ -203,6 +209,9 @@ def _checks_by_key(report: Report) -> dict[_CheckKey, Check]:
     checks = {}
     for scenario in report.scenarios:
         for check in scenario.checks:
+            # Whether a log is repeated depends on its length, so only a failure there is a change.
+            if check.source == REPEATED_RUNS and check.verdict != "fail":
+                continue
             identity = (scenario.label, check.metric, check.source)
             occurrences[identity] += 1
             checks[(*identity, occurrences[identity])] = check

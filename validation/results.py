@@ -34,6 +34,7 @@ Verdict = Literal["pass", "fail", "inconclusive"]
 ScenarioVerdict = Literal["pass", "fail", "inconclusive", "error"]
 EXIT_CODES = {"pass": 0, "fail": 1, "error": 2, "inconclusive": 3}
 OUR_SIMULATION = "our simulation"  # the source of a check whose expected value is our estimate
+REPEATED_RUNS = "repeated runs"  # that of a check of a log against repetitions of its runs
 
 # Chosen values for the presentation of a report.
 _MAX_UNMENTIONED_ERROR = 0.2  # the summary says so if a pass could hide a larger relative error
@@ -70,8 +71,8 @@ class Check:
     """
 
     metric: str  # its name, such as "wait.mean"
-    # Where the expected value comes from: "analytic" (the solver), OUR_SIMULATION, "model" (an
-    # input of the scenario, for a log), or the source of a claim.
+    # Where the expected value comes from: "analytic" (the solver), OUR_SIMULATION, the source of a
+    # claim, or for a log "model" (an input of the scenario) or REPEATED_RUNS.
     source: str
     expected: float  # the value that is compared with the estimate
     estimate: float | None  # from our simulation, or from the log or simulator that is checked
@@ -113,7 +114,7 @@ class Check:
     @property
     def is_claim_check(self) -> bool:
         """Whether the expected value is somebody else's, and not our solver's or simulation's."""
-        return self.apart or self.source not in ("analytic", OUR_SIMULATION)
+        return self.apart or self.source not in ("analytic", OUR_SIMULATION, REPEATED_RUNS)
 
     @property
     def relative_hidden_error(self) -> float:

@@ -26,7 +26,7 @@ from queuecheck.model.periods import round_time
 from queuecheck.model.processes import Poisson, Process, Superposition
 from queuecheck.model.values import Array
 from queuecheck.reading.arrival_samples import ArrivalSample
-from queuecheck.reading.logs.days import daily_arrival_span
+from queuecheck.reading.logs.midnights import daily_arrival_span
 
 # Opening hours
 _MIN_NIGHT_FRACTION = 1 / 12  # of a day; a shorter time without arrivals is not a night

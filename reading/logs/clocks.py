@@ -1,288 +1,494 @@
-"""Read a log's cells as times: plain numbers, clock times, durations or dates.
+"""Read all of a log's columns of times together, into the scenario's unit.
 
-A plain number is taken to be in the scenario's unit. Everything else is read as seconds, and needs
-the user's ``--time-unit`` to be converted. Dates count from the midnight before the first arrival,
-on the log's local clock, so that the time of day is kept. See "Columns" in docs/guides/traces.md.
+A cell may be a plain number, a clock time, a duration or a date. All but plain numbers need the
+user's ``--time-unit``. Dates count from the midnight before the first arrival, on the log's local
+clock, so that the time of day is kept. A cell that is no time does not raise an error here, but is
+listed as a *problem* of its row. See "Clocks" in docs/reference/logs.md.
 """
 
-import re
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from queuecheck.model.errors import unknown_name_error
+from queuecheck.model.errors import InvalidInputError, short_repr, unknown_name_error, warn
 from queuecheck.model.values import Array
-from queuecheck.reading import files
-from queuecheck.reading.logs.columns import TIME_ROLES, LogColumns
+from queuecheck.reading.logs import midnights, time_zones
+from queuecheck.reading.logs.dates import read_dates
+from queuecheck.reading.logs.expectations import LogExpectations
+from queuecheck.reading.logs.precision import infer_resolution
+from queuecheck.reading.logs.timestamps import (
+    NO_DATE,
+    SECONDS_PER_DAY,
+    CellForm,
+    SplitCells,
+    split_cells,
+)
+from queuecheck.reading.logs.units import (
+    UNIT_NAMES,
+    TimeUnits,
+    choose_duration_unit,
+    seconds_per_unit,
+    unit_of_plain_instants,
+)
+from queuecheck.reading.logs.vocabulary import (
+    DURATION_ROLES,
+    INSTANT_ROLES,
+    normalise_heading,
+    split_unit,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SECONDS_PER_DAY = 86400
-SECONDS_PER_UNIT = {
-    "ms": 0.001,
-    "s": 1,
-    "second": 1,
-    "min": 60,
-    "minute": 60,
-    "h": 3600,
-    "hour": 3600,
-    "d": _SECONDS_PER_DAY,
-    "day": _SECONDS_PER_DAY,
-}
+# A spreadsheet writes a duration of over 24 hours as a date early in 1900. In days since 1970:
+_SPREADSHEET_DAY_ZERO = -25_568
+_SPREADSHEET_DURATION_DAYS = 59
 
-# A start or a departure that is a time of day is put between 6 hours before its arrival and 18
-# hours after it. This is a chosen split of the day: a time that is a little before its arrival must
-# stay there, as rounding or as an error, and not become a sojourn of almost 24 hours.
-_MAX_SECONDS_BEFORE_ARRIVAL = _SECONDS_PER_DAY / 4
-# A change of the offset from UTC is followed only if the system is empty for more than this many
-# times the change. It is a chosen margin: any factor from 1 up keeps the events in order.
-_MIN_EMPTY_TIME_RATIO = 2
-
-_MISSING_CELLS = ("", "na", "<na>", "nan", "n/a", "#n/a", "none", "null", "nat", "false", "-")
-# Such as "9:05", "9:05:30.5 pm" or "2 days 09:05:30". Groups: days, hours, minutes, seconds, am/pm.
-_CLOCK_TIME = re.compile(
-    r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE
-)
-_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+")
-_DATE_WITH_YEAR_LAST = r"^(\d+)[-/.](\d+)[-/.](\d{4})"
-# Such as "+01:00", after a time of day. Groups: sign, hours, minutes.
-_UTC_OFFSET = r":\d\d(?:[.,]\d+)? ?([-+])(\d\d):?(\d\d)?$"
-_NOT_A_DATE = "is not a date such as 2026-01-31 09:00:30"
+# A date is a stray if it lies beyond the central 80% of the dates by many times their range, and by
+# nearly a month at least. Unless it is years away, only a few rows can be strays. Chosen values.
+_STRAY_RANGE_FACTOR = 20
+_MIN_STRAY_DAYS = 25
+_CERTAIN_STRAY_DAYS = 3650
+_MAX_STRAY_ROWS = 3
 
 
-class TimeColumns:
-    """The columns of a log that hold times, as arrays of floats.
+class SourceColumn(NamedTuple):
+    """A column of times as the file has it. The index of its cells is their lines."""
 
-    ``times[role]`` has plain numbers as they are written, and clock times, durations and dates in
-    seconds. An empty cell is NaN. ``times[role] * scale[role]`` is in the scenario's unit. The two
-    are kept apart because the unit to which a column was rounded shows best before it is scaled.
-    """
+    heading: str
+    role: str
+    cells: "pd.Series"
 
-    def __init__(self, columns: LogColumns, time_unit: str | None) -> None:
-        self._columns = columns
-        self._seconds_per_unit = _seconds_per_unit(time_unit)
-        self._first_midnight: pd.Timestamp | None = None  # the origin of all columns of dates
-        self._time_of_day_roles: set[str] = set()  # clock times with no date or count of days
-        self._date_roles: set[str] = set()
-        self.scale = dict.fromkeys(TIME_ROLES, 1.0)
-        # The arrivals are read first, so they set ``_first_midnight``.
-        self.times = {role: self._read_column(role) for role in TIME_ROLES if role in columns}
 
-        lacks_arrival = np.isnan(self.times["arrival"])
-        if lacks_arrival.any():
-            row = int(np.argmax(lacks_arrival))
-            raise columns.cell_error("arrival", row, "is not an arrival time")
-        if "arrival" in self._time_of_day_roles:
-            self._unwrap_midnights()
-        if "arrival" in self._date_roles:
-            offsets = _utc_offsets(columns.cells["arrival"])
-            if offsets.any():
-                self._convert_to_local_time(offsets)
+class Clock(NamedTuple):
+    """The columns of times, in the order in which they were given."""
 
-    def _convert_to_local_time(self, offsets: Array) -> None:
-        """Move the dates from UTC to the local clock, which opening hours follow.
+    times: list[Array]  # in the scenario's unit; NaN for a cell that is empty or is a problem
+    resolutions: list[float]  # the unit to which each seems to have been rounded
+    problems: dict[int, str]  # by row, a message that names its line and its first bad cell
+    dates: Array | None  # the column ``date`` as a count of days, if it could be read so
+    has_dates: bool  # whether that column went into the times instead
+    notes: list[str]  # for the user, on how the times were read
 
-        ``offsets`` are those of each row's arrival from UTC, in seconds. A change of offset, as for
-        summer time, would distort the times of any customers present. So unless the system is empty
-        around every change, the first arrival's offset is used for all rows.
-        """
-        arrival = self.times["arrival"]
-        order = np.argsort(arrival, kind="stable")
 
-        # An upper bound on each departure: the row's latest date, plus all of its durations.
-        duration_roles = self.times.keys() - self._date_roles
-        durations = [self.times[role] * self.scale[role] for role in duration_roles]
-        departure = np.nanmax([self.times[role] for role in self._date_roles], axis=0)
-        total_duration = np.nansum([np.zeros(len(departure)), *durations], axis=0)
-        departure += total_duration / self.scale["arrival"]
+@dataclass
+class _Column:
+    """A column while it is being read."""
 
-        # Before each arrival but the first: the time spent empty, and the change of offset.
-        empty_time = arrival[order][1:] - np.maximum.accumulate(departure[order])[:-1]
-        offset_change = np.abs(np.diff(offsets[order]))
-        is_empty_too_briefly = empty_time <= _MIN_EMPTY_TIME_RATIO * offset_change
-        if is_empty_too_briefly[offset_change > 0].any():
-            offsets = np.full(len(offsets), offsets[order[0]])
+    source: SourceColumn
+    form: CellForm  # that of the column as a whole
+    value: Array  # plain numbers as they are written, and anything else in seconds
+    split: SplitCells | None = None  # if the cells were text
+    day: Array | None = None  # of dates, in days since 1970. ``value`` is then the time of day.
+    utc_offset: Array | None = None
+    seconds_per_value: float | None = None  # None while that is not known
 
-        first_local_midnight = (arrival + offsets).min() // _SECONDS_PER_DAY * _SECONDS_PER_DAY
-        shift = offsets - first_local_midnight
-        for role in self._date_roles:
-            self.times[role] = self.times[role] + shift
+    @property
+    def is_instant(self) -> bool:
+        return self.source.role in INSTANT_ROLES
 
-    def _unwrap_midnights(self) -> None:
-        """Add whole days to times of day, so that the clock runs on past midnight.
 
-        Arrivals in neighbouring rows are assumed to be at most 12 hours apart, and a sojourn to be
-        shorter than 18 hours.
-        """
-        arrival = np.unwrap(self.times["arrival"], period=_SECONDS_PER_DAY)
-        self.times["arrival"] = arrival
-        lead = _MAX_SECONDS_BEFORE_ARRIVAL
-        for role in {"service_start", "departure"} & self._time_of_day_roles:
-            since_earliest = (self.times[role] - arrival + lead) % _SECONDS_PER_DAY
-            self.times[role] = arrival + since_earliest - lead
+def read_clock(
+    sources: Sequence[SourceColumn],
+    units: TimeUnits,
+    decimal_mark: str,
+    expectations: LogExpectations | None,
+    date_cells: "pd.Series | None" = None,
+) -> Clock:
+    """Read columns that have the same rows. Of the instants, the earliest of a row comes first."""
+    return _ClockReader(units, decimal_mark, expectations).read(sources, date_cells)
 
-    def _read_column(self, role: str) -> Array:
-        """The column as floats, whether pandas holds it as numbers, dates, durations or text."""
-        cells = self._columns.cells[role]
+
+class _ClockReader:
+    """Collects the problems and the notes while the columns are read."""
+
+    def __init__(
+        self, units: TimeUnits, decimal_mark: str, expectations: LogExpectations | None
+    ) -> None:
+        self._units = units
+        self._decimal_mark = decimal_mark
+        self._expectations = expectations
+        self._problems: dict[int, str] = {}
+        self._notes: list[str] = []
+        self._has_dates = False
+
+    def read(self, sources: Sequence[SourceColumn], date_cells: "pd.Series | None") -> Clock:
+        columns = [self._split(source) for source in sources]
+        self._read_dates(columns)
+        self._apply_stated_units(columns)
+        instants = [column for column in columns if column.is_instant]
+        dated = [column for column in columns if column.day is not None]
+        if dated:
+            self._count_from_first_midnight(dated)
+        dates = self._place_times_of_day(instants, date_cells)
+        self._infer_units(columns, instants)
+
+        scales = [
+            (column.seconds_per_value or 0) / self._units.scenario if self._units.scenario else 1.0
+            for column in columns
+        ]
+        if any(column.utc_offset is not None for column in dated):
+            self._follow_time_zones(dated, columns)
+        # The unit to which a column was rounded shows best before it is scaled.
+        resolutions = [
+            infer_resolution(column.value) * scale
+            for column, scale in zip(columns, scales, strict=True)
+        ]
+        times = [column.value * scale for column, scale in zip(columns, scales, strict=True)]
+        return Clock(times, resolutions, self._problems, dates, self._has_dates, self._notes)
+
+    # The cells
+
+    def _split(self, source: SourceColumn) -> _Column:
+        """The column's values, whether pandas holds them as numbers, dates, durations or text."""
+        cells = source.cells
         if cells.dtype.kind in "fiu":  # floats or integers
-            times = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        elif cells.dtype.kind == "M":  # dates
-            self._scale_from_seconds(role, row=0)
-            times = self._seconds_since_first_midnight(role, cells)
-        elif cells.dtype.kind == "m":  # durations
-            self._scale_from_seconds(role, row=0)
-            times = cells.dt.total_seconds().to_numpy()
+            column = _Column(source, CellForm.NUMBER, cells.to_numpy(float, True, np.nan))
+        elif cells.dtype.kind == "m":
+            column = _Column(
+                source, CellForm.WITH_DAYS, cells.dt.total_seconds().to_numpy(copy=True)
+            )
+        elif cells.dtype.kind == "M":
+            column = _from_pandas_dates(source)
         else:
-            # "T" is NumPy's type for strings of any length.
-            texts = cells.astype(str).to_numpy(dtype=object, na_value="").astype("T")
-            texts = np.strings.strip(texts)
-            # Only a short cell can mark a missing value, which spares most cells the slow look-up.
-            is_filled = np.strings.str_len(texts) > max(map(len, _MISSING_CELLS))
-            short_texts = texts[~is_filled].tolist()
-            is_filled[~is_filled] = [text.lower() not in _MISSING_CELLS for text in short_texts]
-            times = np.full(len(texts), np.nan)
-            times[is_filled] = self._parse_texts(role, texts[is_filled], np.flatnonzero(is_filled))
-        if np.isinf(times).any():
-            row = int(np.argmax(np.isinf(times)))
-            raise self._columns.cell_error(
-                role, row, "is not finite; leave the cell empty if it is unknown"
+            column = self._split_text(source)
+        self._reject(
+            column, np.isinf(column.value), "is not finite; leave it empty if it is unknown"
+        )
+        if column.form is not CellForm.NUMBER:
+            if not self._units.scenario:
+                row = int(np.argmax(~np.isnan(column.value)))
+                problem = "is a clock time or date; give the scenario's unit with --time-unit"
+                raise InvalidInputError(describe_cell(source.heading, cells, row, problem))
+            column.seconds_per_value = 1.0
+        return column
+
+    def _split_text(self, source: SourceColumn) -> _Column:
+        """The form of a column is that of most of its cells, and cells of another are problems."""
+        split = split_cells(source.cells, self._decimal_mark)
+        counts: Array = np.bincount(split.form, minlength=len(CellForm))
+        counts[CellForm.NUMBER] = np.count_nonzero(
+            (split.form == CellForm.NUMBER) & (split.value > 0)
+        )
+        form = CellForm.NUMBER
+        if counts[CellForm.CLOCK_TIME : CellForm.DATED + 1].sum() > counts[CellForm.NUMBER]:
+            form = next(
+                form
+                for form in (CellForm.DATED, CellForm.WITH_DAYS, CellForm.CLOCK_TIME)
+                if counts[form]
             )
-        return times
-
-    def _scale_from_seconds(self, role: str, row: int) -> None:
-        """Record that a column is in seconds. Without a time unit, refuse its cell in ``row``."""
-        if self._seconds_per_unit is None:
-            raise self._columns.cell_error(
-                role, row, "is a clock time or date; give the scenario's unit with --time-unit"
+        column = _Column(source, form, split.value, split)
+        is_number = split.form == CellForm.NUMBER
+        is_unreadable = split.form == CellForm.UNREADABLE
+        self._reject(column, is_unreadable, "is not a number, a clock time or a date")
+        if form is CellForm.NUMBER:
+            self._reject(
+                column, ~is_number & ~np.isnan(split.value), "is no number, unlike the rest"
             )
-        self.scale[role] = 1 / self._seconds_per_unit
+            return column
+        self._reject(column, is_number & (split.value > 0), "is a plain number among clock times")
+        if column.is_instant:
+            column.value[is_number] = np.nan  # 0 or -1, for what never happened
+        return column
 
-    def _parse_texts(self, role: str, texts: Array, rows: Array) -> Array:
-        """Parse a column's filled cells. ``rows`` has the row of each, for messages."""
-        if self._columns.decimal_mark == ".":
-            try:
-                return texts.astype(float)  # the fast path
-            except ValueError:
-                pass
-        cells: list[str] = texts.tolist()
-        # With a decimal comma, "1.234.567" is a number although it looks like a date.
-        if cells and _DATE.match(cells[0]) and not self._is_number(cells[0]):
-            self._scale_from_seconds(role, rows[0])
-            return self._parse_dates(role, cells, rows)
+    def _reject(self, column: _Column, is_bad: Array, problem: str) -> None:
+        """Record a problem for these cells, and empty them. If they are most, raise it."""
+        rows = np.flatnonzero(is_bad)
+        if not len(rows):
+            return
+        heading, _, cells = column.source
+        column.value[rows] = np.nan
+        if len(rows) > max(np.count_nonzero(~np.isnan(column.value)), _MAX_STRAY_ROWS):
+            raise InvalidInputError(describe_cell(heading, cells, int(rows[0]), problem))
+        for row in rows.tolist():
+            self._problems.setdefault(row, describe_cell(heading, cells, row, problem))
 
-        times = np.empty(len(cells))
-        are_all_within_a_day = True
-        for i, cell in enumerate(cells):
-            clock_time = _CLOCK_TIME.fullmatch(cell)
-            if clock_time:
-                self._scale_from_seconds(role, rows[i])
-                days, hours, minutes, seconds, am_or_pm = clock_time.groups()
-                hour = int(hours)
-                if am_or_pm:
-                    hour %= 12  # 12 am is hour 0
-                    if am_or_pm.lower() == "pm":
-                        hour += 12
-                times[i] = int(days or 0) * _SECONDS_PER_DAY + hour * 3600 + int(minutes) * 60
-                times[i] += float((seconds or "0").replace(",", "."))
-                if days is not None or hour >= 24:
-                    are_all_within_a_day = False
+    # Dates
+
+    def _read_dates(self, columns: Sequence[_Column]) -> None:
+        """Give each column with dates in its text their days. All share one order and one zone."""
+        splits = [column.split for column in columns if column.split]
+        texts = list(dict.fromkeys(text for split in splits for text in split.dates))
+        days, note = read_dates(texts)
+        self._notes += [note] if note else []
+        day_by_text = dict(zip(texts, days, strict=True))
+        zones = time_zones.offsets_of_zones(
+            {name for split in splits for name in split.rows_by_zone}
+        )
+        if zones:
+            self._notes.append(f"The times were read on their own clock, {' or '.join(zones)}.")
+
+        for column in columns:
+            split = column.split
+            if column.form is not CellForm.DATED or split is None:
                 continue
-            try:
-                times[i] = float(files.normalise_number(cell, self._columns.decimal_mark))
-            except ValueError:
-                raise self._columns.cell_error(
-                    role, rows[i], "is not a number, a clock time or a date"
-                ) from None
-        if are_all_within_a_day and any(":" in cell for cell in cells):
-            self._time_of_day_roles.add(role)
-        return times
-
-    def _is_number(self, cell: str) -> bool:
-        try:
-            float(files.normalise_number(cell, self._columns.decimal_mark))
-        except ValueError:
-            return False
-        return True
-
-    def _parse_dates(self, role: str, texts: list[str], rows: Array) -> Array:
-        """Dates as seconds since the first midnight. The first cell shows where the year stands."""
-        import pandas as pd
-
-        cells = pd.Series(texts)
-        if re.match(r"\d{4}", texts[0]):
-            if "/" in texts[0]:
-                cells = cells.str.replace("/", "-")
-            dates = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
-        else:
-            dates = self._parse_year_last_dates(role, cells, rows)
-        if dates.isna().any():
-            row = rows[int(dates.isna().argmax())]
-            raise self._columns.cell_error(role, row, _NOT_A_DATE)
-        return self._seconds_since_first_midnight(role, dates)
-
-    def _parse_year_last_dates(self, role: str, cells: "pd.Series", rows: Array) -> "pd.Series":
-        """Read dates such as 31/01/2026 with the day or the month first, whichever all cells allow.
-
-        If they allow both, the two readings must give the same differences between the dates, as
-        they do for a log of a single day.
-        """
-        import pandas as pd
-
-        date_parts = cells.str.extract(_DATE_WITH_YEAR_LAST).astype(float)
-        # Each order: which part is the month, and the replacement that gives year-month-day.
-        day_first = (1, r"\3-\2-\1")
-        month_first = (0, r"\3-\1-\2")
-        readings = []
-        for month_part, replacement in (day_first, month_first):
-            if date_parts[month_part].le(12).all():
-                reordered = cells.str.replace(_DATE_WITH_YEAR_LAST, replacement, regex=True)
-                dates = pd.to_datetime(
-                    reordered, format="mixed", yearfirst=True, errors="coerce", utc=True
-                )
-                readings.append(dates)
-        if not readings:
-            raise self._columns.cell_error(role, rows[0], _NOT_A_DATE)
-        elapsed_times = [dates - dates[0] for dates in readings]
-        if not elapsed_times[0].equals(elapsed_times[-1]):
-            raise self._columns.cell_error(
-                role, rows[0], "could be day first or month first; write dates as 2026-01-31"
+            day = np.array([*map(day_by_text.get, split.dates), np.nan])[split.date]
+            has_date = split.date != NO_DATE
+            days_since_zero = day - _SPREADSHEET_DAY_ZERO
+            if (np.abs(days_since_zero[has_date]) <= _SPREADSHEET_DURATION_DAYS).all():
+                column.form = CellForm.WITH_DAYS
+                column.value += SECONDS_PER_DAY * np.nan_to_num(days_since_zero).clip(0)
+                continue
+            is_filled = ~np.isnan(column.value) & (has_date | (column.value > 0))
+            column.value[~is_filled] = np.nan
+            if column.source.role in DURATION_ROLES:
+                self._reject(column, has_date, "is a date, and not a duration")
+                column.form = CellForm.CLOCK_TIME
+                continue
+            self._reject(
+                column, is_filled & np.isnan(day), "is not a date such as 2026-01-31 09:00:30"
             )
-        return readings[0]
+            column.day = day
+            for name, row_groups in split.rows_by_zone.items():
+                split.utc_offset[np.concatenate(row_groups)] = zones[name]
+            if not np.isnan(split.utc_offset).all():
+                column.utc_offset = split.utc_offset
 
-    def _seconds_since_first_midnight(self, role: str, dates: "pd.Series") -> Array:
-        """Seconds since the midnight before the first arrival, in UTC if the dates have a zone."""
-        self._date_roles.add(role)
-        if dates.dt.tz:
-            dates = dates.dt.tz_convert(None)
-        if self._first_midnight is None:
-            self._first_midnight = dates.min().normalize()
-        return (dates - self._first_midnight).dt.total_seconds().to_numpy(copy=True)
+    def _count_from_first_midnight(self, dated: Sequence[_Column]) -> None:
+        """Add the days to the times of day, once the stray dates have been taken out."""
+        days = [np.where(np.isnan(column.value), np.nan, column.day) for column in dated]  # type: ignore[arg-type]
+        first_days = _first_in_each_row(days)
+        if np.isnan(first_days).all():
+            return
+        low, high = np.nanquantile(first_days, [0.1, 0.9], method="nearest")
+        reach = max(_STRAY_RANGE_FACTOR * (high - low), _MIN_STRAY_DAYS)
+        distances = [np.fmax(low - day, day - high) for day in days]
+        if np.count_nonzero(np.fmax.reduce(distances) > reach) > _MAX_STRAY_ROWS:
+            reach = max(reach, _CERTAIN_STRAY_DAYS)
+        for column, day, distance in zip(dated, days, distances, strict=True):
+            self._reject(column, distance > reach, "is far from the log's other dates")
+            day[distance > reach] = np.nan
+
+        first_day = float(np.nanmin(_first_in_each_row(days)))
+        for column, day in zip(dated, days, strict=True):
+            column.value += SECONDS_PER_DAY * (day - first_day)
+        if all(column.utc_offset is None for column in dated):
+            self._notes += time_zones.check_summer_time(
+                [column.value for column in dated], first_day
+            )
+
+    def _follow_time_zones(self, dated: Sequence[_Column], columns: Sequence[_Column]) -> None:
+        """Put each row's dates on one clock, that of ``time_zones.followed_offsets``."""
+        stated = [column.utc_offset for column in dated if column.utc_offset is not None]
+        if np.nanmin(stated) == np.nanmax(stated):
+            return
+        row_offsets = np.nan_to_num(_first_in_each_row(stated))
+        for column in dated:
+            offsets = row_offsets if column.utc_offset is None else column.utc_offset
+            column.value -= np.where(np.isnan(offsets), row_offsets, offsets)
+        in_utc = [column.value for column in dated]
+        # An upper bound on each departure: the row's latest date, plus all of its durations.
+        departure = np.fmax.reduce(in_utc) + sum(
+            np.nan_to_num(column.value) * (column.seconds_per_value or 0)
+            for column in columns
+            if column.day is None and not column.is_instant
+        )
+        if dated[0].source.role == "time":  # an event does not show how long its customer stays
+            departure = departure + SECONDS_PER_DAY / 8
+        followed = time_zones.followed_offsets(_first_in_each_row(in_utc), departure, row_offsets)
+        for column in dated:
+            column.value += followed
+
+    # Times of day
+
+    def _place_times_of_day(
+        self, instants: Sequence[_Column], date_cells: "pd.Series | None"
+    ) -> Array | None:
+        """Let clock times run on past midnight. Returns the days in ``date``, or None."""
+        clocks = [column for column in instants if column.form is CellForm.CLOCK_TIME]
+        counts_days = any(column.form is CellForm.WITH_DAYS for column in instants)
+        if (
+            not clocks
+            or counts_days
+            or any((each.value > SECONDS_PER_DAY).any() for each in clocks)
+        ):
+            return None
+        arrival = _first_in_each_row(
+            [each.value for each in instants if each.form is not CellForm.NUMBER]
+        )
+        rows = np.flatnonzero(~np.isnan(arrival))
+        dates = None
+        if clocks[0] is instants[0] and len(rows):
+            dates = None if date_cells is None else self._read_date_column(date_cells, rows)
+            has_separate_days = self._may_have_separate_days()
+            if dates is not None and not (
+                has_separate_days and midnights.is_closed_at_midnight(arrival[rows])
+            ):
+                arrival = arrival + SECONDS_PER_DAY * dates
+                self._has_dates = True
+                dates = None
+            elif dates is None:
+                arrival[rows], note = midnights.place_arrivals(arrival[rows], has_separate_days)
+                self._notes += [note] if note else []
+        for column in clocks:
+            if column is instants[0]:
+                column.value = np.where(np.isnan(column.value), np.nan, arrival)
+            else:
+                column.value = midnights.place_after(column.value, arrival)
+        return dates
+
+    def _may_have_separate_days(self) -> bool:
+        """False if the scenario's own clock must run on through the nights."""
+        expectations = self._expectations
+        if expectations is None:
+            return True
+        is_longer_than_a_day = (expectations.horizon or 0) > (self._units.day_length or 0)
+        return not (expectations.cycle_length or is_longer_than_a_day)
+
+    def _read_date_column(self, cells: "pd.Series", rows: Array) -> Array | None:
+        """Each row's days since the first date. None unless all of these rows have a clear date."""
+        if cells.dtype.kind == "M":
+            day = _from_pandas_dates(SourceColumn("", "date", cells)).day
+        else:
+            codes, distinct = cells.factorize()
+            texts = [str(cell).strip().removesuffix(" 00:00:00") for cell in distinct]
+            try:
+                days, note = read_dates(texts)
+            except InvalidInputError:
+                return None  # the dates can still tell the days apart
+            self._notes += [note] if note else []
+            day = np.append(days, np.nan)[codes]
+        assert day is not None
+        return None if np.isnan(day[rows]).any() else day - day[rows].min()
+
+    # Units
+
+    def _apply_stated_units(self, columns: Sequence[_Column]) -> None:
+        """Give the columns of plain numbers the units that the user or their headings state."""
+        unused = dict(self._units.by_column)
+        stated_in_headings = set()
+        for column in columns:
+            heading, role, _ = column.source
+            keys = [
+                key for key in (normalise_heading(heading), role) if key in self._units.by_column
+            ]
+            unit_in_heading = split_unit(heading)[1]
+            for key in keys:
+                unused.pop(key, None)
+            if keys and column.form is CellForm.CLOCK_TIME:
+                # The unit is that of the last part of 07:11.
+                is_in_seconds = self._units.by_column[keys[0]] == 1 and _lacks_seconds(column)
+                column.value /= 60 if is_in_seconds else 1
+                if is_in_seconds or not column.is_instant:
+                    column.form = CellForm.WITH_DAYS
+            elif column.form is CellForm.NUMBER and keys:
+                column.seconds_per_value = self._units.by_column[keys[0]]
+            elif column.form is CellForm.NUMBER and unit_in_heading:
+                column.seconds_per_value = seconds_per_unit(unit_in_heading)
+                stated_in_headings.add(UNIT_NAMES[column.seconds_per_value])
+        for name in unused:
+            raise unknown_name_error(
+                "column of times", name, [each.source.heading for each in columns]
+            )
+        if len(stated_in_headings) > 1 and not self._units.scenario:
+            raise InvalidInputError(
+                f"has columns in {' and in '.join(sorted(stated_in_headings))}; "
+                "give the scenario's unit with --time-unit"
+            )
+
+    def _infer_units(self, columns: Sequence[_Column], instants: Sequence[_Column]) -> None:
+        """Give a unit to every column that has none yet, if the scenario has one."""
+        scenario_unit = self._units.scenario
+        if not scenario_unit:
+            return
+        plain_instants = [column for column in instants if column.seconds_per_value is None]
+        instant_unit = scenario_unit
+        if plain_instants and plain_instants[0] is instants[0]:
+            instant_unit, note = unit_of_plain_instants(
+                instants[0].source.heading, instants[0].value, self._units, self._expectations
+            )
+            self._notes += [note] if note else []
+        elif plain_instants and instants[0].form is CellForm.NUMBER:
+            instant_unit = instants[0].seconds_per_value or scenario_unit  # they share its clock
+        for column in plain_instants:
+            column.seconds_per_value = instant_unit
+
+        plain = [column for column in columns if column.seconds_per_value is None]
+        is_converted = any(column.seconds_per_value != scenario_unit for column in instants)
+        if plain and (is_converted or any(each.form is not CellForm.NUMBER for each in instants)):
+            candidates = list(dict.fromkeys([scenario_unit, *UNIT_NAMES]))
+            unit = self._choose_unit(candidates, plain, instants)
+            self._set_unit(
+                plain, unit or scenario_unit, UNIT_NAMES[unit or scenario_unit], not unit
+            )
+        for column in plain:
+            column.seconds_per_value = column.seconds_per_value or scenario_unit
+
+        in_two_parts = [
+            column
+            for column in columns
+            if column.source.role in DURATION_ROLES
+            and column.form is CellForm.CLOCK_TIME
+            and _lacks_seconds(column)
+        ]
+        if in_two_parts:
+            has_seconds = any(not _lacks_seconds(column) for column in instants)
+            candidates = [1 / 60, 1.0] if has_seconds else [1.0, 1 / 60]
+            unit = self._choose_unit(candidates, in_two_parts, instants)
+            factor = unit or candidates[0]
+            for column in in_two_parts:
+                column.value *= factor
+            wording = "hours and minutes" if factor == 1 else "minutes and seconds"
+            self._set_unit(in_two_parts, 1.0, wording, not unit)
+
+    def _choose_unit(
+        self, candidates: Sequence[float], durations: Sequence[_Column], instants: Sequence[_Column]
+    ) -> float | None:
+        assert self._units.scenario
+        sojourns = None
+        if any(column.source.role == "departure" for column in instants):
+            seconds = [column.value * (column.seconds_per_value or 1) for column in instants]
+            sojourns = np.fmax.reduce(seconds) - seconds[0]
+        mean_service = self._expectations and self._expectations.mean_service * self._units.scenario
+        services = [each.value for each in durations if each.source.role.startswith("service")]
+        lengths = [column.value for column in durations]
+        return choose_duration_unit(candidates, services, lengths, sojourns, mean_service)
+
+    def _set_unit(
+        self, columns: Sequence[_Column], seconds: float, wording: str, is_guess: bool
+    ) -> None:
+        for column in columns:
+            column.seconds_per_value = seconds
+        headings = [column.source.heading for column in columns]
+        note = (
+            f"The times in {' and '.join(map(repr, headings))} were read as {wording}. If that is "
+            f"wrong, give the unit of their last digits, as in --time-unit {headings[0]}=s."
+        )
+        self._notes.append(note)
+        if is_guess:
+            warn(note)
 
 
-def _seconds_per_unit(time_unit: str | None) -> float | None:
-    """The length of the user's unit of time, which may be in the plural. None if there is none."""
-    if not time_unit:
-        return None
-    unit = time_unit.lower()
-    if unit not in SECONDS_PER_UNIT:
-        unit = unit.removesuffix("s")
-    if unit not in SECONDS_PER_UNIT:
-        raise unknown_name_error("time unit", time_unit, SECONDS_PER_UNIT)
-    return SECONDS_PER_UNIT[unit]
+def describe_cell(heading: str, cells: "pd.Series", row: int, problem: str) -> str:
+    """A cell's line, column and content, followed by ``problem``. The index holds the lines."""
+    cell = cells.iloc[row : row + 1]
+    text = "" if cell.isna().all() else str(cell.iloc[0])
+    return f"line {cells.index[row]}, column {heading!r}: {short_repr(text)} {problem}"
 
 
-def _utc_offsets(dates: "pd.Series") -> Array:
-    """The seconds by which each date's local clock is ahead of UTC, or 0 where it does not say."""
-    if dates.dtype.kind == "M":  # pandas holds them as dates, and not as text
-        local = dates.dt.tz_localize(None)
-        utc = dates.dt.tz_convert(None) if dates.dt.tz else dates
-        return (local - utc).dt.total_seconds().to_numpy()
-    first_and_last = dates.iloc[[0, -1]]
-    if not any(re.search(_UTC_OFFSET, str(cell).strip()) for cell in first_and_last):
-        return np.zeros(len(dates))
-    parts = dates.astype(str).str.strip().str.extract(_UTC_OFFSET)
-    sign = np.where(parts[0] == "-", -1, 1)
-    hours = parts[1].astype(float).fillna(0).to_numpy()
-    minutes = parts[2].astype(float).fillna(0).to_numpy()
-    return sign * (3600 * hours + 60 * minutes)
+def _from_pandas_dates(source: SourceColumn) -> _Column:
+    local = source.cells.dt.tz_localize(None)
+    midnight = local.dt.normalize()
+    day = np.where(
+        local.isna(), np.nan, midnight.to_numpy().astype("datetime64[D]").astype(np.int64)
+    )
+    time_of_day = (local - midnight).dt.total_seconds().to_numpy(copy=True)
+    column = _Column(source, CellForm.DATED, time_of_day, day=day)
+    if source.cells.dt.tz:
+        column.utc_offset = (local - source.cells.dt.tz_convert(None)).dt.total_seconds().to_numpy()
+    return column
+
+
+def _first_in_each_row(columns: Sequence[Array]) -> Array:
+    """For each row, the value in the first of the columns that has one."""
+    first = columns[0].copy()
+    for column in columns[1:]:
+        np.copyto(first, column, where=np.isnan(first))
+    return first
+
+
+def _lacks_seconds(column: _Column) -> bool:
+    """Whether every cell is a whole number of minutes, as all are that have two parts."""
+    return not (column.value * (column.seconds_per_value or 1) % 60 > 0).any()

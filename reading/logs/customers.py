@@ -1,6 +1,6 @@
 """Turn the columns of one station's log into runs of customers, with times, types and outcomes.
 
-``read_rows`` parses what the cells say. ``build_log`` then joins the segments of interrupted
+``parsed_rows`` has what the cells say. ``build_log`` joins the segments of interrupted
 services, infers the outcomes that the log leaves open, checks the order of each row's times, and
 groups the rows into runs. The inference is by heuristics, whose usual results are:
 
@@ -11,11 +11,12 @@ groups the rows into runs. The inference is by heuristics, whose usual results a
     a start and no departure                    still present at the end
     neither                                     rejected, or still present if it arrived late
 
-See "Columns" in docs/guides/traces.md, and ``labels`` for the codes of outcomes.
+Zeros that a program left in place of a wait and a service count as empty cells.
+
+See "Outcomes" in docs/reference/logs.md, and ``labels`` for the codes of outcomes.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,15 +32,17 @@ from queuecheck.model.visits import (
     Visits,
 )
 from queuecheck.reading.logs import labels
-from queuecheck.reading.logs.clocks import TimeColumns
-from queuecheck.reading.logs.columns import LogColumns, Trace
+from queuecheck.reading.logs.columns import LogColumns
+from queuecheck.reading.logs.expectations import LogExpectations
 from queuecheck.reading.logs.labels import INCOMPLETE, LOST, SERVICE_SEGMENT, UNSTATED
 from queuecheck.reading.logs.log import Log
+from queuecheck.reading.logs.omitted_journeys import time_elsewhere
+from queuecheck.reading.logs.parsed_rows import ParsedRows, read_rows
 from queuecheck.reading.logs.precision import float_tolerance
-from queuecheck.reading.logs.runs import LogExpectations, assign_runs
-from queuecheck.reading.logs.times import RowTimes, read_times
+from queuecheck.reading.logs.shapes import read_columns
+from queuecheck.reading.logs.times import RowTimes
+from queuecheck.reading.logs.trace import Trace
 
-_OUTCOME_CODES = SERVICE_SEGMENT + 1  # how many there are
 _SLOT_TOLERANCE = 1e-6  # a slotted time may be this far from an integer; chosen, for round-off
 
 # Heuristics for rows that leave at their start, with chosen values. They trade taking a very short
@@ -47,6 +50,7 @@ _SLOT_TOLERANCE = 1e-6  # a slotted time may be this far from an integer; chosen
 _FINE_RESOLUTION = 1e-4  # of the mean service time: on such a clock, hardly any is rounded to 0
 _NEGLIGIBLE_COUNT = 1e-5  # if fewer services are expected to be rounded to 0, none is
 _MAX_COUNT_RATIO = 5  # rounding can explain up to this many times (its expected count + 1)
+_FEW_ROUNDED = 0.01  # if fewer are expected, even one is suspect
 _MIN_VARIANCE_RATIO = 100  # a bias is harmless if its square is below the variance over this
 
 # Heuristics for rows with an arrival alone, with chosen values. They trade taking a customer who is
@@ -56,68 +60,39 @@ _MAX_OVERTAKEN_PER_RUN = 3  # customers who may be present for longer still, unl
 _MIN_NIGHT = 0.25  # as a fraction of the horizon: a longer time without arrivals separates days
 
 
-class ParsedRows(NamedTuple):
-    """What the cells say. Each array has an entry for each row of the log."""
-
-    times: RowTimes
-    outcome: Array  # an outcome of ``Visits``, or one of the provisional codes in ``labels``
-    types: Array  # from 0
-    run_numbers: Array  # from 0
-    type_names: tuple[str, ...]  # the log's name for each type; empty if it has none
-    has_outcomes: bool  # whether the log states outcomes
-    notes: tuple[str, ...]  # for the user, on how the log was read
-
-
 def read_log(trace: Trace, station: Station | None = None) -> Log:
     """Read the log of a single station.
 
     The scenario's station, if there is one, only decides what the cells leave open. It never hides
     a violation of its rules.
     """
-    user_labels = labels.normalise_labels(trace.labels)
-    columns = LogColumns(trace)
+    expectations = LogExpectations.of_station(station) if station else None
+    return log_from_columns(read_columns(trace, expectations), trace, station)
+
+
+def log_from_columns(columns: LogColumns, trace: Trace, station: Station | None) -> Log:
+    """As ``read_log``, for a log whose columns have been read."""
+    expectations = LogExpectations.of_station(station) if station else None
     labels.require_one_station(columns, has_scenario=station is not None)
-    expectations = None
-    if station is not None:
-        horizon = station.day.horizon if station.day else None
-        expectations = LogExpectations(station.types, station.rate, horizon, station)
-    rows = read_rows(columns, user_labels, trace.time_unit, expectations)
-    return build_log(columns, rows, station)
+    rows = read_rows(columns, labels.normalise_labels(columns.labels), trace, expectations)
+    log = build_log(rows, station)
+    elsewhere = time_elsewhere(rows.columns, rows.times.arrival, rows.run_numbers)
+    return replace(log, time_elsewhere=elsewhere)
 
 
-def read_rows(
-    columns: LogColumns,
-    user_labels: Mapping[str, str],
-    time_unit: str | None,
-    expectations: LogExpectations | None,
-) -> ParsedRows:
-    """Parse each row's stated outcome, times, type and run. The rows may be of several stations."""
-    station = expectations.station if expectations else None
-    type_count = expectations.types if expectations else None
-
-    outcome = labels.read_outcomes(columns, user_labels)
-    # simmer states outcomes even if all of them are read as UNSTATED; see ``labels.read_outcomes``.
-    has_simmer_outcomes = columns.is_from_simmer and "outcome" in columns
-    has_outcomes = bool((outcome != UNSTATED).any()) or has_simmer_outcomes
-    is_unserved = (outcome == ABANDONED_WAITING) | (outcome == REJECTED) | (outcome == LOST)
-    times = read_times(TimeColumns(columns, time_unit), is_unserved, station)
-    types, type_names = labels.read_types(columns, user_labels, type_count)
-    row_groups = types * _OUTCOME_CODES + outcome  # one code for each pair of type and outcome
-    run_numbers, notes = assign_runs(columns, times, row_groups, expectations)
-
-    default_names = tuple(str(k + 1) for k in range(len(type_names)))
-    if type_names != default_names:
-        numbering = ", ".join(f"{name} = {k}" for k, name in enumerate(type_names, 1))
-        notes.append(f"The log's types were read as {numbering}.")
-    return ParsedRows(times, outcome, types, run_numbers, type_names, has_outcomes, tuple(notes))
-
-
-def build_log(columns: LogColumns, rows: ParsedRows, station: Station | None) -> Log:
+def build_log(rows: ParsedRows, station: Station | None) -> Log:
     """Make a log of one station's rows. Their times and outcomes are completed in place."""
+    columns = rows.columns
+    _require_first_starts(columns, station)
     times = rows.times
     outcome = rows.outcome
     is_customer = _join_service_segments(columns, rows)
-    has_ambiguous_losses = _infer_outcomes(rows, columns.is_from_simmer, station)
+    has_ambiguous_losses = False
+    if columns.has_only_arrivals:
+        outcome[:] = SERVED
+    else:
+        _blank_zeros_of_unserved(rows, station)
+        has_ambiguous_losses = _infer_outcomes(rows, columns.is_from_simmer, station)
     _complete_and_check_times(columns, times, outcome, station)
     runs = _group_into_runs(rows, columns.lines, is_customer)
     if not runs:
@@ -144,7 +119,22 @@ def build_log(columns: LogColumns, rows: ParsedRows, station: Station | None) ->
         has_recorded_losses=bool(np.isin(outcome, recorded_losses).any()),
         has_ambiguous_losses=has_ambiguous_losses,
         notes=notes,
+        has_only_arrivals=columns.has_only_arrivals,
+        unread_times=columns.unread_times,
+        skipped_count=rows.skipped_count,
+        is_resolution_stated=rows.is_resolution_stated,
     )
+
+
+def _require_first_starts(columns: LogColumns, station: Station | None) -> None:
+    """Refuse a log that gives only the time in service, where a service can be interrupted."""
+    lacks_start = "service_start" not in columns and "wait" not in columns
+    if station and station.is_preemptive and lacks_start and not columns.has_only_arrivals:
+        raise InvalidInputError(
+            f"does not show when a service first started: under {station.discipline!r} it can be "
+            "interrupted, so that is not the departure less the service time. Log the start too, "
+            "as a column service_start"
+        )
 
 
 def _join_service_segments(columns: LogColumns, rows: ParsedRows) -> Array:
@@ -178,6 +168,57 @@ def _join_service_segments(columns: LogColumns, rows: ParsedRows) -> Array:
     return is_customer
 
 
+def _blank_zeros_of_unserved(rows: ParsedRows, station: Station | None) -> None:
+    """Empty, in place, the times of customers whose wait or service was merely left at 0."""
+    times = rows.times
+    has_no_service = times.departure == times.start
+    has_no_stay = times.departure == times.arrival
+    is_abandonment = (rows.outcome == ABANDONED_WAITING) | (rows.outcome == LOST)
+    if station and not _can_lose_on_arrival(station) and has_no_stay[is_abandonment].all():
+        times.departure[is_abandonment] = np.nan  # nobody is that impatient
+
+    is_zero = has_no_service & (rows.outcome == UNSTATED)
+    if not is_zero.any():
+        return
+    # Those who were still there at the end are the last of their runs.
+    last_departures = np.full(rows.run_numbers.max() + 1, -np.inf)
+    np.fmax.at(last_departures, rows.run_numbers[~is_zero], times.departure[~is_zero])
+    longest_sojourn = np.nanmax(times.departure - times.arrival)
+    is_late = times.arrival >= last_departures[rows.run_numbers] - longest_sojourn
+    is_unfinished = is_zero & is_late
+    if station is None or station.has_abandonment:
+        is_unfinished &= has_no_stay  # a wait without a service is an abandonment
+    if station and _can_lose_on_arrival(station):
+        is_unfinished &= ~has_no_stay  # and no stay at all is a rejection
+    expected_count = _services_rounded_to_zero(times, station) * np.mean(is_late)
+    if is_unfinished.sum() <= _MAX_COUNT_RATIO * expected_count + (expected_count > _FEW_ROUNDED):
+        is_unfinished[:] = False
+
+    # At a station that loses customers only by abandonment, those with no stay at all abandoned.
+    if station and station.has_abandonment and not _can_lose_on_arrival(station):
+        by_rounding = _MAX_COUNT_RATIO * (_services_rounded_to_zero(times, station) + 1)
+        if has_no_stay[is_zero].all() and is_zero.sum() > by_rounding:
+            is_unfinished = is_zero
+    times.departure[is_unfinished] = np.nan
+    times.start[is_unfinished & has_no_stay] = np.nan
+
+
+def _services_rounded_to_zero(times: RowTimes, station: Station | None) -> float:
+    """At most how many services are expected to be logged as 0.
+
+    Among n rows on a clock of resolution u, that is n * P(S <= u), where S is the service time
+    whose distribution makes it largest. Without such a distribution, P(S <= u) is taken as u /
+    E[S], as for an exponential time.
+    """
+    resolution = max(times.resolution, float_tolerance(float(np.abs(times.arrival).max())))
+    distributions = station.service_distributions if station else []
+    probabilities = [1 - float(survival(each, resolution)) for each in distributions]
+    if not probabilities:
+        mean = station.mean_services.min() if station else np.nanmean(times.departure - times.start)
+        probabilities = [resolution / max(mean, resolution)]
+    return len(times.arrival) * max(probabilities)
+
+
 def _infer_outcomes(rows: ParsedRows, is_from_simmer: bool, station: Station | None) -> bool:
     """Give every row an outcome of ``Visits``, or INCOMPLETE, in place.
 
@@ -189,6 +230,8 @@ def _infer_outcomes(rows: ParsedRows, is_from_simmer: bool, station: Station | N
     departure = times.departure
     outcome = rows.outcome
 
+    # "Not finished" with no departure may be said of a customer who is still present.
+    outcome[(outcome == LOST) & np.isnan(departure)] = UNSTATED
     # A departure with no start of service is a loss.
     was_unstated = outcome == UNSTATED
     outcome[was_unstated & np.isnan(start) & ~np.isnan(departure)] = LOST
@@ -209,8 +252,7 @@ def _infer_outcomes(rows: ParsedRows, is_from_simmer: bool, station: Station | N
     )
     can_abandon = station is not None and station.has_abandonment
     can_only_abandon = can_abandon and not _can_lose_on_arrival(station)
-    is_untimed_loss = is_lost_without_times | ((outcome == LOST) & np.isnan(departure))
-    outcome[is_untimed_loss] = ABANDONED_WAITING if can_only_abandon else REJECTED
+    outcome[is_lost_without_times] = ABANDONED_WAITING if can_only_abandon else REJECTED
 
     # All other customers were served, or were still present if they have no departure.
     outcome[outcome == UNSTATED] = SERVED
@@ -249,9 +291,8 @@ def _classify_zero_services(
 ) -> tuple[int, bool]:
     """The outcome of the ``count`` rows that leave at their start, and whether it is ambiguous.
 
-    Such a row is a loss, or a service so short that it was rounded to 0. Among n rows on a clock of
-    resolution u, at most m = n * P(S <= u) such services are expected, where S is the service time
-    whose distribution makes that largest. UNSTATED means that the rows are taken as served.
+    Such a row is a loss, or a service so short that it was rounded to 0. At most m such services
+    are expected. UNSTATED means that the rows are taken as served.
     """
     if station is None:
         mean_service = np.nanmean(times.departure - times.start)
@@ -260,15 +301,7 @@ def _classify_zero_services(
     if not station.can_lose():
         return UNSTATED, False
 
-    resolution = max(times.resolution, float_tolerance(float(np.abs(times.arrival).max())))
-    probabilities = [
-        1 - float(survival(distribution, resolution))
-        for distribution in station.service_distributions
-    ]
-    if not probabilities:
-        # For correlated service, approximate P(S <= u) by u / E[S], as for an exponential time.
-        probabilities = [resolution / station.mean_services.min()]
-    expected_by_rounding = len(times.arrival) * max(probabilities)
+    expected_by_rounding = _services_rounded_to_zero(times, station)
     if expected_by_rounding < _NEGLIGIBLE_COUNT:
         return LOST, False
     if not station.has_abandonment and count <= _MAX_COUNT_RATIO * (expected_by_rounding + 1):
@@ -278,7 +311,8 @@ def _classify_zero_services(
     # can abandon at once, and none is lost on arrival. It harms no estimate if m is small beside
     # the Poisson standard deviation of the count: m < sqrt(count) / 10.
     all_can_abandon_at_once = all(
-        patience and survival(patience.distribution, resolution) < 1
+        patience
+        and survival(patience.distribution, max(times.resolution, times.time_tolerance)) < 1
         for patience in station.patience
     )
     is_harmless = (
@@ -348,19 +382,19 @@ def _complete_and_check_times(
     np.copyto(departure, arrival, where=outcome == REJECTED)
     np.copyto(start, departure, where=(outcome == ABANDONED_WAITING) | (outcome == REJECTED))
 
-    # Each problem is worded to follow the row's arrival time, and has a mask of its rows.
+    # ``bad_rows`` has dealt with these wherever they do not depend on an inferred outcome.
     starts_early = start < arrival - times.time_tolerance
     leaves_early = departure < start - times.time_tolerance
     rows_by_problem = {
         "has no start of service": np.isnan(start),
-        "is after the customer's start of service or departure": starts_early,
-        "belongs to a customer who leaves before starting service": leaves_early,
+        "starts service or leaves before it arrives": starts_early,
+        "leaves before starting service": leaves_early,
     }
     if station is not None and station.time == "discrete":
         is_between_slots = np.zeros(len(arrival), dtype=bool)
         for column in (arrival, start, departure):
             is_between_slots |= np.abs(column - np.rint(column)) > _SLOT_TOLERANCE
-        rows_by_problem["belongs to a row with times that are not whole slots"] = is_between_slots
+        rows_by_problem["has times that are not whole slots"] = is_between_slots
         for column in (arrival, start, departure):
             np.rint(column, out=column, where=~is_between_slots)
 
@@ -368,8 +402,8 @@ def _complete_and_check_times(
         is_invalid = has_problem & (outcome != INCOMPLETE)
         if is_invalid.any():
             row = int(np.argmax(is_invalid))
-            raise columns.cell_error(
-                "arrival", row, f"{problem}; check the row and the columns' roles"
+            raise InvalidInputError(
+                f"line {columns.lines[row]} {problem}; check the row and the columns' roles"
             )
     np.maximum(start, arrival, out=start)
     np.maximum(departure, start, out=departure)
@@ -410,6 +444,7 @@ def _group_into_runs(rows: ParsedRows, lines: Array, is_customer: Array) -> list
                 outcome=outcome,
                 line=lines[run_rows],
                 unfinished=is_unfinished,
+                near_omission=rows.near_omission[run_rows],
             )
         )
     return runs

@@ -8,17 +8,21 @@ docs/methods/logs.md.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from queuecheck.model.distributions import Distribution
 from queuecheck.model.errors import InvalidInputError
+from queuecheck.model.periods import Day, Window
 from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits, concatenate_visits
 from queuecheck.reading.logs.log import Log
+from queuecheck.reading.logs.midnights import daily_arrival_span
 
 _MINUTES_PER_DAY = 1440
 _QUARTER_HOURS_PER_DAY = 96  # a day is assumed to open on a quarter of an hour
@@ -55,27 +59,71 @@ def align_to_day(log: Log, station: Station, day_length: float | None) -> Log:
         )
         return replace(log, notes=(*log.notes, note))
 
-    log = _allow_for_hidden_tick(log, station)
-    log = replace(log, extreme_service_time=_extreme_service_time(station, log.row_count))
+    if not log.is_resolution_stated:
+        log = _allow_for_hidden_tick(log, station)
+    if not log.has_only_arrivals:
+        log = replace(log, extreme_service_time=extreme_service_time(station, log.row_count))
     arrival = np.concatenate([run.arrival for run in log.runs])
-    is_outside_day = (arrival < -log.time_tolerance) | (arrival > horizon + log.time_tolerance)
+    opening = find_opening(arrival, station.day, [station], day_length, log.time_tolerance)
+    if opening is None:
+        return replace(log, horizon=horizon)
+    log = split_into_days(log, opening.time, day_length, horizon)
+    return replace(log, notes=(*log.notes, opening.note))
+
+
+class Opening(NamedTuple):
+    """The time of day at which the scenario's day opens, on a clock that counts from midnight."""
+
+    time: float
+    note: str  # for the user
+
+
+def find_opening(
+    arrival: Array,
+    day: Day,
+    entrances: Sequence[Station],
+    day_length: float | None,
+    time_tolerance: float,
+) -> Opening | None:
+    """The opening that these arrivals from outside show. None if they count from it already.
+
+    ``entrances`` are the stations that have them, with no other arrivals.
+    """
+    horizon = day.horizon
+    assert horizon
+    is_outside_day = (arrival < -time_tolerance) | (arrival > horizon + time_tolerance)
     if is_outside_day.any() and day_length and horizon <= day_length:
-        opening = _infer_opening_time(arrival % day_length, station, day_length, log.time_tolerance)
-        minute_of_day = round(opening / day_length * _MINUTES_PER_DAY) % _MINUTES_PER_DAY
-        hours, minutes = divmod(minute_of_day, 60)
+        active = [
+            period
+            for period in day.periods
+            if any(station.mean_rates(period).any() for station in entrances)
+        ]
+        open_hours = Window(active[0].start, active[-1].end)
+        time = _infer_opening_time(
+            arrival % day_length, horizon, open_hours, day_length, time_tolerance
+        )
+        hours, minutes = divmod(round(time / day_length * _MINUTES_PER_DAY) % _MINUTES_PER_DAY, 60)
         note = (
             f"Each day of the log is taken to open at {hours:02}:{minutes:02}, "
             "which is the scenario's time 0."
         )
-        log = split_into_days(log, opening, day_length, horizon)
-        return replace(log, notes=(*log.notes, note))
+        return Opening(time, note)
     if is_outside_day.mean() > _MAX_OUTSIDE_FRACTION:
         raise InvalidInputError(
             f"most of its arrivals are not between 0 and the horizon, {horizon:g}. "
             "Count time from each day's opening, with a column called replication; "
             "or, for clock times and dates, give --time-unit"
         )
-    return replace(log, horizon=horizon)
+    return None
+
+
+def number_days(arrival: Array, opening_time: float, day_length: float, horizon: float) -> Array:
+    """The day of each arrival. Day d opens at opening_time + d * day_length.
+
+    It has the arrivals from the middle of the night before it to the middle of the night after it.
+    """
+    half_night = (day_length - horizon) / 2
+    return np.floor((arrival - opening_time + half_night) / day_length)
 
 
 def _allow_for_hidden_tick(log: Log, station: Station) -> Log:
@@ -110,7 +158,7 @@ def _greatest_common_divisor(times: Array) -> float:
     return divisor
 
 
-def _extreme_service_time(station: Station, customer_count: int) -> float:
+def extreme_service_time(station: Station, customer_count: int) -> float:
     """A time in service that about one of ``customer_count`` customers exceeds. It is a heuristic.
 
     It is the largest extreme quantile of any service distribution, at the slowest speed, plus that
@@ -136,15 +184,12 @@ def _extreme_quantile(distribution: Distribution, sample_size: int) -> float:
 def split_into_days(log: Log, opening_time: float, day_length: float | None, horizon: float) -> Log:
     """The log with a run for each day, whose times count from that day's opening.
 
-    Day d opens at opening_time + d * day_length, and has the arrivals from the middle of the night
-    before it to the middle of the night after it. Without a ``day_length``, each run is one day.
-    A day on which no customer left is dropped.
+    Without a ``day_length``, each run is one day. A day on which no customer left is dropped.
     """
     days = []
     for run in log.runs:
         if day_length:
-            half_night = (day_length - horizon) / 2
-            day_numbers = np.floor((run.arrival - opening_time + half_night) / day_length)
+            day_numbers = number_days(run.arrival, opening_time, day_length, horizon)
         else:
             day_numbers = np.zeros(len(run.arrival))
         day_starts = np.flatnonzero(np.diff(day_numbers)) + 1
@@ -171,20 +216,12 @@ def _extract_day(run: Visits, rows: Array, opening: float) -> Visits:
     )
 
 
-def daily_arrival_span(times_of_day: Array, day_length: float) -> tuple[float, float]:
-    """The shortest span (first, last) on the 24-hour circle that holds all of these arrival times.
-
-    It is the complement of the longest time of day without arrivals. If the span includes midnight,
-    ``last`` exceeds ``day_length``.
-    """
-    times = np.sort(times_of_day)
-    time_since_previous = np.diff(times, prepend=times[-1] - day_length)
-    first = int(np.argmax(time_since_previous))
-    return float(times[first]), float(times[first] + day_length - time_since_previous[first])
-
-
 def _infer_opening_time(
-    times_of_day: Array, station: Station, day_length: float, time_tolerance: float
+    times_of_day: Array,
+    horizon: float,
+    open_hours: Window,
+    day_length: float,
+    time_tolerance: float,
 ) -> float:
     """The time of day at which the scenario's day opens: 0 if that fits, else a quarter of an hour.
 
@@ -195,15 +232,13 @@ def _infer_opening_time(
 
     Exactly one quarter of an hour must lie in that range, unless the range is empty.
     """
-    assert station.day and station.day.horizon
-    if times_of_day.max() <= station.day.horizon + time_tolerance:
+    if times_of_day.max() <= horizon + time_tolerance:
         return 0.0
-    active_periods = [period for period in station.day.periods if station.mean_rates(period).any()]
     first, last = daily_arrival_span(times_of_day, day_length)
     quarter_hour = day_length / _QUARTER_HOURS_PER_DAY
     # Both ends of the range are in quarters of an hour since midnight.
-    earliest = (last - active_periods[-1].end - time_tolerance) / quarter_hour
-    latest = (first - active_periods[0].start + time_tolerance) / quarter_hour
+    earliest = (last - open_hours.end - time_tolerance) / quarter_hour
+    latest = (first - open_hours.start + time_tolerance) / quarter_hour
     if earliest > latest:
         # Some arrivals are out of hours whenever the day opens. Go by the first, and let the
         # checks judge the others.

@@ -2,7 +2,7 @@
 
 The usual words for outcomes are recognised. The user's *labels*, from ``--label WORD=MEANING``, map
 any other word to one of those, or to the number of a type. Both columns may hold the same word,
-such as 1, so a label's meaning says which it is for. See "Columns" in docs/guides/traces.md.
+such as 1, so a label's meaning says which it is for. See docs/reference/logs.md.
 """
 
 from collections.abc import Mapping
@@ -27,7 +27,10 @@ LOST = 5  # not served; the times must show whether the customer was rejected or
 INCOMPLETE = 6  # still present at the end of the run
 SERVICE_SEGMENT = 7  # a part of a service that was interrupted, and is resumed in a later row
 
+UNSTATED_WORD = "unstated"  # for a row that was made from another shape of log
+
 _WORDS_BY_OUTCOME = {
+    UNSTATED: (UNSTATED_WORD,),
     SERVED: (
         "served",
         "service",

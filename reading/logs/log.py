@@ -13,12 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from queuecheck.model.visits import Visits
-
-# Heuristics for ``Log.is_drained``, with chosen values. A day's *overtime* is the time from the
-# horizon to its last departure.
-_TOP_OVERTIME_FRACTION = 0.1  # days that end in this last part of the longest overtime are counted
-_MAX_EXCESS_DAYS = 2  # the count may exceed that for uniform overtimes by this many
-_QUIET_SOJOURNS = 2  # with no overtime, arrivals must end this many longest sojourns early
+from queuecheck.reading.logs.day_cuts import DayCuts, find_day_cuts
 
 
 @dataclass(frozen=True)
@@ -48,7 +43,19 @@ class Log:
     extreme_service_time: float = 0.0
     has_no_complete_day: bool = False  # the log's one or two days lack their start or their end
     begins_late: bool = False  # the first day lacks earlier customers, who may still hold servers
-    is_trimmed: bool = False  # the days are read as if the file lacked its first and last rows
+    lacks_start: bool = False  # every day lacks its first customers, as if after a warm-up
+    may_lack_start: bool = False  # the days begin late enough for that to be possible
+    lacks_end: bool = False  # every day lacks its last arrivals, as if before a cool-down
+    # The log is read as if it lacked rows at its ends, even where it shows no sign of that.
+    is_trimmed: bool = False
+    network_cuts: DayCuts | None = None  # for a part of a network's days: those of the whole
+    # How long a customer who has no row may have stayed at other stations; see
+    # ``omitted_journeys``.
+    time_elsewhere: float = 0.0
+    has_only_arrivals: bool = False  # everybody is then served at once, and in no time
+    unread_times: tuple[str, ...] = ()  # beside arrivals alone: headings that may hold other times
+    skipped_count: int = 0  # the bad rows that were left out
+    is_resolution_stated: bool = False  # by the user
 
     @cached_property
     def longest_sojourn(self) -> float:
@@ -57,53 +64,58 @@ class Log:
         return max(float(sojourns.max(initial=0)) for sojourns in sojourns_by_run)
 
     @cached_property
-    def is_drained(self) -> bool:
-        """Whether the days seem to have gone on until every customer had left. This is a heuristic.
+    def day_cuts(self) -> DayCuts:
+        """How the days seem to have been cut."""
+        assert self.horizon
+        return self.network_cuts or find_day_cuts(
+            self.runs,
+            self.horizon,
+            last_arrival=max(run.arrival[-1] for run in self.runs),
+            long_stay=self.longest_sojourn + self.extreme_service_time,
+            longest_stay=self.longest_sojourn,
+            time_tolerance=self.time_tolerance,
+            has_unfinished=self.censored_count > 0,
+        )
 
-        Days that were stopped at a fixed time all have their last departure just before it. So the
-        n days count as drained if at most 2 + n / 10 end in the last tenth of the longest overtime.
-        If none has overtime, they count as drained only if the arrivals ended well before the
-        horizon, since they may have been stopped there.
-        """
-        if self.horizon is None or self.censored_count:
-            return False
-        last_departures = np.array([run.departure.max() for run in self.runs])
-        overtimes = last_departures - self.horizon - self.time_tolerance
-        if overtimes.max() <= 0:
-            last_arrival = max(run.arrival[-1] for run in self.runs)
-            return last_arrival + _QUIET_SOJOURNS * self.longest_sojourn < self.horizon
-        late_days = np.count_nonzero(overtimes > (1 - _TOP_OVERTIME_FRACTION) * overtimes.max())
-        return bool(late_days <= _MAX_EXCESS_DAYS + _TOP_OVERTIME_FRACTION * len(overtimes))
+    @property
+    def is_drained(self) -> bool:
+        """Whether the runs are days that seem to have gone on until every customer had left."""
+        return self.horizon is not None and (self.has_only_arrivals or self.day_cuts.is_drained)
 
     @cached_property
-    def _unbiased_day_end(self) -> float:
-        """The time up to which every arrival is taken to have left before its day stopped."""
+    def _day_span(self) -> tuple[float, float]:
+        """The unbiased span of a day, unless the file begins or ends within it."""
         assert self.horizon
-        if self.is_drained:
-            return self.horizon
-        stop_time = max(self.horizon, *(float(run.departure.max()) for run in self.runs))
-        last_safe_arrival = (
-            stop_time - self.longest_sojourn - self.extreme_service_time - self.time_tolerance
-        )
-        return min(self.horizon, last_safe_arrival)
+        cuts = self.day_cuts
+        start = 0.0
+        if self.lacks_start:
+            start = cuts.latest_first_departure + self.time_elsewhere
+        elif self.is_trimmed:
+            start = cuts.earliest_departure
+        end = self.horizon if self.is_drained else cuts.unbiased_until
+        if self.is_trimmed or self.lacks_end:
+            end = min(end, cuts.trimmed_until)
+        if self.is_trimmed and self.time_elsewhere:
+            end = min(end, max(run.arrival[-1] for run in self.runs) - self.time_elsewhere)
+        return start, end
 
     def unbiased_span(self, run: Visits) -> tuple[float, float]:
         """The times (start, end) between which the run's arrivals are an unbiased sample.
 
         Without a horizon, the span is from the first departure until the longest sojourn before the
-        last arrival. A day starts empty, so its span begins at 0. Only the first and the last day
-        of a file can lack rows, and they are shortened if ``is_trimmed``. The span may be empty.
+        last arrival. Days share one span. The file may begin within the first and end within the
+        last, so these are shortened if ``is_trimmed``. The span may be empty.
         """
         tolerance = self.time_tolerance
         if self.horizon is None:
-            start = run.departure.min() + tolerance
-            end = run.arrival[-1] - self.longest_sojourn - tolerance
+            elsewhere = self.time_elsewhere if self.is_trimmed else 0.0
+            start = run.departure.min() + elsewhere + tolerance
+            end = run.arrival[-1] - max(self.longest_sojourn, elsewhere) - tolerance
             return start, end
 
-        start = 0.0
-        end = self._unbiased_day_end
+        start, end = self._day_span
         if self._may_lack_first_rows(run):
-            start = run.departure.min() + tolerance
+            start = max(start, run.departure.min() + tolerance)
         if self._may_lack_last_rows(run):
             # A file that ends early may not show how long a sojourn can be.
             longest_wait = float((run.start - run.arrival).max())
@@ -115,13 +127,13 @@ class Log:
     def unbiased_rows(self, run: Visits) -> slice:
         """The run's rows whose arrivals are within ``unbiased_span``.
 
-        A day keeps its first rows unless it may lack some, and if it is drained, likewise its last.
+        A day keeps its first rows if that begins at 0, and its last if it is drained and complete.
         """
         start, end = self.unbiased_span(run)
         first_row = 0
-        if self._may_lack_first_rows(run):
+        if self.horizon is None or start > 0:
             first_row = int(np.searchsorted(run.arrival, start, side="right"))
-        has_complete_end = self.is_drained and not self._may_lack_last_rows(run)
+        has_complete_end = self.is_drained and end == self.horizon
         stop_row = len(run.arrival) if has_complete_end else int(np.searchsorted(run.arrival, end))
         return slice(first_row, max(first_row, stop_row))
 
@@ -131,7 +143,7 @@ class Log:
         return [part for part in parts if len(part.arrival)]
 
     def _may_lack_first_rows(self, run: Visits) -> bool:
-        return self.horizon is None or (self.is_trimmed and run is self.runs[0])
+        return self.is_trimmed and run is self.runs[0]
 
     def _may_lack_last_rows(self, run: Visits) -> bool:
-        return self.horizon is None or (self.is_trimmed and run is self.runs[-1])
+        return self.is_trimmed and run is self.runs[-1]

@@ -14,16 +14,26 @@ import numpy as np
 
 from queuecheck.model import traffic
 from queuecheck.model.errors import InvalidInputError, short_repr
-from queuecheck.model.system import Station, System
+from queuecheck.model.system import ExternalStream, Station, System
 from queuecheck.model.values import Array
-from queuecheck.model.visits import NOBODY, SERVED, Visits
+from queuecheck.model.visits import (
+    ABANDONED_IN_SERVICE,
+    NOBODY,
+    REJECTED,
+    SERVED,
+    Visits,
+    end_to_end_visits,
+)
 from queuecheck.reading.logs import labels
-from queuecheck.reading.logs.clocks import TimeColumns
-from queuecheck.reading.logs.columns import LogColumns, Trace
-from queuecheck.reading.logs.customers import ParsedRows, build_log, read_rows
+from queuecheck.reading.logs.columns import LogColumns, number_groups
+from queuecheck.reading.logs.customers import build_log
+from queuecheck.reading.logs.days import find_opening, number_days
+from queuecheck.reading.logs.expectations import LogExpectations
 from queuecheck.reading.logs.log import Log
-from queuecheck.reading.logs.raw_logs import normalise_heading
-from queuecheck.reading.logs.runs import LogExpectations
+from queuecheck.reading.logs.parsed_rows import ParsedRows, read_rows
+from queuecheck.reading.logs.trace import Trace
+from queuecheck.reading.logs.units import read_time_units
+from queuecheck.reading.logs.vocabulary import find_station
 
 # Destinations other than a station.
 OUTSIDE = -1  # the customer leaves the network
@@ -64,13 +74,43 @@ class NetworkLog:
         return np.where(self.visits.is_last, self.visits.destination, station_in_next_row)
 
     @cached_property
-    def _order_by_line(self) -> Array:
-        return np.argsort(self.visits.line)
+    def customers(self) -> Visits:
+        """A row for each journey, with the run, the line and the station at which it begins.
 
-    def visit_rows(self, run: Visits) -> Array:
-        """For each row of a run in a station's log, the row of ``visits`` from the same line."""
-        ranks = self.visits.line.searchsorted(run.line, sorter=self._order_by_line)
-        return self._order_by_line[ranks]
+        A customer who is lost after entering counts as abandoning. One whose last visit had not
+        ended is ``unfinished``, and counts as served and as leaving at the last logged time.
+        """
+        first = self.visits.select(self.visits.is_first)
+        last = self.visits.select(self.visits.is_last)
+        is_unfinished = np.isnan(last.departure)
+        outcome = np.select(
+            [first.outcome == REJECTED, is_unfinished | (last.outcome == SERVED)],
+            [REJECTED, SERVED],
+            default=ABANDONED_IN_SERVICE,
+        ).astype(first.outcome.dtype)
+        left = np.fmax(np.fmax(last.departure, last.start), last.arrival)
+        return end_to_end_visits(first.arrival, left, first.type, outcome)._replace(
+            station=first.station, line=first.line, unfinished=is_unfinished, run=first.run
+        )
+
+    @cached_property
+    def longest_journey(self) -> float:
+        return float((self.customers.departure - self.customers.arrival).max())
+
+    @cached_property
+    def _rows_by_station(self) -> list[Array]:
+        """For each station, its rows of ``visits`` in order of their lines, which are distinct."""
+        order = np.argsort(self.visits.line, kind="stable")
+        stations = self.visits.station[order]
+        return [order[stations == i] for i in range(len(self.station_logs))]
+
+    @cached_property
+    def _lines_by_station(self) -> list[Array]:
+        return [self.visits.line[rows] for rows in self._rows_by_station]
+
+    def visit_rows(self, i: int, lines: Array | int) -> Array:
+        """The rows of ``visits`` that are at station i, and come from these lines of the file."""
+        return self._rows_by_station[i][self._lines_by_station[i].searchsorted(lines)]
 
     def filter_station_logs(self, is_kept: Array) -> tuple[Log | None, ...]:
         """The stations' logs with only the visits in ``is_kept``, a mask over ``visits``.
@@ -80,8 +120,11 @@ class NetworkLog:
         """
         time_blocked = np.nan_to_num(self.visits.departure - self.visits.service_end)
 
-        def filter_log(log: Log) -> Log | None:
-            rows_by_run = [self.visit_rows(run) for run in log.runs]
+        if is_kept.all() and not time_blocked.any():
+            return self.station_logs
+
+        def filter_log(i: int, log: Log) -> Log | None:
+            rows_by_run = [self.visit_rows(i, run.line) for run in log.runs]
             has_blocking = any(time_blocked[rows].any() for rows in rows_by_run)
             kept_runs = []
             for run, rows in zip(log.runs, rows_by_run, strict=True):
@@ -92,7 +135,16 @@ class NetworkLog:
                     kept_runs.append(kept_visits)
             return replace(log, runs=kept_runs) if kept_runs else None
 
-        return tuple(None if log is None else filter_log(log) for log in self.station_logs)
+        return tuple(
+            None if log is None else filter_log(i, log) for i, log in enumerate(self.station_logs)
+        )
+
+
+def split_into_runs(visits: Visits) -> list[Visits]:
+    """The visits of each run that has any, in order of arrival."""
+    order = np.lexsort((visits.arrival, visits.run))
+    run_starts = np.flatnonzero(np.diff(visits.run[order])) + 1
+    return [visits.select(rows) for rows in np.split(order, run_starts) if len(rows)]
 
 
 def station_for_losses(system: System, i: int) -> Station:
@@ -116,32 +168,54 @@ def can_be_blocked(system: System, i: int) -> bool:
     return any(system.stations[j].blocks_when_full for j in successors)
 
 
-def read_network_log(trace: Trace, system: System) -> NetworkLog:
-    """Read a log against the network that it is meant to follow."""
-    station_by_word, other_labels = _split_labels(trace.labels, system.names)
-    columns = LogColumns(trace)
-    _require_network_columns(columns, trace)
-    station_words = columns.categorical("station").categories
-    # Names and labels take precedence over numbers.
-    station_by_word = _station_numbering(station_words, system.names) | station_by_word
-    station = _read_stations(columns, "station", station_by_word, system.names)
+def entrance(stream: ExternalStream, system: System) -> Station:
+    """The station that an external stream enters, as if nobody else came there."""
+    station = system.stations[stream.station]
+    types = slice(stream.first_type, stream.first_type + stream.arrivals.types)
+    return replace(
+        station,
+        arrivals=stream.arrivals,
+        service_steps=station.service_steps[types],
+        patience=station.patience[types],
+    )
 
-    # The clock and the runs are inferred from all rows together, which come at the rate of visits.
-    horizon = system.day.horizon if system.day else None
-    expectations = LogExpectations(system.types, system.visit_rate, horizon, station=None)
-    rows = read_rows(columns, other_labels, trace.time_unit, expectations)
+
+def entrances(system: System) -> list[Station]:
+    return [entrance(stream, system) for stream in system.external_streams]
+
+
+def read_network_log(columns: LogColumns, trace: Trace, system: System) -> NetworkLog:
+    """Read a log against the network that it is meant to follow."""
+    station_by_word, other_labels = _split_labels(columns.labels, system.names)
+    _require_network_columns(columns)
+    # The clock and the runs are inferred from all rows together.
+    rows = read_rows(columns, other_labels, trace, LogExpectations.of_network(system))
+    columns = rows.columns
+    station_words = columns.categorical("station").categories
+    # Names and labels take precedence over other spellings, and those over numbers.
+    spellings = {
+        word: find_station(word, dict(zip(system.names, system.names, strict=True)))
+        for word in station_words
+    }
+    respelt = {word.lower(): system.names.index(name) for word, name in spellings.items() if name}
+    station_by_word = _station_numbering(station_words, system.names) | respelt | station_by_word
+    station = _read_stations(columns, "station", station_by_word, system.names)
+    _require_rows_for_delays(station, system)
+    customer = _read_customers(columns)
+    if system.has_horizon:
+        rows = _count_from_openings(rows, customer, system, read_time_units(trace).day_length)
+
     is_visit = rows.outcome != labels.SERVICE_SEGMENT  # before the next step changes the outcomes
     station_logs = tuple(
-        _build_station_log(columns, rows, station == i, station_for_losses(system, i))
+        _build_station_log(rows, station == i, station_for_losses(system, i))
         for i in range(_distinct_name_count(system.names))
     )
     if not any(station_logs):
         raise InvalidInputError("has no customer who has left")
 
     times = rows.times
-    service_end = _read_service_ends(columns, rows, station, system, trace.time_unit)
+    service_end = _read_service_ends(columns, rows, station, system)
     destination = _read_destinations(columns, rows.outcome, station_by_word, system.names)
-    customer = _read_customers(columns)
     visits = Visits(
         arrival=times.arrival,
         start=times.start,
@@ -152,6 +226,7 @@ def read_network_log(trace: Trace, system: System) -> NetworkLog:
         station=station,
         customer=customer,
         line=columns.lines,
+        near_omission=rows.near_omission,
         run=rows.run_numbers,
         service_end=service_end,
         destination=destination,
@@ -187,17 +262,50 @@ def _distinct_name_count(names: Sequence[str]) -> int:
     return len({name.lower() for name in names})
 
 
-def _require_network_columns(columns: LogColumns, trace: Trace) -> None:
-    """Refuse a log that lacks each visit's station or customer, or is filtered by station."""
+def _require_network_columns(columns: LogColumns) -> None:
+    """Refuse a log that lacks each visit's station or customer."""
     purpose_by_role = {"station": "where each visit was", "customer": "whose each visit was"}
     for role, purpose in purpose_by_role.items():
         if role not in columns:
             raise InvalidInputError(
                 f"has no column that says {purpose}; name it with --column {role}=NAME"
             )
-    heading = columns.names["station"]
-    if normalise_heading(heading) in map(normalise_heading, trace.where):
-        raise InvalidInputError(f"a network's log is judged whole; drop --where {heading}=...")
+
+
+def _require_rows_for_delays(station: Array, system: System) -> None:
+    """Refuse the log of a closed network that has no rows for a station with infinite servers."""
+    for i, delay in enumerate(system.stations):
+        if system.population and delay.has_infinite_servers and not (station == i).any():
+            raise InvalidInputError(
+                f"has no rows at {delay.name!r}, where the scenario's customers spend their time "
+                "between other visits; add a row for each such think time"
+            )
+
+
+def _count_from_openings(
+    rows: ParsedRows, customer: Array, system: System, day_length: float | None
+) -> ParsedRows:
+    """The rows with a run for each day, and with their times counted from its opening."""
+    assert system.day and system.day.horizon
+    times = rows.times
+    journey = number_groups(rows.run_numbers, customer)
+    entered = np.full(journey.max() + 1, np.inf)
+    np.minimum.at(entered, journey, times.arrival)
+    opening = find_opening(entered, system.day, entrances(system), day_length, times.time_tolerance)
+    if opening is None or day_length is None:
+        return rows
+    day = number_days(times.arrival, opening.time, day_length, system.day.horizon)
+    opens_at = opening.time + day * day_length
+    _, run_numbers = np.unique(rows.run_numbers * (np.ptp(day) + 1) + day, return_inverse=True)
+    return rows._replace(
+        times=times._replace(
+            arrival=times.arrival - opens_at,
+            start=times.start - opens_at,
+            departure=times.departure - opens_at,
+        ),
+        run_numbers=run_numbers,
+        notes=(*rows.notes, opening.note),
+    )
 
 
 def _station_numbering(words: Sequence[str], names: Sequence[str]) -> dict[str, int]:
@@ -221,7 +329,7 @@ def _read_stations(
                 role,
                 first_row,
                 f"is none of the stations {short_repr(list(names))}; "
-                f"say which it is with --label {word}={names[0]}",
+                f"say which it is with --label {word}=STATION",
             )
     station_by_category = np.array([station_by_word[word.lower()] for word in column.categories])
     return station_by_category[column.codes]
@@ -271,30 +379,19 @@ def _station_mapping_notes(
     return [f"The log's stations were read as {', '.join(pairs)}."] if pairs else []
 
 
-def _build_station_log(
-    columns: LogColumns, rows: ParsedRows, is_at_station: Array, station: Station
-) -> Log | None:
+def _build_station_log(rows: ParsedRows, is_at_station: Array, station: Station) -> Log | None:
     """The log of the rows at one station, or None if no customer has left it.
 
     The times and outcomes that ``build_log`` completes are also written back into ``rows``.
     """
     indices = np.flatnonzero(is_at_station)
     times = rows.times
-    station_times = times._replace(
-        arrival=times.arrival[indices],
-        start=times.start[indices],
-        departure=times.departure[indices],
-    )
-    station_rows = rows._replace(
-        times=station_times,
-        outcome=rows.outcome[indices],
-        types=rows.types[indices],
-        run_numbers=rows.run_numbers[indices],
-    )
+    station_rows = rows.select(indices)
+    station_times = station_rows.times
     if np.isnan(station_times.departure).all():
         rows.outcome[indices] = labels.INCOMPLETE
         return None
-    log = build_log(columns.select(indices), station_rows, station)
+    log = build_log(station_rows, station)
     times.arrival[indices] = station_times.arrival
     times.start[indices] = station_times.start
     times.departure[indices] = station_times.departure
@@ -303,7 +400,7 @@ def _build_station_log(
 
 
 def _read_service_ends(
-    columns: LogColumns, rows: ParsedRows, station: Array, system: System, time_unit: str | None
+    columns: LogColumns, rows: ParsedRows, station: Array, system: System
 ) -> Array:
     """The time at which each row's service ended, and any blocking began.
 
@@ -317,16 +414,14 @@ def _read_service_ends(
     if "time_blocked" not in columns and not is_blockable.any():
         return departure
 
-    time_columns = TimeColumns(columns, time_unit)
     if "time_blocked" in columns:
         role = "time_blocked"
-        time_blocked = np.nan_to_num(time_columns.times[role]) * time_columns.scale[role]
+        time_blocked = np.nan_to_num(columns.times[role])
         service_end = departure - time_blocked
     else:
         _require_blocking_is_visible(columns, system, is_blockable)
         role = "service_time"
-        service_time = time_columns.times[role] * time_columns.scale[role]
-        service_end = np.where(is_blockable[station], start + service_time, departure)
+        service_end = np.where(is_blockable[station], start + columns.times[role], departure)
     service_end = np.where(rows.outcome == SERVED, service_end, departure)
 
     # One more rounded column has gone into these times, so the tolerance is doubled.
@@ -334,8 +429,9 @@ def _read_service_ends(
     is_out_of_range = (service_end < start - tolerance) | (service_end > departure + tolerance)
     if is_out_of_range.any():
         row = int(np.argmax(is_out_of_range))
-        raise columns.cell_error(
-            role, row, "does not fit between the start of service and the departure"
+        raise InvalidInputError(
+            f"line {columns.lines[row]}, column {columns.names[role]!r}: the time does not fit "
+            "between the start of service and the departure"
         )
     return np.clip(service_end, start, departure)
 

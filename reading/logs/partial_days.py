@@ -1,4 +1,4 @@
-"""Leave out the first or the last day of a log if it is incomplete.
+"""Find the days of a log that are incomplete: the first, the last, or all of them alike.
 
 A log that was exported by rows or by the clock may begin or end in the middle of a day. That shows
 as a long *gap* in the data: an interval without arrivals. Since the arrival rate changes during the
@@ -6,7 +6,10 @@ day, a gap from s to t is measured by its expected number of arrivals, Lambda(t)
 Lambda is the scenario's cumulative arrival rate. See "An incomplete day" in docs/methods/logs.md.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +22,77 @@ from queuecheck.reading.logs.log import Log
 _MIN_GAP = 15
 # A chosen multiple of the longest gap elsewhere in the log, since arrivals may be burstier.
 _MIN_GAP_RATIO = 3
+# All days may lack a warm-up if this many arrivals are expected before the first of any day.
+_MIN_SUSPECT_GAP = 2
+# Arrivals that are not Poisson may keep away from the ends of a day by this many, on every day.
+_REGULAR_GAP = 3
+_STANDARD_DEVIATIONS = 6  # by which too few arrivals must fall short before the first departure
+
+
+class TrimmedEnds(NamedTuple):
+    """What all the days of a log lack; see the fields of ``Log`` with these names."""
+
+    lacks_start: bool
+    may_lack_start: bool
+    lacks_end: bool
+    notes: tuple[str, ...]
+
+    def mark(self, log: Log) -> Log:
+        return replace(
+            log,
+            lacks_start=self.lacks_start,
+            may_lack_start=self.may_lack_start,
+            lacks_end=self.lacks_end,
+        )
+
+
+def find_trimmed_ends(log: Log, entrances: Sequence[Station], are_poisson: bool) -> TrimmedEnds:
+    """Whether all days lack their first or their last customers, as after a warm-up is deleted.
+
+    The log has the customers from entering to leaving, and ``entrances`` have their arrivals. A
+    warm-up that was deleted by arrival leaves a gap, and one that was deleted by departure leaves
+    too few arrivals before the first departure.
+    """
+    edges, cumulative_rate = _cumulative_rate(entrances)
+    days = len(log.runs)
+
+    def expected_until(time: float) -> float:
+        """The arrivals that are expected on all days."""
+        return days * float(np.interp(time, edges, cumulative_rate))
+
+    first_arrival = min(run.arrival[0] for run in log.runs)
+    last_arrival = max(run.arrival[-1] for run in log.runs)
+    first_departure = log.day_cuts.earliest_departure
+    min_gap = _MIN_GAP + (0 if are_poisson else _REGULAR_GAP * days)
+    opening_gap = expected_until(first_arrival - log.time_tolerance)
+    expected_early = expected_until(first_departure - 2 * log.time_tolerance)
+    logged_early = sum(int(run.arrival.searchsorted(first_departure)) for run in log.runs)
+    min_shortfall = max(min_gap, _STANDARD_DEVIATIONS * math.sqrt(expected_early))
+    lacks_start = opening_gap > min_gap or expected_early - logged_early > min_shortfall
+    closing_gap = expected_until(math.inf) - expected_until(last_arrival + log.time_tolerance)
+    lacks_end = closing_gap > min_gap
+
+    notes = []
+    if lacks_start:
+        notes.append(
+            f"No day has a departure before {first_departure:.6g}, so the log seems to leave out a "
+            "warm-up. Its arrivals are checked from after that."
+        )
+    if lacks_end and log.is_drained:
+        notes.append(f"No day has an arrival after {last_arrival:.6g}, so those are not checked.")
+    may_lack_start = lacks_start or opening_gap > _MIN_SUSPECT_GAP
+    return TrimmedEnds(lacks_start, may_lack_start, lacks_end, tuple(notes))
+
+
+def _cumulative_rate(entrances: Sequence[Station]) -> tuple[Array, Array]:
+    """The edges of the day's periods, and Lambda at each. It is linear between them."""
+    day = entrances[0].day
+    assert day
+    arrivals_by_period = [
+        sum(station.mean_rates(period).sum() for station in entrances) * period.length
+        for period in day.periods
+    ]
+    return np.array(day.edges), np.append(0, np.cumsum(arrivals_by_period))
 
 
 def without_partial_days(log: Log, station: Station) -> Log:
@@ -70,14 +144,7 @@ def _measure_gaps(log: Log, station: Station) -> tuple[Array, float, Array]:
     horizon lacks those who had not left by then, so that last gap begins only after the log's
     longest sojourn.
     """
-    assert station.day
-    # Lambda is linear between the edges of the periods.
-    edges = np.array(station.day.edges)
-    arrivals_by_period = [
-        station.mean_rates(period).sum() * period.length for period in station.day.periods
-    ]
-    cumulative_rate = np.append(0, np.cumsum(arrivals_by_period))
-
+    edges, cumulative_rate = _cumulative_rate([station])
     rescaled_days = [np.interp(run.arrival, edges, cumulative_rate) for run in log.runs]
     opening_gaps = np.array([arrivals[0] for arrivals in rescaled_days])
     longest_inner_gap = max(float(np.diff(arrivals).max(initial=0)) for arrivals in rescaled_days)

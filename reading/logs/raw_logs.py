@@ -1,7 +1,7 @@
 """Read a log's file or DataFrame as a header and a table of cells.
 
 A log can have millions of rows. So only the beginning of a text file is examined here, for its
-header, delimiter and decimal mark, and pandas parses the rows. "Columns" in docs/guides/traces.md
+header, delimiter and decimal mark, and pandas parses the rows. docs/reference/logs.md
 lists the layouts that are accepted.
 
 Throughout, ``known_headings`` are the normalised headings that have a role, and ``time_headings``
@@ -12,21 +12,23 @@ import bz2
 import csv
 import gzip
 import io
+import itertools
 import lzma
 import os
 import re
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from queuecheck.model import limits
-from queuecheck.model.errors import InvalidInputError, short_repr
+from queuecheck.model.errors import InvalidInputError, short_repr, warn
 from queuecheck.reading import files
+from queuecheck.reading.logs.vocabulary import normalise_heading, split_heading, split_unit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,14 +43,21 @@ _OPENER_BY_SIGNATURE: dict[bytes, _Opener] = {
 _DELIMITERS = "\t;|, "  # in order of preference; the comma is late, as it may be a decimal mark
 # A line that begins with % or #, unless it begins with a spreadsheet's error value such as #N/A.
 _COMMENT_LINE = re.compile(rb"(?m)^(%|#(?![A-Z/0]+[!?]|N/A|##)).*")
+_PLAIN_HEADING = re.compile(r"[^,;|\t]{1,60}")  # short, and no line that is still to be split
+_NUMBER = re.compile(r"[-+]?\d[\d.,:/ -]*")  # or a time
+_TABLE_ROW = re.compile(
+    r"(?:[^\s,;|]*[,;|\t] ?){2}[^\s,;|]*(?<=\d)"
+)  # has a number among its cells
 _COLUMN_HINT = (
-    "name them with --column arrival=NAME, and likewise service_start, departure and outcome"
+    "name them with --column arrival=NAME, and likewise service_start, departure and outcome; "
+    "or if each row is an event, time, customer and event"
 )
 
 # How much of a file's beginning is examined. These chosen values trade time for evidence.
 _SAMPLE_BYTES = 200_000
 _SAMPLE_LINES = 1000  # for the decimal mark
 _MAX_HEADER_LINE = 50  # the header must be among this many lines
+_MAX_LINES_IN_CELL = 10
 
 _MIN_WORKBOOK_HEADINGS = 2  # known ones in a workbook's header, since a title may hold one
 
@@ -59,27 +68,38 @@ class RawLog(NamedTuple):
     header: list[str]
     cells: "pd.DataFrame"  # its columns are numbered from 0, and its index is the line of the file
     decimal_mark: str  # of the cells that are still text
+    notes: tuple[str, ...] = ()  # for the user, on what was left out
+
+    def as_data_frame(self) -> "pd.DataFrame":
+        """The rows that hold anything, under their headings."""
+        cells = self.cells.iloc[:, : len(self.header)].dropna(how="all")
+        return cells.set_axis(self.header, axis="columns").reset_index(drop=True)
 
 
-def normalise_heading(cell: object) -> str:
-    """As ``files.normalise_key``, and also without R's dots or NumPy's comment sign."""
-    return files.normalise_key(str(cell).lstrip("#% ").replace(".", " "))
+class NoHeaderError(InvalidInputError):
+    """No heading is known to be that of the arrivals. The file may still be one column of times."""
 
 
 def read_raw_log(
-    log: "str | os.PathLike[str] | pd.DataFrame",
+    log: "str | os.PathLike[str] | bytes | pd.DataFrame",
     known_headings: Collection[str],
     time_headings: Collection[str],
+    sheet: str | None = None,
 ) -> RawLog:
-    """Read a DataFrame, an xlsx workbook, or a text file that may be compressed.
+    """Read a DataFrame, an xlsx workbook, a text file that may be compressed, or printed text.
 
     The known headings identify the header, and the columns of times decide the decimal mark.
     """
-    if not isinstance(log, str | os.PathLike):
+    if isinstance(log, bytes):
+        data = log
+    elif isinstance(log, str | os.PathLike):
+        data = decompress(files.read_bytes(Path(log), limits.MAX_LOG_BYTES))
+        if data.startswith((files.XLSX_SIGNATURE, files.XLS_SIGNATURE)):
+            return _read_workbook(Path(log), sheet, known_headings, time_headings)
+    else:
         return _read_data_frame(log, known_headings)
-    data = decompress(files.read_bytes(Path(log), limits.MAX_LOG_BYTES))
-    if data.startswith((files.XLSX_SIGNATURE, files.XLS_SIGNATURE)):
-        return _read_workbook(Path(log), known_headings, time_headings)
+    if sheet is not None:
+        raise InvalidInputError(f"is not a workbook, so it has no sheet {short_repr(sheet)}")
     # Ordinary ASCII goes to pandas as it is, which saves two copies of a large file.
     needs_decoding = (
         not data.isascii()
@@ -133,21 +153,45 @@ def _split_line(line: str, delimiter: str) -> list[str]:
         raise InvalidInputError(f"is not a table ({error})") from None
 
 
+def _count_headings(cells: Iterable[str], known_headings: Collection[str]) -> int:
+    """How many different cells have a role. A line with numbers in it counts for half as much."""
+    distinct = set(cells)
+    count = sum(
+        normalise_heading(split_unit(cell)[0]) in known_headings
+        or normalise_heading(cell) in known_headings
+        or (_PLAIN_HEADING.fullmatch(cell) is not None and split_heading(cell, {}) is not None)
+        for cell in distinct
+    )
+    return count if any(map(_NUMBER.fullmatch, distinct)) else 2 * count
+
+
 def _find_header(lines: list[str], known_headings: Collection[str]) -> tuple[int, str]:
     """Return the index of the header among the lines, and the delimiter.
 
     A title may hold known words too, so the line and delimiter that give the most known headings
-    are chosen. In a tie the earlier line wins, unless it is a comment.
+    are chosen. In a tie the earlier line wins, unless it is a comment. Beyond the first lines, only
+    one that comes before the first row of a table is tried: a program may print much before its
+    log.
     """
-    candidate_lines = lines[:_MAX_HEADER_LINE]
+    candidates = list(range(min(len(lines), _MAX_HEADER_LINE)))
+    first_row = next((i for i, line in enumerate(lines) if _TABLE_ROW.match(line)), 0)
+    candidates += range(max(first_row - 1, _MAX_HEADER_LINE), first_row)
     best_count = 0
     best_index = 0
     best_delimiter = ","
-    for index, line in enumerate(candidate_lines):
+    for index in candidates:
+        line = lines[index].lstrip("#% ")
+        next_line = next(filter(str.strip, lines[index + 1 : index + _MAX_HEADER_LINE]), "")
         for delimiter in _DELIMITERS:
-            cells = _split_line(line.lstrip("#% "), delimiter)
-            headings = {normalise_heading(cell) for cell in cells}
-            count = len(headings.intersection(known_headings))
+            if delimiter == " " and re.search(r"[,;|]|\S \S.*\t|\t.*\S \S", line):
+                continue  # its words would be counted one by one
+            cells = _split_line(line, delimiter)
+            count = _count_headings(cells, known_headings)
+            if (
+                not re.search(r"\d", next_line)
+                or len(_split_line(next_line, delimiter)) < len(cells) / 2
+            ):
+                count = min(count, 1)  # no row follows that could be under this header
             wins_a_tie = index > best_index and lines[best_index].startswith(("#", "%"))
             if count > best_count or (count == best_count and wins_a_tie):
                 best_count = count
@@ -161,11 +205,14 @@ def _find_header(lines: list[str], known_headings: Collection[str]) -> tuple[int
     # Show the likeliest header. Spaces are not tried, since they would split a title into words.
     possible_rows = (
         _split_line(line, delimiter)
-        for line in candidate_lines
+        for line in lines[:_MAX_HEADER_LINE]
         for delimiter in _DELIMITERS.replace(" ", "")
     )
-    widest_row = max(possible_rows, key=len)
-    raise InvalidInputError(
+    raise _no_header_error(max(possible_rows, key=len))
+
+
+def _no_header_error(widest_row: list[str]) -> NoHeaderError:
+    return NoHeaderError(
         "found no header row with the expected columns; "
         f"the file has {short_repr(widest_row)}; {_COLUMN_HINT}"
     )
@@ -175,9 +222,29 @@ def _infer_decimal_mark(
     header: list[str], rows: list[list[str]], time_headings: Collection[str], delimiter: str
 ) -> str:
     """The decimal mark in the columns of times. Other columns may hold any text."""
-    indices = [j for j, name in enumerate(header) if normalise_heading(name) in time_headings]
+    indices = [
+        j
+        for j, name in enumerate(header)
+        if normalise_heading(split_unit(name)[0]) in time_headings
+        or normalise_heading(name) in time_headings
+        or split_heading(name, {})
+    ]
     time_cells = (row[j] for row in rows for j in indices if j < len(row))
     return files.infer_decimal_mark(time_cells, delimiter)
+
+
+def _join_quoted_lines(lines: list[str]) -> list[str]:
+    """The lines, with one that opens a quote joined to those up to its end. Those become empty."""
+    joined = list(lines)
+    for index, line in enumerate(joined):
+        if line.count('"') % 2:
+            following = lines[index + 1 : index + _MAX_LINES_IN_CELL]
+            for count in range(1, len(following) + 1):
+                record = " ".join([line, *following[:count]])
+                if record.count('"') % 2 == 0:
+                    joined[index : index + count + 1] = [""] * count + [record]
+                    break
+    return joined
 
 
 def _read_text(
@@ -187,6 +254,7 @@ def _read_text(
     lines = re.split(r"\r?\n", data[:_SAMPLE_BYTES].decode(errors="ignore"))
     if len(data) > _SAMPLE_BYTES and len(lines) > 1:
         lines.pop()  # the sample ends within this line
+    lines = _join_quoted_lines(lines)
     header_index, delimiter = _find_header(lines, known_headings)
     header = _split_line(lines[header_index].lstrip("#% "), delimiter)
     sample_rows = [
@@ -226,6 +294,8 @@ def _parse_body(
     """Parse the lines below the header into ``width`` columns, indexed by their line numbers."""
     import pandas as pd
 
+    has_quotes = body.getvalue().find(b'"', body.tell()) >= 0
+    line_count = body.getvalue().count(b"\n", body.tell()) if has_quotes else 0
     try:
         with warnings.catch_warnings():
             # A column that mixes numbers and text is converted to text later.
@@ -246,21 +316,46 @@ def _parse_body(
             f"is not a table ({error}); look for a quote that is not closed"
         ) from None
     cells.index = np.arange(len(cells)) + header_line + 1
+    if has_quotes and line_count > len(cells):  # some cells hold line breaks
+        texts = (cells[j].astype(str) for j in cells if cells[j].dtype.kind == "O")
+        breaks = sum(
+            (text.str.count("\n").fillna(0).to_numpy(int) for text in texts),
+            np.zeros(len(cells), int),
+        )
+        cells.index += np.cumsum(breaks) - breaks
     return cells
 
 
 def _read_workbook(
-    path: Path, known_headings: Collection[str], time_headings: Collection[str]
+    path: Path, sheet: str | None, known_headings: Collection[str], time_headings: Collection[str]
 ) -> RawLog:
-    """Read a workbook's first visible sheet. Its cells stay text, or None where they are empty."""
+    """Read the named sheet, or else the first that has a log's header.
+
+    Its cells stay text, or None where they are empty.
+    """
     import pandas as pd
 
-    table = files.read_table(path, limits.MAX_LOG_BYTES)
-    try:
-        header = table.read_header(known_headings, _MIN_WORKBOOK_HEADINGS)
-    except InvalidInputError as error:
-        raise InvalidInputError(f"{error}; {_COLUMN_HINT}") from None
-    row_by_line = dict(table.rows)
+    tables = files.read_tables(path, limits.MAX_LOG_BYTES, sheet)
+    widest_row: list[str] = []
+    for table in tables:
+        all_rows = (row for row in table.rows if not files.is_comment(row[1]))
+        first_rows = list(itertools.islice(all_rows, _MAX_HEADER_LINE))
+        widest_row = max([widest_row, *(cells for _, cells in first_rows)], key=len)
+        counts = [_count_headings(cells, known_headings) for _, cells in first_rows]
+        if max(counts, default=0) >= 2 * min(_MIN_WORKBOOK_HEADINGS, len(widest_row) or 1):
+            break
+    else:
+        raise _no_header_error(widest_row) if widest_row else InvalidInputError("is empty")
+    if len(tables) > 1:
+        others = [other.sheet for other in tables if other is not table]
+        warn(
+            f"has several sheets; only {table.sheet!r} is read, and not {short_repr(others)}. "
+            "Choose one with --log-sheet"
+        )
+    header_index = counts.index(max(counts))
+    header = first_rows[header_index][1]
+    _require_distinct_headings(header, known_headings)
+    row_by_line = dict(itertools.chain(first_rows[header_index + 1 :], all_rows))
     rows = list(row_by_line.values())
     cells = pd.DataFrame(rows, index=list(row_by_line)).replace("", None)
     cells = cells.reindex(columns=range(max(len(header), cells.shape[1])))

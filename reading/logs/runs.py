@@ -3,26 +3,24 @@
 The evidence is taken in this order:
 
 1. A column ``replication``. With a horizon, a column ``date`` or ``day`` may divide each further.
-2. A column ``date``, if the clock restarts with each date. This is for a scenario with a horizon,
-   or for a log without a scenario.
+2. A column ``date``, if the clock restarts with each date.
 3. With a horizon, a column ``day``, if the rows under its names look like single days.
 4. The rows at which the clock restarts, unless the file only lists one run in several parts.
 5. With a horizon, a column ``day``, if the clock restarts with each name.
 
 Otherwise the log is one run. All but the column ``replication`` are heuristics, and a note tells
 the user which was applied. A *block* is a sequence of consecutive rows with the same name of a day.
-See "Columns" in docs/guides/traces.md.
+See "Runs and days" in docs/reference/logs.md.
 """
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.reading.logs.columns import CategoricalColumn, LogColumns
+from queuecheck.reading.logs.expectations import LogExpectations
 from queuecheck.reading.logs.times import RowTimes
 
 _RunAssignment = tuple[Array, list[str]]  # each row's run, from 0, and notes for the user
@@ -51,35 +49,6 @@ _MIN_COMPACT_DATE = 100_000  # six digits, as in 250326, where the year may come
 _MIN_MONTH_END_JUMP = 20
 
 
-class LogExpectations(NamedTuple):
-    """What the scenario says about a log's rows before they are read."""
-
-    types: int  # the number of customer types
-    rate: float  # rows per unit of time: the arrival rate, or in a network the rate of all visits
-    horizon: float | None
-    station: Station | None  # None for the log of a network
-
-    @property
-    def departures_per_day(self) -> float:
-        """Roughly the number of rows in a day that lists only those who had left by the horizon T.
-
-        For a station it is the heuristic
-
-            lambda / max(rho, 1) * max(T - E[S], T / 2),
-
-        with the arrival rate lambda, the load rho and the service time S. The first factor is the
-        throughput, which under overload is far below lambda. The second allows for the time until
-        the first departure. For a network it is the rate of visits times T.
-        """
-        assert self.horizon
-        if self.station is None:
-            return self.rate * self.horizon
-        rates = self.station.rates
-        mean_service = float(rates @ self.station.mean_services / rates.sum())
-        throughput = self.rate / max(self.station.load, 1.0)
-        return throughput * max(self.horizon - mean_service, self.horizon / 2)
-
-
 def assign_runs(
     columns: LogColumns, times: RowTimes, row_groups: Array, expectations: LogExpectations | None
 ) -> _RunAssignment:
@@ -90,6 +59,9 @@ def assign_runs(
     """
     if "replication" in columns:
         replications = columns.categorical("replication").codes
+        if columns.counts_days:
+            pairs = replications * np.int64(len(replications)) + columns.categorical("date").codes
+            return np.unique(pairs, return_inverse=True)[1], [_one_run_each_note(columns, "date")]
         if expectations and expectations.horizon:
             day_size = expectations.departures_per_day
             by_day = _split_replications_into_days(replications, columns, times, day_size)
@@ -97,11 +69,12 @@ def assign_runs(
                 return by_day
         return replications, []
 
+    if columns.counts_days and len((dates := columns.categorical("date")).categories) > 1:
+        return dates.codes, [_one_run_each_note(columns, "date")]
     has_horizon = expectations is not None and expectations.horizon is not None
-    if expectations is None or has_horizon:
-        by_date = _assign_by_column(columns, "date", times, has_horizon)
-        if by_date:
-            return by_date
+    by_date = _assign_by_column(columns, "date", times, has_horizon)
+    if by_date:
+        return by_date
 
     if expectations and expectations.horizon and "day" in columns:
         days = columns.categorical("day")
@@ -316,16 +289,20 @@ def _has_overlapping_days(arrival: Array, day_codes: Array) -> bool:
 
 
 def _find_restarts(times: RowTimes) -> Array:
+    return find_restarts((times.arrival, times.departure, times.start), times.time_tolerance)
+
+
+def find_restarts(columns: Sequence[Array], time_tolerance: float) -> Array:
     """The rows at which the clock restarts, in a file that has the oldest rows first.
 
     The file may be sorted by arrival, by departure or by start, so each column is tried. Its falls
     are restarts if they are rare, and if nearly all are long: back at least to the midpoint of the
     rising sequence before them. A column that never falls shows that there is only one run.
     """
-    for column in (times.arrival, times.departure, times.start):
+    for column in columns:
         rows = np.flatnonzero(~np.isnan(column))
         clock = column[rows]
-        falls = np.flatnonzero(np.diff(clock) < -times.time_tolerance) + 1
+        falls = np.flatnonzero(np.diff(clock) < -time_tolerance) + 1
         if not len(falls):
             break
         sequence_starts = np.append(0, falls[:-1])

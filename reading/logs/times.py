@@ -26,8 +26,8 @@ from queuecheck.model.processes import Process, Renewal, Superposition
 from queuecheck.model.representations import support_and_weights
 from queuecheck.model.system import Station
 from queuecheck.model.values import Array
-from queuecheck.reading.logs.clocks import TimeColumns
-from queuecheck.reading.logs.precision import float_tolerance, infer_resolution, last_decimal_unit
+from queuecheck.reading.logs.columns import LogColumns
+from queuecheck.reading.logs.precision import float_tolerance, last_decimal_unit
 
 # These are all chosen values.
 _SAMPLE_ROWS = 1000  # the first rows, which stand for the log where reading all would cost time
@@ -38,10 +38,6 @@ _MAX_COINCIDENCES = 6  # more starts than this that equal their arrival are not 
 # much is always allowed for.
 _MIN_RELATIVE_RESOLUTION = 1e-5
 _MULTIPLE_TOLERANCE = 1e-3  # x is taken for a multiple of u if x / u is this close to an integer
-
-
-class ArrivalsOnlyError(InvalidInputError):
-    """The log says when customers arrived, and nothing about their service."""
 
 
 class RowTimes(NamedTuple):
@@ -55,20 +51,23 @@ class RowTimes(NamedTuple):
     has_rounded_durations: bool  # the start or the departure was computed from a service time
 
 
-def read_times(time_columns: TimeColumns, is_unserved: Array, station: Station | None) -> RowTimes:
+def read_times(
+    log_columns: LogColumns, is_unserved: Array, station: Station | None, tick: float | None
+) -> RowTimes:
     """Each row's three times, from whichever columns the log has.
 
     ``is_unserved`` marks the rows whose stated outcome is a loss, in which the service time may be
     left empty. The station, if there is one, helps to tell rounding from the model's own lattice.
+    ``tick`` is the resolution, if the user states it. In a log of arrivals alone, everybody starts
+    and leaves on arriving.
     """
-    scale = time_columns.scale
-    columns = {role: times * scale[role] for role, times in time_columns.times.items()}
-    resolutions = {
-        role: infer_resolution(times) * scale[role] for role, times in time_columns.times.items()
-    }
+    columns = {role: times.copy() for role, times in log_columns.times.items()}
+    resolutions = dict(log_columns.resolutions)
     arrival = columns["arrival"]
     latest_departure = float(np.nanmax(columns.get("departure", arrival), initial=0))
-    float_error = float_tolerance(max(float(np.abs(arrival).max()), latest_departure))
+    float_error = float_tolerance(
+        max(float(np.nanmax(np.abs(arrival), initial=0)), latest_departure)
+    )
 
     if "service" in columns:
         # A comparison of this column with another is between two rounded values.
@@ -80,9 +79,24 @@ def read_times(time_columns: TimeColumns, is_unserved: Array, station: Station |
             columns[role] = service_column
             resolutions[role] = service_resolution
 
+    if len(columns) == 1:
+        resolution = _clock_resolution(resolutions, columns, station) if tick is None else tick
+        tolerance = resolution + float_error
+        return RowTimes(arrival, arrival.copy(), arrival.copy(), resolution, tolerance, False)
+    # Where nobody waits, the start is the arrival. Under sharing, the service time cannot give it.
+    shows_start = {"service_start", "wait"} & columns.keys() or len(columns) > 2
+    is_shared = (
+        station and station.discipline == "ps" and not {"service_start", "wait"} & columns.keys()
+    )
+    if (station and not station.can_wait and not shows_start) or (
+        is_shared and "departure" in columns
+    ):
+        columns["service_start"] = np.where(is_unserved, np.nan, arrival)
+        resolutions["service_start"] = resolutions["arrival"]
+
     used_roles = _choose_roles(columns)
     used_resolutions = {role: resolutions[role] for role in used_roles}
-    resolution = _clock_resolution(used_resolutions, columns, station)
+    resolution = _clock_resolution(used_resolutions, columns, station) if tick is None else tick
 
     # Some logs write 0 or -1 for a start or a departure that never happened.
     for role in ("service_start", "departure"):
@@ -104,14 +118,17 @@ def read_times(time_columns: TimeColumns, is_unserved: Array, station: Station |
         if lacks_departure.any():
             rounded_terms = max(rounded_terms, 2)  # the arrival and the wait
 
+    rounded_terms += log_columns.summed_terms
     min_resolution = _MIN_RELATIVE_RESOLUTION * _mean_time_in_service(start, departure)
     return RowTimes(
         arrival,
         start,
         departure,
         resolution,
-        time_tolerance=rounded_terms * max(resolution, min_resolution) + float_error,
-        has_rounded_durations="service_time" in used_roles,
+        time_tolerance=rounded_terms
+        * (resolution if tick == 0 else max(resolution, min_resolution))
+        + float_error,
+        has_rounded_durations="service_time" in used_roles or log_columns.summed_terms > 0,
     )
 
 
@@ -159,8 +176,7 @@ def _choose_roles(columns: dict[str, Array]) -> list[str]:
     end_roles = [role for role in ("departure", "service_time") if role in columns]
     candidates = start_roles[:1] + end_roles
     if len(candidates) < 2:
-        error_class = ArrivalsOnlyError if len(columns) == 1 else InvalidInputError
-        raise error_class(
+        raise InvalidInputError(
             f"has only {' and '.join(columns)}; "
             "it also needs two of service_start (or wait), service_time and departure. "
             "If it has them under other names, give those with --column ROLE=NAME"

@@ -142,8 +142,8 @@ def test_a_right_log_that_is_cut_within_a_day_does_not_fail(cut, days):
 
 
 @pytest.mark.usefixtures("no_solver")
-def test_days_that_all_end_early_or_a_silence_in_the_middle_still_fail():
-    assert judged(RIGHT[RIGHT.arrival < 30]).verdict == "fail"
+def test_days_that_all_end_early_may_lack_rows_but_a_silence_in_the_middle_fails():
+    assert judged(RIGHT[RIGHT.arrival < 30], margin=0.5).verdict == "inconclusive"
     few = RIGHT[RIGHT.replication < FIRST + 3]
     assert judged(few[(few.replication != FIRST + 1) | (few.arrival < 30)]).verdict == "fail"
 

@@ -118,7 +118,10 @@ def test_many_short_runs_are_told_one_length_that_would_do():
     assert result.verdict == "inconclusive" and len(lines) == 2
     assert all(line.count("customers") == 1 for line in lines)
     assert all(4 * 4000 < check.customers_needed < 10**6 for check in result.deciding if check.verdict != "pass")
-    assert all("runs are too short" in check.note and not check.customers_needed for check in result.checks)
+    steady = [check for check in result.checks if check.source == "analytic"]
+    assert all("runs are too short" in check.note and not check.customers_needed for check in steady)
+    (repeated,) = (check for check in result.checks if check.source == "repeated runs")
+    assert repeated.low < repeated.expected < repeated.high and "rule out an error above" in result.notes[0]
 
 
 def test_a_short_log_is_inconclusive():
@@ -160,15 +163,15 @@ def test_gaps_and_services_from_the_same_random_numbers_fail():
     draws = np.random.default_rng(0).exponential(size=5000)
     table = pd.DataFrame({"arrival": np.cumsum(draws), "wait": 0.0, "service_time": draws})
     queue = qc.Queue(time="continuous", arrivals=qc.Poisson(1), service=qc.Exponential(1), servers="infinite")
-    assert "after a long gap" in failed(judged(queue, table).fit)[0]
+    assert "depend on each other, as when streams share a seed" in judged(queue, table).notes[0]
 
 
 def test_without_a_solver_our_simulation_is_the_reference_and_results_can_fail_a_log():
     repairs = qc.Breakdowns(qc.Uniform(4, 8), qc.Uniform(0, 2))
     queue = changed(mmc(2, 0.4), service=qc.Uniform(0.5, 1.5), breakdowns=repairs)
     right = judged(queue, logs.own_log(queue, 50_000, seed=1), margin=0.3)
-    assert right.verdict != "fail" and {check.source for check in right.checks} == {"our simulation"}
-    assert not any(check.advisory for check in right.checks)  # a log does not show repairs
+    assert right.verdict != "fail" and {check.source for check in right.checks} == {"our simulation", "repeated runs"}
+    assert not any(check.advisory for check in right.checks if check.source == "our simulation")  # a log does not show repairs
     wrong = judged(queue, logs.own_log(changed(queue, breakdowns=None), 50_000), margin=0.3)
     assert wrong.rules.verdict == "pass" and not failed(wrong.fit) and "utilization" in failed(wrong.checks)
     assert "the log gives" in findings.failure_lines(qc.Report((wrong,)))[0]

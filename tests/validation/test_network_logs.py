@@ -170,7 +170,7 @@ def test_a_random_split_is_not_the_shortest_queue():
     ("change", "options", "words"),
     [
         (lambda log: log.drop(columns="id_number"), {}, "--column customer=NAME"),
-        (lambda log: log.replace({"node": {3: 7}}), {}, "--label 7=lathe"),
+        (lambda log: log.replace({"node": {3: 7}}), {}, "--label 7=STATION"),
         (lambda log: log, {"where": {"node": 1}}, "judged whole"),
         (lambda log: log.drop(columns=["time_blocked", "service_time"]), {}, "needs a column time_blocked"),
     ],

@@ -18,6 +18,11 @@ from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
 from queuecheck.validation.logs import distribution_tests, process_tests
+from queuecheck.validation.logs.dependence_tests import (
+    Predictor,
+    duration_dependence_test,
+    number_present_before_gaps,
+)
 from queuecheck.validation.logs.hypothesis_tests import (
     DurationSample,
     InputTest,
@@ -37,15 +42,22 @@ class ArrivalTests:
 
     ``runs`` has the arrivals in the unbiased span of each run. ``time_scale`` is the mean number of
     arrivals, of all types, between occurrences of the rarest event among the inputs.
+    ``skipped_count`` is the number of bad rows that were left out.
     """
 
     def __init__(
-        self, station: Station, runs: Sequence[Visits], time_tolerance: float, time_scale: float
+        self,
+        station: Station,
+        runs: Sequence[Visits],
+        time_tolerance: float,
+        time_scale: float,
+        skipped_count: int,
     ) -> None:
         self._station = station
         self._runs = runs
         self._time_tolerance = time_tolerance
         self._time_scale = time_scale
+        self._skipped_count = skipped_count
 
     def __iter__(self) -> Iterator[InputTest]:
         process = self._station.arrivals
@@ -92,12 +104,19 @@ class ArrivalTests:
         """The rate and the distribution for type k, whose interarrival times are independent."""
         times, _ = self._interarrival_times(range(k, k + 1))
         # The end of each run cuts off one interarrival time, which tends to be a long one.
-        sample = DurationSample(times, self._time_tolerance, edge_count=len(self._runs))
+        # A row that was left out joins two.
+        edge_count = len(self._runs) + 2 * self._skipped_count
+        sample = DurationSample(times, self._time_tolerance, edge_count=edge_count)
         rate_name = self._check_name("arrival_rate", k)
         yield partial(self._check_renewal_rate, rate_name, distribution, sample)
-        yield distribution_tests.distribution_test(
-            self._check_name("gap", k), distribution, sample, {}
-        )
+        name = self._check_name("gap", k)
+        yield distribution_tests.distribution_test(name, distribution, sample)
+        present = [np.zeros(0)]
+        for run in self._runs:
+            own = run if self._station.types == 1 else run.select(run.type == k)
+            present.append(number_present_before_gaps(own.arrival, own.departure))
+        predictors = {"the number present": Predictor(np.concatenate(present))}
+        yield from duration_dependence_test(name, distribution, sample, predictors, "gap")
 
     def _check_renewal_rate(
         self, name: str, distribution: Distribution, sample: DurationSample, alpha: float

@@ -10,6 +10,7 @@ cannot show the steady state. See "Results" in docs/methods/logs.md.
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -150,6 +151,7 @@ def _batch_scope(parsed_log: ParsedLog, name: str | None, wanted: list[Metric]) 
         if i not in parsed_log.stations:
             return _without_batches("nobody has left this station")
         station, log, histories, rules, _ = parsed_log.stations[i]
+        log = replace(log, is_trimmed=True)  # which leaves out the time of any unfinished journeys
         inputs = standalone_station_inputs(system, i)
         time_scale = inputs.time_scale
         if inputs.arrivals.periodic_stream_count:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from queuecheck.model.metrics import COUNT_QUANTITIES, TIME_QUANTITIES, Metric
-from queuecheck.model.system import Station, System
+from queuecheck.model.system import System
 from queuecheck.model.visits import Visits, concatenate_visits
 from queuecheck.reading.logs.log import Log
 from queuecheck.simulation import regime as regimes
@@ -35,35 +35,41 @@ _MAX_BATCHES = 128  # more days are grouped into this many replications; a chose
 _MIN_ARRIVALS_PER_DAY = 20
 
 
+def can_estimate_days(parsed_log: ParsedLog) -> bool:
+    """Whether the log has enough whole days of a single station to show estimates."""
+    log = parsed_log.any_log
+    is_whole = log.is_drained and not (log.lacks_start or log.lacks_end or log.time_elsewhere)
+    return is_whole and not parsed_log.journeys and len(log.runs) >= _MIN_DAYS_FOR_ESTIMATE
+
+
 def estimate_from_days(parsed_log: ParsedLog, wanted: list[Metric]) -> LogEstimates:
     """Measure the wanted metrics over the days. Days that were cut off give no sample."""
-    log = parsed_log.stations[0].log
+    log = parsed_log.any_log
     samples: dict[str | None, OutputSample] = {}
-    if log.is_drained and len(log.runs) >= _MIN_DAYS_FOR_ESTIMATE:
+    if can_estimate_days(parsed_log):
         samples[None] = _RoundedDays(parsed_log.system, log, wanted)
-    failed_diagnostic = _failed_diagnostic(log, parsed_log.system.single_station)
-    notes = (f"Its results decide nothing: {failed_diagnostic}.",) if failed_diagnostic else ()
+    failed_diagnostic = _failed_diagnostic(parsed_log)
     return LogEstimates(
         samples=samples,
         plot_samples=samples,
         failed_diagnostic=failed_diagnostic,
         rows_needed=None,
-        customers=log.row_count,
-        batches=len(log.runs),
+        customers=parsed_log.row_count,
+        batches=parsed_log.run_count,
         warm_up=0,
-        notes=notes,
     )
 
 
-def _failed_diagnostic(log: Log, station: Station) -> str | None:
-    """Why the log's results can decide nothing; None if they can."""
-    if log.horizon is None:
-        return "a periodic steady state's log is judged by its rules and inputs"
-    if not log.is_drained:
-        return "its days were cut off before everybody had left"
+def _failed_diagnostic(parsed_log: ParsedLog) -> str | None:
+    """Why the log's estimates for the scenario's day can decide nothing; None if they can."""
+    log = parsed_log.any_log
+    if log.horizon is None or parsed_log.journeys:
+        return "such a log is judged by its rules, its inputs and repetitions of its runs"
     if len(log.runs) < _MIN_DAYS_FOR_VERDICT:
         return f"that takes {_MIN_DAYS_FOR_VERDICT} days"
-    if station.rates.sum() * log.horizon < _MIN_ARRIVALS_PER_DAY:
+    if not can_estimate_days(parsed_log):
+        return "its days leave out customers"
+    if parsed_log.system.single_station.rates.sum() * log.horizon < _MIN_ARRIVALS_PER_DAY:
         return "days without customers may be missing from it"
     return None
 

@@ -2,8 +2,8 @@
 
 A day starts empty and should go on until its last customer has left, so the log is first taken to
 omit nobody. If it then breaks a rule, the simulator may still be right: the file may lack its first
-rows, or the days may have been cut off while customers were still present. See "Days" in
-docs/methods/logs.md.
+rows or each day its warm-up, or the days may have been cut off while customers were still present.
+See "Days" in docs/methods/logs.md.
 """
 
 import math
@@ -40,6 +40,35 @@ def check_day_rules(
     log: Log, histories: Sequence[RunHistory], station: Station, rules: ReplayRules
 ) -> tuple[ReplayVerdict, ReplayRules | None]:
     """Replay the days. The results are those of ``check_station_rules``."""
+    verdict, consistent_rules = _check_days(log, histories, station, rules)
+    if log.lacks_start and verdict.verdict == "pass":
+        whole_rules = replace(rules, may_lack_start=False, is_log_complete=log.is_drained)
+        if replay_station(histories, whole_rules).violation is None:
+            text = (
+                "No row breaks the rules, but every day begins late, and no row shows the "
+                "customers of a warm-up that was left out."
+            )
+            return ReplayVerdict("inconclusive", text), consistent_rules
+    is_early = verdict.time is not None and verdict.time < log.day_cuts.earliest_departure
+    if verdict.verdict == "fail" and not log.lacks_start and (log.may_lack_start or is_early):
+        warm_rules = replace(rules, may_lack_start=True)
+        if _check_days(log, histories, station, warm_rules)[0].verdict != "fail":
+            return _unless_start_is_omitted(verdict.line), warm_rules
+    return verdict, consistent_rules
+
+
+def _unless_start_is_omitted(line: int | None) -> ReplayVerdict:
+    text = (
+        f"Line {line} breaks the station's rules, "
+        "unless the log leaves out customers who came before it begins."
+    )
+    return ReplayVerdict("inconclusive", text)
+
+
+def _check_days(
+    log: Log, histories: Sequence[RunHistory], station: Station, rules: ReplayRules
+) -> tuple[ReplayVerdict, ReplayRules | None]:
+    """Replay days that begin as the rules say, but of which the first may lack its first rows."""
     complete_rules = replace(rules, is_log_complete=True)
     violation = replay_station(histories, complete_rules).violation
     if violation is None or not _can_trimmed_start_explain(violation, log, histories[0], rules):
@@ -54,11 +83,8 @@ def check_day_rules(
         )
         if verdict.verdict == "fail":
             return verdict, consistent_rules
-    text = (
-        f"Line {histories[0].run.line[violation.row]} breaks the station's rules, "
-        "unless the log leaves out customers who came before it begins."
-    )
-    return ReplayVerdict("inconclusive", text), replace(rules, is_log_complete=log.is_drained)
+    verdict = _unless_start_is_omitted(histories[0].run.line[violation.row])
+    return verdict, replace(rules, is_log_complete=log.is_drained)
 
 
 def _can_trimmed_start_explain(
@@ -72,8 +98,7 @@ def _can_trimmed_start_explain(
         return False
     if log.begins_late:
         return True
-    # Without a horizon, the replay does not assume that the run starts empty.
-    return replay_station([first_day], replace(rules, horizon=None)).violation is None
+    return replay_station([first_day], replace(rules, may_lack_start=True)).violation is None
 
 
 def _check_days_from_empty(
@@ -96,7 +121,7 @@ def _check_days_from_empty(
         return verdict, consistent_rules
 
     verdict, consistent_rules = check_station_rules(log, histories, station, rules)
-    if verdict.verdict == "pass" and log.is_drained:
+    if verdict.verdict == "pass" and log.is_drained and not log.lacks_end:
         # The log passes only by omitted customers, yet shows no sign of having been cut off.
         line = histories[violation.run].run.line[violation.row]
         text = (
@@ -131,6 +156,7 @@ def _are_omissions_implausible(
         or station.breakdowns
         or station.discipline in INTERRUPTING_DISCIPLINES
         or station.correlated_service
+        or (log.lacks_end and station.discipline != "fcfs")  # later arrivals may have overtaken
     ):
         return False
     needed_services = _min_omitted_services(log, histories, station, rules)

@@ -6,7 +6,7 @@ in docs/methods/logs.md.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -54,26 +54,18 @@ class _HazardBounds(NamedTuple):
     upper: Array
 
 
-def distribution_test(
-    name: str, distribution: Distribution, sample: DurationSample, groups: Mapping[str, Array]
-) -> InputTest:
-    """A test of the shape of a distribution, and of independence.
+def distribution_test(name: str, distribution: Distribution, sample: DurationSample) -> InputTest:
+    """A test of the shape of a distribution.
 
-    Null hypothesis: the values are independent draws from ``distribution``, and independent of what
-    defines the ``groups``. Each of those is a mask of the values, under the words that describe it.
+    Null hypothesis: the values are independent draws from ``distribution``.
 
     Statistics: the number of values above x, which is then binomial with probability P(X > x). It
-    is counted at several points x in the whole sample, and at the median in each group and among
-    the values that follow one above the median.
+    is counted at several points x.
 
     Intervals: the exact binomial ones of ``check_proportions``.
     """
     clearance = 2 * float(np.median(sample.rounding_error)) if len(sample.values) else 0.0
     points = _comparison_points(distribution, clearance)
-    median = _round_points(distribution, upper_quantiles(distribution, np.array([0.5])))[0]
-    if isinstance(distribution, FiniteValued):
-        median = points[points > median][0]  # the median itself is an atom
-
     counts = [
         _count_above(f"{name}.sf({x:.6g})", probability, sample, x)
         for x, probability in zip(points, survival(distribution, points), strict=True)
@@ -84,14 +76,6 @@ def distribution_test(
         maximum = float(np.max(sample.values + 2 * sample.rounding_error))
         probability = float(survival(distribution, maximum))
         counts.append(_count_above(f"{name}.sf({maximum:.6g})", probability, sample, maximum))
-
-    # Values are paired as (0, 1), (2, 3), ... Pairs that do not overlap are independent.
-    after_long_value = 2 * np.flatnonzero(sample.values[:-1:2] > median) + 1
-    subsamples = [*groups.items(), (f"after a long {name}", after_long_value)]
-    probability = float(survival(distribution, median))
-    for description, rows in subsamples:
-        label = f"{name}.sf({median:.6g}) {description}"
-        counts.append(_count_above(label, probability, sample.subset(rows), median))
     return partial(check_proportions, counts)
 
 

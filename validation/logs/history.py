@@ -70,6 +70,10 @@ class RunHistory:
         self.outcome = run.outcome
         self.started = run.started  # had a server at some time
         self.admitted = run.outcome != REJECTED  # was not rejected, and did not baulk
+        # A customer who has no row may have kept these from a server or a place.
+        self.near_omission = run.near_omission
+        if not len(run.near_omission):
+            self.near_omission = np.zeros(len(run.arrival), dtype=bool)
         self.arrival = run.arrival
         self.start = run.start
         self.departure = run.departure

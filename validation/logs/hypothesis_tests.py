@@ -12,6 +12,7 @@ See "Inputs" in docs/methods/logs.md.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,11 +53,16 @@ class InputTestResult(NamedTuple):
     failed_diagnostic: str | None = None  # why the interval decides nothing
     # True if the log has more arrivals than the model expects, which no omitted row can explain.
     has_excess_arrivals: bool = False
+    dependence: str = ""  # for a test of independence, a clause that says what a failure means
 
 
 # A test that is ready to run. Its argument is its significance level, which is known only once all
 # the tests have been counted.
 InputTest = Callable[[float], InputTestResult]
+
+
+class DependenceTest(partial[InputTestResult]):
+    """An ``InputTest`` of independence. These have a part of alpha to themselves."""
 
 
 class DurationSample(NamedTuple):
@@ -307,7 +313,10 @@ def check_dispersion(name: str, counts: Array, alpha: float) -> InputTestResult:
         interval = replace(interval, low=max(interval.low, 1 + _CLEARANCE_ABOVE_ONE))
     else:
         interval = widen_to_include(interval, 1.0)
-    return InputTestResult(name, 1.0, interval)
+    dependence = (
+        "the days differ by more than Poisson arrivals do, as if each had a rate of its own"
+    )
+    return InputTestResult(name, 1.0, interval, dependence=dependence)
 
 
 def two_sided_normal_quantile(alpha: float) -> float:

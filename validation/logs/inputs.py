@@ -5,29 +5,29 @@ random order, and the routes. This module collects the tests that apply, gives e
 alpha (Bonferroni), and turns their intervals into checks. See "Inputs" in docs/methods/logs.md.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from queuecheck.model.notes import Reason, get_reason
-from queuecheck.model.system import ExternalStream
-from queuecheck.model.visits import Visits
+from queuecheck.model.system import ExternalStream, Station
 from queuecheck.reading.logs.log import Log
-from queuecheck.validation.alpha import Alpha
+from queuecheck.reading.logs.network_logs import entrance
+from queuecheck.validation.alpha import LOG_DEPENDENCE_FRACTION, LOG_INPUTS_FRACTION, Alpha
 from queuecheck.validation.logs import customer_choices
 from queuecheck.validation.logs.arrivals import ArrivalTests
+from queuecheck.validation.logs.dependence_tests import Predictor
 from queuecheck.validation.logs.hypothesis_tests import (
+    DependenceTest,
     InputTest,
     InputTestResult,
     unbounded_estimate,
 )
-from queuecheck.validation.logs.journeys import NetworkJourneys, split_by_run
 from queuecheck.validation.logs.late_arrivals import TOO_FEW_LATE_NOTE, has_too_few_late_arrivals
 from queuecheck.validation.logs.log_replay import ReplayedLog
-from queuecheck.validation.logs.parsed_log import ParsedLog
+from queuecheck.validation.logs.parsed_log import MANY_SKIPPED_NOTE, ParsedLog
 from queuecheck.validation.logs.period_arrivals import (
     PeriodArrivalTests,
     has_poisson_arrivals,
@@ -40,9 +40,11 @@ from queuecheck.validation.logs.routing_tests import (
 from queuecheck.validation.logs.rules import ReplayRules
 from queuecheck.validation.logs.services import (
     extract_services,
+    service_predictors,
     service_tests,
     why_services_are_hidden,
 )
+from queuecheck.validation.logs.shared_streams import shared_stream_tests
 from queuecheck.validation.logs.standalone_inputs import (
     standalone_station_inputs,
     standalone_stream_inputs,
@@ -75,8 +77,8 @@ class _TestedInputs(NamedTuple):
 def check_inputs(replayed: ReplayedLog, margin: float, alpha: Alpha) -> InputChecks:
     """Run and judge all tests of the inputs. ``margin`` is the relative error a pass rules out.
 
-    A file of days may lack its first or last rows without showing it. So if a test fails, all are
-    run again without those ends. What fits only then neither fails nor passes.
+    A log may lack more rows at its ends than it shows. So if a test fails, all are run again
+    without those ends. What fits only then neither fails nor passes.
     """
     parsed_log = replayed.parsed_log
 
@@ -89,19 +91,28 @@ def check_inputs(replayed: ReplayedLog, margin: float, alpha: Alpha) -> InputChe
     results, covers_all_inputs, notes = _run_tests(parsed_log, replayed.consistent_rules, alpha)
     failures = [result for result in results if fails(result)]
     has_excess_arrivals = any(result.has_excess_arrivals for result in failures)
-    if parsed_log.has_horizon and failures and not has_excess_arrivals:
+    if parsed_log.has_many_skipped:
+        results = [
+            _make_undecided(result, MANY_SKIPPED_NOTE) for result in results if result.is_required
+        ]
+    elif parsed_log.may_be_trimmed and failures and not has_excess_arrivals:
         without_ends = _run_tests(parsed_log.as_trimmed(), replayed.consistent_rules, alpha).results
         if any(map(fails, without_ends)):
             results = without_ends
         else:
-            results = [_make_undecided(result) if fails(result) else result for result in results]
+            results = [
+                _make_undecided(result, _FITS_IF_TRIMMED_NOTE) if fails(result) else result
+                for result in results
+            ]
 
-    if covers_all_inputs and parsed_log.has_horizon:
-        station = parsed_log.stations[0].station
-        log = parsed_log.stations[0].log
-        if has_too_few_late_arrivals(station, log, margin, has_poisson_arrivals(station)):
-            covers_all_inputs = False
-            notes = (*notes, TOO_FEW_LATE_NOTE)
+    if covers_all_inputs and parsed_log.any_log.horizon:
+        for stream in parsed_log.system.external_streams:
+            station, log = _entrance(parsed_log, stream)
+            if log.runs and has_too_few_late_arrivals(
+                station, log, margin, has_poisson_arrivals(station)
+            ):
+                covers_all_inputs = False
+        notes += () if covers_all_inputs else (TOO_FEW_LATE_NOTE,)
     return InputChecks(tuple(map(judge, results)), covers_all_inputs, notes)
 
 
@@ -112,35 +123,39 @@ def judge_input_test(result: InputTestResult, margin: float, row_count: int) -> 
     check = judge_interval(expected, result.observed, row_count, result.failed_diagnostic)
     more_rows_would_help = result.is_required and not result.failed_diagnostic
     rows_needed = check.customers_needed if more_rows_would_help else None
-    return replace(check, advisory=not result.is_required, customers_needed=rows_needed)
+    cause = result.dependence if check.verdict == "fail" else ""
+    return replace(
+        check, advisory=not result.is_required, customers_needed=rows_needed, cause=cause
+    )
 
 
-def _make_undecided(result: InputTestResult) -> InputTestResult:
+def _make_undecided(result: InputTestResult, reason: str) -> InputTestResult:
     """Turn a failure into a result that cannot fail, and that keeps the inputs from passing."""
     return result._replace(
-        observed=unbounded_estimate(_FITS_IF_TRIMMED_NOTE, result.observed.estimate),
+        observed=unbounded_estimate(reason, result.observed.estimate),
         is_required=True,
-        failed_diagnostic=_FITS_IF_TRIMMED_NOTE,
+        failed_diagnostic=reason,
     )
 
 
 def _run_tests(
     parsed_log: ParsedLog, consistent_rules: dict[int, ReplayRules | None], alpha: Alpha
 ) -> _TestedInputs:
-    """Collect the tests that this log allows, and run each at an equal part of alpha."""
+    """Collect the tests that this log allows, and run each at its part of the log's ``alpha``."""
     prefixes = parsed_log.system.metric_prefixes  # by station; None in a model of one station
-    tests: list[tuple[int, InputTest]] = []  # each with the index of its station
+    tests: list[tuple[int | None, InputTest]] = []  # each with the index of its station
     notes: list[str] = []
     covers_all_inputs = len(parsed_log.stations) == len(prefixes)
 
-    why_untested = _why_arrivals_are_untested(parsed_log)
-    if not why_untested:
-        for stream in parsed_log.system.external_streams:
-            entered = parsed_log.stations.get(stream.station)
-            if entered is None or entered.has_all_losses:
-                tests += [(stream.station, test) for test in _stream_tests(parsed_log, stream)]
+    reasons = []  # why some input is not tested
+    for stream in parsed_log.system.external_streams:
+        entered = parsed_log.stations.get(stream.station)
+        reasons.append(_why_arrivals_are_untested(parsed_log, stream))
+        if not reasons[-1] and (entered is None or entered.has_all_losses):
+            tests += [(stream.station, test) for test in _stream_tests(parsed_log, stream)]
 
-    for i, station_log in parsed_log.stations.items():
+    has_only_arrivals = parsed_log.any_log.has_only_arrivals
+    for i, station_log in () if has_only_arrivals else parsed_log.stations.items():
         why_hidden = why_services_are_hidden(station_log.station, station_log.log)
         station_tests = _station_tests(parsed_log, i, consistent_rules[i], bool(why_hidden))
         tests += [(i, test) for test in station_tests]
@@ -151,65 +166,64 @@ def _run_tests(
 
     if parsed_log.journeys:
         tests += routing_probability_tests(parsed_log.journeys)
-        # Only a day's arrivals can be untested, and a network has no days, so no reason is lost.
-        why_untested = why_routes_are_hidden(parsed_log.journeys)
-    if why_untested:
+        reasons.append(why_routes_are_hidden(parsed_log.journeys))
+    if not has_only_arrivals:
+        tests += [(None, test) for test in shared_stream_tests(parsed_log)]
+    if any(reasons):
         covers_all_inputs = False
-        notes.append(why_untested)
+        notes += dict.fromkeys(filter(None, reasons))
 
-    alpha_each = alpha.split_evenly(len(tests)).value
+    dependence_count = sum(isinstance(test, DependenceTest) for _, test in tests)
+    dependence_alpha = alpha.scale_by(LOG_DEPENDENCE_FRACTION).split_evenly(dependence_count)
+    other_alpha = alpha.scale_by(LOG_INPUTS_FRACTION).split_evenly(len(tests) - dependence_count)
     results = []
-    for i, test in tests:
-        result = test(alpha_each)
+    for place, test in tests:
+        result = test((dependence_alpha if isinstance(test, DependenceTest) else other_alpha).value)
+        prefix = None if place is None else prefixes[place]
         if get_reason(result.failed_diagnostic) is Reason.INFINITE_VARIANCE:
             covers_all_inputs = False
-        if prefixes[i]:
-            result = result._replace(name=f"{prefixes[i]}.{result.name}")
+        if prefix:
+            dependence = result.dependence and f"at {prefix!r}, {result.dependence}"
+            result = result._replace(name=f"{prefix}.{result.name}", dependence=dependence)
         results.append(result)
     return _TestedInputs(results, covers_all_inputs, tuple(notes))
 
 
-def _why_arrivals_are_untested(parsed_log: ParsedLog) -> str | None:
+def _entrance(parsed_log: ParsedLog, stream: ExternalStream) -> tuple[Station, Log]:
+    """An external stream as a single station, with a row for each of its customers."""
+    if not parsed_log.journeys:
+        return parsed_log.stations[0].station, parsed_log.stations[0].log
+    return entrance(stream, parsed_log.system), parsed_log.journeys.entering_log(stream)
+
+
+def _why_arrivals_are_untested(parsed_log: ParsedLog, stream: ExternalStream) -> str | None:
     if parsed_log.system.day is None:
         return None
-    station_log = parsed_log.stations[0]
-    time_scale = standalone_station_inputs(parsed_log.system, 0).time_scale
-    return why_arrivals_untestable(station_log.station, station_log.log, time_scale)
+    station, log = _entrance(parsed_log, stream)
+    if not log.runs:
+        return f"Arrivals at {station.name!r} are not checked: the log has none."
+    time_scale = standalone_stream_inputs(stream, parsed_log.system).time_scale
+    return why_arrivals_untestable(station, log, time_scale)
 
 
 def _stream_tests(parsed_log: ParsedLog, stream: ExternalStream) -> Iterator[InputTest]:
     """The tests of one external arrival stream."""
     inputs = standalone_stream_inputs(stream, parsed_log.system)
+    station, log = _entrance(parsed_log, stream)
     journeys = parsed_log.journeys
-    if journeys:
-        runs = _external_arrivals(journeys, stream)
-        tolerance = journeys.log.time_tolerance
-        for test in ArrivalTests(inputs.station, runs, tolerance, inputs.arrivals.time_scale):
-            yield partial(_run_as_external, test)
-        return
-
-    station, log, _, rules, _ = parsed_log.stations[0]
+    tests: Iterable[InputTest]
     if station.day and has_poisson_arrivals(station):
-        for k in range(station.types):
-            yield from PeriodArrivalTests(station, log, k)
+        tests = itertools.chain(
+            *(PeriodArrivalTests(station, log, k) for k in range(station.types))
+        )
     else:
-        tolerance = 0.0 if rules.slotted else log.time_tolerance
-        yield from ArrivalTests(station, log.unbiased_visits(), tolerance, inputs.time_scale)
-
-
-def _external_arrivals(journeys: NetworkJourneys, stream: ExternalStream) -> list[Visits]:
-    """For each run, the stream's arrivals in the unbiased span, with its types counted from 0."""
-    visits = journeys.visits
-    enters_here = visits.is_first & (visits.station == stream.station)
-    all_rows = np.flatnonzero(enters_here & journeys.is_in_unbiased_span(visits.arrival))
-    all_rows = all_rows[np.lexsort((visits.arrival[all_rows], visits.run[all_rows]))]
-    runs = []
-    for rows in split_by_run(all_rows, visits.run[all_rows]):
-        arrival = visits.arrival[rows]
-        types = visits.type[rows] - stream.first_type
-        # The tests read only the arrivals and the types, so the other times are placeholders.
-        runs.append(Visits(arrival, arrival, arrival, arrival, types, visits.outcome[rows]))
-    return runs
+        runs = journeys.unbiased_entries(stream) if journeys else log.unbiased_visits()
+        tolerance = 0.0 if station.time == "discrete" else log.time_tolerance
+        time_scale = inputs.arrivals.time_scale if journeys else inputs.time_scale
+        tests = ArrivalTests(station, runs, tolerance, time_scale, log.skipped_count)
+    for test in tests:
+        kind = DependenceTest if isinstance(test, DependenceTest) else partial
+        yield kind(_run_as_external, test) if journeys else test
 
 
 def _run_as_external(test: InputTest, alpha: float) -> InputTestResult:
@@ -240,7 +254,12 @@ def _station_tests(
         if station.correlated_service:
             time_scale = standalone_station_inputs(parsed_log.system, i).time_scale
         services = extract_services(unblocked_log, unblocked_histories, rules, station)
-        yield from service_tests(station, unblocked_log, services, time_scale)
+        tolerance = 0.0 if rules.slotted else unblocked_log.time_tolerance
+        predictors = service_predictors(station, services, tolerance, station_log.has_all_losses)
+        if parsed_log.journeys:
+            previous = parsed_log.journeys.previous_services(i, services.line)
+            predictors["the customer's last service"] = Predictor(previous, tolerance)
+        yield from service_tests(station, unblocked_log, services, time_scale, predictors)
 
     if station.has_abandonment and not (omissions.omits_abandoned or log.has_ambiguous_losses):
         # A type that never comes here has no patience to test.

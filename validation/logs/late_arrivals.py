@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from queuecheck.model.system import Station
+from queuecheck.model.visits import concatenate_visits
 from queuecheck.reading.logs.log import Log
 
 TOO_FEW_LATE_NOTE = (
@@ -33,6 +34,8 @@ def has_too_few_late_arrivals(station: Station, log: Log, margin: float, is_pois
     and 4 standard errors. There is no interval or p-value.
     """
     assert log.horizon
+    if log.lacks_end and log.is_drained:
+        return True
     _, unbiased_until = log.unbiased_span(log.runs[0])
     late_from = max(min(unbiased_until, (1 - _MIN_LATE_FRACTION) * log.horizon), 0.0)
     expected = _expected_late_rows(station, log, late_from)
@@ -48,10 +51,10 @@ def has_too_few_late_arrivals(station: Station, log: Log, margin: float, is_pois
 
 
 def _expected_late_rows(station: Station, log: Log, late_from: float) -> float:
-    """The integral of rate(t) * F(cutoff - t) dt from ``late_from`` to the horizon.
+    """The integral of rate(t) * F(t) dt from ``late_from`` to the horizon.
 
-    F is the empirical cdf of the log's sojourn times, so the second factor is the probability that
-    an arrival at t leaves before the day is cut off, and has a row. It is 1 if the days drained.
+    F(t) is the probability that an arrival at t starts and leaves before the day is cut off, and so
+    has a row, by the log's own waits and sojourns. It is 1 if the days drained.
     """
     assert station.day and log.horizon
     step = (log.horizon - late_from) / _QUADRATURE_STEPS
@@ -59,9 +62,13 @@ def _expected_late_rows(station: Station, log: Log, late_from: float) -> float:
     period_rates = np.array([station.mean_rates(period).sum() for period in station.day.periods])
     rates = period_rates[np.searchsorted(station.day.edges, times, side="right") - 1]
     if not log.is_drained:
-        runs = log.unbiased_visits() or log.runs
-        sojourns = np.sort(np.concatenate([run.departure - run.arrival for run in runs]))
-        cutoff = max(log.horizon, *(float(run.departure.max()) for run in log.runs))
-        short_enough_count = sojourns.searchsorted(cutoff - times, side="right")
-        rates = rates * short_enough_count / len(sojourns)
+        visits = concatenate_visits(log.unbiased_visits() or log.runs)
+        last_departure = max(log.horizon, *(float(run.departure.max()) for run in log.runs))
+        last_start = max(log.horizon, *(float(run.start.max()) for run in log.runs))
+        # The latest that each customer could have arrived, and still have had a row.
+        latest_arrivals = visits.arrival + np.minimum(
+            last_departure - visits.departure, last_start - visits.start
+        )
+        too_slow_count = np.sort(latest_arrivals).searchsorted(times)
+        rates = rates * (1 - too_slow_count / len(latest_arrivals))
     return float(rates.sum()) * step

@@ -26,7 +26,6 @@ class LogEstimates(NamedTuple):
     customers: int  # that were measured; in a network, the visits
     batches: int  # or days
     warm_up: int  # the customers deleted from the start of each run, added up over the stations
-    notes: tuple[str, ...] = ()
 
 
 def can_measure(parsed_log: ParsedLog, metric: Metric) -> bool:

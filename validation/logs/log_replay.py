@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from queuecheck.model.system import INFINITE_SERVER_COUNT
 from queuecheck.reading.logs.labels import INCOMPLETE
 from queuecheck.validation.logs.day_rules import check_day_rules
 from queuecheck.validation.logs.journeys import NetworkJourneys
 from queuecheck.validation.logs.parsed_log import ParsedLog
 from queuecheck.validation.logs.route_replay import RouteReplay, RouteViolation
 from queuecheck.validation.logs.rules import EXPLAINED_BY_OMISSIONS, ReplayRules
-from queuecheck.validation.logs.station_log import StationLog
+from queuecheck.validation.logs.station_log import StationLog, build_station_log
 from queuecheck.validation.logs.station_replay import MAX_UNTRIMMED_FIRST_ARRIVAL, replay_station
 from queuecheck.validation.logs.station_verdict import check_station_rules, timeline_row
 from queuecheck.validation.results import ReplayVerdict
@@ -33,28 +34,117 @@ class ReplayedLog(NamedTuple):
     # By station: the rules by which its service times can be read, or None if there are none.
     consistent_rules: dict[int, ReplayRules | None]
     notes: tuple[str, ...] = ()
+    is_comparable: bool = True  # whether its results are those of the scenario's population
 
 
 def replay_log(parsed_log: ParsedLog) -> ReplayedLog:
-    """Replay a log. An open network's log that fails is tried again without its runs' ends."""
+    """Replay a log. One that fails is tried again as if it omitted more customers at its ends."""
+    if parsed_log.any_log.has_only_arrivals:
+        return _replay_arrivals(parsed_log)
     replayed = _replay_all_rows(parsed_log)
-    is_closed = bool(parsed_log.system.population)
-    if replayed.verdict.verdict == "fail" and parsed_log.journeys and not is_closed:
-        return _replay_without_ends(replayed, parsed_log.journeys)
-    return replayed
+    journeys = parsed_log.journeys
+    if journeys and journeys.system.population:
+        return (
+            replayed if replayed.verdict.verdict == "fail" else _without_ramp_up(replayed, journeys)
+        )
+    if replayed.verdict.verdict != "fail":
+        return replayed
+    if not journeys:
+        return _replay_with_omitted_journeys(replayed)
+    if not journeys.system.has_horizon:
+        return _replay_without_ends(replayed, journeys)
+
+    lenient = NetworkJourneys(journeys.system, journeys.log, is_lenient=True)
+    retried = _replay_all_rows(ParsedLog.from_journeys(lenient))
+    if retried.verdict.verdict == "fail":
+        retried = _replay_without_ends(retried, lenient)
+    if retried.verdict.verdict == "fail":
+        return replayed
+    # The inputs and the results are still those of all rows: their spans allow for the cuts.
+    if retried.verdict.verdict == "pass" and not journeys.is_drained:
+        return retried._replace(parsed_log=parsed_log)
+    text = (
+        f"Line {replayed.verdict.line} breaks the network's rules, unless the log leaves out "
+        "customers at the start or the end of its days."
+    )
+    return ReplayedLog(parsed_log, ReplayVerdict("inconclusive", text), retried.consistent_rules)
+
+
+def _replay_arrivals(parsed_log: ParsedLog) -> ReplayedLog:
+    """The only rule for arrivals alone is that they come within the day."""
+    station, log, histories, rules, _ = parsed_log.stations[0]
+    no_rules = ReplayRules(INFINITE_SERVER_COUNT, slotted=rules.slotted, horizon=rules.horizon)
+    verdict = ReplayVerdict("pass", "The log has arrivals alone, so only they are judged.")
+    if replay_station(histories, no_rules).violation:
+        verdict, _ = check_station_rules(log, histories, station, no_rules)
+    return ReplayedLog(parsed_log, verdict, {0: None})
 
 
 def _replay_all_rows(parsed_log: ParsedLog) -> ReplayedLog:
+    journeys = parsed_log.journeys
+    # In a network, how the days were cut is decided for all stations together.
+    is_days = parsed_log.any_log.horizon and not journeys
+    check_rules = check_day_rules if is_days else check_station_rules
     verdicts = {}
     consistent_rules = {}
     for i, station_log in parsed_log.stations.items():
-        check_rules = check_day_rules if station_log.log.horizon else check_station_rules
         verdicts[i], consistent_rules[i] = check_rules(
             station_log.log, station_log.histories, station_log.station, station_log.rules
         )
-    journeys = parsed_log.journeys
     verdict = _network_verdict(verdicts, journeys) if journeys else verdicts[0]
     return ReplayedLog(parsed_log, verdict, consistent_rules)
+
+
+def _replay_with_omitted_journeys(failed: ReplayedLog) -> ReplayedLog:
+    """Judge one station's failed log again, if it may lack customers who were still elsewhere."""
+    station, log, _, rules, _ = failed.parsed_log.stations[0]
+    if not log.time_elsewhere:
+        return failed
+    reach = _OMITTED_JOURNEY_FACTOR * log.time_elsewhere
+    runs = []
+    for run in log.runs:
+        is_near = run.near_omission | (run.start > run.arrival[-1] - reach)
+        if not 0 <= run.arrival[0] * station.rate <= MAX_UNTRIMMED_FIRST_ARRIVAL:
+            is_near |= run.arrival < run.arrival[0] + reach
+        runs.append(run._replace(near_omission=is_near))
+    station_log = build_station_log(station, replace(log, runs=runs, is_trimmed=True), rules)
+    replayed = _replay_all_rows(replace(failed.parsed_log, stations={0: station_log}))
+    if replayed.verdict.verdict == "fail":
+        return failed
+    note = (
+        f"Line {failed.verdict.line} is right only if the log leaves out customers who were still "
+        f"elsewhere when it was cut. So no wait within {reach:.3g} of that is held against it."
+    )
+    return replayed._replace(notes=(note,))
+
+
+def _without_ramp_up(replayed: ReplayedLog, journeys: NetworkJourneys) -> ReplayedLog:
+    """A closed network's log from when all its customers are there, if some come late."""
+    visits = journeys.visits
+    entered = np.where(visits.is_first, visits.arrival, np.nan)
+    last_entry = journeys.reduce_within_runs(np.fmax, entered)
+    first_time = journeys.reduce_within_runs(np.fmin, visits.arrival)
+    last_time = journeys.reduce_within_runs(np.fmax, visits.arrival)
+    # After a warm-up that was deleted, each customer is first seen within about one sojourn.
+    longest_sojourn = max(station.log.longest_sojourn for station in journeys.stations.values())
+    begins_at_zero = (first_time >= 0) & (first_time <= journeys.log.time_tolerance)
+    is_late = last_entry - first_time > np.where(
+        begins_at_zero, journeys.log.time_tolerance, longest_sojourn
+    )
+    if not is_late.any():
+        return replayed
+    latest = float((last_entry - first_time).max())
+    is_kept = visits.arrival >= last_entry
+    if (last_entry > (first_time + last_time) / 2).any() or not all(
+        journeys.log.filter_station_logs(is_kept)
+    ):
+        text = f"No row breaks the rules, but some customers appear only after {latest:.6g}."
+        return replayed._replace(verdict=ReplayVerdict("inconclusive", text), is_comparable=False)
+    note = (
+        f"The customers appear one by one until {latest:.6g}, so the log is measured from then on."
+    )
+    after_ramp_up = ParsedLog.from_journeys(NetworkJourneys(journeys.system, journeys.log, is_kept))
+    return replayed._replace(parsed_log=after_ramp_up, notes=(note,))
 
 
 def _network_verdict(
@@ -65,7 +155,7 @@ def _network_verdict(
     names = journeys.system.names
 
     def run_and_time(failure: ReplayVerdict) -> tuple[int, float | None]:
-        return visits.run[visits.line == failure.line][0], failure.time
+        return visits.run[_failing_row(journeys, failure)], failure.time
 
     failures = [
         _reword_for_blocking(verdict, journeys.stations[i])
@@ -113,7 +203,7 @@ def _replay_without_ends(failed: ReplayedLog, journeys: NetworkJourneys) -> Repl
     interior_start = np.where(starts_at_zero, -np.inf, first_arrival + end_length)
     interior_end = last_arrival - end_length
 
-    row = np.argmax(visits.line == failure.line)
+    row = _failing_row(journeys, failure)
     fails_in_interior = interior_start[row] <= failure.time <= interior_end[row]
     if fails_in_interior or not _can_omissions_explain(journeys, failure):
         return failed
@@ -127,7 +217,7 @@ def _replay_without_ends(failed: ReplayedLog, journeys: NetworkJourneys) -> Repl
         text = f"The log is too short beside its longest journey: {reason}."
         no_rules = dict.fromkeys(failed.consistent_rules)
         return ReplayedLog(failed.parsed_log, ReplayVerdict("inconclusive", text), no_rules)
-    interior = NetworkJourneys(journeys.system, journeys.log, is_interior)
+    interior = NetworkJourneys(journeys.system, journeys.log, is_interior, is_lenient=True)
     replayed = _replay_all_rows(ParsedLog.from_journeys(interior))
     if replayed.verdict.verdict == "fail":
         return failed
@@ -138,6 +228,13 @@ def _replay_without_ends(failed: ReplayedLog, journeys: NetworkJourneys) -> Repl
     return replayed._replace(notes=(note,))
 
 
+def _failing_row(journeys: NetworkJourneys, failure: ReplayVerdict) -> int:
+    assert failure.line is not None
+    return int(
+        journeys.log.visit_rows(journeys.system.names.index(failure.station or ""), failure.line)
+    )
+
+
 def _can_omissions_explain(journeys: NetworkJourneys, failure: ReplayVerdict) -> bool:
     """Whether the failing row could be right if more customers were present than the log shows.
 
@@ -146,7 +243,7 @@ def _can_omissions_explain(journeys: NetworkJourneys, failure: ReplayVerdict) ->
     explain any violation at the station.
     """
     route_violation = RouteReplay(journeys).first_violation()
-    if route_violation is not None and journeys.visits.line[route_violation.row] == failure.line:
+    if route_violation is not None and route_violation.row == _failing_row(journeys, failure):
         return route_violation.depends_on_counts
     station_log = journeys.stations[journeys.system.names.index(failure.station or "")]
     violation = replay_station(station_log.histories, station_log.rules).violation

@@ -46,7 +46,7 @@ def detect_omissions(log: Log, histories: Sequence[RunHistory], station: Station
     """Decide, from the losses that the model expects, whether the log omits its lost customers."""
     omits_rejected = False
     omits_abandoned = False
-    if not log.has_recorded_losses and station.can_lose():
+    if not (log.has_recorded_losses or log.has_only_arrivals) and station.can_lose():
         expected_rejections = sum(_expected_rejections(history, station) for history in histories)
         omits_rejected = expected_rejections > _MANY_LOSSES
         omits_abandoned = station.has_abandonment and _omits_abandoned(log, histories, station)

@@ -24,9 +24,9 @@ from queuecheck.validation.claims.checklist import Checklist, build_checklist
 from queuecheck.validation.claims.defaults import default_metrics
 from queuecheck.validation.curves import PlotPlan
 from queuecheck.validation.logs.batch_means import estimate_by_batch_means
-from queuecheck.validation.logs.day_estimates import estimate_from_days
+from queuecheck.validation.logs.day_estimates import can_estimate_days, estimate_from_days
 from queuecheck.validation.logs.log_estimates import LogEstimates, can_measure
-from queuecheck.validation.logs.parsed_log import ParsedLog
+from queuecheck.validation.logs.parsed_log import MANY_SKIPPED_NOTE, ParsedLog
 from queuecheck.validation.results import Check, DistributionCurve, PeriodSeries
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.statistics.intervals import Estimate
@@ -48,6 +48,22 @@ class OutputChecks(NamedTuple):
     estimates: LogEstimates
     alpha: float  # of each interval
     notes: tuple[str, ...]
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the log is long enough for some of its results to be refuted."""
+        return not self.estimates.failed_diagnostic and any(
+            check.low is not None
+            and check.high is not None
+            and (check.customers_needed or check.verdict == "pass")
+            for check in self.checks
+        )
+
+
+def no_outputs(parsed_log: ParsedLog) -> OutputChecks:
+    """The checks of a log that has no results to compare."""
+    estimates = LogEstimates({}, {}, None, None, parsed_log.row_count, parsed_log.run_count, 0)
+    return OutputChecks(Checklist(None, None, []), (), (), (), estimates, 0.0, ())
 
 
 class _Expectations(NamedTuple):
@@ -78,6 +94,8 @@ def check_outputs(
     estimator = estimate_from_days if system.day else estimate_by_batch_means
     estimates = estimator(parsed_log, [*filter(is_measurable, checklist.metrics), *plots.metrics])
     failed_diagnostic = estimates.failed_diagnostic or expectations.failed_diagnostic
+    if parsed_log.has_many_skipped:
+        failed_diagnostic = MANY_SKIPPED_NOTE
 
     checks = []
     items = sorted(checklist.items, key=lambda item: _report_position(item[0], system))
@@ -108,7 +126,7 @@ def check_outputs(
         plots.periods(plot_sample),
         estimates,
         alpha_each,
-        notes=(*expectations.notes, *estimates.notes),
+        notes=expectations.notes,
     )
 
 
@@ -121,6 +139,10 @@ def _build_expectations(
     def is_wanted(metric: Metric) -> bool:
         return metric.quantity not in _INPUT_QUANTITIES and can_measure(parsed_log, metric)
 
+    if system.day and not scenario.claims and not can_estimate_days(parsed_log):
+        return _Expectations(
+            Checklist(None, None, []), alpha
+        )  # a solver would have nothing to judge
     try:
         checklist = build_checklist(scenario, settings.margin, is_wanted)
     except UnsupportedError:

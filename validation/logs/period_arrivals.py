@@ -25,6 +25,11 @@ from queuecheck.model.system import Station
 from queuecheck.model.values import Array
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.claims.periods import period_windows
+from queuecheck.validation.logs.dependence_tests import (
+    Predictor,
+    duration_dependence_test,
+    number_present_before_gaps,
+)
 from queuecheck.validation.logs.distribution_tests import distribution_test
 from queuecheck.validation.logs.hypothesis_tests import (
     DurationSample,
@@ -103,9 +108,11 @@ class PeriodArrivalTests:
         self._span_starts = spans[:, 0]
         self._span_ends = spans.max(axis=1)  # a span that would end before it starts is empty
         self._arrivals_by_run: list[Array] = []
+        self._departures_by_run: list[Array] = []
         for run in log.runs:
             in_span = run.select(log.unbiased_rows(run))
             self._arrivals_by_run.append(in_span.arrival[in_span.type == k])
+            self._departures_by_run.append(in_span.departure[in_span.type == k])
 
     def __iter__(self) -> Iterator[InputTest]:
         day = self._day
@@ -124,7 +131,7 @@ class PeriodArrivalTests:
                 if count or self._station.mean_rates(window)[self._k]:
                     yield partial(self._check_rate, window, count)
 
-        yield self._rescaled_interarrival_test()
+        yield from self._rescaled_interarrival_tests()
 
         if day.horizon:
             daily_counts = self._comparable_daily_counts()
@@ -164,7 +171,7 @@ class PeriodArrivalTests:
         rate = float(self._station.mean_rates(window)[self._k])
 
         tolerance = self._log.time_tolerance
-        edge_count = self._uncertain_arrival_count()
+        edge_count = self._uncertain_arrival_count() + self._log.skipped_count
         expected = self._expected_count(window, 0.0)
         min_expected = max(self._expected_count(window, -tolerance) - edge_count, 0)
         max_expected = self._expected_count(window, tolerance) * self._empty_days_factor()
@@ -186,7 +193,9 @@ class PeriodArrivalTests:
 
     def _uncertain_arrival_count(self) -> int:
         """The arrivals by which a count may be off because of how the runs were trimmed."""
-        if self._log.is_drained and not self._log.is_trimmed:
+        if self._log.is_drained and not (
+            self._log.is_trimmed or self._log.lacks_start or self._log.lacks_end
+        ):
             return 0
         if self._day.horizon:
             return _MAX_CUT_OFF_CUSTOMERS
@@ -249,8 +258,8 @@ class PeriodArrivalTests:
             return 1.0
         return 1 + stats.nbinom.isf(_NEGLIGIBLE_PROBABILITY, days, p) / days
 
-    def _rescaled_interarrival_test(self) -> InputTest:
-        """The check ``scaled gap``, which is a ``distribution_test``.
+    def _rescaled_interarrival_tests(self) -> Iterator[InputTest]:
+        """The checks of ``scaled gap``: its distribution, and its independence.
 
         Null hypothesis: with time rescaled by Lambda and the spans joined end to end, the
         interarrival times are independent and exponential with mean 1.
@@ -271,5 +280,19 @@ class PeriodArrivalTests:
         else:
             edge_count = 2 * run_count  # one at each end of each span
         rounding_error = 2 * self._log.time_tolerance * float(self._rates.max())
-        sample = DurationSample(interarrival_times, rounding_error, edge_count=edge_count)
-        return distribution_test(f"scaled gap{self._type_suffix}", Exponential(1), sample, {})
+        sample = DurationSample(
+            interarrival_times, rounding_error, edge_count=edge_count + 2 * self._log.skipped_count
+        )
+        name = f"scaled gap{self._type_suffix}"
+        yield distribution_test(name, Exponential(1), sample)
+
+        # With the spans end to end, those who were present at the end of one stay into the next.
+        departures = [
+            self._cumulative_rate(departure) + offset
+            for departure, offset in zip(self._departures_by_run, offsets, strict=True)
+        ]
+        present = number_present_before_gaps(
+            np.concatenate(rescaled_by_run), np.concatenate(departures)
+        )
+        predictors = {"the number present": Predictor(present)}
+        yield from duration_dependence_test(name, Exponential(1), sample, predictors, "gap")

@@ -35,7 +35,9 @@ def require_independent_runs(
     streams = (stream for process in external_arrivals for _, stream in flatten_streams(process))
     if any(not stream_period(stream, station.time) for stream in streams):
         _refuse_repeats(log, "interarrival times", lambda visits: np.diff(visits.arrival))
-    if not any(isinstance(service, FiniteValued) for service in station.service_distributions):
+    if not log.has_only_arrivals and not any(
+        isinstance(service, FiniteValued) for service in station.service_distributions
+    ):
         _refuse_repeats(log, "services", lambda visits: visits.service)
 
 

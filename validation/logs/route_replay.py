@@ -4,8 +4,8 @@ The rows are those of ``NetworkLog.visits``, where each customer's visits stand 
 order. So unless a row is its customer's last, the following row is that customer's next visit.
 ``routes.matrices[k, i, j]`` is the probability that type k goes from station i to station j.
 
-Customers whose order of visits is hidden by rounding are not checked. See "Networks" in
-docs/methods/logs.md.
+Customers whose order of visits is hidden by rounding are not checked, nor are the visits near a bad
+row. Those of a closed network may appear one by one. See "Networks" in docs/methods/logs.md.
 """
 
 from collections.abc import Callable, Iterator
@@ -55,7 +55,7 @@ def shortest_queue_choices(journeys: NetworkJourneys) -> Iterator[ShortestQueueC
         candidates = np.flatnonzero(journeys.system.routes.matrices[k, i])
         goes_to_candidate = np.isin(journeys.log.next_station, candidates)
         rows = np.flatnonzero((visits.type == k) & (visits.station == i) & goes_to_candidate)
-        rows = rows[~journeys.has_ambiguous_order[rows]]
+        rows = rows[~journeys.is_unsure[rows]]
         for j in candidates.tolist():
             rows = rows[journeys.is_complete_at(rows, j, visits.service_end[rows])]
         for run in np.unique(visits.run[rows]).tolist():
@@ -122,6 +122,7 @@ class RouteReplay:
             *self._check_entries_and_exits(),
             *self._check_stated_destinations(),
             *self._check_population(),
+            *self._check_horizon(),
             *self._check_shortest_queues(),
             *self._check_blocking(),
         ]
@@ -200,7 +201,7 @@ class RouteReplay:
         for i in journeys.stations:
             for k in range(len(has_route)):
                 is_checked = (visits.station == i) & (visits.type == k)
-                if not journeys.external_rates[k, i]:
+                if not (journeys.external_rates[k, i] or self._system.population):
                     yield from self._check_nobody_enters(is_checked, has_route[k, :, i])
                 if not journeys.exit_probabilities[k, i]:
                     yield from self._check_nobody_exits(is_checked, has_route[k, i])
@@ -284,6 +285,25 @@ class RouteReplay:
             lambda row: f"it is one of {count[row]} {who}, but the population is {population[row]}",
         )
 
+    def _check_horizon(self) -> Iterator[RouteViolation]:
+        """Customers enter a day between time 0 and its horizon."""
+        horizon = self._system.day.horizon if self._system.day else None
+        if horizon is None:
+            return
+        visits = self._visits
+        tolerance = self._journeys.log.time_tolerance
+        is_outside = (visits.arrival < -tolerance) | (visits.arrival > horizon + tolerance)
+        # A first row may follow visits that were omitted at the start.
+        is_known = self._journeys.complete_from.max(axis=1)[visits.run] < visits.arrival
+        yield from self._earliest_violation(
+            visits.is_first & is_outside & is_known,
+            visits.arrival,
+            lambda row: (
+                f"it enters at {visits.arrival[row]:.8g}, but arrivals come only from 0 until the "
+                f"horizon, {horizon:g}"
+            ),
+        )
+
     def _check_shortest_queues(self) -> Iterator[RouteViolation]:
         """No customer chooses a station that surely has more present than another candidate."""
         visits = self._visits
@@ -310,7 +330,7 @@ class RouteReplay:
         visits = self._visits
         next_station = self._journeys.log.next_station
         tolerance = _BLOCKING_TOLERANCES * self._journeys.log.time_tolerance
-        is_checkable = self._is_served & ~self._journeys.has_ambiguous_order
+        is_checkable = self._is_served & ~self._journeys.is_unsure
         surely_blocked = is_checkable & (visits.departure - visits.service_end > tolerance)
 
         def describe_needless_blocking(row: int) -> str:
@@ -401,7 +421,7 @@ class RouteReplay:
     ) -> Iterator[RouteViolation]:
         """Yield the first of the rows that ``violates`` marks, by run and then by time, if any."""
         runs = self._visits.run
-        rows = np.flatnonzero(violates & ~self._journeys.has_ambiguous_order)
+        rows = np.flatnonzero(violates & ~self._journeys.is_unsure)
         if len(rows):
             row = int(rows[np.lexsort((times[rows], runs[rows]))[0]])
             yield RouteViolation(int(runs[row]), float(times[row]), row, describe(row))

@@ -9,8 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from queuecheck.model.values import Array
 from queuecheck.model.visits import SERVED
 from queuecheck.reading.logs.network_logs import OUTSIDE, UNKNOWN
+from queuecheck.validation.logs.dependence_tests import MAX_DRAWS, Predictor, choice_dependence_test
 from queuecheck.validation.logs.hypothesis_tests import (
     BinomialCount,
     EventCount,
@@ -21,6 +23,8 @@ from queuecheck.validation.logs.hypothesis_tests import (
 )
 from queuecheck.validation.logs.journeys import NetworkJourneys
 from queuecheck.validation.logs.route_replay import shortest_queue_choices
+
+_TOLERANCES_BEFORE = 3  # as many as a move and the end of a service can be off by together
 
 
 def routing_probability_tests(journeys: NetworkJourneys) -> list[tuple[int, InputTest]]:
@@ -63,12 +67,15 @@ def _route_tests(journeys: NetworkJourneys) -> Iterator[tuple[int, InputTest]]:
         station_rows = sampled_rows[visits.station[sampled_rows] == i]
         for k in np.flatnonzero(station.rates).tolist():
             rows = station_rows[visits.type[station_rows] == k]
-            uncertain_count = int(journeys.has_ambiguous_order[rows].sum())
-            if not states_destinations:
+            uncertain_count = (
+                int(journeys.has_ambiguous_order[rows].sum()) + 2 * journeys.skipped_count
+            )
+            if not states_destinations and not journeys.is_drained:
                 # Even in the unbiased span, the end of each run may have cut off one next visit.
                 uncertain_count += journeys.run_count
             type_suffix = f"[{k + 1}]" if system.types > 1 else ""
-            for j, probability in _testable_routes(journeys, k, i, states_destinations).items():
+            routes = _testable_routes(journeys, k, i, states_destinations)
+            for j, probability in routes.items():
                 destination_name = "leaves" if j == OUTSIDE else system.names[j]
                 count = int(np.count_nonzero(destinations[rows] == j))
                 binomial = BinomialCount(
@@ -79,6 +86,43 @@ def _route_tests(journeys: NetworkJourneys) -> Iterator[tuple[int, InputTest]]:
                     trials=len(rows),
                 )
                 yield i, partial(_check_required_proportion, binomial)
+                if j != OUTSIDE:
+                    tests = _dependence_test(
+                        journeys, binomial, rows, destinations, j, list(routes)
+                    )
+                    yield from ((i, test) for test in tests)
+
+
+def _dependence_test(
+    journeys: NetworkJourneys,
+    route: BinomialCount,
+    rows: Array,
+    destinations: Array,
+    j: int,
+    alternatives: list[int],
+) -> Iterator[InputTest]:
+    """The test that the choice of station j at the end of these visits depends on nothing."""
+    visits = journeys.visits
+    tolerance = journeys.log.time_tolerance
+    rows = rows[np.argsort(journeys.elapsed(rows, visits.service_end), kind="stable")][:MAX_DRAWS]
+    # Just before the choice, so that the customer's own arrival is not counted.
+    times = journeys.elapsed(rows, visits.service_end) - _TOLERANCES_BEFORE * tolerance
+    present = {i: journeys.number_present(i, times) for i in alternatives if i != OUTSIDE}
+    name = journeys.system.names[j]
+    first_visits = np.maximum.accumulate(np.where(visits.is_first, np.arange(len(visits.line)), 0))
+    predictors = {
+        f"the number at {name}": Predictor(present[j]),
+        "the wait": Predictor(visits.start[rows] - visits.arrival[rows], tolerance),
+        "the service": Predictor(visits.service_end[rows] - visits.start[rows], tolerance),
+        "the number of earlier visits": Predictor((rows - first_visits[rows]).astype(float)),
+    }
+    if len(present) > 1:
+        excess = present[j] - np.mean(list(present.values()), axis=0)
+        predictors["which queue is shorter"] = Predictor(excess)
+    uncertain_count = (route.max_successes - route.min_successes) // 2
+    yield from choice_dependence_test(
+        route.name, route.probability, destinations[rows] == j, predictors, uncertain_count
+    )
 
 
 def _testable_routes(

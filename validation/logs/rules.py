@@ -51,7 +51,14 @@ class ReplayRules:
     slotted: bool = False
     shifts: ShiftLookup | None = None  # None if the number of servers is constant
     horizon: float | None = None  # if given, each run is a day that starts empty
-    is_log_complete: bool = False  # nobody is omitted, not even those present at a run's end
+    may_lack_start: bool = False  # the first customers of a day may be omitted all the same
+    is_log_complete: bool = False  # nobody is omitted at a run's end
+    has_routed_arrivals: bool = False  # from other stations, and so also after the horizon
+
+    @property
+    def shows_start(self) -> bool:
+        """Whether nobody is omitted at the start of a run."""
+        return (self.horizon is not None or self.is_log_complete) and not self.may_lack_start
 
     @property
     def effective_capacity(self) -> float:
@@ -106,6 +113,8 @@ def build_replay_rules(station: Station, log: Log) -> ReplayRules:
         slotted=slotted,
         shifts=ShiftLookup(station.staffing, log.horizon, slotted) if station.staffing else None,
         horizon=log.horizon,
+        may_lack_start=log.lacks_start,
+        has_routed_arrivals=bool(station.name),  # only the stations of a network have names
     )
 
 

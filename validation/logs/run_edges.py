@@ -76,9 +76,19 @@ class RunEdges(NamedTuple):
 
 
 def find_run_edges(history: RunHistory, rules: ReplayRules, starts_empty: bool = False) -> RunEdges:
-    """The edges of a run. With ``starts_empty``, or in a day, nobody is omitted at the start."""
-    if rules.is_log_complete:
+    """The edges of a run. With ``starts_empty``, nobody is omitted at the start."""
+    starts_empty = starts_empty or rules.shows_start
+    if starts_empty and rules.is_log_complete:
         return RunEdges(-math.inf, -math.inf, math.inf, math.inf)
+    edges = _edges_of_trimmed_run(history, rules)
+    if starts_empty:
+        return edges._replace(last_omitted_start=-math.inf, complete_from=-math.inf)
+    if rules.is_log_complete:
+        return edges._replace(complete_until=math.inf, first_omitted_departure=math.inf)
+    return edges
+
+
+def _edges_of_trimmed_run(history: RunHistory, rules: ReplayRules) -> RunEdges:
     arrival = history.arrival
     start = history.start
     tolerance = history.time_tolerance
@@ -86,8 +96,7 @@ def find_run_edges(history: RunHistory, rules: ReplayRules, starts_empty: bool =
     last_departure = history.departure.max()
     later_arrivals = np.flatnonzero(history.started & (arrival > first_departure + tolerance))
     if not len(later_arrivals):  # the run is too short to be known complete at any time
-        complete_from = -math.inf if rules.horizon else math.inf
-        return RunEdges(complete_from, complete_from, -math.inf, -math.inf)
+        return RunEdges(math.inf, math.inf, -math.inf, -math.inf)
 
     max_duration = rules.max_omitted_service  # from an omitted customer's start to its departure
     if rules.discipline == "fcfs":
@@ -113,10 +122,7 @@ def find_run_edges(history: RunHistory, rules: ReplayRules, starts_empty: bool =
         found_free_server = _rows_finding_free_server(history, rules, early_enough)
         complete_until = _last_arrival_time(history, found_free_server)
 
-    if starts_empty or rules.horizon is not None:
-        last_omitted_start = complete_from = -math.inf
-    else:
-        complete_from = last_omitted_start + max_duration
+    complete_from = last_omitted_start + max_duration
     return RunEdges(
         last_omitted_start + tolerance,
         complete_from + tolerance,
@@ -126,10 +132,9 @@ def find_run_edges(history: RunHistory, rules: ReplayRules, starts_empty: bool =
 
 
 def find_edges_in_log(log: Log, history: RunHistory, rules: ReplayRules) -> RunEdges:
-    """As ``find_run_edges``, but a trimmed file's first and last days may omit at both edges."""
-    is_first_or_last = history.run is log.runs[0] or history.run is log.runs[-1]
-    if log.is_trimmed and is_first_or_last:
-        rules = replace(rules, horizon=None, is_log_complete=False)
+    """As ``find_run_edges``, but a trimmed file's days may omit at both edges."""
+    if log.is_trimmed or log.lacks_end:
+        rules = replace(rules, may_lack_start=True, is_log_complete=False)
     return find_run_edges(history, rules)
 
 

@@ -6,7 +6,7 @@ patience can cut short are tested through their hazard, and correlated ones by b
 names of checks, ``gap`` is an interarrival time. See "Inputs" in docs/methods/logs.md.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +19,11 @@ from queuecheck.model.values import Array
 from queuecheck.model.visits import SERVED
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs import distribution_tests, process_tests
+from queuecheck.validation.logs.dependence_tests import (
+    MAX_DRAWS,
+    Predictor,
+    duration_dependence_test,
+)
 from queuecheck.validation.logs.history import RunHistory
 from queuecheck.validation.logs.hypothesis_tests import DurationSample, InputTest, check_mean
 from queuecheck.validation.logs.rules import INTERRUPTING_DISCIPLINES, ReplayRules
@@ -41,6 +46,7 @@ class ServiceSample(NamedTuple):
     # The times from the previous and to the next distinct arrival time; infinite at a run's ends.
     interarrival_before: Array
     interarrival_after: Array
+    line: Array
 
 
 def why_services_are_hidden(station: Station, log: Log) -> str | None:
@@ -89,6 +95,8 @@ def _services_in_run(
         arrival = run.arrival[rows]
         latest_departure = arrival + log.longest_sojourn
         rows = rows[edges.is_complete_at(arrival) & edges.is_complete_at(latest_departure)]
+        if len(run.near_omission):
+            rows = rows[~run.near_omission[rows]]
         complete_from = edges.complete_from
     work = recover_work(history, rules, station.speeds, station.speed_by_busy, complete_from)
     shows_work = run.started & ~run.unfinished & ~np.isnan(work.amount)
@@ -103,6 +111,7 @@ def _services_in_run(
         wait=start - run.arrival[rows],
         interarrival_before=before,
         interarrival_after=after,
+        line=run.line[rows],
     )
 
 
@@ -129,15 +138,21 @@ def _shuffle_ties(arrival: Array, rows: Array) -> tuple[Array, Array, Array]:
 
 
 def service_tests(
-    station: Station, log: Log, services: ServiceSample, time_scale: float
+    station: Station,
+    log: Log,
+    services: ServiceSample,
+    time_scale: float,
+    predictors: Mapping[str, Predictor],
 ) -> Iterator[InputTest]:
     """The tests of all the station's service distributions.
 
     ``time_scale`` is the mean number of customers between occurrences of the rarest input event.
-    Only correlated services need it.
+    Only correlated services need it. ``predictors`` are those of ``service_predictors``.
     """
     bias = _likely_rounding_bias(station, log, services)
-    sample = DurationSample(services.work, services.rounding_error, bias, _MAX_CUT_OFF_SERVICES)
+    sample = DurationSample(
+        services.work, services.rounding_error, bias, _MAX_CUT_OFF_SERVICES + log.skipped_count
+    )
     if station.correlated_service:
         autocorrelation_time = process_tests.process_autocorrelation_time(
             station.correlated_service, station.time
@@ -146,11 +161,16 @@ def service_tests(
         yield from _correlated_service_tests(station, services, sample, dependence)
     for k in range(len(station.service_steps)):
         if station.rates[k]:
-            yield from _independent_service_tests(station, log, services, sample, k)
+            yield from _independent_service_tests(station, log, services, sample, predictors, k)
 
 
 def _independent_service_tests(
-    station: Station, log: Log, services: ServiceSample, sample: DurationSample, k: int
+    station: Station,
+    log: Log,
+    services: ServiceSample,
+    sample: DurationSample,
+    predictors: Mapping[str, Predictor],
+    k: int,
 ) -> Iterator[InputTest]:
     """The tests of type k's independent service times.
 
@@ -160,7 +180,6 @@ def _independent_service_tests(
     """
     slotted = station.time == "discrete"
     tolerance = 0.0 if slotted else log.time_tolerance
-    mean_interarrival = 1 / station.arrivals.rate
     patience = station.patience[k]
     steps = station.service_steps[k]
     step_ends = [*(step.from_wait for step in steps[1:]), np.inf]
@@ -182,15 +201,40 @@ def _independent_service_tests(
             )
             continue
 
-        groups = {"after a long gap": services.interarrival_before[rows] > mean_interarrival}
-        if len(steps) == 1 and station.discipline not in INTERRUPTING_DISCIPLINES:
-            # Only the stations of a network have names. There the next arrival can depend on this
-            # service: it may be the same customer again, or one whom this customer blocks.
-            if not station.name:
-                groups["before a long gap"] = services.interarrival_after[rows] > mean_interarrival
-            groups["after a wait"] = services.wait[rows] > tolerance
         yield partial(check_mean, f"{name}.mean", step.distribution, step_sample)
-        yield distribution_tests.distribution_test(name, step.distribution, step_sample, groups)
+        yield distribution_tests.distribution_test(name, step.distribution, step_sample)
+
+        # A service is drawn as it starts, unless it is needed from the arrival on.
+        drawn = np.flatnonzero(is_sampled)[:MAX_DRAWS]
+        if station.discipline not in INTERRUPTING_DISCIPLINES:
+            drawn = drawn[np.argsort(services.start[drawn], kind="stable")]
+        own_predictors = {
+            description: predictor._replace(values=predictor.values[drawn])
+            for description, predictor in predictors.items()
+        }
+        yield from duration_dependence_test(
+            name, step.distribution, sample.subset(drawn), own_predictors, "service"
+        )
+
+
+def service_predictors(
+    station: Station, services: ServiceSample, time_tolerance: float, has_all_losses: bool
+) -> dict[str, Predictor]:
+    """What each service time must be independent of, besides the services before it."""
+    times = {}
+    if station.discipline not in INTERRUPTING_DISCIPLINES:
+        times["the wait"] = services.wait
+    # Without the lost customers, who has the next row depends on this service.
+    if has_all_losses:
+        times["the gap before"] = services.interarrival_before
+        # Only the stations of a network have names. There the next arrival can depend on this
+        # service: it may be the same customer again, or one whom this customer blocks.
+        if not station.name and station.discipline not in INTERRUPTING_DISCIPLINES:
+            times["the gap after"] = services.interarrival_after
+    return {
+        description: Predictor(np.where(np.isfinite(values), values, np.nan), time_tolerance)
+        for description, values in times.items()
+    }
 
 
 def _likely_rounding_bias(station: Station, log: Log, services: ServiceSample) -> float:

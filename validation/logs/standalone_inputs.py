@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from queuecheck.model.processes import Poisson, Process, Superposition
 from queuecheck.model.system import ExternalStream, Station, System
+from queuecheck.reading.logs.network_logs import entrance
 from queuecheck.simulation.drawing.by_customer import InputsByCustomer
 
 
@@ -27,12 +28,7 @@ def standalone_station_inputs(system: System, i: int) -> InputsByCustomer:
 
 def standalone_stream_inputs(stream: ExternalStream, system: System) -> InputsByCustomer:
     """The inputs of the station that the stream enters, as if nobody else came there."""
-    station = system.stations[stream.station]
-    types = slice(stream.first_type, stream.first_type + stream.arrivals.types)
-    station = replace(
-        station, service_steps=station.service_steps[types], patience=station.patience[types]
-    )
-    return _inputs_with_arrivals(station, stream.arrivals)
+    return InputsByCustomer(System.from_station(entrance(stream, system)))
 
 
 def _inputs_with_arrivals(station: Station, arrivals: Process) -> InputsByCustomer:

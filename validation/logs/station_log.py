@@ -1,5 +1,6 @@
 """One station's part of a log, with what the replay and the tests of inputs and results share."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from queuecheck.model.system import Station
@@ -23,6 +24,10 @@ class StationLog(NamedTuple):
     def has_all_losses(self) -> bool:
         """Whether rejected and abandoning customers have rows too, as far as the log can show."""
         return not (self.omissions.omits_rejected or self.omissions.omits_abandoned)
+
+    def as_trimmed(self) -> "StationLog":
+        """The same log, read as if it lacked rows at its ends."""
+        return self._replace(log=replace(self.log, is_trimmed=True))
 
 
 def build_station_log(

@@ -173,7 +173,7 @@ class _RunReplay:
         """A day's arrivals come between time 0 and its horizon."""
         history = self._history
         horizon = self._rules.horizon
-        if horizon is None:
+        if horizon is None or self._rules.has_routed_arrivals:
             return
         last_time = horizon - 1 if history.slotted else horizon
         is_early = history.arrival < -history.time_tolerance
@@ -230,6 +230,9 @@ class _RunReplay:
         customers, which limits how many they can hold at other times.
         """
         history = self._history
+        if history.near_omission.any():
+            self.excused_count += int(np.count_nonzero(has_waited & history.near_omission))
+            has_waited = has_waited & ~history.near_omission
         waiting = SpanCounter(
             history.arrival[has_waited], history.start[has_waited], -history.time_error
         )
@@ -328,6 +331,7 @@ class _RunReplay:
             self._edges.is_complete_at(history.arrival)
             & self._edges.is_complete_at(history.departure)
             & history.admitted
+            & ~history.near_omission
         )
         # A comparison has the errors of the customer's work, and of another's work and work done.
         comparison_error = work.rounding_error + 2 * work.rounding_error.max()
@@ -383,6 +387,7 @@ class _RunReplay:
         violates = ~history.admitted & (max_present < rules.effective_capacity) & cannot_baulk
 
         self.excused_count += int(np.count_nonzero(violates))
+        violates &= ~history.near_omission
         if rules.baulking:
             violates &= self._edges.is_complete_at(history.arrival)
         elif rules.capacity is not None:

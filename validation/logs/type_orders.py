@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from queuecheck.model.errors import InvalidInputError, short_repr, suppress_warnings
-from queuecheck.reading.logs.columns import Trace
+from queuecheck.reading.logs.trace import Trace
 
 _MAX_PERMUTED_TYPES = 3  # each of the n! orders takes a check of the whole log
 # At the end of a name: a number, a capital letter, or a lower-case letter that stands alone.

@@ -17,7 +17,7 @@ from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.queue import as_system
 from queuecheck.model.scenario import Scenario
 from queuecheck.model.stated_runs import StatedRun, complete_run
-from queuecheck.reading.logs.columns import Trace
+from queuecheck.reading.logs.trace import Trace
 from queuecheck.simulation.workers import Workers
 from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.claims.alongside_logs import check_with_claims
@@ -156,7 +156,9 @@ def _check_against_scenario(
             raise InvalidInputError(
                 "the simulator gave a log, which shows its own run; state one only for estimates"
             )
-        return check_simulator_logs(scenario, runs, settings, alpha, max_runs, report_status)
+        return check_simulator_logs(
+            scenario, runs, settings, alpha, max_runs, workers, report_status
+        )
 
     source = RunSource(scenario, settings, workers, report_status)
     has_horizon = source.system.has_horizon

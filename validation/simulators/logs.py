@@ -12,11 +12,17 @@ from functools import partial
 import pandas as pd
 
 from queuecheck.model.errors import InvalidInputError, error_context, warn
+from queuecheck.model.queue import as_system
 from queuecheck.model.scenario import Scenario
+from queuecheck.model.system import System
 from queuecheck.reading import files
-from queuecheck.reading.logs.columns import ROLES, Trace
+from queuecheck.reading.logs.trace import Trace
+from queuecheck.reading.logs.vocabulary import ROLES
+from queuecheck.simulation.workers import Workers
 from queuecheck.validation.alpha import Alpha
 from queuecheck.validation.logs.judging import check_trace
+from queuecheck.validation.logs.log_replay import replay_log
+from queuecheck.validation.logs.parsed_log import parse_log
 from queuecheck.validation.results import ScenarioResult
 from queuecheck.validation.settings import Settings
 from queuecheck.validation.simulators.runs import NOT_REPEATABLE_NOTE, SimulatorRuns
@@ -37,6 +43,7 @@ def check_simulator_logs(
     settings: Settings,
     alpha: Alpha,
     max_runs: int,
+    workers: Workers,
     report_status: Callable[[str], None],
 ) -> ScenarioResult:
     """The result for the joined logs of as many runs as it takes to pass or fail.
@@ -52,7 +59,10 @@ def check_simulator_logs(
     later_looks = LookSchedule.geometric(_MIN_RUNS_TO_PASS, last_look, _LOOK_GROWTH_FACTOR)
     looks = LookSchedule([1, *later_looks.sizes])
     alpha_per_look = alpha.split_evenly(len(looks))
-    check_log = partial(check_trace, scenario, settings=settings, alpha=alpha_per_look)
+    check_log = partial(
+        check_trace, scenario, settings=settings, alpha=alpha_per_look, workers=workers
+    )
+    system = as_system(scenario.queue)
     results: list[ScenarioResult] = []  # one for each look
 
     def grow(run_count: int) -> int:
@@ -68,7 +78,7 @@ def check_simulator_logs(
             trace = first_trace if run_count == 1 else _join_logs(first_trace, frames)
             results.append(check_log(trace))
         except InvalidInputError:
-            _raise_for_first_invalid_run(check_log, runs)
+            _raise_for_first_invalid_run(system, runs)
             # Each log is valid by itself, so the error lies in their combination.
             with error_context(f"the simulator's logs for {run_count:,} seeds, end to end"):
                 raise
@@ -80,7 +90,7 @@ def check_simulator_logs(
     run_until_decided(looks, grow, judge)
     result = results[-1]
     if result.rules and result.rules.verdict == "fail":
-        result = _first_violating_run(check_log, runs) or result
+        result = _first_violating_run(system, check_log, runs) or result
     first_seed = runs.seeds[0]
     notes = [f"The simulator ran with {len(runs.seeds):,} seed(s), the first of them {first_seed}."]
     if not _data_frame(first_trace).equals(_data_frame(repeated_trace)):
@@ -134,18 +144,22 @@ def _join_logs(first_trace: Trace, frames: list[pd.DataFrame]) -> Trace:
     )
 
 
-def _raise_for_first_invalid_run(check_log: LogChecker, runs: SimulatorRuns) -> None:
+def _raise_for_first_invalid_run(system: System, runs: SimulatorRuns) -> None:
     """Raise the error of the first log that cannot be read by itself, if any, with its seed."""
     for seed, output in zip(runs.seeds, runs.outputs, strict=True):
         with error_context(runs.simulator.describe_run(seed)):
-            check_log(_as_trace(output))
+            parse_log(_as_trace(output), system)
 
 
-def _first_violating_run(check_log: LogChecker, runs: SimulatorRuns) -> ScenarioResult | None:
+def _first_violating_run(
+    system: System, check_log: LogChecker, runs: SimulatorRuns
+) -> ScenarioResult | None:
     """The result of the first log that violates a rule by itself, with its seed in the text."""
     for seed, output in zip(runs.seeds, runs.outputs, strict=True):
-        result = check_log(_as_trace(output))
-        if result.rules and result.rules.verdict == "fail":
+        trace = _as_trace(output)
+        if replay_log(parse_log(trace, system)).verdict.verdict == "fail":
+            result = check_log(trace)
+            assert result.rules
             text = f"In the log of {runs.simulator.describe_run(seed)}: {result.rules.text}"
             return replace(result, rules=replace(result.rules, text=text))
     return None

@@ -15,15 +15,14 @@ import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from queuecheck.model import limits
 from queuecheck.model.errors import InvalidInputError, error_context, short_repr
 from queuecheck.reading import files
-from queuecheck.reading.logs.columns import Trace
+from queuecheck.reading.logs.shapes import read_raw
+from queuecheck.reading.logs.trace import Trace
 from queuecheck.validation.simulators.subprocesses import capture_stdout, timeout_error
 
 SimulatorFunction = Callable[[int], object]  # of the seed
@@ -93,7 +92,7 @@ class UserSimulator:
         return [word.replace(_SEED_PLACEHOLDER, str(seed)) for word in words]
 
     def _run_command(self, seed: int) -> object:
-        """What the command prints: a JSON object, alone or after other lines, or else a CSV log."""
+        """What the command prints: a JSON object, alone or after other lines, or else a log."""
         text = files.decode(capture_stdout(self._command(seed), self.timeout)).strip()
         last_line = text.rpartition("\n")[2]
         from_last_opening_line = "{" + text.rpartition("\n{")[2]  # for an object on several lines
@@ -106,7 +105,7 @@ class UserSimulator:
             raise InvalidInputError(
                 f"printed {short_repr(text)}; expected a JSON object or a CSV log"
             )
-        return _log_frame(files.parse_table(text))
+        return text.encode()
 
     def _as_output(self, returned: object) -> SimulatorOutput:
         """Convert what a run gave. A log file is read at once: the next run may overwrite it."""
@@ -114,9 +113,9 @@ class UserSimulator:
             return {str(name): value for name, value in returned.items()}
         trace = returned if isinstance(returned, Trace) else replace(self.log_format, log=returned)
         log = trace.log
-        if isinstance(log, os.PathLike) or (isinstance(log, str) and os.path.isfile(log)):
-            table = files.read_table(Path(log), limits.MAX_LOG_BYTES)
-            return replace(trace, log=_log_frame(table))
+        is_file = isinstance(log, os.PathLike) or (isinstance(log, str) and os.path.isfile(log))
+        if is_file or (isinstance(self.run, str) and isinstance(log, bytes)):
+            return replace(trace, log=read_raw(trace).as_data_frame(), sheet=None)
         if not isinstance(log, pd.DataFrame):
             raise InvalidInputError(
                 f"returned {short_repr(returned)}; "
@@ -141,23 +140,6 @@ def read_output_value(
         if isinstance(value, numbers.Real | np.bool_) and math.isfinite(value):
             return float(value)
     raise InvalidInputError(f"gave {short_repr(value)} for {name!r}; expected a finite number")
-
-
-def _log_frame(table: files.TextTable) -> pd.DataFrame:
-    """A log as a DataFrame of text, with at least two columns and one row.
-
-    The header is the first of the widest rows. Narrower rows above it are taken for other output
-    of the program, and are dropped. Narrower rows below it are padded with empty cells.
-    """
-    rows = [cells for _, cells in table.rows]
-    widths = [len(cells) for cells in rows]
-    width = max(widths, default=0)
-    header_index = widths.index(width) if rows else 0
-    data_rows = rows[header_index + 1 :]
-    if width < 2 or not data_rows:
-        raise InvalidInputError(f"gave {short_repr(rows)}; expected a JSON object or a CSV log")
-    padded_rows = [cells + [""] * (width - len(cells)) for cells in data_rows]
-    return pd.DataFrame(padded_rows, columns=rows[header_index])
 
 
 def _call_with_timeout(function: SimulatorFunction, seed: int, timeout: float) -> object:

@@ -46,7 +46,7 @@ _SINGLE_RUN_GROWTH = 3
 _MAX_SINGLE_RUNS = 50_000
 _MARKED_CLAIM_RANK = 4  # a claim that is marked as wrong is pursued until its limits have this rank
 # From this many runs, limits are extrapolated without first spending the rest of the budget.
-_RUNS_FOR_EXTRAPOLATION = 2000
+RUNS_FOR_EXTRAPOLATION = 2000
 
 # For R replications, a pool of 4 R runs adds 12% to the width of the limits. The looks are a
 # quarter of that size, that size itself, and so on by the same factor.
@@ -208,7 +208,7 @@ class _SingleRunRule(_Rule):
         self.looks = LookSchedule(
             size for size in (*geometric.sizes, *needed) if size <= self._max_runs
         )
-        self._extrapolate_from = min(_RUNS_FOR_EXTRAPOLATION, self._max_runs)
+        self._extrapolate_from = min(RUNS_FOR_EXTRAPOLATION, self._max_runs)
 
     def summarise(self, claim: RunClaim, estimator: Estimator, size: int) -> Repetitions:
         estimates = estimator.run_estimates
