@@ -17,6 +17,7 @@ from queuecheck.model import limits, values
 from queuecheck.model.errors import InvalidInputError, QueueCheckError
 from queuecheck.model.scenario import DEFAULT_TOLERANCE, Scenario
 from queuecheck.model.stated_runs import as_stated_run
+from queuecheck.reading.files import record_reads
 from queuecheck.reading.scenarios import InvalidScenario
 from queuecheck.reading.stated_runs import RunTable, read_run
 from queuecheck.targets import Claims, FilePath, Target
@@ -223,7 +224,8 @@ def validate(
     from queuecheck.validation.explaining.results import add_explanations
     from queuecheck.validation.results import Report, version
 
-    with report_errors(out):
+    inputs = _named_inputs(scenarios, claims, trace, baseline)
+    with report_errors(out, inputs):
         # Check the options and read the inputs, before the output folder is touched.
         has_simulator = simulator is not None
         deadline = _deadline(max_seconds, is_external=trace is not None or has_simulator)
@@ -246,13 +248,21 @@ def validate(
             selected = []
         else:
             reading = targets.RunOption(run_table, is_for_claims=not has_simulator)
-            selected = _load_selection(scenarios, claims, source, tolerance, sheet, only, reading)
+            with record_reads(inputs):
+                selected = _load_selection(
+                    scenarios, claims, source, tolerance, sheet, only, reading
+                )
 
-        folder_lock = nullcontext() if out_path is None else lock_report_folder(out_path, resume)
+        folder_lock = (
+            nullcontext() if out_path is None else lock_report_folder(out_path, resume, inputs)
+        )
         with (
             folder_lock as folder,
             open_workers(jobs, backend, scheduler, fresh=has_simulator) as pool,
         ):
+            if folder:
+                folder.require_replaceable()
+
             # Judge the user's simulator, or a log, or else the scenarios by themselves.
             if simulator is not None:
                 from queuecheck.validation.simulators.judging import (
@@ -355,6 +365,20 @@ def assert_valid(
         headline = f"queuecheck {report.verdict}: {describe_verdict_counts(report)}"
         raise AssertionError("\n  ".join([headline, *findings.failure_lines(report)]))
     return report
+
+
+def _named_inputs(scenarios: object, claims: object, trace: object, baseline: object) -> set[Path]:
+    """The files that these arguments of ``validate`` name, which the report must not replace.
+
+    A baseline named results.json is left out: a run may be compared with the one that it replaces.
+    """
+    named = list(scenarios) if isinstance(scenarios, list | tuple) else [scenarios]
+    named += [claims, getattr(trace, "log", trace)]
+    if isinstance(baseline, str | os.PathLike):
+        names = (Path(baseline).name, Path(os.path.realpath(baseline)).name)  # it may be a link
+        if "results.json" not in names:
+            named.append(baseline)
+    return {Path(name) for name in named if isinstance(name, str | os.PathLike) and name != ""}
 
 
 def _deadline(max_seconds: float | None, is_external: bool) -> float:

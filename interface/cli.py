@@ -192,7 +192,8 @@ def validate(
     from queuecheck import api, commands
     from queuecheck.reports.folder import report_errors
 
-    with report_errors(out):
+    inputs = [Path(name) for name in (*(files or ()), claims, trace, baseline) if name]
+    with report_errors(out, inputs):
         options = commands.LogOptions(
             column, where, time_unit, label, skip_bad_rows, tick, log_sheet
         )

@@ -100,12 +100,7 @@ def run_fit_command(trace: "Trace", out: Path | None) -> None:
     finally:
         terminal.print_progress("")  # erase the last step
 
-    lines = [f"{part}: {text}" for part, text in fit_scenario.summary_rows(station_fit)]
-    lines += [
-        f"{row.metric}: {row.observed:.4g} in the log, {row.predicted:.4g} in the model"
-        for row in station_fit.comparisons
-    ]
-    lines += [f"not certain: {caveat}" for caveat in station_fit.caveats]
+    lines = fit_scenario.terminal_lines(station_fit)
     terminal.show(*lines, f"Wrote {out} and {_report_path(out)}")
 
 
@@ -114,14 +109,13 @@ def _fit_and_write(
 ) -> "StationFit":
     """Fit a log, write the scenario and its report if there is an ``out``, and issue warnings."""
     from queuecheck.fitting.logs import fit_trace
-    from queuecheck.reports import atomic
+    from queuecheck.reports import atomic, overwriting
 
     log_path = Path(trace.log) if isinstance(trace.log, str | os.PathLike) else None
     if out:
         if out.suffix.lower() != ".toml":
             raise InvalidInputError(f"the scenario's file must end in .toml, and {out} does not")
-        if log_path and log_path.resolve() in (out.resolve(), _report_path(out).resolve()):
-            raise InvalidInputError(f"writing {out} would replace the log; choose another name")
+        overwriting.require_replaceable([out, _report_path(out)], [log_path] if log_path else [])
         atomic.require_writable(out.parent)
 
     with error_context(log_path) if log_path else nullcontext():

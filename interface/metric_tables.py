@@ -18,9 +18,10 @@ from queuecheck import targets
 from queuecheck.model.errors import InvalidInputError, UnstableError, error_context
 from queuecheck.model.metrics import parse
 from queuecheck.model.scenario import Scenario
+from queuecheck.reading.files import record_reads
 from queuecheck.reading.scenarios import InvalidScenario
 from queuecheck.reading.stated_runs import read_run
-from queuecheck.reports import atomic, terminal
+from queuecheck.reports import atomic, overwriting, terminal
 
 if TYPE_CHECKING:
     from queuecheck.analytic.solution import Solution
@@ -55,9 +56,13 @@ class OutputOptions:
     def __post_init__(self) -> None:
         if self.plot and self.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InvalidInputError(f"--plot: {self.plot} must end in .png, .svg or .pdf")
-        for path in (self.csv, self.plot, self.records):
-            if path:
-                atomic.require_writable(path.parent)
+        for path in self.paths:
+            atomic.require_writable(path.parent)
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files that are to be written."""
+        return [path for path in (self.csv, self.plot, self.records) if path]
 
     def write(self, points: Sequence[SweepPointResult | InvalidScenario]) -> None:
         """Write the CSV file and the plot, and print the tables. Some point must be stable."""
@@ -96,7 +101,7 @@ def solve(
         table: dict[str, MetricCells] = {name: {"value": value} for name, value in values.items()}
         return SweepPointResult(scenario, solution, method_summary(solution), table)
 
-    points = _compute_points(_read_sweep(file), solve_point)
+    points = _compute_points(_read_sweep(file, outputs), solve_point)
     for method in sorted(approximate_methods):
         terminal.print_message(f"warning: {method} is an approximation")
     outputs.write(points)
@@ -115,7 +120,7 @@ def simulate(
     """
     from queuecheck.validation.simulation_result import describe_run, record_tables
 
-    sweep = _read_sweep(file, targets.RunOption(read_run(run)))
+    sweep = _read_sweep(file, outputs, targets.RunOption(read_run(run)))
     if run is not None and (outputs.records or (outputs.plot and len(sweep) == 1)):
         raise InvalidInputError("--run gives no --records, and a --plot only along a sweep")
     if outputs.records and len(sweep) > 1:
@@ -148,13 +153,16 @@ def simulate(
 
 
 def _read_sweep(
-    file: str, run: targets.RunOption = targets.NO_RUN
+    file: str, outputs: OutputOptions, run: targets.RunOption = targets.NO_RUN
 ) -> list[Scenario | InvalidScenario]:
-    """The points of a file's sweep.
+    """The points of a file's sweep, provided that the ``outputs`` would overwrite nothing of value.
 
     An unstable point is kept, with a warning, if another is stable. Any other error is raised.
     """
-    points = targets.gather_scenarios(file, run)
+    inputs: set[Path] = set()
+    with record_reads(inputs):
+        points = targets.gather_scenarios(file, run)
+    overwriting.require_replaceable(outputs.paths, inputs)
     invalid_points = [point for point in points if isinstance(point, InvalidScenario)]
     all_are_invalid = len(invalid_points) == len(points)
     for point in invalid_points:

@@ -12,6 +12,8 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -65,9 +67,24 @@ _GROUPED_NUMBER = {
 }
 _UNGROUPED_NUMBER = {mark: re.compile(rf"[-+]?\d*[{mark}]\d+([eE][-+]?\d+)?") for mark in ".,"}
 
+_paths_read: ContextVar[set[Path] | None] = ContextVar("paths_read", default=None)
+
+
+@contextmanager
+def record_reads(paths: set[Path]) -> Iterator[None]:
+    """Add to ``paths`` every file that this thread reads inside the block."""
+    token = _paths_read.set(paths)
+    try:
+        yield
+    finally:
+        _paths_read.reset(token)
+
 
 def read_bytes(path: Path, limit: int = limits.MAX_FILE_BYTES) -> bytes:
     """The file's content, which is refused if it is longer than ``limit`` bytes."""
+    paths_read = _paths_read.get()
+    if paths_read is not None:
+        paths_read.add(path)
     try:
         limits.require("the file's size in bytes", path.stat().st_size, limit)
         with path.open("rb") as stream:

@@ -8,12 +8,12 @@ subfolder only when it has finished. A run that ends in an error leaves a report
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from queuecheck.model.errors import InvalidInputError, QueueCheckError
-from queuecheck.reports import atomic, figure_files, formats
+from queuecheck.model.errors import QueueCheckError
+from queuecheck.reports import atomic, figure_files, formats, overwriting
 from queuecheck.reports.journal import Journal
 from queuecheck.reports.junit import render_junit
 from queuecheck.reports.lock import lock_folder
@@ -32,24 +32,37 @@ _ERROR_MARKER_NAME = "error"
 class ReportFolder:
     """Writes a run's report to a folder, and keeps the journal of its finished scenarios.
 
-    A run calls ``begin``, ``keep`` for each scenario that it finishes, ``write``, and ``end``.
+    A run calls ``begin``, ``keep`` for each scenario that it finishes, ``write``, and ``end``. It
+    never moves or replaces one of the run's ``inputs``, or a file that queuecheck did not write.
     """
 
-    def __init__(self, path: Path, resume: bool = False) -> None:
+    def __init__(self, path: Path, resume: bool = False, inputs: Collection[Path] = ()) -> None:
         self.path = path
+        self._inputs = inputs
         self._resume = resume
         self._state_folder = path / _STATE_FOLDER_NAME
         self._error_marker = self._state_folder / _ERROR_MARKER_NAME
         self._journal = Journal(self._state_folder / "journal")
         atomic.require_writable(path)
+
+    def require_replaceable(self, keep: Path | None = None) -> None:
+        """Refuse the folder if the report would cost a file. ``keep`` is as in ``write``."""
         for name in REPORT_FILES:
-            if (path / name).is_dir():
-                raise InvalidInputError(
-                    f"cannot write to {path / name}: it is a folder; choose another place"
-                )
+            if not _is_kept(self.path / name, keep):
+                overwriting.require_replaceable(self._places(name), self._inputs)
+
+    def _places(self, name: str) -> tuple[Path, Path]:
+        """Where a report file is written, and where it is set aside."""
+        return self.path / name, self._state_folder / name
+
+    def _is_replaceable(self, name: str) -> bool:
+        return not any(
+            overwriting.reason_to_keep(path, self._inputs) for path in self._places(name)
+        )
 
     def begin(self) -> None:
         """Set the earlier report aside. It is kept until this run ends."""
+        self.require_replaceable()
         self._set_aside(REPORT_FILES)
 
     def _set_aside(self, names: Sequence[str]) -> None:
@@ -60,7 +73,8 @@ class ReportFolder:
             if self._error_marker.exists():
                 # The report of an error must not replace the real report that was set aside for it.
                 for name in _VERDICT_FILES:
-                    (self.path / name).unlink(missing_ok=True)
+                    if name in names:
+                        (self.path / name).unlink(missing_ok=True)
             self._error_marker.unlink(missing_ok=True)
             for name in names:
                 if (self.path / name).exists():
@@ -68,12 +82,13 @@ class ReportFolder:
 
     def write_error(self, message: str) -> None:
         """Report an error in place of the last verdict. results.json and checks.csv stay."""
-        self._set_aside(_VERDICT_FILES)
+        names = [name for name in _VERDICT_FILES if self._is_replaceable(name)]
+        self._set_aside(names)
         with atomic.explain_write_errors(self.path):
             self._error_marker.touch()
         report = Report((ScenarioResult("this run", error=message),), version=version())
         texts = _render_files(report)
-        atomic.write_files({self.path / name: texts[name] for name in _VERDICT_FILES})
+        atomic.write_files({self.path / name: texts[name] for name in names})
 
     def recall(self, key: str) -> ScenarioResult | None:
         """The result that the journal holds under this key, but only if the run is to resume."""
@@ -95,10 +110,11 @@ class ReportFolder:
         ``keep`` is the results.json that the report was read from, which is never overwritten. With
         ``figures``, a file type, the page's figures are written too. The ``workers`` help to draw.
         """
+        self.require_replaceable(keep)  # a user's simulator may have written here meanwhile
         contents = {}
         for name, text in _render_files(report, workers).items():
             path = self.path / name
-            if keep is None or path.resolve() != keep.resolve():
+            if not _is_kept(path, keep):
                 contents[path] = text
         atomic.write_files(contents)
         self._error_marker.unlink(missing_ok=True)
@@ -109,6 +125,10 @@ class ReportFolder:
     def end(self) -> None:
         """Delete the journal, and the report that was set aside."""
         shutil.rmtree(self._state_folder, ignore_errors=True)
+
+
+def _is_kept(path: Path, keep: Path | None) -> bool:
+    return keep is not None and os.path.realpath(path) == os.path.realpath(keep)
 
 
 def _render_files(report: Report, workers: Workers | None = None) -> dict[str, str]:
@@ -125,18 +145,23 @@ def _render_files(report: Report, workers: Workers | None = None) -> dict[str, s
 
 
 @contextmanager
-def lock_report_folder(path: Path, resume: bool = False) -> Iterator[ReportFolder]:
+def lock_report_folder(
+    path: Path, resume: bool = False, inputs: Collection[Path] = ()
+) -> Iterator[ReportFolder]:
     """Open the output folder, and keep other runs out of it meanwhile."""
-    folder = ReportFolder(path, resume)
+    folder = ReportFolder(path, resume, inputs)
     with lock_folder(path):
         yield folder
 
 
 @contextmanager
-def report_errors(out: str | os.PathLike[str] | None) -> Iterator[None]:
+def report_errors(
+    out: str | os.PathLike[str] | None, inputs: Collection[Path] = ()
+) -> Iterator[None]:
     """If the block raises, report the error in ``out`` in place of an earlier run's verdict.
 
     Nothing is written to a folder that no run has used. The exception is raised again either way.
+    The block may add to ``inputs``, the files that are left as they are.
     """
     try:
         yield
@@ -144,14 +169,18 @@ def report_errors(out: str | os.PathLike[str] | None) -> Iterator[None]:
         if out is not None and _has_run_files(out):
             message = str(error) if isinstance(error, QueueCheckError) else f"unexpected {error!r}"
             # The folder may be full, or locked by another run. That must not hide the error itself.
-            with suppress(QueueCheckError, OSError), lock_report_folder(Path(out)) as folder:
+            with (
+                suppress(QueueCheckError, OSError),
+                lock_report_folder(Path(out), inputs=inputs) as folder,
+            ):
                 folder.write_error(message)
         raise
 
 
 def _has_run_files(out: str | os.PathLike[str]) -> bool:
     """Whether the folder holds the results of a run, or the state of an unfinished one."""
-    return any(os.path.exists(Path(out, name)) for name in ("results.json", _STATE_FOLDER_NAME))
+    has_results = overwriting.is_ours(Path(out, "results.json"))
+    return has_results or os.path.exists(Path(out, _STATE_FOLDER_NAME))
 
 
 def load_baseline(path: Path) -> Report:
