@@ -188,14 +188,16 @@ class ModelBuilder:
         if "every" in table:
             for key in _PERIODIC_KEYS:
                 if isinstance(table.get(key), Mapping):
+                    every = self._evaluate_argument("every", table["every"], depth + 1)
+                    period_length = values.as_positive("every", every)
                     with error_context(key):
-                        table[key] = self._read_period_column(table[key])
+                        table[key] = self._read_period_column(table[key], period_length)
         arguments = {
             key: self._evaluate_argument(key, value, depth + 1) for key, value in table.items()
         }
         return cls(**arguments)
 
-    def _read_period_column(self, given: object) -> values.Array:
+    def _read_period_column(self, given: object, every: float) -> values.Array:
         """One value for each period: a column of a file, divided by the table's ``per``.
 
         ``per = 30`` turns the calls in each half-hour into calls a minute.
@@ -207,7 +209,7 @@ class ModelBuilder:
         sheet = _optional_text(table, "sheet")
         divisor = values.as_number("per", table.get("per", 1), self.parameters)
         divisor = values.as_positive("per", divisor)
-        return read_periods(path, column, variable, sheet, self.parameters) / divisor
+        return read_periods(path, column, variable, sheet, self.parameters, every) / divisor
 
     def _pop_path(self, table: dict[str, Any], hint: str) -> Path:
         """The path of the table's ``file``, which may be written with Windows' backslashes."""
