@@ -34,9 +34,11 @@ def fit_trace(trace: Trace, progress: ProgressCallback) -> StationFit:
     if log.has_only_arrivals:
         return _fit_table_of_arrivals(log, arrivals, progress)
     progress("looking for a daily pattern")
-    schedule = fit_rate_schedule(arrivals)
+    schedule = fit_rate_schedule(arrivals, log)
     if schedule and schedule.horizon:
         log = split_into_days(log, schedule.opening_time, schedule.day_length, schedule.horizon)
+        if schedule.warm_up:
+            log = replace(log, lacks_start=True)
     progress("replaying the log")
     observed = infer_station(log, day_length, schedule)
     return fit_station(observed, progress, schedule)

@@ -69,8 +69,9 @@ def fit_drawings(fit: StationFit) -> list[Drawing]:
         ),
     ]
     rate_title = "Arrival rate by time of day"
-    if fit.schedule:
-        drawings.insert(0, Drawing(rate_title, partial(_draw_rate_schedule, fit.schedule)))
+    schedule = fit.schedule
+    if schedule and (schedule.is_poisson or schedule.is_constant):
+        drawings.insert(0, Drawing(rate_title, partial(_draw_rate_schedule, schedule)))
     elif fit.daily_pattern:
         drawings.append(Drawing(rate_title, partial(_draw_daily_pattern, fit)))
     for duration in (*fit.service, *fit.patience)[:_MAX_DURATION_FITS]:
@@ -216,15 +217,18 @@ def _draw_rate_schedule(schedule: RateSchedule, axes: Axes) -> None:
     bins_per_period = math.ceil(_MIN_RATE_BINS / len(model_rates))
     bin_count = bins_per_period * len(model_rates)
     counts, edges = np.histogram(arrival_times, bin_count, (0, schedule.length))
-    bin_exposure = np.repeat(schedule.exposure / bins_per_period, bins_per_period)
+    spans = schedule.observed_spans
+    bin_exposure = np.diff(edges.clip(spans[:, :1], spans[:, 1:])).sum(axis=0)
+    is_shown = bin_exposure >= (edges[1] - edges[0]) / 2  # a sliver of a bin would be mere noise
     middles = (edges[:-1] + edges[1:]) / 2
-    axes.plot(middles, counts / bin_exposure, "o", color=BLUE, markersize=2.5, label="data")
+    data_rates = counts[is_shown] / bin_exposure[is_shown]
+    axes.plot(middles[is_shown], data_rates, "o", color=BLUE, markersize=2.5, label="data")
     period_edges = edges[::bins_per_period]
     axes.stairs(
         model_rates, period_edges, baseline=None, color=VERMILION, linewidth=1.4, label="model"
     )
     x_label = "time from the opening" if schedule.horizon else "time of day"
-    axes.set(xlabel=x_label, ylabel="rate", ylim=(0, None))
+    axes.set(xlabel=x_label, ylabel="rate", ylim=(0, 1.1 * axes.get_ylim()[1]))
     axes.legend(ncols=2)
 
 

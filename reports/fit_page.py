@@ -37,6 +37,8 @@ def render_fit_page(fit: StationFit, source: str) -> str:
         station_diagram=station_diagram,
         description=_describe_fitted_model(fit),
         warnings=fit.warnings,
+        fitted_count=fit_scenario.describe_fitted_count(fit),
+        omitted_rows=fit_scenario.describe_omitted_rows(fit),
         summary=fit_scenario.summary_rows(fit),
         images=embed_drawings(fit_figures.fit_drawings(fit)),
         waits=_waits_by_load(fit),

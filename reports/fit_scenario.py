@@ -41,6 +41,41 @@ def summary_rows(fit: StationFit) -> list[tuple[str, str]]:
     return rows
 
 
+def terminal_lines(fit: StationFit) -> list[str]:
+    """All that the command prints about a fit, except the warnings."""
+    lines = [f"note: {note}" for note in fit.notes]
+    if omitted_rows := describe_omitted_rows(fit):
+        lines.append(f"rows: {omitted_rows}")
+    lines += [f"{part}: {text}" for part, text in summary_rows(fit)]
+    lines += [
+        f"{row.metric}: {row.observed:.4g} in {fit.data_name}, {row.predicted:.4g} in the model"
+        for row in fit.comparisons
+    ]
+    return lines + [f"not certain: {caveat}" for caveat in fit.caveats]
+
+
+def describe_fitted_count(fit: StationFit) -> str:
+    """The arrivals that were fitted, as "401" or "330 of the 401"."""
+    if fit.rows and not fit.rows.is_whole_log:
+        return f"{fit.rows.count:,} of the {fit.rows.log_count:,}"
+    return f"{fit.arrival_count:,}"
+
+
+def describe_omitted_rows(fit: StationFit) -> str:
+    """Which rows were fitted, and why the others were not. Empty if all were."""
+    if not fit.rows or fit.rows.is_whole_log:
+        return ""
+    text = (
+        f"{describe_fitted_count(fit)} customers were fitted and compared with the model. "
+        f"Left out: {'; and '.join(fit.rows.omissions)}."
+    )
+    if fit.rows.window:
+        text += " The model's means are for the same part of the day."
+    if fit.poisson_rates and not fit.poisson_rates.is_constant:
+        return f"{text} The station and the arrival rates come from all rows."
+    return f"{text} The servers, capacity and discipline come from all rows."
+
+
 def has_batches(fit: StationFit) -> bool:
     """Whether some customers arrived together."""
     return max(map(len, fit.arrivals.sequence.batch_types)) > 1
@@ -50,13 +85,17 @@ def _describe_arrivals(fit: StationFit) -> str:
     model = fit.arrivals.model
     rate = f"at the rate {fit.arrivals.process().rate:.4g}"
     types = f", of {len(fit.type_labels)} types" if len(fit.type_labels) > 1 else ""
-    if fit.schedule:
-        schedule = fit.schedule
+    days = f", from {len(fit.schedule.daily_arrivals):,} days" if fit.schedule else ""
+    if fit.schedule and fit.horizon:
+        days += f" with a horizon of {fit.horizon:g}"
+    schedule = fit.poisson_rates
+    if schedule and schedule.is_constant:
+        return f"Poisson at the rate {schedule.rates.sum():.4g}{types}{days}"
+    if schedule:
         total_rates = schedule.rates.sum(axis=0)  # by period, over all types
         rate_range = f"from {total_rates.min():.3g} to {total_rates.max():.3g}"
         periods = f"{len(schedule.exposure)} periods of {schedule.period_length:g}"
-        day_count = len(schedule.daily_arrivals)
-        return f"Poisson at rates {rate_range} in {periods}{types}, from {day_count} days"
+        return f"Poisson at rates {rate_range} in {periods}{types}{days}"
     if isinstance(model, MarkedMAP):
         process = f"correlated, a Markovian process of order {model.order}"
     elif isinstance(model, Exponential):
@@ -64,7 +103,7 @@ def _describe_arrivals(fit: StationFit) -> str:
     else:
         process = f"independent interarrival times, {_distribution_name(model)},"
     batches = ", in batches" if has_batches(fit) else ""
-    return f"{process} {rate}{types}{batches}"
+    return f"{process} {rate}{types}{batches}{days}"
 
 
 def _describe_duration(duration: DurationFit) -> str:
@@ -136,13 +175,15 @@ def scenario_text(fit: StationFit, source: str) -> str:
 
 def _header_lines(fit: StationFit, source: str) -> list[str]:
     """The comments that open the file: its origin, the warnings, the caveats and the notes."""
+    omitted_rows = describe_omitted_rows(fit)
+    count = describe_fitted_count(fit) if omitted_rows else f"the {fit.arrival_count:,}"
     lines = _comment_lines(
-        f"Fitted by queuecheck to the {fit.arrival_count:,} arrivals of {source}, "
-        "in the same unit of time."
+        f"Fitted by queuecheck to {count} arrivals of {source}, in the same unit of time."
     )
     sections = {
         "Warnings": fit.warnings,
         "What the data could not tell": fit.caveats,
+        "Which rows were used": [omitted_rows] if omitted_rows else [],
         "How the data were read": fit.notes,
     }
     for heading, entries in sections.items():
@@ -196,7 +237,7 @@ def _arrival_lines(fit: StationFit) -> list[str]:
     if arrivals.interarrival_fit:
         lines += _alternative_lines(arrivals.interarrival_fit, arrivals.model, fit.is_solved)
     lines += _format_entries(to_table(fit.process()))
-    if fit.daily_pattern and not fit.schedule:
+    if fit.daily_pattern and not fit.poisson_rates:
         lines += _daily_pattern_lines(fit.daily_pattern)
     return lines
 
@@ -261,7 +302,7 @@ def _daily_pattern_lines(pattern: DailyPattern) -> list[str]:
     else:
         variability = "more than Poisson arrivals would"
     explanation = (
-        "That is a steady state, which stands for the open hours. "
+        "That one rate stands for all the open hours. "
         f"These are the rates in each period of the day, from the time {pattern.start:.4g}, "
         f"over {pattern.day_count:.3g} days. Within a period the counts vary {variability}."
     )

@@ -92,7 +92,7 @@ def test_the_reference_is_complete():
         "reference/results.md": stored,
     }.items():
         assert [name for name in names if not re.search(rf"`{name}\b", text(DOCS / page))] == []
-    assert all(", ".join(names) in text(DOCS / "guides/traces.md") for names in ROLES.values())
+    assert all(", ".join(names) in text(DOCS / "reference/logs.md") for names in ROLES.values())
 
 
 def test_the_table_of_queues_is_what_the_solvers_give():

@@ -1,9 +1,10 @@
-"""Fit a Poisson process with piecewise-constant rates to arrivals that follow a daily pattern.
+"""Find the days in a sample of arrivals, and fit Poisson rates to the periods of a day.
 
 The opening time and the horizon are round numbers just outside the first and last arrivals of the
 day. The open hours are divided into equal periods. The maximum-likelihood rate of a period is its
 number of arrivals over its *exposure*, the total time for which it was observed on all days. The
-number of periods maximises the criterion of Schwarz (1978).
+number of periods maximises the criterion of Schwarz (1978). Days with a constant rate have one
+period, and their arrivals need not be Poisson.
 
 ``tick`` is the resolution of the data's clock. The thresholds are heuristics with chosen values.
 See "Days" in docs/guides/fitting.md.
@@ -11,14 +12,16 @@ See "Days" in docs/guides/fitting.md.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 from scipy.special import xlogy
 
-from queuecheck.fitting.arrivals import waits
+from queuecheck.fitting.arrivals import burstiness, waits
 from queuecheck.fitting.arrivals.arrival_fit import ArrivalFit
 from queuecheck.fitting.arrivals.daily_pattern import DailyPattern, detect_daily_pattern
+from queuecheck.fitting.arrivals.replications import CommonSpan, find_days_among_runs
 from queuecheck.fitting.arrivals.sequence import MIN_SAMPLE_SIZE, build_arrival_sequence
 from queuecheck.fitting.clock import detect_tick, require_usable_unit
 from queuecheck.model.distributions import Exponential
@@ -26,6 +29,7 @@ from queuecheck.model.periods import round_time
 from queuecheck.model.processes import Poisson, Process, Superposition
 from queuecheck.model.values import Array
 from queuecheck.reading.arrival_samples import ArrivalSample
+from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.midnights import daily_arrival_span
 
 # Opening hours
@@ -55,6 +59,11 @@ _MIN_TICKS_PER_PERIOD = 10
 _MIN_ROUND_CHOICES = 3  # with fewer round lengths to choose from, other lengths are allowed too
 _MAX_RATE_ERROR = 0.05  # relative, at two standard errors; a less certain rate gets a caveat
 
+# Constant rates
+_MAX_APPOINTMENT_CV = 0.1  # interarrival times that vary less show a constant rate by themselves
+# Arrivals are not Poisson if a Kolmogorov-Smirnov distance is both significant and this large.
+_MIN_NON_POISSON_DISTANCE = 0.02
+
 # The arrival times of one day, measured from its opening, and their types.
 _Day = tuple[Array, Array]
 
@@ -63,7 +72,7 @@ _Day = tuple[Array, Array]
 class RateSchedule:
     """Poisson arrival rates by type and period, with the opening hours and the data behind them."""
 
-    pattern: DailyPattern
+    pattern: DailyPattern | None  # None if each run is a day, and the rate is constant
     opening_time: float  # on the data's clock
     day_length: float | None  # from one opening to the next; None if each run is one day
     horizon: float | None  # from opening to closing; None if the station never closes
@@ -72,11 +81,23 @@ class RateSchedule:
     counts: Array  # of arrivals on all days; shape (types, periods)
     exposure: Array  # the time for which each period was observed, on all days; shape (periods,)
     daily_arrivals: list[_Day]
+    observed_spans: Array  # when the observation of each day began and ended; shape (days, 2)
+    # If not, a stationary process is fitted to the open hours in place of the rates.
+    is_poisson: bool = True
+    warm_up: float = 0.0  # the time before which the rows of every day seem to have been deleted
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether one rate holds from opening to closing."""
+        return len(self.exposure) == 1
 
     @property
     def length(self) -> float:
         """The time that the periods cover: the horizon, or else the full day."""
-        return self.horizon or self.pattern.length
+        if self.horizon:
+            return self.horizon
+        assert self.pattern
+        return self.pattern.length
 
     @property
     def period_length(self) -> float:
@@ -93,13 +114,61 @@ class RateSchedule:
         median_count = float(np.median(self.counts.sum(axis=0)))
         error = 2 / math.sqrt(max(median_count, 1))
         if error > _MAX_RATE_ERROR:
-            return [f"the rate of a typical period is known only to within {error:.0%}"]
+            rate = "the arrival rate" if self.is_constant else "the rate of a typical period"
+            return [f"{rate} is known only to within {error:.0%}"]
         return []
 
     def process(self) -> Process:
         """The schedule as an arrival process, with an independent stream for each type."""
-        streams = [Poisson(rates, every=self.period_length) for rates in self.rates]
+        if self.is_constant:
+            streams = [Poisson(float(rate)) for rate in self.rates[:, 0]]
+        else:
+            streams = [Poisson(rates, every=self.period_length) for rates in self.rates]
         return streams[0] if len(streams) == 1 else Superposition(streams, separate_types=True)
+
+    def within(self, start: float, end: float | Array) -> "RateSchedule":
+        """A constant rate, fitted again to the arrivals from ``start`` to ``end`` of each day.
+
+        ``end`` is one time for all days, or one for each.
+        """
+        assert self.is_constant
+        starts = np.maximum(self.observed_spans[:, 0], start)
+        ends = np.minimum(self.observed_spans[:, 1], end)
+        days = []
+        for (times, types), day_start, day_end in zip(
+            self.daily_arrivals, starts, ends, strict=True
+        ):
+            is_inside = times >= day_start
+            if day_end < self.length:
+                is_inside &= times < day_end
+            days.append((times[is_inside], types[is_inside]))
+        spans = np.column_stack([starts, np.maximum(starts, ends)])
+        types = np.concatenate([day_types for _, day_types in days])
+        counts = np.bincount(types, minlength=len(self.counts))
+        if not counts.all():  # a rare type would get the rate 0
+            return self
+        return replace(
+            self,
+            counts=counts[:, np.newaxis],
+            exposure=np.diff(spans).sum(axis=0),
+            daily_arrivals=days,
+            observed_spans=spans,
+        )
+
+    def daily_dispersion(self) -> tuple[float, int]:
+        """The variance-to-mean ratio of the days' numbers of arrivals, and its degrees of freedom.
+
+        It is Pearson's sum of (N - m)^2 / m over the degrees of freedom, where m is the number that
+        the rates predict for the time in which the day was observed. Poisson arrivals give 1.
+        """
+        edges = np.linspace(0, self.length, len(self.exposure) + 1)
+        cumulative_rate = np.append(0, np.cumsum(self.rates.sum(axis=0))) * self.period_length
+        expected = np.diff(np.interp(self.observed_spans, edges, cumulative_rate))[:, 0]
+        counts = np.array([len(times) for times, _ in self.daily_arrivals])
+        is_observed = expected > 0
+        degrees = max(int(is_observed.sum()) - 1, 1)
+        pearson_terms = (counts - expected)[is_observed] ** 2 / expected[is_observed]
+        return float(pearson_terms.sum()) / degrees, degrees
 
     def time_rescaled_fit(self, tick: float) -> ArrivalFit:
         """A check of the Poisson assumption: the time-rescaled arrivals against a Poisson process.
@@ -125,11 +194,11 @@ class RateSchedule:
         )
 
 
-def fit_rate_schedule(arrivals: ArrivalSample) -> RateSchedule | None:
-    """The opening hours and the rates by period.
+def fit_rate_schedule(arrivals: ArrivalSample, log: Log | None = None) -> RateSchedule | None:
+    """The opening hours and the rates by period. ``log`` is the arrivals' log, if it has services.
 
-    The result is None if there is no daily pattern, or if customers arrive in batches, which
-    Poisson rates by period cannot describe.
+    The result is None if the data show no days. It is also None for batches at a station that never
+    closes, since Poisson rates by period cannot describe batches.
     """
     runs = [_shift_to_first_day(times, arrivals) for times in arrivals.runs]
     interarrivals = np.concatenate([[], *map(np.diff, runs)])
@@ -139,18 +208,43 @@ def fit_rate_schedule(arrivals: ArrivalSample) -> RateSchedule | None:
     tick = max(arrivals.resolution, detect_tick(interarrivals))
     usable_runs = [times for times in runs if len(times) > 1]
     pattern = detect_daily_pattern(usable_runs, arrivals.day_length, tick)
-    if pattern is None or _has_batches(interarrivals, tick):
+    warm_up = 0.0
+    if pattern:
+        day_length, opening_time, horizon = _opening_hours(
+            np.concatenate(runs), pattern, arrivals.day_length, tick
+        )
+        length = horizon or pattern.length
+    else:
+        midnights = {
+            round_time(times[0] - run[0]) for times, run in zip(arrivals.runs, runs, strict=True)
+        }
+        span = find_days_among_runs(runs, log, tick, are_dated=len(midnights) > 1)
+        if span is None:
+            return None
+        day_length = arrivals.day_length
+        if day_length and span.end > day_length:
+            day_length = None
+        opening_time, closing_time = _round_span(span, day_length, tick)
+        if span.lacks_warm_up:
+            warm_up = opening_time
+            opening_time = 0.0
+        horizon = length = round_time(closing_time - opening_time)
+    has_batches = _has_batches(interarrivals, tick)
+    if has_batches and not horizon:
         return None
 
-    day_length, opening_time, horizon = _opening_hours(
-        np.concatenate(runs), pattern, arrivals.day_length, tick
-    )
-    length = horizon or pattern.length
     days = list(_split_into_days(runs, arrivals.types, opening_time, day_length, length))
+    spans = _observed_spans(days, length)
     period_counts = _candidate_period_counts(length, day_length, tick)
     usual_period_counts = _usual_period_counts(period_counts, length, arrivals.day_length)
-    counts, exposure = _choose_periods(days, length, len(arrivals.type_names), usual_period_counts)
-    return RateSchedule(
+    type_count = len(arrivals.type_names)
+    periods = 1
+    if pattern:
+        periods = _choose_period_count(days, spans, length, type_count, usual_period_counts)
+        if horizon and _is_rate_constant(days, spans, length, type_count, periods, pattern):
+            periods = 1
+    counts, exposure = _counts_and_exposure(days, spans, length, type_count, periods)
+    schedule = RateSchedule(
         pattern=pattern,
         opening_time=opening_time,
         day_length=day_length,
@@ -160,7 +254,11 @@ def fit_rate_schedule(arrivals: ArrivalSample) -> RateSchedule | None:
         counts=counts,
         exposure=exposure,
         daily_arrivals=days,
+        observed_spans=spans,
+        is_poisson=not has_batches and (periods > 1 or _is_poisson_within_days(days, tick)),
+        warm_up=warm_up,
     )
+    return schedule.within(warm_up, length) if warm_up else schedule
 
 
 def _has_batches(interarrivals: Array, tick: float) -> bool:
@@ -168,34 +266,89 @@ def _has_batches(interarrivals: Array, tick: float) -> bool:
     return max(map(len, sequence.batch_types)) > 1
 
 
-def _choose_periods(
-    days: list[_Day], length: float, type_count: int, period_counts: tuple[int, ...]
-) -> tuple[Array, Array]:
-    """The counts and the exposure, for the number of periods that Schwarz's criterion prefers.
+def _is_poisson_within_days(days: list[_Day], tick: float) -> bool:
+    """Whether each day could be a Poisson process, with a constant rate of its own.
 
-    With N arrivals of a type in a period of exposure t, the maximised Poisson log-likelihood is the
-    sum of N log(N / t), up to a constant. The criterion subtracts log(n) / 2 for each rate, where n
-    is the number of all arrivals.
+    The n arrivals between a day's first and last are then uniform order statistics. With r_i the
+    time from the i-th of them to the last, the (n + 1 - i) log(r_(i-1) / r_i) are independent
+    standard exponentials, whatever the day's rate. Their distribution and independence are tested.
     """
+    generator = np.random.default_rng(waits.SEED)
+    scores_by_day = []
+    for times, _ in days:
+        jittered = np.sort(times + tick * generator.random(len(times)))
+        remaining = jittered[-1] - jittered[:-1]
+        log_ratios = -np.diff(np.log(remaining[remaining > 0]))
+        scores_by_day.append(np.arange(len(log_ratios), 0, -1) * log_ratios)
+    scores = np.concatenate(scores_by_day)
+    if len(scores) < MIN_SAMPLE_SIZE:
+        return True
+    test = stats.kstest(scores, "expon")
+    if test.pvalue < burstiness.SIGNIFICANCE_LEVEL and test.statistic > _MIN_NON_POISSON_DISTANCE:
+        return False
+    return not burstiness.is_dependent(scores)
+
+
+def _counts_and_exposure(
+    days: list[_Day], spans: Array, length: float, type_count: int, periods: int
+) -> tuple[Array, Array]:
+    """The ``counts`` and the ``exposure`` of a ``RateSchedule`` with this many periods."""
     times = np.concatenate([day_times for day_times, _ in days])
     types = np.concatenate([day_types for _, day_types in days])
-    observed_spans = _observed_spans(days, np.sort(times), length)
+    period = np.floor(times / length * periods + _ROUND_OFF).astype(int).clip(0, periods - 1)
+    counts = np.bincount(types * periods + period, minlength=type_count * periods)
+    edges = np.linspace(0, length, periods + 1)
+    observed_edges = edges.clip(spans[:, :1], spans[:, 1:])  # a row per day
+    exposure = np.diff(observed_edges).sum(axis=0)
+    # Each period counts as observed at least once, so that no rate is divided by 0.
+    return counts.reshape(-1, periods), np.maximum(exposure, length / periods)
 
-    def counts_and_exposure(periods: int) -> tuple[Array, Array]:
-        period = np.floor(times / length * periods + _ROUND_OFF).astype(int).clip(0, periods - 1)
-        counts = np.bincount(types * periods + period, minlength=type_count * periods)
-        edges = np.linspace(0, length, periods + 1)
-        observed_edges = edges.clip(observed_spans[:, :1], observed_spans[:, 1:])  # a row per day
-        exposure = np.diff(observed_edges).sum(axis=0)
-        # Each period counts as observed at least once, so that no rate is divided by 0.
-        return counts.reshape(-1, periods), np.maximum(exposure, length / periods)
 
-    def schwarz_criterion(periods: int) -> float:
-        counts, exposure = counts_and_exposure(periods)
-        log_likelihood = float(xlogy(counts, counts / exposure).sum())
-        return log_likelihood - counts.size * math.log(len(times)) / 2
+def _schwarz_criterion(counts: Array, exposure: Array, dispersion: float = 1.0) -> float:
+    """The log-likelihood, less log(n) / 2 for each rate, where n is the number of all arrivals.
 
-    return counts_and_exposure(max(period_counts, key=schwarz_criterion))
+    With N arrivals of a type in a period of exposure t, the maximised Poisson log-likelihood is the
+    sum of N log(N / t), up to a constant. For counts whose variance is ``dispersion`` times their
+    mean, the quasi-likelihood is that over the dispersion.
+    """
+    log_likelihood = float(xlogy(counts, counts / exposure).sum())
+    return log_likelihood / dispersion - counts.size * math.log(counts.sum()) / 2
+
+
+def _choose_period_count(
+    days: list[_Day], spans: Array, length: float, type_count: int, period_counts: tuple[int, ...]
+) -> int:
+    """The one of ``period_counts`` that Schwarz's criterion prefers."""
+
+    def criterion(periods: int) -> float:
+        return _schwarz_criterion(*_counts_and_exposure(days, spans, length, type_count, periods))
+
+    return max(period_counts, key=criterion)
+
+
+def _is_rate_constant(
+    days: list[_Day],
+    spans: Array,
+    length: float,
+    type_count: int,
+    periods: int,
+    pattern: DailyPattern,
+) -> bool:
+    """Whether one rate describes the open hours as well as a rate for each of ``periods`` does.
+
+    Bursts make some periods busier by chance, so the criterion allows for the counts' dispersion.
+    Appointments fill some short periods and leave others empty, and so are recognised first.
+    """
+    interarrivals = np.concatenate([np.diff(times) for times, _ in days])
+    if len(interarrivals) and interarrivals.std() < _MAX_APPOINTMENT_CV * interarrivals.mean():
+        return True
+
+    def criterion(period_count: int) -> float:
+        counts, exposure = _counts_and_exposure(days, spans, length, type_count, period_count)
+        return _schwarz_criterion(counts, exposure, max(1.0, pattern.dispersion))
+
+    # Under this penalty, fewer periods may be better than either. Two are enough to show a trend.
+    return criterion(1) >= max(criterion(2), criterion(periods))
 
 
 def _usual_period_counts(
@@ -259,6 +412,14 @@ def _opening_hours(
     return day_length, opening_time, round_time(closing_time - opening_time)
 
 
+def _round_span(span: CommonSpan, day_length: float | None, tick: float) -> tuple[float, float]:
+    """Round times just outside the span."""
+    max_offset = _MAX_OFFSET_IN_MEANS * span.pooled_gap + tick
+    clock_steps = _clock_steps(span.end - span.start, day_length)
+    start = _roundest_time(span.start, -max_offset, clock_steps)
+    return start, _roundest_time(span.end, max_offset + span.end_slack, clock_steps)
+
+
 def _clock_steps(span: float, day_length: float | None) -> list[float]:
     """An hour, a half-hour, a quarter and five minutes, in the data's unit.
 
@@ -313,13 +474,14 @@ def _split_into_days(
             yield times_of_day, run_types[rows].astype(np.int64)
 
 
-def _observed_spans(days: list[_Day], pooled_times: Array, length: float) -> Array:
+def _observed_spans(days: list[_Day], length: float) -> Array:
     """The times at which the observation of each day began and ended, of shape (days, 2).
 
     A log may begin or end in the middle of a day, and a station may close early. So a day counts
     only from its first arrival if an average day has many arrivals before that time, and likewise
-    at its end. ``pooled_times`` holds the arrival times of all days, sorted.
+    at its end.
     """
+    pooled_times = np.sort(np.concatenate([times for times, _ in days]))
     first_and_last = np.array([(times[0], times[-1]) for times, _ in days])
     pooled_before = pooled_times.searchsorted(first_and_last[:, 0])
     pooled_after = len(pooled_times) - pooled_times.searchsorted(first_and_last[:, 1])

@@ -1,13 +1,15 @@
 """Fit one arrival process to all the runs of a log.
 
-If the log has a rate schedule, that is the model, and it is only checked here. Otherwise the
-interarrival times of the runs are joined, those that span a night are left out, and a stationary
-process is fitted to the others. See "Days" in docs/guides/fitting.md.
+If the log has a schedule of Poisson rates, that is the model, and it is only checked here.
+Otherwise the interarrival times of the runs or days are joined, and a stationary process is fitted
+to them. See "Days" in docs/guides/fitting.md.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from queuecheck.fitting.arrivals.arrival_fit import ArrivalFit
 from queuecheck.fitting.arrivals.daily_pattern import (
@@ -19,6 +21,7 @@ from queuecheck.fitting.arrivals.schedule import RateSchedule
 from queuecheck.fitting.arrivals.selection import ProgressCallback, fit_arrivals
 from queuecheck.fitting.arrivals.sequence import MIN_SAMPLE_SIZE, build_arrival_sequence
 from queuecheck.fitting.clock import detect_tick, require_usable_unit
+from queuecheck.fitting.marked_map import MarkedMAP
 from queuecheck.model.errors import InvalidInputError
 from queuecheck.model.values import Array
 from queuecheck.reading.arrival_samples import ArrivalSample
@@ -39,11 +42,15 @@ class LogArrivalFit(NamedTuple):
 def fit_log_arrivals(
     arrivals: ArrivalSample, progress: ProgressCallback, schedule: RateSchedule | None = None
 ) -> LogArrivalFit:
-    """The stationary fit, or with a ``schedule`` the check of its time-rescaled arrivals."""
+    """The stationary fit, or with Poisson rates the check of the time-rescaled arrivals."""
+    if schedule and not schedule.is_poisson:
+        return _fit_open_hours(arrivals, schedule, progress)
     if schedule:
         progress("feeding the interarrival times to a queue")
         rescaled_fit = schedule.time_rescaled_fit(arrivals.resolution)
-        warnings = _overdispersion_warnings(schedule.pattern)
+        warnings = _unequal_days_warnings(schedule, model_dispersion=1.0)
+        if schedule.pattern and not warnings:
+            warnings = _overdispersion_warnings(schedule.pattern)
         return LogArrivalFit(rescaled_fit, schedule.pattern, warnings)
 
     runs = [times for times in arrivals.runs if len(times) > 1]
@@ -73,6 +80,80 @@ def fit_log_arrivals(
         interarrivals[is_kept], tick, types[is_kept], allow_batches=True
     )
     return LogArrivalFit(fit_arrivals(sequence, progress), pattern, warnings)
+
+
+def _fit_open_hours(
+    arrivals: ArrivalSample, schedule: RateSchedule, progress: ProgressCallback
+) -> LogArrivalFit:
+    """Fit a stationary process to days whose arrivals are not Poisson."""
+    days = [(times, types) for times, types in schedule.daily_arrivals if len(times)]
+    interarrivals = np.concatenate([np.diff(times) for times, _ in days])
+    types = np.concatenate([day_types[1:] for _, day_types in days])
+    tick = max(arrivals.resolution, detect_tick(interarrivals))
+    if interarrivals.std() > interarrivals.mean():
+        # A day's ends tend to fall in the lulls between bursts, so the times within days overstate
+        # the rate. Joining the days keeps those lulls, but would spoil regular arrivals.
+        interarrivals = np.diff(_join_days(schedule))
+        types = np.concatenate([day_types for _, day_types in days])[1:]
+    _require_every_type(types, arrivals.type_names)
+    sequence = build_arrival_sequence(interarrivals, tick, types, allow_batches=True)
+    fit = fit_arrivals(sequence, progress)
+
+    warnings = []
+    if schedule.is_constant:
+        model_dispersion = _model_dispersion(fit, len(days))
+        warnings += _unequal_days_warnings(schedule, max(1.0, model_dispersion))
+    else:
+        rates = schedule.rates.sum(axis=0)
+        warnings.append(
+            f"the arrivals follow a daily pattern, with rates from {rates.min():.3g} to "
+            f"{rates.max():.3g}. The model has one rate from opening to closing, since rates by "
+            "period cannot describe batches"
+        )
+    return LogArrivalFit(fit, None if schedule.is_constant else schedule.pattern, warnings)
+
+
+def _join_days(schedule: RateSchedule) -> Array:
+    """The arrival times on a clock that runs only while a day is observed."""
+    elapsed = 0.0
+    joined = []
+    for (times, _), (start, end) in zip(
+        schedule.daily_arrivals, schedule.observed_spans, strict=True
+    ):
+        joined.append(elapsed + times.clip(start, end) - start)
+        elapsed += end - start
+    return np.maximum.accumulate(np.concatenate(joined))  # round-off must not turn the clock back
+
+
+def _model_dispersion(fit: ArrivalFit, day_count: int) -> float:
+    """About the variance-to-mean ratio that the fitted process gives a day's number of customers.
+
+    Over a long time, that of the arrival instants tends to the index of dispersion for intervals,
+    I. Independent batches of size B make it I E[B] + Var(B) / E[B].
+    """
+    interarrivals = fit.sequence.interarrivals
+    if isinstance(fit.model, MarkedMAP):
+        scale_count = 1 + max(0, math.ceil(math.log2(len(interarrivals) / day_count)))
+        index = float(fit.model.index_of_dispersion(scale_count)[-1])
+    else:
+        index = float(interarrivals.var() / interarrivals.mean() ** 2)
+    sizes = np.array([len(types) for types in fit.sequence.batch_types])[fit.sequence.marks]
+    return float(index * sizes.mean() + sizes.var() / sizes.mean())
+
+
+def _unequal_days_warnings(schedule: RateSchedule, model_dispersion: float) -> list[str]:
+    """Warn if the days' numbers of arrivals vary more than the model's, by a chi-square test."""
+    dispersion, degrees = schedule.daily_dispersion()
+    ratio = dispersion / model_dispersion
+    p_value = stats.chi2.sf(ratio * degrees, degrees)
+    if ratio < _MAX_POISSON_DISPERSION or p_value > _DISPERSION_SIGNIFICANCE_LEVEL:
+        return []
+    process = "Poisson" if model_dispersion == 1 else "the fitted"
+    return [
+        f"the days differ more than {process} arrivals allow: their numbers of arrivals have "
+        f"{ratio:,.1f} times the variance. The model makes all days alike, so real waits will be "
+        "longer; if some days are busier, fit them apart with --where"
+    ]
 
 
 def _require_every_type(types: Array, labels: list[str]) -> None:

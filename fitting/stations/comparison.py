@@ -56,12 +56,13 @@ def try_solve(queue: Queue) -> Solution | None:
 
 
 def compare_with_log(
-    queue: Queue, solution: Solution | None, customers: Visits
+    queue: Queue, solution: Solution | None, customers: Visits, window: tuple[float, float] | None
 ) -> list[MetricComparison]:
     """The comparisons of the mean wait, the mean sojourn and the fraction lost.
 
     The wait is the sojourn less the service. It is left out under processor sharing, and if nobody
-    waited. The fraction lost is left out if every customer was served.
+    waited. The fraction lost is left out if every customer was served. If the customers are those
+    who arrived in a ``window`` of the day, the model's values are for that window too.
     """
     served = customers.select(customers.outcome == SERVED)
     sojourns = served.departure - served.arrival
@@ -71,9 +72,14 @@ def compare_with_log(
         del observations["wait.mean"]
     if len(served.outcome) < len(customers.outcome):
         observations["loss"] = (customers.outcome != SERVED).astype(float)
-    predicted = _predict_metrics(queue, solution, list(observations))
+    suffix = ""
+    if window:
+        suffix = f"@{window[0]:.12g}..{window[1]:.12g}"
+    predicted = _predict_metrics(queue, solution, [metric + suffix for metric in observations])
     return [
-        MetricComparison(metric, float(values.mean()), _batch_means_se(values), predicted[metric])
+        MetricComparison(
+            metric, float(values.mean()), _batch_means_se(values), predicted[metric + suffix]
+        )
         for metric, values in observations.items()
     ]
 

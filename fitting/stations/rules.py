@@ -16,6 +16,7 @@ import numpy as np
 
 from queuecheck.fitting.arrivals.burstiness import normal_scores
 from queuecheck.fitting.arrivals.schedule import RateSchedule
+from queuecheck.fitting.stations.fitted_rows import FittedRows, choose_rows
 from queuecheck.fitting.stations.speeds import SpeedFit, fit_speeds
 from queuecheck.fitting.stations.staffing import fit_nearest_staffing, infer_staffed_rules
 from queuecheck.model.rules import Discipline
@@ -38,10 +39,6 @@ _WORK_DECIMALS = 6  # work over its mean is rounded to this, so that round-off c
 # A number present gets a baulking probability of its own if this many arrivals found it or more.
 _MIN_ARRIVALS_FOR_BAULKING = 30
 _BAULKING_DECIMALS = 4
-
-# The biased ends of the runs are dropped only if that leaves this fraction and number of the rows.
-_MIN_UNBIASED_FRACTION = 0.5
-_MIN_UNBIASED_ROWS = 100
 
 _MIN_TICK = 1e-7  # in mean sojourns; a finer tick is only that of floating point
 _MAX_SUB_TICK_FRACTION = 0.5  # a tick is disproved if more of the sojourns are under half of it
@@ -71,6 +68,7 @@ class ObservedStation:
     caveats: list[str]  # what the log could not determine
     warnings: list[str]
     speeds: SpeedFit
+    rows: FittedRows  # those from which ``arrivals`` and ``customers`` come
 
 
 def infer_station(
@@ -84,7 +82,8 @@ def infer_station(
     histories = build_histories(log, slotted=False)
     caveats: list[str] = []
     warnings: list[str] = []
-    consistent_rules = find_consistent_rules(log)
+    # Days without their warm-up do not begin empty, and so are replayed as any other runs are.
+    consistent_rules = find_consistent_rules(replace(log, horizon=None) if log.lacks_start else log)
     if schedule and not consistent_rules:
         consistent_rules = infer_staffed_rules(log, histories, schedule, caveats)
     if consistent_rules:
@@ -106,8 +105,13 @@ def infer_station(
             "the log does not show when customers abandoned, so patience is missing or too short"
         )
 
-    sample_rows = _sample_rows(log, histories)
-    runs, customers = _extract_samples(histories, sample_rows, rules)
+    rows = choose_rows(log)
+    if rows.has_biased_ends:
+        caveats.append(
+            "no service starts after the horizon, so the days seem to have been stopped, and those "
+            "still waiting to have no row; the log's mean wait is then too short"
+        )
+    runs, customers = _extract_samples(histories, rows.by_run, rules)
     tick = _credible_tick(log.resolution, customers)
     if _is_possibly_slotted(tick, customers):
         caveats.append(
@@ -124,10 +128,12 @@ def infer_station(
     )
     # With a daily pattern, service that depends on the hour would be mistaken for service that
     # depends on the number busy.
-    can_fit_speeds = consistent_rules and not schedule
-    speeds = fit_speeds(histories, sample_rows, rules, tick) if can_fit_speeds else SpeedFit()
+    can_fit_speeds = consistent_rules and (
+        not schedule or (schedule.is_constant and not rules.shifts)
+    )
+    speeds = fit_speeds(histories, rows.by_run, rules, tick) if can_fit_speeds else SpeedFit()
     warnings += speeds.warnings
-    return ObservedStation(arrivals, customers, tick, rules, caveats, warnings, speeds)
+    return ObservedStation(arrivals, customers, tick, rules, caveats, warnings, speeds, rows)
 
 
 def _choose_rules(
@@ -282,18 +288,6 @@ def _baulking_probabilities(histories: list[RunHistory]) -> tuple[float, ...]:
     entry = np.minimum(present, max(0, entry_count - 1))
     fractions = np.bincount(entry, has_baulked) / np.maximum(np.bincount(entry), 1)
     return tuple(np.round(fractions, _BAULKING_DECIMALS).tolist())
-
-
-def _sample_rows(log: Log, histories: list[RunHistory]) -> list[slice]:
-    """The rows of each run to fit: its unbiased part, or all rows if too little would be left.
-
-    A trimmed log may lack short sojourns at its start and long ones at its end. See
-    ``Log.unbiased_span``.
-    """
-    unbiased_count = sum(len(visits.arrival) for visits in log.unbiased_visits())
-    if unbiased_count >= max(_MIN_UNBIASED_FRACTION * log.row_count, _MIN_UNBIASED_ROWS):
-        return [log.unbiased_rows(history.run) for history in histories]
-    return [slice(None)] * len(histories)
 
 
 def _extract_samples(

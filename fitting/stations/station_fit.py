@@ -16,6 +16,7 @@ from queuecheck.fitting.arrivals.selection import ProgressCallback
 from queuecheck.fitting.stations import service_and_patience
 from queuecheck.fitting.stations.arrivals import fit_log_arrivals
 from queuecheck.fitting.stations.comparison import MetricComparison, compare_with_log, try_solve
+from queuecheck.fitting.stations.fitted_rows import FittedRows
 from queuecheck.fitting.stations.rules import ObservedStation
 from queuecheck.fitting.stations.scenario_tables import build_queue, to_table
 from queuecheck.fitting.stations.service_and_patience import DurationFit
@@ -44,9 +45,9 @@ _SIZE_BLIND_DISCIPLINES = ("fcfs", "lcfs", "random", "priority")
 class StationFit:
     """Everything that a fit found, from which the scenario file and the report are written."""
 
-    arrival_count: int
+    arrival_count: int  # of those that were fitted
     type_labels: list[str]  # the log's names for the types
-    arrivals: ArrivalFit  # with a ``schedule``, this is the check on the time-rescaled arrivals
+    arrivals: ArrivalFit  # with ``poisson_rates``, this is the check on the time-rescaled arrivals
     daily_pattern: DailyPattern | None
     service: list[DurationFit]  # one for all types, or one for each
     patience: list[DurationFit]  # likewise; empty if nobody abandoned
@@ -56,8 +57,21 @@ class StationFit:
     other_warnings: list[str]  # likewise
     comparisons: tuple[MetricComparison, ...] = ()  # of the fitted queue with the log
     is_solved: bool = False  # whether an exact solver accepts the queue
-    schedule: RateSchedule | None = None  # Poisson rates by period, if they are the arrival model
+    schedule: RateSchedule | None = None  # the days, if the data have any
     speeds: SpeedFit = field(default_factory=SpeedFit)
+    rows: FittedRows | None = None  # None for arrivals alone, which are all fitted
+
+    @property
+    def poisson_rates(self) -> RateSchedule | None:
+        """The schedule, if its rates are the arrival model."""
+        return self.schedule if self.schedule and self.schedule.is_poisson else None
+
+    @property
+    def data_name(self) -> str:
+        """What to call the customers whose means are set beside the model's."""
+        if self.rows and not self.rows.is_whole_log:
+            return "the fitted rows"
+        return "the log"
 
     @property
     def horizon(self) -> float | None:
@@ -66,7 +80,7 @@ class StationFit:
 
     def process(self) -> Process:
         """The fitted arrival process."""
-        return (self.schedule or self.arrivals).process()
+        return (self.poisson_rates or self.arrivals).process()
 
     def queue(self) -> Queue:
         """The fitted queue, with its parameters rounded as in the scenario file."""
@@ -86,7 +100,7 @@ class StationFit:
     @property
     def caveats(self) -> list[str]:
         """All that the log could not determine."""
-        caveats = [*self.other_caveats, *(self.schedule or self.arrivals).caveats]
+        caveats = [*self.other_caveats, *(self.poisson_rates or self.arrivals).caveats]
         for duration in (*self.service, *self.patience):
             caveats += [f"{duration.title}: {caveat}" for caveat in duration.caveats]
         return caveats
@@ -103,7 +117,7 @@ class StationFit:
             if comparison.is_discrepant:
                 warnings.append(
                     f"{comparison.metric} is {comparison.predicted:.4g} in {model}, and "
-                    f"{comparison.observed:.4g} in the log"
+                    f"{comparison.observed:.4g} in {self.data_name}"
                 )
         return warnings
 
@@ -116,7 +130,10 @@ def fit_arrivals_alone(arrivals: ArrivalSample, progress: ProgressCallback) -> S
     progress("looking for a daily pattern")
     schedule = fit_rate_schedule(arrivals)
     arrival_fit, daily_pattern, warnings = fit_log_arrivals(arrivals, progress, schedule)
-    rate = schedule.rates.sum(axis=0).max() if schedule else arrival_fit.process().rate
+    if schedule and schedule.is_poisson:
+        rate = schedule.rates.sum(axis=0).max()
+    else:
+        rate = arrival_fit.process().rate
     placeholder = DurationFit("service", None, Exponential(rate / PLACEHOLDER_LOAD))
     fit = StationFit(
         arrival_count=arrivals.count,
@@ -143,6 +160,8 @@ def fit_station(
     """
     arrivals = observed.arrivals
     _require_fine_clock(observed, _MAX_TICK)
+    if schedule and schedule.is_constant:
+        schedule = _rate_of_fitted_rows(schedule, observed.rows)
     arrival_fit, daily_pattern, arrival_warnings = fit_log_arrivals(arrivals, progress, schedule)
     service, service_warnings = _fit_service(observed, progress)
     progress("fitting patience")
@@ -158,10 +177,11 @@ def fit_station(
         patience=patience,
         rules=observed.rules,
         notes=[*arrivals.notes, *arrival_fit.sequence.notes],
-        other_caveats=observed.caveats,
+        other_caveats=[*_opening_caveats(schedule), *observed.caveats],
         other_warnings=[*observed.warnings, *arrival_warnings, *service_warnings],
         schedule=schedule,
         speeds=observed.speeds,
+        rows=observed.rows,
     )
     try:
         return _solve_and_compare(fit, observed, progress)
@@ -169,6 +189,34 @@ def fit_station(
         _require_fine_clock(observed, _MAX_TICK_IF_UNSTABLE)
         message = _explain_instability(fit, observed.rules.servers, error.load)
         raise UnstableError(message, error.load) from None
+
+
+def _rate_of_fitted_rows(schedule: RateSchedule, rows: FittedRows) -> RateSchedule:
+    """The constant rate without the ends of the days, if the log may lack customers there."""
+    if rows.window:
+        return schedule.within(*rows.window)
+    if rows.has_biased_ends:  # each day is then known only until its last logged arrival
+        last_arrivals = [times.max(initial=0) for times, _ in schedule.daily_arrivals]
+        return schedule.within(0.0, np.array(last_arrivals))
+    return schedule
+
+
+def _opening_caveats(schedule: RateSchedule | None) -> list[str]:
+    """Say how runs were read whose first rows come long after their time 0."""
+    if schedule is None or schedule.pattern:
+        return []
+    if schedule.warm_up:
+        return [
+            f"no run has an arrival before {schedule.warm_up:g}, yet some are busy then, so a "
+            "warm-up seems to have been deleted; the days are taken to start empty at 0, with the "
+            "same arrival rate"
+        ]
+    if schedule.opening_time > 0 and not schedule.day_length:
+        return [
+            f"no run has an arrival before {schedule.opening_time:g}, so the days are taken to "
+            "start empty then; if a warm-up was deleted instead, add it to the horizon"
+        ]
+    return []
 
 
 def _fit_service(
@@ -249,5 +297,8 @@ def _solve_and_compare(
             fit = phase_type_fit
             queue = phase_type_queue
     progress("comparing the fitted queue with the log")
-    comparisons = tuple(compare_with_log(queue, solution, observed.customers)) if observed else ()
+    comparisons: tuple[MetricComparison, ...] = ()
+    if observed:
+        window = observed.rows.window
+        comparisons = tuple(compare_with_log(queue, solution, observed.customers, window))
     return replace(fit, comparisons=comparisons, is_solved=solution is not None)

@@ -6,6 +6,7 @@ clock, so that the time of day is kept. A cell that is no time does not raise an
 listed as a *problem* of its row. See "Clocks" in docs/reference/logs.md.
 """
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -52,6 +53,7 @@ _STRAY_RANGE_FACTOR = 20
 _MIN_STRAY_DAYS = 25
 _CERTAIN_STRAY_DAYS = 3650
 _MAX_STRAY_ROWS = 3
+_SAMPLE_ROWS = 5000  # these show whether the others are worth examining
 
 
 class SourceColumn(NamedTuple):
@@ -116,6 +118,7 @@ class _ClockReader:
 
     def read(self, sources: Sequence[SourceColumn], date_cells: "pd.Series | None") -> Clock:
         columns = [self._split(source) for source in sources]
+        self._unpack_times_of_day(columns)
         self._read_dates(columns)
         self._apply_stated_units(columns)
         instants = [column for column in columns if column.is_instant]
@@ -293,6 +296,42 @@ class _ClockReader:
 
     # Times of day
 
+    def _unpack_times_of_day(self, columns: Sequence[_Column]) -> None:
+        """Read instants such as 0805 as times of day, unless the user gave them a unit."""
+        instants = [column for column in columns if column.is_instant]
+        if (
+            not instants
+            or self._units.by_column
+            or any(each.form is not CellForm.NUMBER for each in instants)
+        ):
+            return
+        if midnights.unpack_digits(instants[0].value[:_SAMPLE_ROWS]) is None:
+            return
+        seconds = midnights.unpack_digits(np.array([column.value for column in instants]))
+        if seconds is None:
+            return
+        heading, _, cells = instants[0].source
+        example = short_repr(str(cells.dropna().iloc[0]))
+        if not self._units.scenario:
+            raise InvalidInputError(
+                f"numbers such as {example} seem to be clock times, as no minute is above 59; give "
+                f"the scenario's unit with --time-unit. If they are not, add "
+                f"--time-unit {heading}=UNIT"
+            )
+        self._notes.append(f"Numbers such as {example} were read as clock times.")
+        for column, value in zip(instants, seconds, strict=True):
+            column.form, column.value, column.seconds_per_value = CellForm.CLOCK_TIME, value, 1.0
+
+    def _read_afternoons(self, clocks: Sequence[_Column]) -> None:
+        """Add 12 hours to the afternoon's times, if the clock has 12 hours and no am or pm."""
+        times = np.concatenate([column.value for column in clocks])
+        times = times[times > 0]
+        border = midnights.afternoon_before(times) if len(times) else None
+        if border is not None:
+            self._notes.append("The clock has 12 hours, so its earliest times were read as pm.")
+            for column in clocks:
+                column.value[(column.value > 0) & (column.value < border)] += SECONDS_PER_DAY / 2
+
     def _place_times_of_day(
         self, instants: Sequence[_Column], date_cells: "pd.Series | None"
     ) -> Array | None:
@@ -305,6 +344,7 @@ class _ClockReader:
             or any((each.value > SECONDS_PER_DAY).any() for each in clocks)
         ):
             return None
+        self._read_afternoons(clocks)
         arrival = _first_in_each_row(
             [each.value for each in instants if each.form is not CellForm.NUMBER]
         )
@@ -339,6 +379,7 @@ class _ClockReader:
 
     def _read_date_column(self, cells: "pd.Series", rows: Array) -> Array | None:
         """Each row's days since the first date. None unless all of these rows have a clear date."""
+        cells = cells.ffill()  # a spreadsheet may have each date only once
         if cells.dtype.kind == "M":
             day = _from_pandas_dates(SourceColumn("", "date", cells)).day
         else:
@@ -422,6 +463,7 @@ class _ClockReader:
             if column.source.role in DURATION_ROLES
             and column.form is CellForm.CLOCK_TIME
             and _lacks_seconds(column)
+            and (column.value > 0).any()
         ]
         if in_two_parts:
             has_seconds = any(not _lacks_seconds(column) for column in instants)
@@ -452,9 +494,10 @@ class _ClockReader:
         for column in columns:
             column.seconds_per_value = seconds
         headings = [column.source.heading for column in columns]
+        example = shlex.quote(f"{headings[0]}=s")
         note = (
             f"The times in {' and '.join(map(repr, headings))} were read as {wording}. If that is "
-            f"wrong, give the unit of their last digits, as in --time-unit {headings[0]}=s."
+            f"wrong, give the unit of their last digits, as in --time-unit {example}."
         )
         self._notes.append(note)
         if is_guess:

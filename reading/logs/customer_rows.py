@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 # and by as many more. Rounding gives fewer zeros than services of one tick. A chosen value.
 _PLACEHOLDER_FACTOR = 3
 _PLACEHOLDER_TICKS = 1.5  # a service of up to this many ticks is one of one tick
+# Zeros are real if this fraction of the other services are below its square times their mean.
+_PILE = 0.1
 
 # By role, a matrix with a row for each customer and a column for each station.
 _Times = dict[str, Array]
@@ -78,7 +80,10 @@ def read_customer_rows(table: LogTable) -> LogColumns:
     cells |= {"customer_name": cells["customer"]} if "customer" in cells else {}
     cells["customer"] = pd.Series(customer)
     cells["station"] = categorical_from(stations, station).as_cells()
-    outcomes = _visit_outcomes(table, by_step, stations, customer, station, is_last)
+    # A customer who was served to the end of the last visit was lost on the way to another.
+    is_complete = visit_times["departure"] > visit_times["service_start"]
+    has_outcome_of_row = is_last & ~(is_complete & (len(stations) > 1))
+    outcomes = _visit_outcomes(table, by_step, stations, customer, station, has_outcome_of_row)
     cells |= {} if outcomes is None else {"outcome": outcomes}
     has_problem = np.isin(customer, list(clock.problems))
     duration_count = sum(step.meaning in ("wait", "service_time") for step in by_step)
@@ -146,7 +151,13 @@ def _require_enough_columns(
             "departure" in roles or (has_departure and name == stations[-1]),
         ]
         if sum(facts) < 2:
-            missing = "departure" if facts[0] else "service_start"
+            missing = (
+                "service_start"
+                if not facts[0]
+                else "service_time"
+                if "wait" in roles
+                else "departure"
+            )
             raise InvalidInputError(
                 f"has only {' and '.join(sorted(roles))} at {name!r}, and needs two of "
                 "service_start (or wait), service_time and departure; name a column as in "
@@ -162,17 +173,20 @@ def _blank_placeholders(times: _Times, entered: Array, resolution: float) -> Non
                 entered if not np.isnan(entered).all() else np.nanmax(matrix, axis=1, initial=0)
             )
             matrix[(matrix <= 0) & (matrix < earliest[:, None])] = np.nan
-    if "service_time" not in times:
+    if "service_time" not in times or times["service_time"].shape[1] == 1:
         return
     for j, service in enumerate(times["service_time"].T):
         is_zero = service <= 0
-        shortest_count = np.count_nonzero(
-            (service > 0) & (service <= _PLACEHOLDER_TICKS * resolution)
+        if "wait" in times:
+            is_zero &= ~(times["wait"][:, j] > 0)
+        positive = service[service > 0]
+        shortest_count = np.count_nonzero(positive <= _PLACEHOLDER_TICKS * resolution)
+        is_piled_at_zero = (
+            len(positive) and np.quantile(positive, _PILE) < _PILE**2 * positive.mean()
         )
-        if is_zero.sum() > _PLACEHOLDER_FACTOR * (shortest_count + 1):
-            service[is_zero] = np.nan
-            if "wait" in times:
-                times["wait"][is_zero & (times["wait"][:, j] <= 0), j] = np.nan
+        if is_zero.sum() > _PLACEHOLDER_FACTOR * (shortest_count + 1) and not is_piled_at_zero:
+            for matrix in (times[role] for role in ("service_time", "wait") if role in times):
+                matrix[is_zero, j] = np.nan
 
 
 def _find_visits(times: _Times) -> tuple[Array, Array]:
@@ -245,12 +259,12 @@ def _visit_outcomes(
     stations: list[str],
     customer: Array,
     station: Array,
-    is_last: Array,
+    has_outcome_of_row: Array,
 ) -> "pd.Series | None":
-    """The outcome that each visit's station has in the row. That of the row is its last visit's."""
+    """The outcome that each visit's station has in the row, or else the row's own."""
     import pandas as pd
 
-    masks = {table.layout.by_role.get("outcome"): is_last}
+    masks = {table.layout.by_role.get("outcome"): has_outcome_of_row}
     masks |= {by_step.get(Step("outcome", name)): station == j for j, name in enumerate(stations)}
     masks.pop(None, None)
     if not masks:

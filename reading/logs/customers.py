@@ -58,6 +58,7 @@ _MIN_VARIANCE_RATIO = 100  # a bias is harmless if its square is below the varia
 _LOSSLESS_SOJOURNS = 3  # longest sojourns that a customer may be present for, if none can be lost
 _MAX_OVERTAKEN_PER_RUN = 3  # customers who may be present for longer still, unless it is FCFS
 _MIN_NIGHT = 0.25  # as a fraction of the horizon: a longer time without arrivals separates days
+_MIN_NIGHT_IN_GAPS = 50  # the same without a scenario, in median interarrival times
 
 
 def read_log(trace: Trace, station: Station | None = None) -> Log:
@@ -73,7 +74,7 @@ def read_log(trace: Trace, station: Station | None = None) -> Log:
 def log_from_columns(columns: LogColumns, trace: Trace, station: Station | None) -> Log:
     """As ``read_log``, for a log whose columns have been read."""
     expectations = LogExpectations.of_station(station) if station else None
-    labels.require_one_station(columns, has_scenario=station is not None)
+    columns = labels.require_one_station(columns, has_scenario=station is not None)
     rows = read_rows(columns, labels.normalise_labels(columns.labels), trace, expectations)
     log = build_log(rows, station)
     elsewhere = time_elsewhere(rows.columns, rows.times.arrival, rows.run_numbers)
@@ -175,7 +176,8 @@ def _blank_zeros_of_unserved(rows: ParsedRows, station: Station | None) -> None:
     has_no_stay = times.departure == times.arrival
     is_abandonment = (rows.outcome == ABANDONED_WAITING) | (rows.outcome == LOST)
     if station and not _can_lose_on_arrival(station) and has_no_stay[is_abandonment].all():
-        times.departure[is_abandonment] = np.nan  # nobody is that impatient
+        # Nobody is that impatient.
+        times.start[is_abandonment] = times.departure[is_abandonment] = np.nan
 
     is_zero = has_no_service & (rows.outcome == UNSTATED)
     if not is_zero.any():
@@ -232,6 +234,7 @@ def _infer_outcomes(rows: ParsedRows, is_from_simmer: bool, station: Station | N
 
     # "Not finished" with no departure may be said of a customer who is still present.
     outcome[(outcome == LOST) & np.isnan(departure)] = UNSTATED
+    _end_waits_without_service(rows, station)
     # A departure with no start of service is a loss.
     was_unstated = outcome == UNSTATED
     outcome[was_unstated & np.isnan(start) & ~np.isnan(departure)] = LOST
@@ -281,6 +284,24 @@ def _infer_outcomes(rows: ParsedRows, is_from_simmer: bool, station: Station | N
     )
 
 
+def _end_waits_without_service(rows: ParsedRows, station: Station | None) -> None:
+    """Where a log gives the waits of those who abandoned, and no more, let them leave, in place.
+
+    Such a row looks like a service that had not ended, but those are few, and late in their runs.
+    """
+    times = rows.times
+    has_wait_alone = ~np.isnan(times.start) & np.isnan(times.departure)
+    has_abandoned = has_wait_alone & (rows.outcome == ABANDONED_WAITING)
+    has_wait_alone &= rows.outcome == UNSTATED
+    if has_wait_alone.any() and (station is None or station.has_abandonment):
+        is_early = _is_too_early_to_be_present(times, has_wait_alone, rows.run_numbers, station)
+        if is_early.sum() > _MAX_OVERTAKEN_PER_RUN:
+            has_abandoned |= is_early
+            times.start[has_wait_alone & ~is_early] = np.nan  # they may have done either
+    times.departure[has_abandoned] = times.start[has_abandoned]
+    rows.outcome[has_abandoned] = ABANDONED_WAITING
+
+
 def _can_lose_on_arrival(station: Station | None) -> bool:
     """Whether an arrival can be rejected or baulk. Without a station, that cannot be ruled out."""
     return station is None or station.capacity is not None or bool(station.baulking)
@@ -297,7 +318,9 @@ def _classify_zero_services(
     if station is None:
         mean_service = np.nanmean(times.departure - times.start)
         is_fine_clock = times.resolution <= _FINE_RESOLUTION * mean_service
-        return (LOST if is_fine_clock else UNSTATED), False
+        expected = _services_rounded_to_zero(times, station)
+        may_be_rounded = expected > _FEW_ROUNDED and count <= _MAX_COUNT_RATIO * (expected + 1)
+        return (LOST if is_fine_clock and not may_be_rounded else UNSTATED), False
     if not station.can_lose():
         return UNSTATED, False
 
@@ -333,9 +356,20 @@ def _find_losses_without_times(
     evidence must be stronger.
     """
     has_arrival_only = is_unstated & np.isnan(times.start) & np.isnan(times.departure)
-    if not has_arrival_only.any() or np.isnan(times.departure).all():
-        return np.zeros(len(is_unstated), dtype=bool)
-    if station is not None and station.day and station.day.horizon:
+    return _is_too_early_to_be_present(times, has_arrival_only, run_numbers, station)
+
+
+def _is_too_early_to_be_present(
+    times: RowTimes, is_open: Array, run_numbers: Array, station: Station | None
+) -> Array:
+    """Those of a mask of rows without a departure that would have left by the end of their run."""
+    if not is_open.any() or np.isnan(times.departure).all():
+        return np.zeros(len(is_open), dtype=bool)
+    if station is None:
+        gaps = np.diff(np.sort(times.arrival))
+        night = _MIN_NIGHT_IN_GAPS * float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
+        run_numbers = _split_runs_at_nights(times.arrival, run_numbers, night / _MIN_NIGHT)
+    elif station.day and station.day.horizon:
         run_numbers = _split_runs_at_nights(times.arrival, run_numbers, station.day.horizon)
     run_count = run_numbers.max() + 1
     last_departures = np.full(run_count, -np.inf)
@@ -343,12 +377,12 @@ def _find_losses_without_times(
     longest_sojourn = np.nanmax(times.departure - times.arrival)
 
     if station is None or station.can_lose():
-        return has_arrival_only & (times.arrival < last_departures[run_numbers] - longest_sojourn)
+        return is_open & (times.arrival < last_departures[run_numbers] - longest_sojourn)
 
     max_time_present = longest_sojourn * _LOSSLESS_SOJOURNS
-    is_lost = has_arrival_only & (times.arrival < last_departures[run_numbers] - max_time_present)
+    is_lost = is_open & (times.arrival < last_departures[run_numbers] - max_time_present)
     if station.discipline != "fcfs" and is_lost.sum() <= run_count * _MAX_OVERTAKEN_PER_RUN:
-        return np.zeros(len(is_unstated), dtype=bool)  # a few who are overtaken may wait so long
+        return np.zeros(len(is_open), dtype=bool)  # a few who are overtaken may wait so long
     return is_lost
 
 

@@ -3,7 +3,7 @@
 A log may already count time from each day's opening. If it has clock times or dates instead, the
 opening time is inferred from the arrivals, and the log is split in the middle of each night.
 Throughout, ``day_length`` is 24 hours in the scenario's unit, and the *horizon* is the time from
-the opening until arrivals stop. See "Columns" in docs/guides/traces.md, and "Days" in
+the opening until arrivals stop. See "Runs and days" in docs/reference/logs.md, and "Days" in
 docs/methods/logs.md.
 """
 

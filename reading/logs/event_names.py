@@ -5,6 +5,7 @@ lifecycle. The station is a column, or the rest of the name. See "A row for each
 docs/reference/logs.md.
 """
 
+import shlex
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -85,8 +86,9 @@ def name_events(table: LogTable) -> Events:
             raise _unknown_event_error(each, int(table.lines[row]))
         known_steps.append(step)
 
-    starting = {step.station for step in known_steps if step.meaning == "start"}
-    kinds = [_settle_end_of_wait(step, starting) for step in known_steps]
+    if "station" not in columns:
+        known_steps = _without_phantom_stations(known_steps, table.stations)
+    kinds = _settle_ends_of_waits(known_steps, np.bincount(combinations))
     kind = np.array([EVENT_KINDS.index(kind) for kind in kinds], dtype=np.int8)[combinations]
     ignored = sorted(
         {
@@ -106,11 +108,51 @@ def name_events(table: LogTable) -> Events:
     return Events(kind, categorical_from(station_names, combinations), other_labels, notes)
 
 
-def _settle_end_of_wait(step: Step, starting_stations: set[str]) -> str:
-    """Leaving the queue is the start of service, unless that has an event of its own."""
-    if step.meaning != "end_of_wait":
-        return step.meaning
-    return "ignore" if starting_stations & {step.station, ""} else "start"
+def _without_phantom_stations(steps: list[Step], stations: Mapping[str, str]) -> list[Step]:
+    """The steps without the words that are no stations, as "car" is not in "Car arrives".
+
+    A station is one of the scenario's, or has an event for the start of service. If there is only
+    one, it also gets the kinds of event for which it has none of its own.
+    """
+    real = {step.station for step in steps if step.meaning == "start"} | set(stations.values())
+    if not real:
+        return steps
+    if len(real) > 1 and not stations:  # a delay has no start, but has both ends
+        meanings = {(step.meaning, step.station) for step in steps}
+        real |= {
+            name for _, name in meanings if {("arrival", name), ("departure", name)} <= meanings
+        }
+    if len(real) > 1:
+        return [step if step.station in real else step._replace(station="") for step in steps]
+    (only,) = real
+    own_meanings = {step.meaning for step in steps if step.station == only}
+    return [
+        step._replace(station="" if step.station != only and step.meaning in own_meanings else only)
+        for step in steps
+    ]
+
+
+def _settle_ends_of_waits(steps: list[Step], counts: Array) -> list[str]:
+    """The kind of each step, of which there are ``counts``.
+
+    Leaving the queue is the start of service, unless that has an event of its own. It is then an
+    abandonment if far fewer leave the queue than start, and otherwise adds nothing.
+    """
+    kinds = []
+    for step, count in zip(steps, counts, strict=True):
+        start_count = sum(
+            n
+            for other, n in zip(steps, counts, strict=True)
+            if other.meaning == "start"
+            and (not step.station or other.station in (step.station, ""))
+        )
+        if step.meaning != "end_of_wait":
+            kinds.append(step.meaning)
+        elif not start_count:
+            kinds.append("start")
+        else:
+            kinds.append("reneged" if 2 * count < start_count else "ignore")
+    return kinds
 
 
 def _read_names(
@@ -176,5 +218,6 @@ def _unknown_event_error(names: Mapping[str, str], line: int) -> InvalidInputErr
         return InvalidInputError(f"line {line} does not say what its event is")
     return InvalidInputError(
         f"line {line}: {short_repr(word)} is no event that is known; say what it means with "
-        f"--label {word}=KIND, where KIND is {', '.join(EVENT_KINDS[:-1])} or {EVENT_KINDS[-1]}"
+        f"--label {shlex.quote(f'{word}=KIND')}, where KIND is "
+        f"{', '.join(EVENT_KINDS[:-1])} or {EVENT_KINDS[-1]}"
     )

@@ -1,13 +1,12 @@
 """Convert a log with a row for each event into visits.
 
-A customer's n-th arrival at a station belongs with the n-th start and the n-th end there. So the
-rows may come in any order, even those of one instant. An *end* is a departure, an abandonment or a
-rejection. If some events name a station, the others are of entering and leaving the whole system.
-They stand in where the first visit has no arrival, or the last no end. Any other visit without an
-arrival begins as the one before ends. See "A row for each event" in docs/reference/logs.md.
+``event_pairs`` finds each visit's arrival, start and end. If some events name a station, the others
+are of entering and leaving the whole system. They stand in where the first visit has no arrival, or
+the last no end. Any other visit without an arrival begins as the one before ends. See "A row for
+each event" in docs/reference/logs.md.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,38 +19,22 @@ from queuecheck.reading.logs.event_names import (
     IGNORED,
     REJECTED,
     RENEGED,
-    START,
     name_events,
 )
+from queuecheck.reading.logs.event_pairs import NO_EVENT, EventVisits, or_else, pair_events
 from queuecheck.reading.logs.labels import UNSTATED_WORD
+from queuecheck.reading.logs.midnights import number_opening_days
 from queuecheck.reading.logs.runs import find_restarts
 from queuecheck.reading.logs.tables import LogTable
+from queuecheck.reading.logs.units import read_time_units
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_NO_EVENT = -1  # in place of a row. The arrays by row have a further entry for it at their end.
 # A visit whose arrival is not logged began before the log did, if it ends within this many of the
 # longest sojourn from the first event of its run. A heuristic.
 _EARLIER_VISIT_SOJOURNS = 3
-
-
-class _Visits(NamedTuple):
-    """For each visit, its customer and station, and the rows of its events or else _NO_EVENT."""
-
-    customer: Array
-    station: Array
-    arrival: Array
-    start: Array
-    end: Array
-
-    def select(self, rows: Array) -> "_Visits":
-        return _Visits(*(column[rows] for column in self))
-
-    @property
-    def any_row(self) -> Array:
-        """The row that stands for the visit: its start, or else its arrival, or else its end."""
-        return _or_else(self.start, _or_else(self.arrival, self.end))
+_MIN_RECURRENCE = 1.2  # names recur if on average each is in more runs than this; a chosen value
 
 
 def read_event_rows(table: LogTable) -> LogColumns:
@@ -66,23 +49,34 @@ def read_event_rows(table: LogTable) -> LogColumns:
     is_used = events.kind != IGNORED
     problems = _empty_time_problems(clock.times[0], is_used, table) | clock.problems
     run, restart_notes = _number_runs(cells, clock.times[0], clock.dates)
-    customer = _number_customers(table, cells, run, events.kind, problems)
+    day = number_opening_days(clock.times[0], read_time_units(table.trace).day_length)
+    customer = _number_customers(table, cells, number_groups(run, day), events.kind, problems)
     time = np.append(_with_times_for_bad_rows(clock.times[0], customer), np.nan)
 
     names, station = events.station
     is_of_system = np.zeros(len(station), dtype=bool)
     if names[0] == "" and len(names) > 1:
         is_of_system = station == 0
-    visits, notes = _pair_events(
+    visits, notes = pair_events(
         np.flatnonzero(is_used & ~is_of_system), customer, station, time, kind
     )
     visits, arrival = _chain_visits(
         visits, np.flatnonzero(is_used & is_of_system), customer, time, kind
     )
+    if not (events.kind == ARRIVAL).any():
+        raise InvalidInputError(
+            "has no event for a customer's arrival, so it shows no waits; if one of its events is "
+            "the arrival, give --label WORD=arrival"
+        )
+    unplaced_count = np.count_nonzero(is_used & (events.kind > DEPARTURE)) - np.count_nonzero(
+        kind[visits.end][visits.end != NO_EVENT] > DEPARTURE
+    )
+    if unplaced_count:
+        notes.append(f"{unplaced_count:,} losses were left out, since they name no station.")
     start = _start_times(visits, arrival, time, names, table)
 
     # A visit without an arrival is either from before the log, or is an error.
-    row = _or_else(visits.any_row, np.zeros(len(arrival), dtype=np.intp))
+    row = or_else(visits.any_row, np.zeros(len(arrival), dtype=np.intp))
     is_earlier = _began_before_log(arrival, time[visits.end], time, run, row)
     if is_earlier.any():
         notes.append(f"{is_earlier.sum():,} visits were left out, since they began before the log.")
@@ -118,11 +112,6 @@ def read_event_rows(table: LogTable) -> LogColumns:
         notes=(*clock.notes, *restart_notes, *events.notes, *notes),
         counts_days=clock.dates is not None,
     )
-    if not len(kept):
-        raise InvalidInputError(
-            "does not say when customers arrive; if one of its events is the arrival, give "
-            "--label WORD=arrival"
-        )
     return columns.select(kept)
 
 
@@ -143,10 +132,16 @@ def _number_runs(
         return np.zeros(len(time), dtype=np.int64), []
     if keys:
         return number_groups(*keys), []
+    run = np.searchsorted(restarts, np.arange(len(time)), side="right")
+    # The clock also goes back in a file that lists one customer after another. Unless the names
+    # recur, the events can be paired without runs, and ``runs`` decides from the visits.
+    customer = cells["customer"].factorize()[0] if "customer" in cells else run
+    if number_groups(run, customer).max() <= _MIN_RECURRENCE * customer.max():
+        return np.zeros(len(time), dtype=np.int64), []
     note = (
         f"The clock starts again {len(restarts):,} time(s), so the log was read as separate runs."
     )
-    return np.searchsorted(restarts, np.arange(len(time)), side="right"), [note]
+    return run, [note]
 
 
 def _number_customers(
@@ -185,88 +180,11 @@ def _with_times_for_bad_rows(time: Array, customer: Array) -> Array:
     return earlier.groupby(customer).bfill().ffill().bfill().to_numpy()
 
 
-def _pair_events(
-    rows: Array, customer: Array, station: Array, time: Array, kind: Array
-) -> tuple[_Visits, list[str]]:
-    """The visits that these events make. A *group* is the events of one customer at one station."""
-    group_of_row = np.zeros(len(customer), dtype=np.int64)
-    group_of_row[rows] = number_groups(customer[rows], station[rows])
-    group_count = int(group_of_row.max()) + 1
-    rows = rows[np.argsort(time[rows], kind="stable")]
-    rows = rows[np.argsort(group_of_row[rows], kind="stable")]
-    arrivals, starts = rows[kind[rows] == ARRIVAL], rows[kind[rows] == START]
-    ends = rows[kind[rows] >= DEPARTURE]
-
-    def count(rows: Array) -> Array:
-        return np.bincount(group_of_row[rows], minlength=group_count)
-
-    def first(rows: Array) -> Array:
-        first_rows = np.full(group_count, _NO_EVENT)
-        first_rows[group_of_row[rows][::-1]] = rows[::-1]
-        return first_rows
-
-    ends = _without_echoes(
-        ends, count(ends) > np.maximum(count(arrivals), count(starts)), group_of_row, time, kind
-    )
-    arrivals = _without_echoes(
-        arrivals, count(arrivals) > np.maximum(count(ends), 1), group_of_row, time, kind
-    )
-    notes = []
-    # In a single visit, a further start is that of a service which was interrupted.
-    is_single_visit = (
-        (count(arrivals) == 1) & (count(ends) <= 1) & ~(time[first(ends)] < time[first(arrivals)])
-    )
-    is_resumption = is_single_visit[group_of_row[starts]] & (
-        first(starts)[group_of_row[starts]] != starts
-    )
-    is_resumption &= ~(time[first(starts)] < time[first(arrivals)])[group_of_row[starts]]
-    if is_resumption.any():
-        notes.append(f"{is_resumption.sum():,} starts were taken to resume a service, and ignored.")
-        starts = starts[~is_resumption]
-
-    # If the log begins within a visit, that visit lacks its arrival, and perhaps its start.
-    first_arrival, first_start, first_end = (time[first(each)] for each in (arrivals, starts, ends))
-    is_served = kind[first(ends)] == DEPARTURE
-    lacks_arrival = (first_end < first_arrival) | (
-        (first_end == first_arrival) & is_served & (count(starts) > 0) & (first_start != first_end)
-    )
-    lacks_start = (lacks_arrival & (first_start >= first_end)) | (
-        (count(arrivals) == 0) & (first_end <= first_start) & (count(ends) > count(starts))
-    )
-    shifts = (lacks_arrival, lacks_start, np.zeros(group_count, dtype=bool))
-    counts = [count(each) for each in (arrivals, starts, ends)]
-    visit_counts = np.max([n + shift for n, shift in zip(counts, shifts, strict=True)], axis=0)
-    first_visits = np.cumsum(visit_counts) - visit_counts
-
-    event_rows = []
-    for each, n, shift in zip((arrivals, starts, ends), counts, shifts, strict=True):
-        first_positions = np.cumsum(n) - n
-        visit = (first_visits + shift - first_positions)[group_of_row[each]] + np.arange(len(each))
-        event_rows.append(np.full(visit_counts.sum(), _NO_EVENT))
-        event_rows[-1][visit] = each
-    example = first(rows)[np.repeat(np.arange(group_count), visit_counts)]
-    return _Visits(customer[example], station[example], *event_rows), notes
-
-
-def _without_echoes(
-    rows: Array, has_surplus: Array, group_of_row: Array, time: Array, kind: Array
-) -> Array:
-    """Of two events at one instant, in a group that has too many, keep one: a loss if there is one.
-
-    A log may have both "service ends" and "departs", or both "arrives" and "joins the queue".
-    """
-    group = group_of_row[rows]
-    is_echo = (np.diff(group) == 0) & (np.diff(time[rows]) == 0) & has_surplus[group[1:]]
-    pairs = np.flatnonzero(is_echo)
-    is_second_a_loss = kind[rows[pairs + 1]] > DEPARTURE
-    return np.delete(rows, np.where(is_second_a_loss, pairs, pairs + 1))
-
-
 def _chain_visits(
-    visits: _Visits, system_rows: Array, customer: Array, time: Array, kind: Array
-) -> tuple[_Visits, Array]:
+    visits: EventVisits, system_rows: Array, customer: Array, time: Array, kind: Array
+) -> tuple[EventVisits, Array]:
     """The visits by journey, with what the events of the system add, and their arrival times."""
-    entering = np.full(customer.max() + 1, _NO_EVENT)
+    entering = np.full(customer.max() + 1, NO_EVENT)
     leaving = entering.copy()
     for wanted, rows_by_customer in (
         (ARRIVAL, entering),
@@ -277,8 +195,8 @@ def _chain_visits(
         rows = system_rows[kind[system_rows] == wanted]
         rows_by_customer[customer[rows]] = rows
 
-    def in_order(visits: _Visits) -> tuple[_Visits, Array]:
-        begins = time[_or_else(visits.arrival, visits.any_row)]
+    def in_order(visits: EventVisits) -> tuple[EventVisits, Array]:
+        begins = time[or_else(visits.arrival, visits.any_row)]
         ends = np.nan_to_num(time[visits.end], nan=np.inf)
         visits = visits.select(np.lexsort((ends, begins, visits.customer)))
         return visits, np.diff(visits.customer, prepend=-1) != 0
@@ -286,31 +204,34 @@ def _chain_visits(
     visits, is_first = in_order(visits)
     # A customer who only enters is at the station that most others go to first.
     has_visit = np.bincount(visits.customer, minlength=len(entering)) > 0
-    only_enter = np.flatnonzero((entering != _NO_EVENT) & ~has_visit)
+    # One who is rejected may have no other event.
+    entering = or_else(entering, np.where(kind[leaving] == REJECTED, leaving, NO_EVENT))
+    only_enter = np.flatnonzero((entering != NO_EVENT) & ~has_visit)
     if len(only_enter):
         station = np.full(len(only_enter), np.bincount(visits.station[is_first]).argmax())
-        nothing = np.full(len(only_enter), _NO_EVENT)
-        further = _Visits(only_enter, station, entering[only_enter], nothing, nothing)
-        visits = _Visits(*map(np.concatenate, zip(visits, further, strict=True)))
+        nothing = np.full(len(only_enter), NO_EVENT)
+        further = EventVisits(only_enter, station, entering[only_enter], nothing, nothing)
+        visits = EventVisits(*map(np.concatenate, zip(visits, further, strict=True)))
         is_first = np.append(is_first, np.ones(len(only_enter), dtype=bool))
 
     is_last = np.roll(is_first, -1)
     visits = visits._replace(
-        end=np.where(is_last, _or_else(visits.end, leaving[visits.customer]), visits.end)
+        end=np.where(is_last, or_else(visits.end, leaving[visits.customer]), visits.end)
     )
     before = np.where(is_first, entering[visits.customer], np.roll(visits.end, 1))
-    return visits, time[_or_else(visits.arrival, before)]
+    before = np.where(kind[visits.end] == REJECTED, visits.end, before)
+    return visits, time[or_else(visits.arrival, before)]
 
 
 def _start_times(
-    visits: _Visits, arrival: Array, time: Array, names: list[str], table: LogTable
+    visits: EventVisits, arrival: Array, time: Array, names: list[str], table: LogTable
 ) -> Array:
     """The starts. A station that logs none is refused, unless nobody can wait there."""
     start = time[visits.start]
     never_waits = table.expectations.stations_without_waits if table.expectations else ()
     for code in np.unique(visits.station).tolist():
         is_here = visits.station == code
-        if (visits.start[is_here] != _NO_EVENT).any() or (visits.end[is_here] == _NO_EVENT).all():
+        if (visits.start[is_here] != NO_EVENT).any() or (visits.end[is_here] == NO_EVENT).all():
             continue
         if names[code] not in never_waits:
             place = f" at {names[code]!r}" if names[code] else ""
@@ -336,7 +257,7 @@ def _began_before_log(arrival: Array, end: Array, time: Array, run: Array, row: 
 
 
 def _visit_problems(
-    visits: _Visits, lacks_arrival: Array, problems: dict[int, str], table: LogTable
+    visits: EventVisits, lacks_arrival: Array, problems: dict[int, str], table: LogTable
 ) -> dict[int, str]:
     """By visit, the problem of any of its events, or else that it has no arrival."""
     found = {
@@ -366,7 +287,3 @@ def _outcomes(end_kind: Array, start: Array, end: Array) -> "pd.Series":
         [is_reneged & (start < end), is_reneged, end_kind == REJECTED], [2, 1, 3], 0
     )
     return categorical_from(words, indices).as_cells()
-
-
-def _or_else(rows: Array, fallback: Array) -> Array:
-    return np.where(rows == _NO_EVENT, fallback, rows)

@@ -5,6 +5,7 @@ any other word to one of those, or to the number of a type. Both columns may hol
 such as 1, so a label's meaning says which it is for. See docs/reference/logs.md.
 """
 
+import shlex
 from collections.abc import Mapping
 
 import numpy as np
@@ -19,6 +20,7 @@ from queuecheck.model.visits import (
     SERVED,
 )
 from queuecheck.reading.logs.columns import CategoricalColumn, LogColumns, as_categorical
+from queuecheck.reading.logs.vocabulary import loss_in_heading
 
 # Provisional codes for a row's outcome, which continue the codes 0 to 3 of ``Visits``. The module
 # ``customers`` resolves them.
@@ -51,6 +53,7 @@ _WORDS_BY_OUTCOME = {
     SERVICE_SEGMENT: ("interrupted service",),
 }
 _OUTCOME_BY_WORD = {word: code for code, words in _WORDS_BY_OUTCOME.items() for word in words}
+_FLAGS = frozenset(("1", "0", "true", "false", "yes", "no", "", UNSTATED_WORD))
 
 
 def normalise_labels(labels: Mapping[str, str | int]) -> dict[str, str]:
@@ -69,17 +72,35 @@ def lower_case_labels(labels: Mapping[str, str | int]) -> dict[str, str]:
     }
 
 
-def require_one_station(columns: LogColumns, has_scenario: bool) -> None:
-    """Refuse a log whose rows are of several stations, and say how to select one."""
-    if "station" not in columns:
-        return
-    stations = columns.categorical("station").categories
-    if len(stations) > 1:
-        alternative = ", or describe them all as a network" if has_scenario else ""
-        raise InvalidInputError(
-            f"holds {len(stations)} stations, {short_repr(stations)}; "
-            f"choose one with --where {columns.names['station']}={stations[0]}{alternative}"
+def require_one_station(columns: LogColumns, has_scenario: bool) -> LogColumns:
+    """Refuse a log whose rows are of several stations, and say how to select one.
+
+    Resources such as "Teller 1" and "Teller 2" are the servers of one, which a note then says.
+    """
+    stations = columns.categorical("station").categories if "station" in columns else []
+    if len(stations) <= 1:
+        return columns
+    heading = columns.names["station"]
+    stems = {name.rstrip("0123456789") for name in stations if name}
+    visits_twice = (
+        "customer" in columns
+        and "replication" not in columns
+        and not columns.cells["customer"].is_unique
+    )
+    if (
+        heading.lower() == "resource"
+        and len(stems) == 1
+        and not (columns.is_from_simmer or visits_twice)
+    ):
+        return columns.with_notes(
+            f"The resources {short_repr(stations)} were taken for the servers of one station."
         )
+    alternative = ", or describe them all as a network" if has_scenario else ""
+    choice = shlex.quote(f"{heading}={stations[0] or stations[1]}")
+    raise InvalidInputError(
+        f"holds {len(stations)} stations, {short_repr(stations)}; "
+        f"choose one with --where {choice}{alternative}"
+    )
 
 
 def read_outcomes(columns: LogColumns, labels: Mapping[str, str]) -> Array:
@@ -102,6 +123,13 @@ def read_outcomes(columns: LogColumns, labels: Mapping[str, str]) -> Array:
                 "or reneged, interrupted or rejected",
             )
         outcome_by_category[category] = _OUTCOME_BY_WORD[meaning]
+    flagged_loss = loss_in_heading(columns.names["outcome"])
+    if flagged_loss and not outcome_labels and set(map(str.lower, column.categories)) <= _FLAGS:
+        # Under a heading such as "abandoned", it is the true ones who were lost.
+        is_lost = outcome_by_category == SERVED
+        outcome_by_category = np.where(is_lost, _OUTCOME_BY_WORD[flagged_loss], UNSTATED).astype(
+            np.int8
+        )
     if columns.is_from_simmer:
         # simmer's "finished" only says that the customer reached the end of a trajectory, which a
         # customer who abandons can do too.

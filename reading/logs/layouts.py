@@ -9,13 +9,16 @@ from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
+import numpy as np
+
 from queuecheck.model.errors import InvalidInputError, short_repr, unknown_name_error
 from queuecheck.reading.logs import vocabulary
-from queuecheck.reading.logs.columns import as_categorical
 from queuecheck.reading.logs.raw_logs import NoHeaderError, RawLog
+from queuecheck.reading.logs.timestamps import split_cells
 from queuecheck.reading.logs.trace import Trace
 from queuecheck.reading.logs.vocabulary import (
     IMPLICIT_ROLES,
+    LOOSE_ROLES,
     ROLES,
     TIME_ROLES,
     Step,
@@ -27,7 +30,10 @@ _EVENT_ROLES = ("time", "event", "lifecycle")
 # Under these headings, a column may also hold the names of events.
 _LOOSE_EVENT_ROLES = ("outcome", "type")
 _MIN_TIME_ROLES = 3  # the arrival, and two of the start, the service time and the departure
-_MAX_EVENT_NAMES = 500  # a column with more distinct cells holds something else; a chosen value
+# These are chosen values.
+_MAX_EVENT_NAMES = 500  # a column with more distinct cells holds something else
+_MIN_ROWS_PER_RUN = 5
+_SAMPLE_ROWS = 1000
 
 
 class Shape(Enum):
@@ -51,22 +57,38 @@ def find_layout(raw_log: RawLog, trace: Trace, stations: Mapping[str, str]) -> L
     header = raw_log.header
     chosen_roles, by_step = _chosen_columns(header, trace.columns, stations)
     by_role = _assign_usual_roles(header, chosen_roles)
+    is_network = len(set(stations.values())) > 1
+    _assign_loose_roles(raw_log, by_role)
     if not by_step:
         event_roles = _event_roles(raw_log, trace, by_role, stations)
         if event_roles:
-            return Layout(Shape.EVENT, event_roles, {})
+            _assign_loose_station(raw_log, event_roles, trace, stations)
+            return Layout(Shape.EVENT, _with_repeating_customer(raw_log, event_roles, trace), {})
     by_role = {role: index for role, index in by_role.items() if role not in _EVENT_ROLES}
+    _assign_loose_station(raw_log, by_role, trace, stations)
 
     # The other headings are consulted only if the usual ones leave something out.
-    lacks_stations = len(set(stations.values())) > 1 and "station" not in by_role
-    if by_step or lacks_stations or not _has_enough_times(by_role):
-        taken = {*by_role.values(), *by_step.values()}
-        for index, heading in enumerate(header):
-            step = None if index in taken else vocabulary.split_heading(heading, stations)
-            if step and step.station:
-                by_step.setdefault(step, index)
-            elif step and (step.meaning != "end_of_wait" or "service_start" not in by_role):
-                by_role.setdefault(step.meaning.replace("end_of_wait", "service_start"), index)
+    needs_steps = (
+        by_step or (is_network and "station" not in by_role) or not _has_enough_times(by_role)
+    )
+    lacks_start = not by_role.keys() & {
+        "service_start",
+        "wait",
+        "service",
+    } and "activity_time" not in map(normalise_heading, header)
+    taken = {*by_role.values(), *by_step.values()}
+    for index, heading in enumerate(header):
+        step = None if index in taken else vocabulary.split_heading(heading, stations)
+        if step is None:
+            continue
+        role = step.meaning.replace("end_of_wait", "service_start")
+        if step.station and needs_steps:
+            by_step.setdefault(step, index)
+        elif not step.station and (needs_steps or (lacks_start and role == "service_start")):
+            by_role.setdefault(role, index)
+        elif role == "service_time" and _is_total_duration(raw_log, by_role, index):
+            by_role[role] = index
+    _add_times_beside_waits(header, by_step, taken)
     by_step = _without_stray_steps(by_step, stations, by_role)
     if by_step and "station" not in by_role:
         return Layout(
@@ -147,6 +169,95 @@ def _assign_usual_roles(header: Sequence[str], chosen: Mapping[str, int]) -> dic
     return index_by_role
 
 
+def _assign_loose_roles(raw_log: RawLog, by_role: dict[str, int]) -> None:
+    """Add to ``by_role`` the columns that have a role only because of what they hold."""
+    for index, heading in enumerate(raw_log.header):
+        if index in by_role.values():
+            continue
+        cells = raw_log.cells[index]
+        name = normalise_heading(heading)
+        if name in LOOSE_ROLES["replication"] and cells.nunique() * _MIN_ROWS_PER_RUN <= len(cells):
+            by_role.setdefault("replication", index)
+        elif (
+            vocabulary.loss_in_heading(heading)
+            and cells.nunique() <= 2
+            and cells.dtype.kind in "biO"
+        ):
+            by_role.setdefault("outcome", index)
+
+
+def _assign_loose_station(
+    raw_log: RawLog, by_role: dict[str, int], trace: Trace, stations: Mapping[str, str]
+) -> None:
+    """Take a column such as "stage" for the station, if it names some, or customers pass it.
+
+    It then goes before a column "resource", which holds the servers.
+    """
+    has_station = (
+        "station" in by_role and normalise_heading(raw_log.header[by_role["station"]]) != "resource"
+    )
+    if has_station or "station" in trace.columns:
+        return
+    for index, heading in enumerate(raw_log.header):
+        if index in by_role.values() or normalise_heading(heading) not in LOOSE_ROLES["station"]:
+            continue
+        cells = raw_log.cells.iloc[:_SAMPLE_ROWS]
+        names = cells[index].dropna().astype(str).unique()
+        is_station = any(vocabulary.find_station(name, stations) for name in names)
+        if not stations and "customer" in by_role and cells[index].dtype.kind == "O":
+            keys = [
+                by_role[role] for role in ("replication", "date", "customer") if role in by_role
+            ]
+            is_station = (cells.groupby(keys)[index].nunique() > 1).mean() > 1 / 4
+        if is_station:
+            by_role["station"] = index
+            return
+
+
+def _with_repeating_customer(
+    raw_log: RawLog, roles: dict[str, int], trace: Trace
+) -> dict[str, int]:
+    """The roles of a log of events, in which a column such as "id" may number the rows instead."""
+    if "customer" in trace.columns:
+        return roles
+    headings = list(map(normalise_heading, raw_log.header))
+    candidates = [headings.index(name) for name in ROLES["customer"] if name in headings]
+    repeating = (j for j in candidates if len(candidates) == 1 or not raw_log.cells[j].is_unique)
+    customer = next(repeating, roles.get("customer"))
+    return roles if customer is None else roles | {"customer": customer}
+
+
+def _is_total_duration(raw_log: RawLog, by_role: Mapping[str, int], service_index: int) -> bool:
+    """Whether the column that was taken for the service is the sum of the wait and this one."""
+    if "wait" not in by_role or "service_time" not in by_role:
+        return False
+    wait, total, service = (
+        split_cells(raw_log.cells[index].iloc[:_SAMPLE_ROWS], raw_log.decimal_mark).value
+        for index in (by_role["wait"], by_role["service_time"], service_index)
+    )
+    has_waited = wait > 0
+    is_sum = np.abs(total - service - wait) < wait / 2
+    return bool(has_waited.any() and 2 * (is_sum & has_waited).sum() > has_waited.sum())
+
+
+def _add_times_beside_waits(
+    header: Sequence[str], by_step: dict[Step, int], taken: set[int]
+) -> None:
+    """Beside "triage_wait" and nothing else, "triage_time" is the service."""
+    for step in [step for step in by_step if step.meaning == "wait"]:
+        if sum(other.station == step.station for other in by_step) > 1:
+            continue
+        for index, heading in enumerate(header):
+            words = vocabulary.split_words(vocabulary.split_unit(heading)[0])
+            is_free = index not in taken and index not in by_step.values()
+            if (
+                is_free
+                and "time" in words
+                and vocabulary.station_in(words) == "_".join(vocabulary.split_words(step.station))
+            ):
+                by_step.setdefault(Step("service_time", step.station), index)
+
+
 def _event_roles(
     raw_log: RawLog, trace: Trace, by_role: Mapping[str, int], stations: Mapping[str, str]
 ) -> dict[str, int] | None:
@@ -165,20 +276,13 @@ def _event_roles(
             raise InvalidInputError("has no column of the events' times; give --column time=NAME")
         return None
 
-    def names_events(role: str) -> bool:
-        """Whether the column names events of at least two kinds."""
-        names = raw_log.cells[by_role[role]].dropna().unique()
-        if len(names) > _MAX_EVENT_NAMES:
-            return False
-        kinds = {str(meaning).lower() for meaning in trace.labels.values()}
-        for name in names:
-            step = vocabulary.split_step(str(name), vocabulary.EVENT_PHRASES, stations)
-            kinds.add(step.meaning if step else "")
-        return len(kinds & {"arrival", "start", "departure"}) > 1
-
     if "event" not in roles or "lifecycle" not in roles:
         for role in _LOOSE_EVENT_ROLES:
-            if role in roles and role not in trace.columns and names_events(role):
+            if (
+                role in roles
+                and role not in trace.columns
+                and _names_kinds(raw_log, roles[role], trace, stations)
+            ):
                 roles["lifecycle" if "event" in roles else "event"] = roles.pop(role)
                 break
     name_roles = [role for role in ("event", "lifecycle") if role in roles]
@@ -187,13 +291,43 @@ def _event_roles(
             raise InvalidInputError("has no column that names the events; give --column event=NAME")
         return None
     if "time" not in by_role and not is_stated:
-        # The user calls the rows arrivals. They are, if they are all alike or --where chose them.
-        filtered = {column_index(raw_log.header, name) for name in trace.where if name != "station"}
-        names = [as_categorical(raw_log.cells[roles[role]]).categories for role in name_roles]
-        is_one_kind = all(len(each) == 1 for each in names)
-        if is_one_kind or filtered & {roles[role] for role in name_roles}:
+        # The rows are called arrivals. They are, unless --where leaves several steps of each.
+        others = (each for j, each in enumerate(raw_log.header) if j not in by_role.values())
+        steps = (vocabulary.split_heading(heading, stations) for heading in others)
+        if any(step and step.meaning == "departure" for step in steps):
+            return None
+        filtered = set(map(normalise_heading, trace.where))
+        if any(normalise_heading(raw_log.header[roles[role]]) in filtered for role in name_roles):
+            return None
+        if not (
+            _names_kinds(raw_log, roles[name_roles[-1]], trace, stations)
+            or _are_steps(raw_log, roles, name_roles)
+        ):
             return None
     return roles | {"time": time}
+
+
+def _names_kinds(raw_log: RawLog, index: int, trace: Trace, stations: Mapping[str, str]) -> bool:
+    """Whether a column names events of at least two of the kinds arrival, start and departure."""
+    names = raw_log.cells[index].dropna().unique()
+    if len(names) > _MAX_EVENT_NAMES:
+        return False
+    kinds = {str(meaning).lower() for meaning in trace.labels.values()}
+    for name in names:
+        step = vocabulary.split_step(str(name), vocabulary.EVENT_PHRASES, stations)
+        kinds.add(step.meaning if step else "")
+    return len(kinds & {"arrival", "start", "departure"}) > 1
+
+
+def _are_steps(raw_log: RawLog, roles: Mapping[str, int], name_roles: Sequence[str]) -> bool:
+    """Whether the customers have several rows each, and nearly all with different names."""
+    if "customer" not in roles:
+        return False
+    customers = raw_log.cells[
+        [roles[role] for role in ("replication", "customer") if role in roles]
+    ]
+    named = raw_log.cells[[*customers.columns, *(roles[role] for role in name_roles)]]
+    return bool(customers.duplicated().mean() > 1 / 3 and named.duplicated().mean() < 1 / 4)
 
 
 def _has_enough_times(by_role: Mapping[str, int]) -> bool:

@@ -15,6 +15,10 @@ import numpy as np
 from queuecheck.model.visits import Visits
 from queuecheck.reading.logs.day_cuts import DayCuts, find_day_cuts
 
+# A run whose first arrival is within this fraction of its length from time 0 lacks no warm-up. A
+# chosen value.
+_MAX_UNTRIMMED_START = 0.02
+
 
 @dataclass(frozen=True)
 class Log:
@@ -109,7 +113,9 @@ class Log:
         tolerance = self.time_tolerance
         if self.horizon is None:
             elsewhere = self.time_elsewhere if self.is_trimmed else 0.0
-            start = run.departure.min() + elsewhere + tolerance
+            start = run.departure.min() + tolerance
+            if not 0 <= run.arrival[0] <= _MAX_UNTRIMMED_START * np.ptp(run.arrival):
+                start += elsewhere  # those who entered the model during a warm-up may be missing
             end = run.arrival[-1] - max(self.longest_sojourn, elsewhere) - tolerance
             return start, end
 

@@ -19,6 +19,9 @@ _MIN_SHUFFLED_STEP = 0.1
 # that is a little before its arrival must stay there, as rounding or as an error, and not become a
 # sojourn of almost 24 hours.
 _MAX_SECONDS_BEFORE_ARRIVAL = SECONDS_PER_DAY / 4
+# Plain numbers are packed times of day only with so many distinct values, and last pairs of digits.
+_MIN_PACKED_TIMES = 50
+_MIN_PACKED_MINUTES = 12
 _LONG_STAY_FACTOR = 2  # a stay until midnight that is this much longer than any other is none
 
 
@@ -77,3 +80,59 @@ def place_after(times_of_day: Array, arrival: Array) -> Array:
     longest_other_stay = np.nanmax(stay[~is_midnight], initial=0)
     is_implausible = (stay < 0) | (stay > _LONG_STAY_FACTOR * longest_other_stay)
     return np.where(is_midnight & is_implausible, np.nan, placed)
+
+
+def number_opening_days(times: Array, day_length: float | None) -> Array:
+    """The day of each time, from 0, if nothing ever happens at night. Otherwise 0 for all.
+
+    The times are in the scenario's unit, and may be NaN.
+    """
+    known = times[~np.isnan(times)]
+    if not day_length or not len(known) or np.ptp(known) < day_length / 2:
+        return np.zeros(len(times), dtype=np.int64)
+    first, last = daily_arrival_span(known % day_length, day_length)
+    night = day_length - (last - first)
+    is_night = night / day_length >= _MIN_NIGHT / SECONDS_PER_DAY
+    if not is_night or len(known) * night / day_length < _MIN_ROWS_PER_DAY:
+        return np.zeros(len(times), dtype=np.int64)
+    days = np.floor((np.nan_to_num(times, nan=known[0]) - first + night / 2) / day_length)
+    return (days - days.min()).astype(np.int64)
+
+
+def afternoon_before(times_of_day: Array) -> float | None:
+    """On a 12-hour clock without am and pm, the time up to which it shows the afternoon; else None.
+
+    Such a clock goes from 12:59 to 1:00, and is then silent until the morning.
+    """
+    hours = np.unique(times_of_day // 3600)
+    if hours[0] != 1 or hours[-1] != 12:
+        return None
+    times = np.sort(times_of_day)
+    silences = np.diff(times)
+    longest = int(silences.argmax())
+    is_night = silences[longest] > max(3600, 4 * (times[0] + 12 * 3600 - times[-1]))
+    return float(times[longest] + silences[longest] / 2) if is_night else None
+
+
+def unpack_digits(numbers: Array) -> Array | None:
+    """Numbers such as 0805, 080529 or 8.05 as times of day. None unless they surely are such.
+
+    Their minutes and seconds must all be below 60, and take so many values that this is no chance.
+    """
+    known = numbers[~np.isnan(numbers)]
+    if not len(known) or known.min() < 0:
+        return None
+    for scale, parts in ((100, 2), (1, 2), (1, 3)):
+        digits = np.rint(known * scale)
+        if digits.max() > 24 * 100 ** (parts - 1) or np.abs(digits - known * scale).max() > 1e-6:
+            continue
+        lower_parts = [digits // 100**place % 100 for place in range(parts - 1)]
+        spans_hours = np.ptp(digits // 100 ** (parts - 1)) > 0
+        is_varied = (
+            len(np.unique(digits)) >= _MIN_PACKED_TIMES
+            and len(np.unique(lower_parts[0])) >= _MIN_PACKED_MINUTES
+        )
+        if spans_hours and is_varied and np.max(lower_parts) < 60:
+            digits = np.rint(numbers * scale) * 100 ** (3 - parts)
+            return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100
+    return None

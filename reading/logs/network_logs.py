@@ -3,9 +3,10 @@
 The result has two views of the same rows: a ``Log`` for each station, and all visits in the order
 of each customer's route. A customer who is blocked keeps the server after the end of service, until
 the departure. Stations are numbered from 0 in the scenario's order. See "Networks" in
-docs/guides/traces.md and in docs/methods/logs.md.
+docs/reference/logs.md and in docs/methods/logs.md.
 """
 
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -329,7 +330,7 @@ def _read_stations(
                 role,
                 first_row,
                 f"is none of the stations {short_repr(list(names))}; "
-                f"say which it is with --label {word}=STATION",
+                f"say which it is with --label {shlex.quote(f'{word}=STATION')}",
             )
     station_by_category = np.array([station_by_word[word.lower()] for word in column.categories])
     return station_by_category[column.codes]

@@ -2,7 +2,7 @@
 
 Many simulators write a customer's rows only as the customer leaves the whole model. A station's log
 then lacks customers who were served there long before the clock stopped. That shows if the file has
-the other stations too, or if it numbers its customers. See "Logs that leave people out" in
+the other stations too, or if it numbers its customers. See "Missing customers" in
 docs/methods/logs.md.
 """
 

@@ -181,16 +181,15 @@ def _find_header(lines: list[str], known_headings: Collection[str]) -> tuple[int
     best_delimiter = ","
     for index in candidates:
         line = lines[index].lstrip("#% ")
-        next_line = next(filter(str.strip, lines[index + 1 : index + _MAX_HEADER_LINE]), "")
+        # The first row may be under a line of units.
+        following = list(filter(str.strip, lines[index + 1 : index + _MAX_HEADER_LINE]))[:2]
+        next_line = next((each for each in following if re.search(r"\d", each)), "")
         for delimiter in _DELIMITERS:
             if delimiter == " " and re.search(r"[,;|]|\S \S.*\t|\t.*\S \S", line):
                 continue  # its words would be counted one by one
             cells = _split_line(line, delimiter)
             count = _count_headings(cells, known_headings)
-            if (
-                not re.search(r"\d", next_line)
-                or len(_split_line(next_line, delimiter)) < len(cells) / 2
-            ):
+            if len(_split_line(next_line, delimiter)) < len(cells) / 2:
                 count = min(count, 1)  # no row follows that could be under this header
             wins_a_tie = index > best_index and lines[best_index].startswith(("#", "%"))
             if count > best_count or (count == best_count and wins_a_tie):

@@ -4,8 +4,11 @@
 """
 
 import re
+import shlex
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +21,7 @@ from queuecheck.reading.logs.event_rows import read_event_rows
 from queuecheck.reading.logs.expectations import LogExpectations
 from queuecheck.reading.logs.layouts import Layout, Shape, column_index, find_layout, known_headings
 from queuecheck.reading.logs.raw_logs import RawLog, read_raw_log
+from queuecheck.reading.logs.split_dates import join_dates_and_times
 from queuecheck.reading.logs.tables import LogTable
 from queuecheck.reading.logs.timestamps import CellForm, split_cells
 from queuecheck.reading.logs.trace import Trace
@@ -28,15 +32,25 @@ from queuecheck.reading.logs.vocabulary import (
     normalise_heading,
 )
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # These are chosen values.
 _MAX_FOOTER_ROWS = 10  # totals and remarks are looked for in this many last rows
 _SAMPLE_ROWS = 1000  # these show whether a column holds times
 _MAX_CATEGORIES = 12  # a column of whole numbers with no more distinct values holds no times
 
 
-def read_raw(trace: Trace) -> RawLog:
-    """The header and the cells of a trace's file or DataFrame."""
+def _read_raw(trace: Trace) -> RawLog:
     return read_raw_log(trace.log, *known_headings(trace), trace.sheet)
+
+
+def read_data_frame(trace: Trace) -> "pd.DataFrame":
+    """The table in a trace's file, without what stands above and below it."""
+    raw_log = _read_raw(trace)
+    with suppress(InvalidInputError):  # that is reported when the table is read with its scenario
+        raw_log = _select_rows(raw_log, find_layout(raw_log, trace, {}), where={})
+    return raw_log.as_data_frame()
 
 
 def read_columns(
@@ -47,12 +61,13 @@ def read_columns(
     With ``arrivals_are_gaps``, the column for ``arrival`` holds interarrival times, and is the only
     column of times that is read.
     """
-    raw_log = read_raw(trace)
+    raw_log = join_dates_and_times(_read_raw(trace), [*trace.columns.values(), *trace.where])
     stations = _known_stations(trace, expectations)
     layout = find_layout(raw_log, trace, stations)
     where = dict(trace.where)
     station = _pop_station_filter(where, raw_log, layout)
     raw_log = _select_rows(raw_log, layout, where)
+    _require_one_scenario(raw_log, layout)
     table = LogTable(raw_log, layout, trace, expectations, stations)
     if arrivals_are_gaps:
         columns = _read_visit_rows(table, {"arrival": "gap"})
@@ -68,6 +83,8 @@ def read_columns(
         columns = _read_one_station(table, station)
     if columns.has_only_arrivals:
         columns = replace(columns, unread_times=_unread_times(table))
+    elif layout.shape is Shape.CUSTOMER:
+        columns = columns.with_notes(*_report_unread_times(table))
     return replace(columns, notes=(*raw_log.notes, *columns.notes))
 
 
@@ -187,6 +204,9 @@ def _select_rows(raw_log: RawLog, layout: Layout, where: Mapping[str, object]) -
         is_kept &= ~times.isin([raw_log.header[time_indices[0]]]).to_numpy()
 
     notes = raw_log.notes
+    if is_kept.sum() > 1 and _is_row_of_units(cells.iloc[is_kept.argmax()], time_indices):
+        notes += (f"Line {cells.index[is_kept.argmax()]} was left out as a row of units.",)
+        is_kept[is_kept.argmax()] = False
     footer = _footer_rows(raw_log, np.flatnonzero(is_kept), time_indices)
     if footer:
         is_kept[footer] = False
@@ -205,6 +225,13 @@ def _require_rows(is_kept: Array, has_filter: bool) -> None:
         )
 
 
+def _is_row_of_units(row: "pd.Series", time_indices: list[int]) -> bool:
+    """Whether a row has only words, and at most one for all its times, such as "min"."""
+    filled = row.dropna().astype(str)
+    has_one_unit = filled[filled.index.isin(time_indices)].nunique() <= 1
+    return has_one_unit and not filled.str.contains(r"\d").any()
+
+
 def _footer_rows(raw_log: RawLog, rows: Array, time_indices: list[int]) -> list[int]:
     """Those of the last rows that begin with a word such as "Total", or are one cell of words."""
     footer = []
@@ -212,11 +239,40 @@ def _footer_rows(raw_log: RawLog, rows: Array, time_indices: list[int]) -> list[
         filled = raw_log.cells.iloc[row].dropna()
         first_cell = str(filled.iloc[0]) if len(filled) else ""
         times = filled[filled.index.isin(time_indices)]
-        is_remark = re.search(r"[^\W\d]{3}", first_cell) and (len(filled) == 1 or times.empty)
+        is_remark = re.search(r"[^\W\d]{3}|^\D+$", first_cell) and (len(filled) == 1 or times.empty)
         if not (files.is_summary_label(first_cell) or is_remark):
             break
         footer.append(row)
     return footer
+
+
+def _require_one_scenario(raw_log: RawLog, layout: Layout) -> None:
+    """Refuse a file that holds the runs of several scenarios."""
+    for index, heading in enumerate(raw_log.header):
+        if normalise_heading(heading) == "scenario" and index not in layout.by_role.values():
+            names = as_categorical(raw_log.cells[index]).categories
+            if len(names) > 1 and "replication" in layout.by_role:
+                runs = raw_log.cells[[index, layout.by_role["replication"]]].drop_duplicates()
+                if not runs.iloc[:, 1].is_unique:
+                    choice = shlex.quote(f"{heading}={names[0]}")
+                    raise InvalidInputError(
+                        f"holds the scenarios {short_repr(names)}; choose one with --where {choice}"
+                    )
+
+
+def _report_unread_times(table: LogTable) -> list[str]:
+    """A note on a customer's columns that were not read. If a station has none, it is an error."""
+    headings = list(_unread_times(table))
+    if not headings:
+        return []
+    with_columns = {step.station for step in table.layout.by_step}
+    for name in table.expectations.station_names if table.expectations else ():
+        if name not in with_columns:
+            raise InvalidInputError(
+                f"has no columns for {name!r}, and {short_repr(headings)} were not recognised; "
+                f"name them as in --column {name}.service_start=NAME --column {name}.departure=NAME"
+            )
+    return [f"These columns may hold times, and were not read: {short_repr(headings)}."]
 
 
 def _unread_times(table: LogTable) -> tuple[str, ...]:

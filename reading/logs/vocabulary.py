@@ -55,6 +55,19 @@ IMPLICIT_ROLES = {
     "date": ("date",),  # this and the next may separate runs; see ``runs``
     "day": ("day",),
 }
+# Headings that get a role only if no usual one has it, and their cells fit; see ``layouts``.
+LOOSE_ROLES = {
+    "replication": (
+        "iteration",
+        "trial",
+        "replicate",
+        "run_no",
+        "sim_run",
+        "simulation_run",
+        "seed",
+    ),
+    "station": ("stage", "step", "location", "queue", "department", "activity", "server_name"),
+}
 INSTANT_ROLES = ("time", "arrival", "service_start", "departure")  # the earliest first
 DURATION_ROLES = ("service_time", "wait", "time_blocked", "gap")  # a gap is an interarrival time
 TIME_ROLES = (*INSTANT_ROLES, *DURATION_ROLES, "service")
@@ -84,19 +97,19 @@ def _by_phrase(phrases_by_meaning: Mapping[str, Iterable[str]]) -> dict[Words, s
 
 _JOINS_QUEUE = [*_ARRIVES.split(), *_pairs(_QUEUES, f"{_BEGINS} {_ARRIVES}"), "enqueue", "enqueued"]
 _LEAVES_QUEUE = [*_pairs(_QUEUES, f"{_ENDS} {_LEAVES}"), "dequeue", "dequeued"]
-_TAKES_SERVER = [*_BEGINS.split(), *_pairs("service", _ARRIVES), "seize", "seized", "seizes"]
+_TAKES_SERVER = [*_BEGINS.split(), *_pairs("service server", _ARRIVES), "seize", "seized", "seizes"]
 _RELEASES_SERVER = [*_ENDS.split(), *_LEAVES.split(), "release", "released", "releases"]
 
 # The role of a heading, by a phrase in it.
 HEADING_PHRASES = _by_phrase(
     {
         "arrival": [*_JOINS_QUEUE, "queued at"],
-        "service_start": _TAKES_SERVER,
+        "service_start": [*_TAKES_SERVER, "seen", "answer", "answered", "called"],
         "end_of_wait": _LEAVES_QUEUE,  # the start of service, unless another column gives that
-        "departure": _RELEASES_SERVER,
+        "departure": [*_RELEASES_SERVER, "out", "discharge", "discharged"],
         "wait": [*_QUEUES.split(), *_pairs(_QUEUES, "time duration"), "time in queue"],
         "service_time": [
-            *_pairs("service processing process activity handle handling", "time duration"),
+            *_pairs("service processing process activity handle handling talk", "time duration"),
             *("duration", "time with", "time in service"),
         ],
         "service": ["service"],
@@ -112,12 +125,12 @@ EVENT_PHRASES = _by_phrase(
             *_QUEUES.split(),
             *("schedule", "scheduled", "request", "requests", "requested"),
         ],
-        "start": [*_TAKES_SERVER, "resource use", "acquire", "acquired", "in service"],
+        "start": [*_TAKES_SERVER, "resource use", "acquire", "acquired", "in service", "answered"],
         "end_of_wait": _LEAVES_QUEUE,
         "departure": [*_RELEASES_SERVER, "resource use end"],
         "reneged": [
             *("renege", "reneges", "reneged", "reneging", "abandon", "abandons", "abandoned"),
-            *("abandonment", "withdraw"),
+            *("abandonment", "withdraw", "gave up", "gives up"),
         ],
         "rejected": [
             *("reject", "rejects", "rejected", "rejection", "balk", "balks", "balked", "baulk"),
@@ -271,6 +284,12 @@ def split_heading(heading: str, stations: Mapping[str, str]) -> Step | None:
         return step
     is_total = step.meaning in DURATION_ROLES and "total" in split_words(heading)
     return None if is_total or _NOT_A_TIME.intersection(step.station.split("_")) else step
+
+
+def loss_in_heading(heading: str) -> str | None:
+    """The outcome that a heading such as "Abandoned" or "did_balk" flags, if any."""
+    kinds = (EVENT_PHRASES.get((word,)) for word in split_words(heading))
+    return next((kind for kind in kinds if kind in ("reneged", "rejected")), None)
 
 
 def station_in(words: Words) -> str:

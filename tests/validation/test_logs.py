@@ -171,7 +171,9 @@ def test_without_a_solver_our_simulation_is_the_reference_and_results_can_fail_a
     queue = changed(mmc(2, 0.4), service=qc.Uniform(0.5, 1.5), breakdowns=repairs)
     right = judged(queue, logs.own_log(queue, 50_000, seed=1), margin=0.3)
     assert right.verdict != "fail" and {check.source for check in right.checks} == {"our simulation", "repeated runs"}
-    assert not any(check.advisory for check in right.checks if check.source == "our simulation")  # a log does not show repairs
+    assert not any(
+        check.advisory for check in right.checks if check.source == "our simulation"
+    )  # a log does not show repairs
     wrong = judged(queue, logs.own_log(changed(queue, breakdowns=None), 50_000), margin=0.3)
     assert wrong.rules.verdict == "pass" and not failed(wrong.fit) and "utilization" in failed(wrong.checks)
     assert "the log gives" in findings.failure_lines(qc.Report((wrong,)))[0]

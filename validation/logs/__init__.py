@@ -3,7 +3,7 @@
 A log is judged in three parts. The *replay* checks, without statistics, that every start, loss
 and departure follows from the log's own arrivals and service times. The *inputs* are compared with
 the scenario's distributions by hypothesis tests. The *results*, such as the mean wait, are compared
-with a solver or with our own simulation.
+with repetitions of the log's runs, and in a long log with a solver or our own simulation.
 
 Terms that the modules share:
 
@@ -25,6 +25,7 @@ Terms that the modules share:
 The whole check, and the log that it works on:
 
     judging                 runs the three parts and combines their verdicts
+    diagnosis               the one cause of a failure
     parsed_log              the log as the checks see it
     station_log             one station's part of it
     journeys                a network's journeys, and when each station's log is complete
@@ -61,10 +62,14 @@ The inputs:
     services                tests of service times
     customer_choices        tests of patience, baulking and random order of service
     routing_tests           tests of routing probabilities
+    dependence_tests        tests that a draw could not have been predicted
+    shared_streams          the test that two inputs do not take the same random numbers
     standalone_inputs       the inputs of one station or stream, for their time scales
 
 The results:
 
+    observed_window         how the log was started and cut, as a stated run
+    repetitions             compares its results with repetitions of that run
     outputs                 compares the log's estimates with their references
     log_estimates           the record of those estimates, and which metrics a log can measure
     batch_means             estimates for a steady state

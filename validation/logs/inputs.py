@@ -157,6 +157,10 @@ def _run_tests(
     has_only_arrivals = parsed_log.any_log.has_only_arrivals
     for i, station_log in () if has_only_arrivals else parsed_log.stations.items():
         why_hidden = why_services_are_hidden(station_log.station, station_log.log)
+        if station_log.omissions.may_omit_services:
+            why_hidden = (
+                "Services are not checked, since those that patience cut short are missing."
+            )
         station_tests = _station_tests(parsed_log, i, consistent_rules[i], bool(why_hidden))
         tests += [(i, test) for test in station_tests]
         if why_hidden or not station_log.has_all_losses or station_log.log.has_ambiguous_losses:

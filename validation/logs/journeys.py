@@ -104,8 +104,9 @@ class NetworkJourneys:
                 run = int(log.visits.run[log.visit_rows(i, history.run.line[0])])
                 edges = find_run_edges(history, station_log.rules)
                 self.histories[run, i] = history
-                self.complete_from[run, i] = edges.complete_from
-                self.complete_until[run, i] = edges.complete_until
+                if not station_log.omissions.omits_abandoned:  # who are present, with no row
+                    self.complete_from[run, i] = edges.complete_from
+                    self.complete_until[run, i] = edges.complete_until
 
     @property
     def any_log(self) -> Log:

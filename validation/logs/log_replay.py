@@ -23,6 +23,11 @@ from queuecheck.validation.results import ReplayVerdict
 # A customer who is omitted altogether is taken to spend at most this many times the log's longest
 # end-to-end sojourn in the network. A heuristic.
 _OMITTED_JOURNEY_FACTOR = 2
+# The last parts of a run, as fractions of it, in which such customers may be missing unseen. In a
+# log with fewer rows, those parts are too short to mean anything. All three are chosen values.
+_VERY_END = 0.05
+_SECOND_HALF = 0.5
+_MIN_ROWS_FOR_LATE_FAULTS = 100
 _TIMELINE_NEIGHBOURS = 3  # visits of the same customer that are drawn on each side of a violation
 
 
@@ -96,26 +101,73 @@ def _replay_all_rows(parsed_log: ParsedLog) -> ReplayedLog:
 
 
 def _replay_with_omitted_journeys(failed: ReplayedLog) -> ReplayedLog:
-    """Judge one station's failed log again, if it may lack customers who were still elsewhere."""
+    """Judge one station's failed log again, if it may lack customers who were still elsewhere.
+
+    A log need not show that it does. But a fault of the simulator would strike anywhere in a run,
+    and those customers are missing only towards its end. So a failure is also left undecided if it
+    is at the very end, or if there are several and all are in the second half.
+    """
     station, log, _, rules, _ = failed.parsed_log.stations[0]
-    if not log.time_elsewhere:
+    line = failed.verdict.line
+    if log.time_elsewhere:
+        reach = _OMITTED_JOURNEY_FACTOR * log.time_elsewhere
+        replayed = _replay_all_rows(_excuse_ends(failed.parsed_log, reach))
+        if replayed.verdict.verdict != "fail":
+            note = (
+                f"Line {line} is right only if the log leaves out customers who were still "
+                f"elsewhere when it was cut. So the waits within {reach:.3g} of that are excused."
+            )
+            return replayed._replace(notes=(note,))
+    if log.is_drained or rules.shifts or log.row_count < _MIN_ROWS_FOR_LATE_FAULTS:
         return failed
-    reach = _OMITTED_JOURNEY_FACTOR * log.time_elsewhere
+
+    def fails(parsed_log: ParsedLog) -> bool:
+        station_log = parsed_log.stations[0]
+        return replay_station(station_log.histories, station_log.rules).violation is not None
+
+    run_length = float(np.median([np.ptp(run.arrival) for run in log.runs]))
+    excused = _excuse_ends(failed.parsed_log, _SECOND_HALF * run_length, may_lack_start=False)
+    if fails(excused):
+        return failed
+    at_very_end = _excuse_ends(failed.parsed_log, _VERY_END * run_length, may_lack_start=False)
+    if not fails(at_very_end):
+        excused = at_very_end
+    else:
+        runs = [
+            run._replace(
+                near_omission=run.near_omission
+                | (np.abs(run.arrival - failed.verdict.time) < 2 * log.longest_sojourn)
+            )
+            if line in run.line
+            else run
+            for run in log.runs
+        ]
+        if not fails(
+            replace(
+                failed.parsed_log,
+                stations={0: build_station_log(station, replace(log, runs=runs), rules)},
+            )
+        ):
+            return failed  # there is only this one
+    text = (
+        f"Line {line} breaks the station's rules, unless the log leaves out customers who were "
+        "still elsewhere in the model when it was cut."
+    )
+    return ReplayedLog(excused, ReplayVerdict("inconclusive", text), {0: rules})
+
+
+def _excuse_ends(parsed_log: ParsedLog, reach: float, may_lack_start: bool = True) -> ParsedLog:
+    """One station's log, as if customers may be missing within ``reach`` of where it was cut."""
+    station, log, _, rules, _ = parsed_log.stations[0]
     runs = []
     for run in log.runs:
         is_near = run.near_omission | (run.start > run.arrival[-1] - reach)
-        if not 0 <= run.arrival[0] * station.rate <= MAX_UNTRIMMED_FIRST_ARRIVAL:
+        if may_lack_start and not 0 <= run.arrival[0] * station.rate <= MAX_UNTRIMMED_FIRST_ARRIVAL:
             is_near |= run.arrival < run.arrival[0] + reach
         runs.append(run._replace(near_omission=is_near))
-    station_log = build_station_log(station, replace(log, runs=runs, is_trimmed=True), rules)
-    replayed = _replay_all_rows(replace(failed.parsed_log, stations={0: station_log}))
-    if replayed.verdict.verdict == "fail":
-        return failed
-    note = (
-        f"Line {failed.verdict.line} is right only if the log leaves out customers who were still "
-        f"elsewhere when it was cut. So no wait within {reach:.3g} of that is held against it."
-    )
-    return replayed._replace(notes=(note,))
+    time_elsewhere = log.time_elsewhere or reach
+    log = replace(log, runs=runs, is_trimmed=True, time_elsewhere=time_elsewhere)
+    return replace(parsed_log, stations={0: build_station_log(station, log, rules)})
 
 
 def _without_ramp_up(replayed: ReplayedLog, journeys: NetworkJourneys) -> ReplayedLog:

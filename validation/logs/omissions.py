@@ -20,6 +20,9 @@ from queuecheck.validation.logs.history import RunHistory
 # If more losses than this are expected and none is listed, the log omits them. A heuristic: a
 # Poisson count with this mean is 0 with probability exp(-10), about 5e-5.
 _MANY_LOSSES = 10
+_MANY_ABANDONMENTS = 5  # fewer, since the test of patience would soon take their lack for a fault
+# One customer who is omitted from a server looks like a broken rule, so far fewer matter there.
+_NEGLIGIBLE_LOSSES = 1e-3
 # Every listed customer was at risk for less than a deadline, if there is one. So to see whether
 # others would have reached it, the times at risk are multiplied by this factor. A heuristic.
 _TIME_AT_RISK_FACTOR = 1.5
@@ -38,6 +41,7 @@ class Omissions(NamedTuple):
 
     omits_rejected: bool  # those who baulk included
     omits_abandoned: bool
+    may_omit_services: bool  # of customers who abandoned while they held a server
     hidden_quantities: frozenset[str]  # those that cannot be measured from the log
     notes: tuple[str, ...]  # for the report
 
@@ -46,10 +50,14 @@ def detect_omissions(log: Log, histories: Sequence[RunHistory], station: Station
     """Decide, from the losses that the model expects, whether the log omits its lost customers."""
     omits_rejected = False
     omits_abandoned = False
+    may_omit_services = False
     if not (log.has_recorded_losses or log.has_only_arrivals) and station.can_lose():
         expected_rejections = sum(_expected_rejections(history, station) for history in histories)
         omits_rejected = expected_rejections > _MANY_LOSSES
-        omits_abandoned = station.has_abandonment and _omits_abandoned(log, histories, station)
+        unlisted = _unlisted_abandonments(log, histories, station)
+        scopes = {patience.scope for patience in station.patience if patience}
+        may_omit_services = "system" in scopes and unlisted > _NEGLIGIBLE_LOSSES
+        omits_abandoned = may_omit_services or unlisted > _MANY_ABANDONMENTS
 
     hidden = _hidden_quantities(log, station)
     notes: tuple[str, ...] = ()
@@ -62,7 +70,11 @@ def detect_omissions(log: Log, histories: Sequence[RunHistory], station: Station
         )
     if omits_abandoned:
         hidden.update(_NEED_ABANDONMENT_TIMES)
-    return Omissions(omits_rejected, omits_abandoned, frozenset(hidden), notes)
+    if may_omit_services:
+        hidden.add("utilization")
+        if station.is_preemptive:
+            hidden.update(_NEED_TIME_IN_SERVICE)
+    return Omissions(omits_rejected, omits_abandoned, may_omit_services, frozenset(hidden), notes)
 
 
 def _hidden_quantities(log: Log, station: Station) -> set[str]:
@@ -105,13 +117,17 @@ def _expected_rejections(history: RunHistory, station: Station) -> float:
     return float(station.arrivals.rate * (time_in_state @ loss_probabilities))
 
 
-def _omits_abandoned(log: Log, histories: Sequence[RunHistory], station: Station) -> bool:
-    """Whether no abandonment is listed although many are expected, and could have been omitted."""
+def _unlisted_abandonments(log: Log, histories: Sequence[RunHistory], station: Station) -> float:
+    """About how many abandonments are expected, if none is listed and they could be omitted."""
     abandoning_outcomes = (ABANDONED_WAITING, ABANDONED_IN_SERVICE)
-    if any(np.isin(history.outcome, abandoning_outcomes).any() for history in histories):
-        return False
-    expected = _expected_abandonments(histories, station, time_factor=_TIME_AT_RISK_FACTOR)
-    return expected > _MANY_LOSSES and not _has_too_many_rows_to_omit_any(log, histories, station)
+    lists_some = any(np.isin(history.outcome, abandoning_outcomes).any() for history in histories)
+    if (
+        not station.has_abandonment
+        or lists_some
+        or _has_too_many_rows_to_omit_any(log, histories, station)
+    ):
+        return 0.0
+    return _expected_abandonments(histories, station, time_factor=_TIME_AT_RISK_FACTOR)
 
 
 def _has_too_many_rows_to_omit_any(

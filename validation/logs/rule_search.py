@@ -76,6 +76,7 @@ def find_consistent_rules(
         slotted=slotted,
         shifts=shifts,
         horizon=log.horizon,
+        may_lack_start=log.lacks_start,
         is_log_complete=log.is_drained,
     )
     explanations = list(_search_rules(histories, base_rules))

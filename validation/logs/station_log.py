@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from queuecheck.model.system import Station
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs.history import RunHistory
@@ -40,4 +42,8 @@ def build_station_log(
     """
     histories = build_histories(log, rules.slotted)
     omissions = detect_omissions(log, histories, station_for_losses or station)
+    if omissions.may_omit_services:
+        runs = [run._replace(near_omission=np.ones(len(run.line), dtype=bool)) for run in log.runs]
+        log = replace(log, runs=runs)
+        histories = build_histories(log, rules.slotted)
     return StationLog(station, log, histories, rules, omissions)

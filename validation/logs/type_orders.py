@@ -1,7 +1,7 @@
 """Refuse to fail a log if the failure may be due only to a guessed numbering of its types.
 
 Names such as "urgent" and "normal" do not say which of them is type 1. They are numbered in natural
-sort order, which may not be what the user means. See "Columns" in docs/guides/traces.md.
+sort order, which may not be what the user means. See docs/reference/logs.md.
 """
 
 import itertools

@@ -21,7 +21,7 @@ import pandas as pd
 
 from queuecheck.model.errors import InvalidInputError, error_context, short_repr
 from queuecheck.reading import files
-from queuecheck.reading.logs.shapes import read_raw
+from queuecheck.reading.logs.shapes import read_data_frame
 from queuecheck.reading.logs.trace import Trace
 from queuecheck.validation.simulators.subprocesses import capture_stdout, timeout_error
 
@@ -111,11 +111,13 @@ class UserSimulator:
         """Convert what a run gave. A log file is read at once: the next run may overwrite it."""
         if isinstance(returned, Mapping | pd.Series):
             return {str(name): value for name, value in returned.items()}
+        if isinstance(returned, list) and returned and isinstance(returned[0], Mapping):
+            returned = pd.DataFrame(returned)
         trace = returned if isinstance(returned, Trace) else replace(self.log_format, log=returned)
         log = trace.log
         is_file = isinstance(log, os.PathLike) or (isinstance(log, str) and os.path.isfile(log))
         if is_file or (isinstance(self.run, str) and isinstance(log, bytes)):
-            return replace(trace, log=read_raw(trace).as_data_frame(), sheet=None)
+            return replace(trace, log=read_data_frame(trace), sheet=None)
         if not isinstance(log, pd.DataFrame):
             raise InvalidInputError(
                 f"returned {short_repr(returned)}; "

@@ -1,0 +1,111 @@
+"""Logs with the words and columns of people's own programs and spreadsheets."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import queuecheck as qc
+from queuecheck.model.queue import as_station, as_system
+from queuecheck.reading.logs.customers import read_log
+from queuecheck.validation.logs.parsed_log import parse_log
+from tests.support import day_logs, logs
+
+DAY = qc.Queue(
+    time="continuous",
+    horizon=480,
+    servers=2,
+    arrivals=qc.Poisson(0.4),
+    service=qc.Exponential(0.25),
+    patience=qc.Patience(qc.Exponential(0.1), "waiting"),
+)
+DAYS = day_logs.own_days(DAY, 700).round(0)
+DAYS["ticket"] = DAYS.groupby("replication").cumcount()
+SERVED = DAYS.outcome == "served"
+
+
+def on_clock(column, pattern):
+    opening = pd.Timestamp("2026-03-13 08:00") + pd.to_timedelta(DAYS.replication, "D")
+    return (opening + pd.to_timedelta(DAYS[column], "min")).dt.strftime(pattern)
+
+
+def clock_times(pattern):
+    return pd.DataFrame({name: on_clock(name, pattern) for name in logs.TIMES})
+
+
+def as_events(names, times=DAYS):
+    """``names`` are those of the arrival, the start, the departure and the abandonment."""
+    parts = [("arrival", DAYS.index), ("service_start", SERVED), ("departure", SERVED), ("departure", ~SERVED)]
+    tables = [
+        DAYS[["replication", "ticket"]].assign(time=times[column], event=name).loc[rows]
+        for name, (column, rows) in zip(names, parts, strict=False)
+    ]
+    return pd.concat(tables).rename(columns={"ticket": "customer"}).sort_values(["replication", "time"], kind="stable")
+
+
+DATES = on_clock("arrival", "%d/%m/%Y")
+WAIT = (DAYS.service_start.fillna(DAYS.departure) - DAYS.arrival) * 60
+TALK = (DAYS.departure - DAYS.service_start).fillna(0) * 60
+LOGS = {
+    "a date beside its time": clock_times("%H:%M")
+    .rename(columns={"arrival": "Arrival Time"})
+    .assign(**{"Arrival Date": DATES}),
+    "each date once": clock_times("%H:%M").assign(**{"Visit date": DATES.mask(DATES.duplicated())}),
+    "packed digits": clock_times("%H%M").assign(date=DATES),
+    "a point for the colon": clock_times("%H.%M").assign(date=DATES),
+    "twelve hours": clock_times("%I:%M").assign(date=DATES),
+    "trials in order of time": DAYS.rename(columns={"replication": "trial"}).sort_values("arrival"),
+    "a total duration, and a flag": DAYS[["replication", "arrival"]].assign(
+        Wait=WAIT / 60, Duration=(WAIT + TALK) / 60, **{"Talk time": TALK / 60}, Abandoned=(~SERVED).astype(int)
+    ),
+    "tellers": DAYS.assign(resource=np.where(DAYS.ticket % 2, "Teller 1", "Teller 2")),
+    "words that are no stations": as_events(["Car arrives", "Wash starts", "Wash ends", "driver gave up"]),
+    "leaving the queue": as_events(["arrives at bank", "starts service", "leaves bank", "left queue"]),
+    "numbered rows": as_events(["arrival", "start", "end", "renege"])
+    .rename(columns={"customer": "patient_id"})
+    .pipe(lambda log: log.assign(id=range(len(log)))),
+    "tickets that recur, and no last event": as_events(["arrival", "start", "end"], clock_times("%Y-%m-%d %H:%M")).drop(
+        columns="replication"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LOGS)
+def test_the_days_are_read_as_they_were(name):
+    LOGS[name].to_csv("log.csv", index=False)
+    parsed_log = parse_log(qc.Trace("log.csv", time_unit="min"), as_system(DAY))
+    visits = parsed_log.all_visits
+    is_served = (visits.outcome == 0) & (visits.departure > visits.start)
+    has_service = SERVED & (DAYS.departure > DAYS.service_start)
+    assert (parsed_log.row_count, parsed_log.run_count) == (len(DAYS), DAYS.replication.nunique())
+    assert visits.wait[is_served].mean() == pytest.approx((DAYS.service_start - DAYS.arrival)[has_service].mean())
+    assert np.sum(visits.service[is_served]) == pytest.approx(TALK.sum() / 60)
+
+
+def test_arrivals_with_an_action_are_no_events():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"timestamp": np.cumsum(random.exponential(size=300)), "user": random.integers(20, size=300)})
+    log = read_log(qc.Trace(table.assign(action=random.choice(["GET", "POST"], 300)), {"arrival": "timestamp"}))
+    assert log.has_only_arrivals and log.row_count == 300
+
+
+def test_a_rejection_needs_no_arrival_before_it():
+    events = [(1.5, 1, "arrival"), (1.5, 1, "start"), (2.25, 2, "rejected"), (3.5, 1, "end")]
+    (visits,) = read_log(qc.Trace(pd.DataFrame(events, columns=["time", "customer", "event"]))).runs
+    assert list(visits.arrival) == [1.5, 2.25] and list(visits.outcome) == [0, 3]
+
+
+def test_the_runs_of_several_scenarios_are_not_merged():
+    table = pd.concat([DAYS.assign(scenario="base"), DAYS.assign(scenario="more staff")])
+    with pytest.raises(qc.InvalidInputError, match="--where scenario=base"):
+        read_log(qc.Trace(table), as_station(DAY))
+
+
+def test_a_station_whose_columns_are_not_recognised_is_not_dropped():
+    stations = {
+        "triage": qc.Station(arrivals=qc.Poisson(0.1), service=qc.Exponential(1), next={"exam": 0.5}),
+        "exam": qc.Station(service=qc.Exponential(1)),
+    }
+    row = {"arrival": 1.5, "triage_start": 1.5, "triage_end": 2.5, "With doctor": 2.5, "Home": 4.25}
+    table = pd.DataFrame([row, {name: time + 7.1 for name, time in row.items()}])
+    with pytest.raises(qc.InvalidInputError, match=r"no columns for 'exam', and \['With doctor', 'Home'\]"):
+        qc.validate(qc.Network(time="continuous", stations=stations), trace=table)

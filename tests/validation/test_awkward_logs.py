@@ -1,0 +1,199 @@
+"""Logs that are easily misjudged: wrong ones that keep every rule, and right ones that leave people out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import queuecheck as qc
+from tests.support import logs
+from tests.support.commands import DATA, run
+from tests.support.models import changed, mmc
+
+LOGS = DATA / "logs" / "faults"
+MINUTES = ["--time-unit", "min"]
+
+
+def validate_stored(name, *options):
+    arguments = [LOGS / f"{name}.toml", "--trace", LOGS / f"{name}.csv.xz", "--margin", 0.1, "--jobs", 1]
+    return run("validate", *arguments, *options)
+
+
+def judged(queue, log, **options):
+    return qc.validate(queue, trace=qc.Trace(log, **options), jobs=1, margin=0.3).scenarios[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("shortest-queue", "next: a depends on which queue is shorter"),
+        ("busy-days", "as if each had a rate of its own"),
+        ("wrong-claim", "The claim is off by"),
+        ("arrivals-late", "do not fit the scenario (arrival_rate@"),
+    ],
+)
+def test_a_wrong_log_fails_with_its_cause_last(name, cause):
+    done = validate_stored(name)
+    *_, last_but_one, last = done.stdout.splitlines()
+    assert done.exit_code == 1 and cause in last_but_one and last.startswith("FAIL")
+    assert len(done.stdout.splitlines()) < 25
+
+
+RIGHT_LOGS = {
+    "finished-patients": (["--where", "station=desk"], "3,283 customers in 15 runs"),
+    "row-at-start": ([], "24,436 customers in 300 runs"),
+    "first-hour-dropped": ([], "seems to leave out a warm-up"),
+    "ramp-up": ([], "appear one by one until 19"),
+    "network-days": ([], "1,995 visits by 1,149 customers in 20 runs"),
+    "row-per-event": ([], "visits by 261 customers"),
+    "row-per-patient": ([], "visits by 261 customers"),
+    "arrivals-only": ([], "arrivals alone, so only they are judged"),
+    "clock-out-of-order": (MINUTES, "in no order"),
+    "month-first": (MINUTES, "369 customers."),
+    "dotted-times": (MINUTES, "369 customers."),
+    "month-name": (MINUTES, "369 customers."),
+    "minutes-and-seconds": (MINUTES, "read as minutes and seconds"),
+    "heading-on-two-lines": ([], "369 customers."),
+    "two-typos": (["--skip-bad-rows"], "line 42 leaves before starting service; line 202"),
+    "simmer-ongoing": ([], "8 were still there at the end"),
+}
+
+
+@pytest.mark.parametrize("name", RIGHT_LOGS)
+def test_a_right_log_is_neither_failed_nor_refused(name):
+    options, words = RIGHT_LOGS[name]
+    done = validate_stored(name, *options)
+    assert done.exit_code in (0, 3) and words in done.stdout
+    rules = qc.load_results("queuecheck-report/results.json").scenarios[0].rules
+    assert rules.verdict == ("inconclusive" if name == "finished-patients" else "pass")
+
+
+def test_the_refusal_of_two_typos_names_both_lines():
+    done = validate_stored("two-typos")
+    assert done.exit_code == 2 and all(words in done.output for words in ("line 42", "line 202", "--skip-bad-rows"))
+
+
+def test_one_broken_rule_is_said_once_and_last():
+    logs.own_log(mmc(2, 0.9), 60_000).to_csv("log.csv", index=False)
+    done = run("validate", DATA / "logs" / "plain.toml", "--trace", "log.csv", "--jobs", 1)
+    lines = done.stdout.splitlines()
+    assert sum(line.startswith("fail") for line in lines) == 1 and "breaks the station's rules" in lines[-2]
+    assert len(lines) < 15
+    (result,) = qc.load_results("queuecheck-report/results.json").scenarios
+    assert any(check.verdict == "fail" for check in result.fit)  # the report still has the consequences
+
+
+def first_come_first_served(gaps, services):
+    arrival = np.cumsum(gaps)
+    work_done = np.cumsum(services)
+    departure = work_done + np.maximum.accumulate(arrival - work_done + services)
+    return pd.DataFrame({"arrival": arrival, "start": departure - services, "departure": departure})
+
+
+def test_the_one_run_of_ten_whose_streams_share_a_seed_is_named():
+    def one_run(number):
+        gaps = np.random.default_rng(100 + number).exponential(1 / 0.6, 500)
+        services = np.random.default_rng(106 if number == 6 else number).exponential(1, 500)
+        return first_come_first_served(gaps, services).assign(run=number)
+
+    result = judged(mmc(1, 0.6), pd.concat(map(one_run, range(10))))
+    assert result.verdict == "fail"
+    assert "as when streams share a seed" in result.notes[0] and "run 7 of 10 (from line 3002)" in result.notes[0]
+
+
+def test_short_runs_whose_waits_are_wrong_fail_by_repetitions_alone():
+    """A log does not show repairs, and these runs are too short for the steady state."""
+    repairs = qc.Breakdowns(qc.Exponential(0.1), qc.Exponential(0.5))
+    queue = changed(mmc(1, 0.6), breakdowns=repairs)
+    assert judged(queue, logs.own_runs(queue, 150, 60)).verdict == "inconclusive"
+    wrong = judged(queue, logs.own_runs(changed(queue, breakdowns=None), 150, 60))
+    failures = [check for check in (*wrong.fit, *wrong.checks) if check.verdict == "fail"]
+    assert [(check.metric, check.source) for check in failures] == [("sojourn.mean", "repeated runs")]
+
+
+@pytest.mark.parametrize("rows_dropped", [0, 30, 1000])
+def test_short_runs_may_have_started_empty_or_warm_or_between(rows_dropped):
+    queue = mmc(1, 0.9)
+    runs = []
+    for seed in range(150):
+        table = logs.own_log(queue, rows_dropped + 40, seed)[rows_dropped:]
+        runs.append(table.assign(**(table[logs.TIMES] - table.arrival.iloc[0]), run=seed))
+    result = judged(queue, pd.concat(runs))
+    assert result.verdict != "fail" and any(check.source == "repeated runs" for check in result.checks)
+
+
+def test_numbers_that_are_missing_late_show_journeys_that_had_not_ended():
+    table = pd.read_csv(LOGS / "finished-patients.csv.xz").query("station == 'desk'").drop(columns="station")
+    assert judged(LOGS / "finished-patients.toml", table).verdict != "fail"
+    assert (
+        "unless the log leaves out" in judged(LOGS / "finished-patients.toml", table.drop(columns="customer")).notes[0]
+    )
+
+
+def test_services_do_not_depend_on_the_next_gap_between_those_who_were_served():
+    queue = changed(mmc(1, 0.95), patience=qc.Patience(qc.Exponential(2), "waiting"))
+    assert judged(queue, logs.own_log(queue, 30_000).query("outcome == 'served'")).verdict != "fail"
+
+
+@pytest.mark.parametrize("has_outcomes", [False, True])
+def test_those_who_abandoned_may_have_their_times_left_at_zero(has_outcomes):
+    queue = changed(mmc(2, 0.9), patience=qc.Patience(qc.Exponential(0.5), "waiting"))
+    table = logs.own_log(queue, 3000)
+    durations = {"wait": table.service_start - table.arrival, "service_time": table.departure - table.service_start}
+    log = table[["arrival", "outcome"] if has_outcomes else ["arrival"]].assign(**durations).fillna(0)
+    result = judged(queue, log)
+    assert result.verdict != "fail" and any("does not show clearly who abandoned" in note for note in result.notes)
+
+
+def test_those_who_were_still_waiting_may_have_their_times_left_at_zero():
+    table = logs.own_log(mmc(1, 0.95), 3000)
+    cut = table.service_start[(table.service_start - table.arrival).idxmax()] - 1e-3
+    table = table[table.arrival < cut]
+    wait = (table.service_start - table.arrival).where(table.service_start < cut, 0)
+    service = (table.departure - table.service_start).where(table.departure < cut, 0)
+    result = judged(mmc(1, 0.95), table[["arrival"]].assign(wait=wait, service_time=service))
+    assert result.verdict != "fail" and f"{(service == 0).sum()} were still there" in result.notes[1]
+
+
+def test_a_closed_log_without_its_think_times_is_refused_for_that():
+    table = pd.read_csv(LOGS / "ramp-up.csv.xz").query("station == 'web'")
+    with pytest.raises(qc.InvalidInputError, match="has no rows at 'users'"):
+        judged(LOGS / "ramp-up.toml", table)
+
+
+def test_simmers_log_under_preemption_is_refused_for_lack_of_the_first_start():
+    streams = qc.Superposition([qc.Poisson(0.35)] * 2)
+    queue = changed(mmc(1, 0.7), arrivals=streams, service=[qc.Exponential(1)] * 2, discipline="preemptive")
+    table = logs.own_log(queue, 500)
+    work = table.departure - table.service_start - table.paused
+    log = pd.DataFrame({"name": table.type.map({1: "a1", 2: "b1"}), "start_time": table.arrival})
+    with pytest.raises(qc.InvalidInputError, match="does not show when a service first started"):
+        judged(queue, log.assign(end_time=table.departure, activity_time=work))
+
+
+def test_a_stated_tick_of_zero_decides_a_start_as_the_shift_ends():
+    shifts = {"counts": [2, 1], "every": 10}
+    day = qc.Queue(time="continuous", horizon=20, arrivals=qc.Poisson(0.2), servers=shifts, service=qc.Exponential(0.2))
+    log = pd.DataFrame({"arrival": [1, 3, 10], "start": [1, 3, 10], "departure": [14, 7, 12]})
+    assert judged(day, log).verdict == "inconclusive"
+    result = judged(day, log, tick=0)
+    assert (result.verdict, result.rules.line) == ("fail", 4)
+
+
+def test_rows_that_are_skipped_excuse_the_waits_that_they_caused_and_no_others():
+    table = logs.own_log(mmc(1, 0.8), 3000)
+    longest = (table.departure - table.service_start).idxmax()
+    table.loc[longest, "departure"] = 0.5
+    assert judged(mmc(1, 0.8), table, skip_bad_rows=True).rules.verdict == "pass"
+    elsewhere = table[table.service_start > table.arrival].index[-200 if longest < 1500 else 200]
+    assert judged(mmc(1, 0.8), table.drop(elsewhere - 1), skip_bad_rows=True).rules.verdict == "fail"
+
+
+def test_one_column_of_time_stamps_is_judged_on_its_arrivals():
+    np.savetxt("stamps.txt", np.cumsum(np.random.default_rng(0).exponential(2, 3000)))
+    assert judged(mmc(1, 0.5), "stamps.txt").verdict == "pass"
+    assert judged(mmc(1, 0.6), "stamps.txt").verdict == "fail"
+
+
+def test_those_who_abandoned_in_service_may_be_missing_and_have_held_a_server():
+    queue = changed(mmc(2, 0.5), patience=qc.Patience(qc.Exponential(1), "system"))
+    assert judged(queue, logs.own_log(queue, 3000).query("outcome == 'served'")).verdict == "inconclusive"
