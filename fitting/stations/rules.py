@@ -82,8 +82,7 @@ def infer_station(
     histories = build_histories(log, slotted=False)
     caveats: list[str] = []
     warnings: list[str] = []
-    # Days without their warm-up do not begin empty, and so are replayed as any other runs are.
-    consistent_rules = find_consistent_rules(replace(log, horizon=None) if log.lacks_start else log)
+    consistent_rules = find_consistent_rules(log)
     if schedule and not consistent_rules:
         consistent_rules = infer_staffed_rules(log, histories, schedule, caveats)
     if consistent_rules:

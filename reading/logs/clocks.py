@@ -203,7 +203,8 @@ class _ClockReader:
             return
         heading, _, cells = column.source
         column.value[rows] = np.nan
-        if len(rows) > max(np.count_nonzero(~np.isnan(column.value)), _MAX_STRAY_ROWS):
+        readable_count = int(np.count_nonzero(~np.isnan(column.value)))
+        if len(rows) > max(readable_count, _MAX_STRAY_ROWS):
             raise InvalidInputError(describe_cell(heading, cells, int(rows[0]), problem))
         for row in rows.tolist():
             self._problems.setdefault(row, describe_cell(heading, cells, row, problem))
@@ -251,7 +252,11 @@ class _ClockReader:
 
     def _count_from_first_midnight(self, dated: Sequence[_Column]) -> None:
         """Add the days to the times of day, once the stray dates have been taken out."""
-        days = [np.where(np.isnan(column.value), np.nan, column.day) for column in dated]  # type: ignore[arg-type]
+        days = [
+            np.where(np.isnan(column.value), np.nan, column.day)
+            for column in dated
+            if column.day is not None
+        ]
         first_days = _first_in_each_row(days)
         if np.isnan(first_days).all():
             return

@@ -28,8 +28,16 @@ class DayCuts(NamedTuple):
     trimmed_until: float
     # Whoever arrived after the first of these has a row, if a warm-up was cut at a fixed time. The
     # second holds however it was cut.
-    earliest_departure: float
-    latest_first_departure: float
+    earliest_departure: float = 0.0
+    latest_first_departure: float = 0.0
+
+    def with_first_departures(self, days: Sequence[Visits], time_tolerance: float) -> "DayCuts":
+        first_departures = np.array([day.departure.min() for day in days]) + time_tolerance
+        return self._replace(
+            earliest_departure=float(first_departures.min()),
+            # The file may begin within its first day.
+            latest_first_departure=float(first_departures[min(len(days) - 1, 1) :].max()),
+        )
 
 
 def find_day_cuts(
@@ -76,15 +84,9 @@ def find_day_cuts(
             last_to_leave + max(horizon - last_departures.max(), 0),
             last_to_start + max(horizon - last_starts.max(), 0),
         )
-    first_departures = np.array([day.departure.min() for day in days]) + time_tolerance
-    return DayCuts(
-        bool(is_drained),
-        unbiased_until,
-        trimmed_until=min(last_arrival - time_tolerance, last_to_leave, last_to_start),
-        earliest_departure=float(first_departures.min()),
-        # The file may begin within its first day.
-        latest_first_departure=float(first_departures[min(len(days) - 1, 1) :].max()),
-    )
+    trimmed_until = min(last_arrival - time_tolerance, last_to_leave, last_to_start)
+    cuts = DayCuts(bool(is_drained), unbiased_until, trimmed_until)
+    return cuts.with_first_departures(days, time_tolerance)
 
 
 def _has_free_overtime(overtimes: Array) -> bool:

@@ -61,8 +61,6 @@ def align_to_day(log: Log, station: Station, day_length: float | None) -> Log:
 
     if not log.is_resolution_stated:
         log = _allow_for_hidden_tick(log, station)
-    if not log.has_only_arrivals:
-        log = replace(log, extreme_service_time=extreme_service_time(station, log.row_count))
     arrival = np.concatenate([run.arrival for run in log.runs])
     opening = find_opening(arrival, station.day, [station], day_length, log.time_tolerance)
     if opening is None:

@@ -18,6 +18,8 @@ from queuecheck.reading.logs.day_cuts import DayCuts, find_day_cuts
 # A run whose first arrival is within this fraction of its length from time 0 lacks no warm-up. A
 # chosen value.
 _MAX_UNTRIMMED_START = 0.02
+# If a sojourn lasts this fraction of a run, longer ones may not have fitted in. A chosen value.
+_LONG_SOJOURN_FRACTION = 0.25
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Log:
     # If set, each run is a day that starts empty at time 0, and has arrivals until this time.
     horizon: float | None = None
     # A service time that about one customer in the log should exceed, according to the scenario.
-    # Days that were stopped with customers present may not show any so long.
+    # Runs that were stopped with customers present may not show any so long.
     extreme_service_time: float = 0.0
     has_no_complete_day: bool = False  # the log's one or two days lack their start or their end
     begins_late: bool = False  # the first day lacks earlier customers, who may still hold servers
@@ -116,7 +118,10 @@ class Log:
             start = run.departure.min() + tolerance
             if not 0 <= run.arrival[0] <= _MAX_UNTRIMMED_START * np.ptp(run.arrival):
                 start += elsewhere  # those who entered the model during a warm-up may be missing
-            end = run.arrival[-1] - max(self.longest_sojourn, elsewhere) - tolerance
+            long_stay = max(self.longest_sojourn, elsewhere)
+            if self.longest_sojourn > _LONG_SOJOURN_FRACTION * np.ptp(run.arrival):
+                long_stay = max(long_stay, self.extreme_service_time)
+            end = run.arrival[-1] - long_stay - tolerance
             return start, end
 
         start, end = self._day_span

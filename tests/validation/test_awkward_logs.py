@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import queuecheck as qc
-from tests.support import logs
+from tests.support import logs, network_logs
 from tests.support.commands import DATA, run
 from tests.support.models import changed, mmc
 
@@ -197,3 +197,81 @@ def test_one_column_of_time_stamps_is_judged_on_its_arrivals():
 def test_those_who_abandoned_in_service_may_be_missing_and_have_held_a_server():
     queue = changed(mmc(2, 0.5), patience=qc.Patience(qc.Exponential(1), "system"))
     assert judged(queue, logs.own_log(queue, 3000).query("outcome == 'served'")).verdict == "inconclusive"
+
+
+def tandem(horizon=None, **second):
+    stations = {
+        "a": qc.Station(arrivals=qc.Poisson(1), service=qc.Exponential(1.25), next={"b": 1}),
+        "b": qc.Station(**{"service": qc.Exponential(0.5), **second}),
+    }
+    return qc.Network(time="continuous", horizon=horizon, stations=stations)
+
+
+def completed_journeys(visits):
+    return visits[~visits.customer.isin(visits.customer[visits.outcome != "served"])]
+
+
+def test_those_who_were_lost_further_on_may_have_no_row_at_all():
+    network = tandem(servers=2, capacity=4)
+    result = judged(network, completed_journeys(network_logs.own_log(network, 4000)))
+    assert result.verdict == "inconclusive" and "lost on the way" in result.notes[0]
+
+
+def test_a_log_of_completed_journeys_still_fails_for_what_they_cannot_explain():
+    log = completed_journeys(network_logs.own_log(tandem(servers=3, capacity=4), 4000))
+    assert judged(tandem(servers=2, capacity=4), log).verdict == "fail"
+
+
+def test_a_log_that_shows_the_lost_upstream_is_not_excused_there():
+    network = tandem(servers=2, capacity=4)
+    log = network_logs.own_log(network, 4000).query("outcome == 'served'")
+    longest = log.query("station == 'a'").eval("departure - service_start").iloc[500:1500].idxmax()
+    assert judged(network, log).verdict != "fail"
+    assert judged(network, log[log.customer != log.customer[longest]]).verdict == "fail"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_networks_warm_up_may_be_cut_by_the_time_of_leaving_it(seed):
+    days = []
+    for day in range(30):
+        random = np.random.default_rng([seed, day])
+        at_a = first_come_first_served(random.exponential(1, 200), random.exponential(0.8, 200))
+        at_b = first_come_first_served(np.diff(at_a.departure, prepend=0), random.exponential(0.8, 200))
+        is_kept = at_b.departure.between(20, 100)
+        days += [visits[is_kept].assign(station=name, run=day) for name, visits in (("a", at_a), ("b", at_b))]
+    network = tandem(horizon=100, servers=1, service=qc.Exponential(1.25))
+    result = judged(network, pd.concat(days).reset_index(names="customer"))
+    assert result.verdict != "fail" and any("leave out a warm-up" in note for note in result.notes)
+
+
+def short_runs(rate, count, length, seed=0):
+    random = np.random.default_rng(seed)
+    runs = (first_come_first_served(random.exponential(1 / rate, 60), random.exponential(1, 60)) for _ in range(count))
+    return pd.concat(table[table.departure < length].assign(run=run) for run, table in enumerate(runs))
+
+
+def test_runs_too_short_for_a_test_of_their_arrivals_fail_by_their_waits():
+    assert judged(mmc(1, 0.8), short_runs(0.8, 600, 15)).verdict != "fail"
+    assert judged(mmc(1, 0.8), short_runs(1.05, 600, 15)).verdict == "fail"
+
+
+def test_a_customer_at_every_opening_is_named_as_the_cause():
+    random = np.random.default_rng(0)
+    days = []
+    for day in range(300):
+        table = first_come_first_served(np.append(0, random.exponential(2, 40)), random.exponential(1, 41))
+        days.append(table[table.arrival < 20].assign(run=day))
+    result = judged(changed(mmc(1, 0.5), horizon=20), pd.concat(days))
+    assert result.verdict == "fail" and "Every day has an arrival at time 0" in result.notes[0]
+
+
+def test_services_too_long_for_short_runs_are_not_missed():
+    service = qc.Lognormal(mean=10, sd=20)
+    queue = qc.Queue(time="continuous", arrivals=qc.Poisson(5), service=service, servers="infinite")
+    sigma = np.sqrt(np.log(5))
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        arrival = np.cumsum(random.exponential(0.2, (20, 400)), axis=1).ravel()
+        departure = arrival + random.lognormal(np.log(10) - sigma**2 / 2, sigma, len(arrival))
+        log = pd.DataFrame({"run": np.arange(20).repeat(400), "arrival": arrival, "start": arrival})
+        assert judged(queue, log.assign(departure=departure)[departure < 60]).verdict != "fail"

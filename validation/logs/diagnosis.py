@@ -6,11 +6,18 @@ order rules, inputs, results, and only the first that fails is named.
 
 import re
 
+import numpy as np
+
+from queuecheck.analytic.by_formula.applicability import is_poisson
+from queuecheck.validation.logs.parsed_log import ParsedLog
 from queuecheck.validation.results import REPEATED_RUNS, Check, ScenarioResult
 
 _MAX_NAMED = 3  # inputs that do not fit; a chosen value
 # Two inputs that are correlated this strongly are the cause, whatever else fails. A chosen value.
 _STRONG_CORRELATION = 0.5
+# Arrivals that rounding puts at time 0, on an average day, if none is to be expected. A chosen
+# value.
+_MAX_EXPECTED_AT_OPENING = 0.2
 
 
 def leading_failure(result: ScenarioResult) -> Check | None:
@@ -37,7 +44,7 @@ def leading_failure(result: ScenarioResult) -> Check | None:
     return min(failed_inputs, key=precedence, default=next(iter(failed_results), None))
 
 
-def diagnose(result: ScenarioResult) -> str:
+def diagnose(result: ScenarioResult, parsed_log: ParsedLog) -> str:
     """The report's first note on a log."""
     assert result.rules
     rules = result.rules
@@ -46,6 +53,11 @@ def diagnose(result: ScenarioResult) -> str:
     failure = leading_failure(result)
     if failure is None:
         return f"{rules.text} Nothing in the log contradicts the scenario.{_ruled_out(result)}"
+    if _has_arrival_at_every_opening(parsed_log) and "service" not in failure.metric:
+        return (
+            f"The log does not fit the scenario ({failure.metric}). Every day has an arrival at "
+            "time 0, which Poisson arrivals do not: draw a gap before the first customer too."
+        )
     if failure in result.fit and failure.cause:
         is_between_draws = re.search(r"between|with the (gap|service|customer)", failure.metric)
         is_strong = abs(failure.estimate or 0) > _STRONG_CORRELATION
@@ -69,8 +81,23 @@ def diagnose(result: ScenarioResult) -> str:
         )
     return (
         "No row breaks the rules, and no input is off by itself, but the log's results do not "
-        "fit the scenario: suspect inputs that depend on each other, or a small error in one."
+        "fit the scenario: suspect inputs that depend on each other, or an error in one that the "
+        "runs are too short to show."
     )
+
+
+def _has_arrival_at_every_opening(parsed_log: ParsedLog) -> bool:
+    """Whether all days begin with a customer, though that is most unlikely by chance."""
+    system = parsed_log.system
+    if not system.has_horizon or not all(
+        is_poisson(stream.arrivals) for stream in system.external_streams
+    ):
+        return False
+    visits = parsed_log.all_visits
+    tolerance = parsed_log.time_tolerance
+    days_with_one = len(np.unique(visits.run[np.abs(visits.arrival) <= tolerance]))
+    is_rare = tolerance * system.scope(None).rate < _MAX_EXPECTED_AT_OPENING
+    return is_rare and days_with_one == parsed_log.run_count > 1
 
 
 def _ruled_out(result: ScenarioResult) -> str:

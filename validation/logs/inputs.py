@@ -158,20 +158,18 @@ def _run_tests(
     for i, station_log in () if has_only_arrivals else parsed_log.stations.items():
         why_hidden = why_services_are_hidden(station_log.station, station_log.log)
         if station_log.omissions.may_omit_services:
-            why_hidden = (
-                "Services are not checked, since those that patience cut short are missing."
-            )
-        station_tests = _station_tests(parsed_log, i, consistent_rules[i], bool(why_hidden))
+            why_hidden = "Services are not checked, since those of the lost customers are missing."
+        station_tests = _station_tests(parsed_log, i, consistent_rules.get(i), bool(why_hidden))
         tests += [(i, test) for test in station_tests]
         if why_hidden or not station_log.has_all_losses or station_log.log.has_ambiguous_losses:
             covers_all_inputs = False
         location = f"At {prefixes[i]!r}: " if prefixes[i] else ""
         notes += [location + note for note in (*station_log.omissions.notes, why_hidden) if note]
 
-    if parsed_log.journeys:
+    if parsed_log.journeys and not parsed_log.omits_lost_journeys:
         tests += routing_probability_tests(parsed_log.journeys)
         reasons.append(why_routes_are_hidden(parsed_log.journeys))
-    if not has_only_arrivals:
+    if not (has_only_arrivals or parsed_log.omits_lost_journeys):
         tests += [(None, test) for test in shared_stream_tests(parsed_log)]
     if any(reasons):
         covers_all_inputs = False

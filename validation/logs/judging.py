@@ -31,6 +31,7 @@ from queuecheck.validation.claims.checklist import result_without_checks
 from queuecheck.validation.logs.diagnosis import diagnose
 from queuecheck.validation.logs.inputs import InputChecks, check_inputs
 from queuecheck.validation.logs.log_replay import replay_log
+from queuecheck.validation.logs.lost_journeys import without_lost_journeys
 from queuecheck.validation.logs.outputs import check_outputs, no_outputs
 from queuecheck.validation.logs.parsed_log import ParsedLog, parse_log
 from queuecheck.validation.logs.repetitions import RepetitionChecks, check_against_repetitions
@@ -71,6 +72,9 @@ def check_trace(
     with error_context(trace.path or "trace"):
         parsed_log = parse_log(trace, system)
     result = _judge_log(scenario, parsed_log, settings, alpha, workers)
+    if result.verdict == "fail" and (completed := without_lost_journeys(parsed_log)):
+        excused = _judge_log(scenario, completed, settings, alpha, workers)
+        result = result if excused.verdict == "fail" else excused
     if result.verdict == "fail":
         with error_context(trace.path or "trace"):
             require_known_order(trace, parsed_log.any_log.type_names, fails)
@@ -119,7 +123,8 @@ def _judge_log(
     )
     parts = (parsed_log, replayed, inputs, outputs, repeated, result)
     return replace(
-        result, notes=(diagnose(result), *(note for part in parts for note in part.notes))
+        result,
+        notes=(diagnose(result, parsed_log), *(note for part in parts for note in part.notes)),
     )
 
 

@@ -29,6 +29,10 @@ _VERY_END = 0.05
 _SECOND_HALF = 0.5
 _MIN_ROWS_FOR_LATE_FAULTS = 100
 _TIMELINE_NEIGHBOURS = 3  # visits of the same customer that are drawn on each side of a violation
+_LOST_JOURNEYS_TEXT = (
+    "The log does not fit, unless it has no rows at all for those who were lost on the way. To "
+    "have it judged, write their visits too."
+)
 
 
 class ReplayedLog(NamedTuple):
@@ -47,6 +51,11 @@ def replay_log(parsed_log: ParsedLog) -> ReplayedLog:
     if parsed_log.any_log.has_only_arrivals:
         return _replay_arrivals(parsed_log)
     replayed = _replay_all_rows(parsed_log)
+    if parsed_log.omits_lost_journeys:
+        if replayed.verdict.verdict == "fail":
+            return replayed
+        verdict = ReplayVerdict("inconclusive", _LOST_JOURNEYS_TEXT)
+        return replayed._replace(verdict=verdict, is_comparable=False)
     journeys = parsed_log.journeys
     if journeys and journeys.system.population:
         return (
@@ -254,8 +263,13 @@ def _replay_without_ends(failed: ReplayedLog, journeys: NetworkJourneys) -> Repl
     starts_at_zero = (first_arrival >= 0) & (expected_before_first <= MAX_UNTRIMMED_FIRST_ARRIVAL)
     interior_start = np.where(starts_at_zero, -np.inf, first_arrival + end_length)
     interior_end = last_arrival - end_length
-
     row = _failing_row(journeys, failure)
+    # Those who left the network during a warm-up had all gone by the first departure that it has.
+    exits = np.where(visits.is_last, visits.departure, np.nan)
+    first_exit = journeys.reduce_within_runs(np.fmin, exits)
+    if failure.time < first_exit[row]:
+        interior_start = np.fmax(interior_start, first_exit)
+
     fails_in_interior = interior_start[row] <= failure.time <= interior_end[row]
     if fails_in_interior or not _can_omissions_explain(journeys, failure):
         return failed

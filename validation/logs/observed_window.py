@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from queuecheck.analytic.by_formula.applicability import is_poisson
 from queuecheck.model.network_constraints import depends_on_initial_order
 from queuecheck.model.processes import Poisson, Renewal
 from queuecheck.model.representations import flatten_streams
@@ -24,6 +25,7 @@ from queuecheck.model.values import Array
 from queuecheck.model.visits import Visits
 from queuecheck.validation.logs.parsed_log import ParsedLog
 from queuecheck.validation.logs.standalone_inputs import standalone_stream_inputs
+from queuecheck.validation.logs.station_replay import replay_station
 
 # These are heuristics with chosen values.
 # Runs were cut at one time if on average they have an event within this many interarrival times.
@@ -46,6 +48,7 @@ class LogWindow:
     drains: bool  # whether it lasts until everybody has left, so that no visit can end after it
     since_empty: float | None  # the least time since the start; None if only a warm start serves
     may_be_warm: bool  # whether the start can also have been long before
+    has_common_edges: bool  # whether its ends are the same times in all runs
 
     @property
     def run_count(self) -> int:
@@ -170,6 +173,7 @@ def _window_of_days(parsed_log: ParsedLog, ends: _RunEnds) -> LogWindow:
         drains=drains,
         since_empty=begin,
         may_be_warm=False,
+        has_common_edges=True,
     )
 
 
@@ -219,8 +223,24 @@ def _window_of_long_runs(
         cool_down=parsed_log.time_elsewhere,
         drains=False,
         since_empty=since_empty,
-        may_be_warm=True,
+        may_be_warm=not (begins_at_zero and since_empty is not None and _is_cold(parsed_log)),
+        has_common_edges=shares_end,
     )
+
+
+def _is_cold(parsed_log: ParsedLog) -> bool:
+    """Whether one station's runs are just what their customers would have met, had it begun empty.
+
+    The replay shows that, if the customers delay each other only by making them wait.
+    """
+    if parsed_log.journeys:
+        return False
+    station, _, histories, rules, _ = station_log = parsed_log.stations[0]
+    if station.is_preemptive or not station.has_unit_speed or not station_log.has_all_losses:
+        return False
+    if not is_poisson(station.arrivals):
+        return False
+    return replay_station(histories, replace(rules, begins_empty=True)).violation is None
 
 
 def _is_start_bracketed(parsed_log: ParsedLog, begins_at_zero: bool) -> bool:

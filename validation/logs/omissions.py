@@ -41,6 +41,7 @@ class Omissions(NamedTuple):
 
     omits_rejected: bool  # those who baulk included
     omits_abandoned: bool
+    may_omit_losses: bool  # a few at least
     may_omit_services: bool  # of customers who abandoned while they held a server
     hidden_quantities: frozenset[str]  # those that cannot be measured from the log
     notes: tuple[str, ...]  # for the report
@@ -50,11 +51,13 @@ def detect_omissions(log: Log, histories: Sequence[RunHistory], station: Station
     """Decide, from the losses that the model expects, whether the log omits its lost customers."""
     omits_rejected = False
     omits_abandoned = False
+    may_omit_losses = False
     may_omit_services = False
     if not (log.has_recorded_losses or log.has_only_arrivals) and station.can_lose():
         expected_rejections = sum(_expected_rejections(history, station) for history in histories)
         omits_rejected = expected_rejections > _MANY_LOSSES
         unlisted = _unlisted_abandonments(log, histories, station)
+        may_omit_losses = expected_rejections + unlisted > _NEGLIGIBLE_LOSSES
         scopes = {patience.scope for patience in station.patience if patience}
         may_omit_services = "system" in scopes and unlisted > _NEGLIGIBLE_LOSSES
         omits_abandoned = may_omit_services or unlisted > _MANY_ABANDONMENTS
@@ -74,7 +77,14 @@ def detect_omissions(log: Log, histories: Sequence[RunHistory], station: Station
         hidden.add("utilization")
         if station.is_preemptive:
             hidden.update(_NEED_TIME_IN_SERVICE)
-    return Omissions(omits_rejected, omits_abandoned, may_omit_services, frozenset(hidden), notes)
+    return Omissions(
+        omits_rejected,
+        omits_abandoned,
+        may_omit_losses,
+        may_omit_services,
+        frozenset(hidden),
+        notes,
+    )
 
 
 def _hidden_quantities(log: Log, station: Station) -> set[str]:

@@ -48,6 +48,7 @@ class ParsedLog:
     system: System  # for a network's log of arrivals alone, the station that they enter
     stations: dict[int, StationLog]  # by index; a station with no logged departure is absent
     journeys: NetworkJourneys | None = None  # None for a single station
+    omits_lost_journeys: bool = False  # see ``lost_journeys``
 
     @classmethod
     def from_journeys(cls, journeys: NetworkJourneys) -> "ParsedLog":
@@ -92,7 +93,8 @@ class ParsedLog:
     def as_trimmed(self) -> "ParsedLog":
         """The same log, read as if it were known to lack rows at its ends."""
         if self.journeys:
-            return ParsedLog.from_journeys(self.journeys.as_trimmed())
+            journeys = self.journeys.as_trimmed()
+            return replace(self, stations=journeys.stations, journeys=journeys)
         return replace(self, stations={0: self.stations[0].as_trimmed()})
 
     @cached_property
@@ -203,6 +205,8 @@ def _parse_single_station_log(columns: LogColumns, trace: Trace, system: System)
     log = log_from_columns(columns, trace, station)
     if station.day:
         log = align_to_day(log, station, read_time_units(trace).day_length)
+    if not log.has_only_arrivals:
+        log = replace(log, extreme_service_time=extreme_service_time(station, log.row_count))
     if log.horizon:
         log = without_partial_days(log, station)
         trimmed_ends = find_trimmed_ends(log, [station], _are_poisson([station]))
@@ -238,6 +242,9 @@ def _as_days(network_log: NetworkLog, system: System) -> NetworkLog:
         time_tolerance=network_log.time_tolerance,
         has_unfinished=bool(np.isnan(visits.departure).any()),
     )
+    # A warm-up may have been cut by the time of leaving the network.
+    customers_by_day = split_into_runs(network_log.customers)
+    cuts = cuts.with_first_departures(customers_by_day, network_log.time_tolerance)
 
     def with_cuts(log: Log) -> Log:
         assert system.day
@@ -246,7 +253,7 @@ def _as_days(network_log: NetworkLog, system: System) -> NetworkLog:
         )
 
     any_log = next(log for log in network_log.station_logs if log)
-    entering = replace(with_cuts(any_log), runs=split_into_runs(network_log.customers))
+    entering = replace(with_cuts(any_log), runs=customers_by_day)
     trimmed_ends = find_trimmed_ends(entering, entrances(system), _are_poisson(entrances(system)))
     # Those who entered during a warm-up may lack their later visits too.
     time_elsewhere = longest_journey if trimmed_ends.lacks_start else 0.0

@@ -47,8 +47,8 @@ from queuecheck.validation.statistics.experiment import Experiment
 _EARLY_FRACTION = 0.1
 _MAX_TYPES = 4  # with more, the types are not compared one by one
 _PILOT_VISITS = 20_000_000  # the budget of the experiment whose pilot gives the warm-up
-# A run's window may hold this many customers more or fewer than a repetition's, since its edges
-# are the log's own events. Each moves the total by about a standard deviation. A heuristic.
+# A run's window may hold this many customers more or fewer than a repetition's, if its edges are
+# that run's own events. Each moves the total by about a standard deviation. A heuristic.
 _EDGE_CUSTOMERS = 1
 
 
@@ -143,7 +143,8 @@ def _log_values(parsed_log: ParsedLog, window: LogWindow) -> Iterator[RunClaim]:
             mask = observed.mask(metric.quantity, metric.type)
             values = observed.values(metric.quantity)[slice(None) if mask is None else mask]
         if len(values):
-            edge_customers = _EDGE_CUSTOMERS * window.run_count + parsed_log.skipped_count
+            edge_runs = 1 if window.has_common_edges else window.run_count
+            edge_customers = _EDGE_CUSTOMERS * edge_runs + parsed_log.skipped_count
             allowance = float(values.std()) * edge_customers / len(values)
             allowance += 0.0 if metric.quantity == "loss" else tolerance
             yield RunClaim(metric, float(values.mean()), allowance, alpha=math.nan)

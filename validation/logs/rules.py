@@ -52,13 +52,15 @@ class ReplayRules:
     shifts: ShiftLookup | None = None  # None if the number of servers is constant
     horizon: float | None = None  # if given, each run is a day that starts empty
     may_lack_start: bool = False  # the first customers of a day may be omitted all the same
+    begins_empty: bool = False  # nobody is omitted at the start, though the runs are not days
     is_log_complete: bool = False  # nobody is omitted at a run's end
     has_routed_arrivals: bool = False  # from other stations, and so also after the horizon
 
     @property
     def shows_start(self) -> bool:
         """Whether nobody is omitted at the start of a run."""
-        return (self.horizon is not None or self.is_log_complete) and not self.may_lack_start
+        begins_empty = self.begins_empty or self.horizon is not None or self.is_log_complete
+        return begins_empty and not self.may_lack_start
 
     @property
     def effective_capacity(self) -> float:

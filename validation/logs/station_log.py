@@ -42,8 +42,13 @@ def build_station_log(
     """
     histories = build_histories(log, rules.slotted)
     omissions = detect_omissions(log, histories, station_for_losses or station)
-    if omissions.may_omit_services:
-        runs = [run._replace(near_omission=np.ones(len(run.line), dtype=bool)) for run in log.runs]
-        log = replace(log, runs=runs)
-        histories = build_histories(log, rules.slotted)
-    return StationLog(station, log, histories, rules, omissions)
+    station_log = StationLog(station, log, histories, rules, omissions)
+    return with_rows_missing_anywhere(station_log) if omissions.may_omit_services else station_log
+
+
+def with_rows_missing_anywhere(station_log: StationLog) -> StationLog:
+    """The same log, read as if a customer who has no row may hold a server at any time."""
+    log = station_log.log
+    runs = [run._replace(near_omission=np.ones(len(run.line), dtype=bool)) for run in log.runs]
+    log = replace(log, runs=runs)
+    return station_log._replace(log=log, histories=build_histories(log, station_log.rules.slotted))
