@@ -124,7 +124,8 @@ def number_groups(*keys: Array) -> Array:
 
     numbers = np.zeros(len(keys[0]), dtype=np.int64)
     for key in keys:
-        numbers, _ = pd.factorize(numbers * (int(key.max(initial=0)) + 2) + key + 1)
+        if len(key) and key.min() < key.max():
+            numbers, _ = pd.factorize(numbers * (int(key.max()) + 2) + key + 1)
     return numbers
 
 

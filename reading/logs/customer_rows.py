@@ -228,9 +228,11 @@ def _chain_visits(
     )
     previous_end = entered
     for station in order.T:
+        is_same_for_all = len(station) and (station == station[0]).all()
+        cells = np.s_[:, station[0]] if is_same_for_all else np.s_[rows, station]
 
-        def cell(role: str, station: Array = station) -> Array:
-            return times[role][rows, station] if role in times else np.full(len(rows), np.nan)
+        def cell(role: str, cells: tuple[slice | Array, Array] = cells) -> Array:
+            return times[role][cells] if role in times else np.full(len(rows), np.nan)
 
         arrives = _or_else(cell("arrival"), previous_end)
         service = cell("service_time")
@@ -240,12 +242,8 @@ def _chain_visits(
         implied_start = _or_else(np.maximum(leaves - service, arrives), arrives)
         starts = np.where(has_start_column[station], starts, implied_start)
         leaves = np.where(has_start_column[station], leaves, _or_else(leaves, starts + service))
-        arrival[rows, station], start[rows, station], departure[rows, station] = (
-            arrives,
-            starts,
-            leaves,
-        )
-        previous_end = np.where(is_visit[rows, station], leaves, previous_end)
+        arrival[cells], start[cells], departure[cells] = arrives, starts, leaves
+        previous_end = np.where(is_visit[cells], leaves, previous_end)
     return arrival, start, departure
 
 

@@ -43,7 +43,8 @@ _OPENER_BY_SIGNATURE: dict[bytes, _Opener] = {
 _DELIMITERS = "\t;|, "  # in order of preference; the comma is late, as it may be a decimal mark
 # A line that begins with % or #, unless it begins with a spreadsheet's error value such as #N/A.
 _COMMENT_LINE = re.compile(rb"(?m)^(%|#(?![A-Z/0]+[!?]|N/A|##)).*")
-_PLAIN_HEADING = re.compile(r"[^,;|\t]{1,60}")  # short, and no line that is still to be split
+# It has a word, is short, and is no line that is still to be split.
+_PLAIN_HEADING = re.compile(r"(?=.*[^\W\d_]{2})[^,;|\t]{1,60}")
 _NUMBER = re.compile(r"[-+]?\d[\d.,:/ -]*")  # or a time
 _TABLE_ROW = re.compile(
     r"(?:[^\s,;|]*[,;|\t] ?){2}[^\s,;|]*(?<=\d)"

@@ -211,10 +211,12 @@ def _why_arrivals_are_untested(parsed_log: ParsedLog, stream: ExternalStream) ->
 def _stream_tests(parsed_log: ParsedLog, stream: ExternalStream) -> Iterator[InputTest]:
     """The tests of one external arrival stream."""
     inputs = standalone_stream_inputs(stream, parsed_log.system)
-    station, log = _entrance(parsed_log, stream)
     journeys = parsed_log.journeys
+    log = parsed_log.any_log
+    station = entrance(stream, parsed_log.system) if journeys else parsed_log.stations[0].station
     tests: Iterable[InputTest]
     if station.day and has_poisson_arrivals(station):
+        _, log = _entrance(parsed_log, stream)
         tests = itertools.chain(
             *(PeriodArrivalTests(station, log, k) for k in range(station.types))
         )

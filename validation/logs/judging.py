@@ -46,6 +46,7 @@ NETWORK_SUPPORTS = feature_set(
 )
 
 # A longer log is not repeated if it is long enough to be compared with the steady state or the day.
+# Nor is one run that agrees with the steady state, by intervals that can only be too narrow.
 # A chosen value, which bounds the time.
 _MAX_REPEATED_ROWS = 50_000
 
@@ -97,7 +98,9 @@ def _judge_log(
         replayed.verdict.verdict,
         *(check.verdict for check in (*inputs.checks, *outputs.checks)),
     ]
-    is_long = outputs.is_trusted and parsed_log.row_count > _MAX_REPEATED_ROWS
+    is_long = parsed_log.row_count > _MAX_REPEATED_ROWS and (
+        outputs.is_trusted or (parsed_log.run_count == 1 and outputs.agrees_in_means)
+    )
     repeated = RepetitionChecks()
     if has_results and "fail" not in verdicts and not is_long and not parsed_log.has_many_skipped:
         repetitions_alpha = alpha.scale_by(LOG_REPETITIONS_FRACTION)

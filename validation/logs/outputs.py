@@ -59,6 +59,17 @@ class OutputChecks(NamedTuple):
             for check in self.checks
         )
 
+    @property
+    def agrees_in_means(self) -> bool:
+        """Whether every mean's interval, trusted or not, holds the expected value."""
+        means = [check for check in self.checks if check.metric.endswith(".mean")]
+        return bool(means) and all(
+            check.low is not None
+            and check.high is not None
+            and check.low <= check.expected <= check.high
+            for check in means
+        )
+
 
 def no_outputs(parsed_log: ParsedLog) -> OutputChecks:
     """The checks of a log that has no results to compare."""

@@ -64,6 +64,8 @@ def _streams(parsed_log: ParsedLog) -> Iterator[_Stream]:
     def first_rows(is_drawn: Array, times: Array) -> tuple[Array, Array]:
         """The first rows of each run in order of these times, and their positions in it."""
         rows = np.flatnonzero(is_drawn)
+        if run_count == 1 and len(rows) > _COMPARED_DRAWS:  # this saves sorting them all
+            rows = rows[times[rows] <= np.partition(times[rows], _COMPARED_DRAWS)[_COMPARED_DRAWS]]
         rows = rows[np.argsort(times[rows], kind="stable")]
         rows = rows[np.argsort(visits.run[rows], kind="stable")]
         positions = np.arange(len(rows)) - visits.run[rows].searchsorted(visits.run[rows])
