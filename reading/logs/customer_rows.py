@@ -167,18 +167,15 @@ def _require_enough_columns(
 
 def _blank_placeholders(times: _Times, entered: Array, resolution: float) -> None:
     """Empty, in place, the 0 or -1 that some logs write for a skipped station."""
-    for role, matrix in times.items():
-        if role in INSTANT_ROLES:
-            earliest = (
-                entered if not np.isnan(entered).all() else np.nanmax(matrix, axis=1, initial=0)
-            )
-            matrix[(matrix <= 0) & (matrix < earliest[:, None])] = np.nan
+    _blank_placeholder_instants(times, entered)
     if "service_time" not in times or times["service_time"].shape[1] == 1:
         return
     for j, service in enumerate(times["service_time"].T):
         is_zero = service <= 0
         if "wait" in times:
             is_zero &= ~(times["wait"][:, j] > 0)
+        if "arrival" in times:
+            is_zero &= np.isnan(times["arrival"][:, j])
         positive = service[service > 0]
         shortest_count = np.count_nonzero(positive <= _PLACEHOLDER_TICKS * resolution)
         is_piled_at_zero = (
@@ -187,6 +184,22 @@ def _blank_placeholders(times: _Times, entered: Array, resolution: float) -> Non
         if is_zero.sum() > _PLACEHOLDER_FACTOR * (shortest_count + 1) and not is_piled_at_zero:
             for matrix in (times[role] for role in ("service_time", "wait") if role in times):
                 matrix[is_zero, j] = np.nan
+
+
+def _blank_placeholder_instants(times: _Times, entered: Array) -> None:
+    """A time of 0 or less is real only if it is in order, and in a visit that took some time.
+
+    So a customer may arrive at time 0. One whose row has no later time keeps them all.
+    """
+    instants = [times[role] for role in INSTANT_ROLES if role in times]
+    if not any((matrix <= 0).any() for matrix in instants):
+        return
+    took_time = np.any([matrix > 0 for matrix in times.values()], axis=0)
+    has_later_time = took_time.any(axis=1, keepdims=True)
+    earliest = np.where(has_later_time & ~took_time, np.inf, entered[:, None])
+    for matrix in instants:
+        matrix[(matrix <= 0) & (matrix < earliest)] = np.nan
+        earliest = np.fmax(earliest, matrix)
 
 
 def _find_visits(times: _Times) -> tuple[Array, Array]:
@@ -204,15 +217,23 @@ def _find_visits(times: _Times) -> tuple[Array, Array]:
             first_known = np.where(np.isnan(first_known), matrix, first_known)
         # A visit with no time of its own stays behind the one before it in the given order.
         earlier = np.fmax.accumulate(np.nan_to_num(first_known, nan=-np.inf), axis=1)
-        order = np.argsort(
-            np.where(np.isnan(first_known), earlier, first_known), axis=1, kind="stable"
-        )
+        begins = np.where(np.isnan(first_known), earlier, first_known)
+        # Of two that begin together, one that takes no time is the first.
+        is_instant = ~np.isnan(first_known) & _takes_no_time(times, first_known)
+        order = np.lexsort((~is_instant, begins), axis=1)
     has_visit = is_visit.any(axis=1)
     if not has_visit.all():
         first_ranks = np.take_along_axis(is_visit, order, axis=1).argmax(axis=1)
         first_stations = order[np.arange(rows), first_ranks][has_visit]
         is_visit[~has_visit, np.bincount(first_stations, minlength=1).argmax()] = True
     return is_visit, order
+
+
+def _takes_no_time(times: _Times, begins: Array) -> Array:
+    if "departure" in times:
+        return times["departure"] == begins
+    durations = [times[role] for role in ("service_time", "time_blocked") if role in times]
+    return np.sum(np.nan_to_num(durations), axis=0) == 0
 
 
 def _chain_visits(

@@ -119,6 +119,7 @@ def build_log(rows: ParsedRows, station: Station | None) -> Log:
         has_rounded_durations=times.has_rounded_durations,
         has_recorded_losses=bool(np.isin(outcome, recorded_losses).any()),
         has_ambiguous_losses=has_ambiguous_losses,
+        may_list_no_losses=has_ambiguous_losses and _may_all_be_served(rows, station),
         notes=notes,
         has_only_arrivals=columns.has_only_arrivals,
         unread_times=columns.unread_times,
@@ -344,6 +345,15 @@ def _classify_zero_services(
         and expected_by_rounding**2 < count / _MIN_VARIANCE_RATIO
     )
     return ABANDONED_WAITING, not is_harmless
+
+
+def _may_all_be_served(rows: ParsedRows, station: Station | None) -> bool:
+    """Whether services that were rounded to 0 could account for all who seem to abandon."""
+    if station is None or rows.has_outcomes:
+        return False
+    count = np.count_nonzero(rows.outcome == ABANDONED_WAITING)
+    expected = _services_rounded_to_zero(rows.times, station)
+    return bool(expected >= _NEGLIGIBLE_COUNT and count <= _MAX_COUNT_RATIO * (expected + 1))
 
 
 def _find_losses_without_times(

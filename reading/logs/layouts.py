@@ -5,6 +5,7 @@ the user's ``--column ROLE=NAME``, or else from its heading. The usual headings 
 visit take precedence. See docs/reference/logs.md.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
@@ -30,6 +31,7 @@ _EVENT_ROLES = ("time", "event", "lifecycle")
 # Under these headings, a column may also hold the names of events.
 _LOOSE_EVENT_ROLES = ("outcome", "type")
 _MIN_TIME_ROLES = 3  # the arrival, and two of the start, the service time and the departure
+_ENDS_IN_LETTER = re.compile(r"(?P<stem>.+?)[\s_.(\[/]+(?P<letter>[A-Za-z])[)\]]?")
 # These are chosen values.
 _MAX_EVENT_NAMES = 500  # a column with more distinct cells holds something else
 _MIN_ROWS_PER_RUN = 5
@@ -100,6 +102,28 @@ def find_layout(raw_log: RawLog, trace: Trace, stations: Mapping[str, str]) -> L
             "--column arrival=NAME. If each row is an event, name time, customer and event"
         )
     return Layout(Shape.VISIT, by_role, {})
+
+
+def with_stations_unlike_units(raw_log: RawLog, trace: Trace) -> RawLog:
+    """The log with "arrival_d" turned into "d_arrival", if one such as "arrival_c" is beside it.
+
+    The letter is then a station, and not the unit of time that it would be alone.
+    """
+    matches = {heading: _ENDS_IN_LETTER.fullmatch(heading) for heading in raw_log.header}
+    stems_of_stations = {
+        match["stem"]
+        for heading, match in matches.items()
+        if match and not vocabulary.split_unit(heading)[1]
+    }
+
+    def renamed(heading: str) -> str:
+        match = matches[heading]
+        is_misleading = vocabulary.split_unit(heading)[1] and heading not in trace.columns.values()
+        if match and is_misleading and match["stem"] in stems_of_stations:
+            return f"{match['letter']}_{match['stem']}"
+        return heading
+
+    return raw_log._replace(header=list(map(renamed, raw_log.header)))
 
 
 def known_headings(trace: Trace) -> tuple[set[str], set[str]]:

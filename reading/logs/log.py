@@ -61,6 +61,7 @@ class Log:
     has_only_arrivals: bool = False  # everybody is then served at once, and in no time
     unread_times: tuple[str, ...] = ()  # beside arrivals alone: headings that may hold other times
     skipped_count: int = 0  # the bad rows that were left out
+    may_list_no_losses: bool = False  # all of its ambiguous losses may be very short services
     is_resolution_stated: bool = False  # by the user
 
     @cached_property

@@ -19,7 +19,14 @@ from queuecheck.reading.logs.columns import LogColumns, as_categorical, number_g
 from queuecheck.reading.logs.customer_rows import read_customer_rows
 from queuecheck.reading.logs.event_rows import read_event_rows
 from queuecheck.reading.logs.expectations import LogExpectations
-from queuecheck.reading.logs.layouts import Layout, Shape, column_index, find_layout, known_headings
+from queuecheck.reading.logs.layouts import (
+    Layout,
+    Shape,
+    column_index,
+    find_layout,
+    known_headings,
+    with_stations_unlike_units,
+)
 from queuecheck.reading.logs.raw_logs import RawLog, read_raw_log
 from queuecheck.reading.logs.split_dates import join_dates_and_times
 from queuecheck.reading.logs.tables import LogTable
@@ -62,6 +69,7 @@ def read_columns(
     column of times that is read.
     """
     raw_log = join_dates_and_times(_read_raw(trace), [*trace.columns.values(), *trace.where])
+    raw_log = with_stations_unlike_units(raw_log, trace)
     stations = _known_stations(trace, expectations)
     layout = find_layout(raw_log, trace, stations)
     where = dict(trace.where)

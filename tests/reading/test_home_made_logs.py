@@ -109,3 +109,31 @@ def test_a_station_whose_columns_are_not_recognised_is_not_dropped():
     table = pd.DataFrame([row, {name: time + 7.1 for name, time in row.items()}])
     with pytest.raises(qc.InvalidInputError, match=r"no columns for 'exam', and \['With doctor', 'Home'\]"):
         qc.validate(qc.Network(time="continuous", stations=stations), trace=table)
+
+
+def tandem_visits(second="b", **columns):
+    stations = {
+        "a": qc.Station(arrivals=qc.Poisson(0.1), service=qc.Exponential(1), next={second: 0.5}),
+        second: qc.Station(service=qc.Exponential(1), next={"a": 0.1}),
+    }
+    system = as_system(qc.Network(time="continuous", stations=stations))
+    visits = parse_log(qc.Trace(pd.DataFrame(columns)), system).all_visits
+    return list(zip(visits.station.tolist(), visits.arrival.tolist(), visits.departure.tolist(), strict=True))
+
+
+def test_a_customers_row_may_begin_at_time_zero_and_have_zeros_for_a_skipped_station():
+    at_a = {"a_arrival": [0, 5], "a_start": [0, 5], "a_end": [1.5, 6.5]}
+    at_b = {"b_arrival": [1.5, 0], "b_start": [1.5, 0], "b_end": [2.5, 0]}
+    assert tandem_visits(**at_a, **at_b) == [(0, 0, 1.5), (1, 1.5, 2.5), (0, 5, 6.5)]
+
+
+def test_a_visit_that_takes_no_time_comes_before_one_that_begins_with_it():
+    at_a = {"a_arrival": [1.5], "a_wait": [0], "a_service_time": [2]}
+    at_b = {"b_arrival": [1.5], "b_wait": [0], "b_service_time": [0]}
+    assert [station for station, *_ in tandem_visits(**at_a, **at_b)] == [1, 0]
+
+
+def test_a_station_may_have_the_letter_of_a_unit():
+    at_a = {"arrival_a": [1.5], "start_a": [1.5], "end_a": [2.5]}
+    at_d = {"arrival_d": [2.5], "start_d": [2.5], "end_d": [4.5]}
+    assert tandem_visits("d", **at_a, **at_d) == [(0, 1.5, 2.5), (1, 2.5, 4.5)]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import queuecheck as qc
-from tests.support import logs, network_logs
+from tests.support import day_logs, logs, network_logs
 from tests.support.commands import DATA, run
 from tests.support.models import changed, mmc
 
@@ -275,3 +275,16 @@ def test_services_too_long_for_short_runs_are_not_missed():
         departure = arrival + random.lognormal(np.log(10) - sigma**2 / 2, sigma, len(arrival))
         log = pd.DataFrame({"run": np.arange(20).repeat(400), "arrival": arrival, "start": arrival})
         assert judged(queue, log.assign(departure=departure)[departure < 60]).verdict != "fail"
+
+
+def test_services_rounded_to_zero_are_no_sign_that_those_who_abandoned_are_listed():
+    queue = changed(mmc(2, 0.95), patience=qc.Patience(qc.Exponential(0.5), "waiting"))
+    served = logs.own_log(queue, 20_000).query("outcome == 'served'")
+    assert judged(queue, served[logs.TIMES].round(1)).verdict != "fail"
+
+
+def test_a_long_service_from_a_deleted_warm_up_is_not_taken_for_one_that_lasts_all_day():
+    day = changed(mmc(1, 0.9), horizon=60)
+    for seed in range(5):
+        log = day_logs.own_days(day, 3000, seed)
+        assert judged(day, log[log.departure.between(12, 60)]).verdict != "fail"

@@ -13,9 +13,7 @@ import numpy as np
 from queuecheck.model import traffic
 from queuecheck.model.system import ExternalStream, System
 from queuecheck.model.values import Array
-from queuecheck.model.visits import (
-    Visits,
-)
+from queuecheck.model.visits import ABANDONED_WAITING, Visits
 from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.network_logs import (
     NetworkLog,
@@ -182,7 +180,12 @@ class NetworkJourneys:
     @cached_property
     def is_unsure(self) -> Array:
         """By visit: whether the log cannot show where its customer was before and after."""
-        return self.has_ambiguous_order | self.visits.near_omission
+        visits = self.visits
+        is_unsure = self.has_ambiguous_order | visits.near_omission
+        for i, station_log in self.stations.items():
+            if station_log.log.has_ambiguous_losses:  # one who seems lost may have been served
+                is_unsure |= (visits.station == i) & (visits.outcome == ABANDONED_WAITING)
+        return is_unsure
 
     @cached_property
     def longest_journey(self) -> float:

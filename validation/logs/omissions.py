@@ -133,7 +133,7 @@ def _unlisted_abandonments(log: Log, histories: Sequence[RunHistory], station: S
     lists_some = any(np.isin(history.outcome, abandoning_outcomes).any() for history in histories)
     if (
         not station.has_abandonment
-        or lists_some
+        or (lists_some and not log.may_list_no_losses)
         or _has_too_many_rows_to_omit_any(log, histories, station)
     ):
         return 0.0

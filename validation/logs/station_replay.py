@@ -71,6 +71,8 @@ def _earliest_likely_violation(
     If the run begins near time 0, it probably started empty. Then an earlier row that was excused
     by omitted customers is where it first went wrong.
     """
+    if rules.may_lack_start:
+        return violation
     # The mean interarrival time is about the range of the arrivals over their number.
     scaled_first_arrival = history.arrival[0] * len(history.arrival)
     if not 0 <= scaled_first_arrival <= MAX_UNTRIMMED_FIRST_ARRIVAL * np.ptp(history.arrival):
