@@ -8,6 +8,7 @@ The output folder:
     folder               writes the five files; start here
     journal              the finished scenarios of an interrupted run
     lock                 one run at a time in a folder
+    overwriting          which existing files may be replaced
     atomic               writes files completely or not at all
     figure_files         the page's figures as separate files
 

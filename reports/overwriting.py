@@ -48,7 +48,7 @@ _POINTS_PER_INCH = 72
 _SIZE_TOLERANCE = 0.01  # in inches; a PNG's size is cut to whole pixels
 _PNG_SIZE = re.compile(rb"\x89PNG.{8}IHDR(.{8}).{0,40}Software\0Matplotlib", re.DOTALL)
 _SVG_SIZE = re.compile(
-    rb'<\?xml .*?<svg [^>]*viewBox="0 0 (\d+\.?\d*) (\d+\.?\d*)".*?<g id="figure_1">', re.DOTALL
+    rb'<\?xml .*? viewBox="0 0 (\d+\.?\d*) (\d+\.?\d*)".*?<g id="figure_1">', re.DOTALL
 )
 _PDF_SIZE = re.compile(
     # The second line is the comment with which matplotlib marks a PDF as binary.

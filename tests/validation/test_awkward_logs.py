@@ -288,3 +288,9 @@ def test_a_long_service_from_a_deleted_warm_up_is_not_taken_for_one_that_lasts_a
     for seed in range(5):
         log = day_logs.own_days(day, 3000, seed)
         assert judged(day, log[log.departure.between(12, 60)]).verdict != "fail"
+
+
+def test_those_who_abandon_at_once_may_be_missing_though_hardly_anybody_listed_has_waited():
+    queue = changed(mmc(1, 0.9), patience=qc.Patience(qc.Exponential(2000), "waiting"))
+    result = judged(queue, logs.own_log(queue, 3000).query("outcome == 'served'"))
+    assert result.verdict != "fail" and any("lists no customers who abandoned" in note for note in result.notes)

@@ -11,11 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from queuecheck.analytic.by_formula.applicability import is_poisson
+from queuecheck.model.survival import survival
 from queuecheck.model.system import Station
+from queuecheck.model.values import Array
 from queuecheck.model.visits import ABANDONED_IN_SERVICE, ABANDONED_WAITING
 from queuecheck.reading.logs.log import Log
 from queuecheck.validation.logs.distribution_functions import cumulative_hazard
 from queuecheck.validation.logs.history import RunHistory
+from queuecheck.validation.logs.rules import ReplayRules
 
 # If more losses than this are expected and none is listed, the log omits them. A heuristic: a
 # Poisson count with this mean is 0 with probability exp(-10), about 5e-5.
@@ -26,6 +29,7 @@ _NEGLIGIBLE_LOSSES = 1e-3
 # Every listed customer was at risk for less than a deadline, if there is one. So to see whether
 # others would have reached it, the times at risk are multiplied by this factor. A heuristic.
 _TIME_AT_RISK_FACTOR = 1.5
+_PROBE_COUNT = 997  # evenly spaced times at which a run is looked at; a prime, to avoid its cycles
 _STANDARD_DEVIATIONS = 6  # of the test that nobody is omitted; a chosen value
 
 # The quantities that need something which a log may lack.
@@ -47,7 +51,9 @@ class Omissions(NamedTuple):
     notes: tuple[str, ...]  # for the report
 
 
-def detect_omissions(log: Log, histories: Sequence[RunHistory], station: Station) -> Omissions:
+def detect_omissions(
+    log: Log, histories: Sequence[RunHistory], station: Station, rules: ReplayRules
+) -> Omissions:
     """Decide, from the losses that the model expects, whether the log omits its lost customers."""
     omits_rejected = False
     omits_abandoned = False
@@ -56,7 +62,7 @@ def detect_omissions(log: Log, histories: Sequence[RunHistory], station: Station
     if not (log.has_recorded_losses or log.has_only_arrivals) and station.can_lose():
         expected_rejections = sum(_expected_rejections(history, station) for history in histories)
         omits_rejected = expected_rejections > _MANY_LOSSES
-        unlisted = _unlisted_abandonments(log, histories, station)
+        unlisted = _unlisted_abandonments(log, histories, station, rules)
         may_omit_losses = expected_rejections + unlisted > _NEGLIGIBLE_LOSSES
         scopes = {patience.scope for patience in station.patience if patience}
         may_omit_services = "system" in scopes and unlisted > _NEGLIGIBLE_LOSSES
@@ -127,7 +133,9 @@ def _expected_rejections(history: RunHistory, station: Station) -> float:
     return float(station.arrivals.rate * (time_in_state @ loss_probabilities))
 
 
-def _unlisted_abandonments(log: Log, histories: Sequence[RunHistory], station: Station) -> float:
+def _unlisted_abandonments(
+    log: Log, histories: Sequence[RunHistory], station: Station, rules: ReplayRules
+) -> float:
     """About how many abandonments are expected, if none is listed and they could be omitted."""
     abandoning_outcomes = (ABANDONED_WAITING, ABANDONED_IN_SERVICE)
     lists_some = any(np.isin(history.outcome, abandoning_outcomes).any() for history in histories)
@@ -137,7 +145,30 @@ def _unlisted_abandonments(log: Log, histories: Sequence[RunHistory], station: S
         or _has_too_many_rows_to_omit_any(log, histories, station)
     ):
         return 0.0
-    return _expected_abandonments(histories, station, time_factor=_TIME_AT_RISK_FACTOR)
+    expected = _expected_abandonments(histories, station, time_factor=_TIME_AT_RISK_FACTOR)
+    if expected > _MANY_ABANDONMENTS:
+        return expected
+    return max(expected, sum(_too_impatient_to_show(each, station, rules) for each in histories))
+
+
+def _too_impatient_to_show(history: RunHistory, station: Station, rules: ReplayRules) -> float:
+    """About how many would have come while no server was free, and left before one could be.
+
+    If patience is short, hardly any who were served have waited, so their waits do not show that.
+    """
+    times = np.linspace(history.arrival[0], history.arrival[-1], _PROBE_COUNT, endpoint=False)
+    on_duty: Array | int = rules.servers
+    if rules.shifts:
+        _, on_duty = rules.shifts.on_duty_bounds(times, history.time_tolerance)
+    changes = np.sort(np.concatenate([history.start, history.departure, [np.inf]]))
+    until_change = changes[changes.searchsorted(times, side="right")] - times
+    waits = until_change[history.surely_busy.at(times) >= on_duty]
+    rates_of_abandoning = [
+        rate * (1 - survival(patience.distribution, waits)).sum() / _PROBE_COUNT
+        for rate, patience in zip(station.rates, station.patience, strict=True)
+        if patience
+    ]
+    return float(sum(rates_of_abandoning) * np.ptp(history.arrival))
 
 
 def _has_too_many_rows_to_omit_any(

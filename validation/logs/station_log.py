@@ -41,7 +41,7 @@ def build_station_log(
     in a network, where a station that blocks can reject only arrivals from outside.
     """
     histories = build_histories(log, rules.slotted)
-    omissions = detect_omissions(log, histories, station_for_losses or station)
+    omissions = detect_omissions(log, histories, station_for_losses or station, rules)
     station_log = StationLog(station, log, histories, rules, omissions)
     return with_rows_missing_anywhere(station_log) if omissions.may_omit_services else station_log
 
