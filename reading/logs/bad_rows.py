@@ -27,6 +27,7 @@ _NEARBY_SOJOURNS = 2
 # range.
 _STRAY_RANGE_FACTOR = 1000
 _MIN_ROWS_FOR_STRAYS = 30
+_STUCK_SOJOURNS = 3  # no service lasts this many times the longest sojourn that ended
 
 
 def find_problems(columns: LogColumns, times: RowTimes, outcome: Array) -> dict[int, str]:
@@ -49,6 +50,32 @@ def find_problems(columns: LogColumns, times: RowTimes, outcome: Array) -> dict[
         for row in np.flatnonzero(has_problem).tolist():
             problems.setdefault(row, f"line {columns.lines[row]} {problem}")
     return problems
+
+
+def find_unrecorded_departures(columns: LogColumns, times: RowTimes) -> dict[int, str]:
+    """The rows in service with no departure, although their run goes on for many sojourns more.
+
+    Such a customer may really be stuck. So these are bad rows only if the user allows for some.
+    """
+    in_service = np.flatnonzero(~np.isnan(times.start) & np.isnan(times.departure))
+    if not len(in_service):
+        return {}
+    run = _run_codes(columns)
+    long_time = _STUCK_SOJOURNS * np.nanmax(times.departure - times.arrival, initial=0)
+    problems = {}
+    for run_number in np.unique(run[in_service]):
+        rows = in_service[run[in_service] == run_number]
+        arrivals = np.sort(times.arrival[run == run_number])
+        later = arrivals.searchsorted(times.start[rows] + [[long_time], [2 * long_time]])
+        for row in rows[later[1] > later[0]].tolist():
+            problems[row] = f"line {columns.lines[row]} has no departure"
+    return problems
+
+
+def _run_codes(columns: LogColumns) -> Array:
+    if "replication" in columns:
+        return columns.categorical("replication").codes
+    return np.zeros(len(columns.lines), dtype=np.intp)
 
 
 def _has_stray_time(times: RowTimes) -> Array:
@@ -97,9 +124,7 @@ def mark_neighbours(
     a file is usually in order of time.
     """
     reach = _NEARBY_SOJOURNS * np.nanmax(times.departure - times.arrival, initial=0)
-    run = np.zeros(len(columns.lines), dtype=np.intp)
-    if "replication" in columns:
-        run = columns.categorical("replication").codes
+    run = _run_codes(columns)
     previous_rows = good_rows[(good_rows.searchsorted(bad_rows) - 1).clip(0)]
     instants = [columns.times[role][bad_rows] for role in INSTANT_ROLES if role in columns.times]
     instants.append(columns.times["arrival"][previous_rows])

@@ -6,6 +6,7 @@ clock, so that the time of day is kept. A cell that is no time does not raise an
 listed as a *problem* of its row. See "Clocks" in docs/reference/logs.md.
 """
 
+import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from queuecheck.reading.logs import midnights, time_zones
 from queuecheck.reading.logs.dates import read_dates
 from queuecheck.reading.logs.expectations import LogExpectations
 from queuecheck.reading.logs.precision import infer_resolution
+from queuecheck.reading.logs.split_dates import with_packed_dates_read
 from queuecheck.reading.logs.timestamps import (
     NO_DATE,
     SECONDS_PER_DAY,
@@ -54,6 +56,8 @@ _MIN_STRAY_DAYS = 25
 _CERTAIN_STRAY_DAYS = 3650
 _MAX_STRAY_ROWS = 3
 _SAMPLE_ROWS = 5000  # these show whether the others are worth examining
+
+_MINUTES_AND_SECONDS = re.compile(r"(?<![a-z:])(mm?|min):(ss|sec)", re.IGNORECASE)  # in a heading
 
 
 class SourceColumn(NamedTuple):
@@ -146,6 +150,8 @@ class _ClockReader:
 
     def _split(self, source: SourceColumn) -> _Column:
         """The column's values, whether pandas holds them as numbers, dates, durations or text."""
+        if source.role in INSTANT_ROLES:
+            source = source._replace(cells=with_packed_dates_read(source.cells))
         cells = source.cells
         if cells.dtype.kind in "fiu":  # floats or integers
             column = _Column(source, CellForm.NUMBER, cells.to_numpy(float, True, np.nan))
@@ -407,13 +413,15 @@ class _ClockReader:
         stated_in_headings = set()
         for column in columns:
             heading, role, _ = column.source
-            keys = [
-                key for key in (normalise_heading(heading), role) if key in self._units.by_column
-            ]
-            unit_in_heading = split_unit(heading)[1]
+            bare_heading, unit_in_heading = split_unit(heading)
+            names = (normalise_heading(heading), normalise_heading(bare_heading), role)
+            keys = [key for key in names if key in self._units.by_column]
             for key in keys:
                 unused.pop(key, None)
-            if keys and column.form is CellForm.CLOCK_TIME:
+            if _MINUTES_AND_SECONDS.search(heading) and column.form is not CellForm.NUMBER:
+                column.value /= 60 if _lacks_seconds(column) else 1
+                column.form = CellForm.WITH_DAYS
+            elif keys and column.form is CellForm.CLOCK_TIME:
                 # The unit is that of the last part of 07:11.
                 is_in_seconds = self._units.by_column[keys[0]] == 1 and _lacks_seconds(column)
                 column.value /= 60 if is_in_seconds else 1

@@ -203,8 +203,11 @@ def read_network_log(columns: LogColumns, trace: Trace, system: System) -> Netwo
     station = _read_stations(columns, "station", station_by_word, system.names)
     _require_rows_for_delays(station, system)
     customer = _read_customers(columns)
+    day_length = read_time_units(trace).day_length
+    if "date" in columns.names and day_length:
+        _carry_over_midnight(rows, customer, day_length)
     if system.has_horizon:
-        rows = _count_from_openings(rows, customer, system, read_time_units(trace).day_length)
+        rows = _count_from_openings(rows, customer, system, day_length)
 
     is_visit = rows.outcome != labels.SERVICE_SEGMENT  # before the next step changes the outcomes
     station_logs = tuple(
@@ -355,6 +358,23 @@ def _read_customers(columns: LogColumns) -> Array:
         row = int(np.argmax(is_blank))
         raise columns.cell_error("customer", row, "does not say whose visit this is")
     return customer
+
+
+def _carry_over_midnight(rows: ParsedRows, customer: Array, day_length: float) -> None:
+    """Move, in place, the visits after midnight that have the date on which the customer entered.
+
+    Such a visit begins a whole number of days before the one above it ends.
+    """
+    times = rows.times
+    order = np.lexsort((customer, rows.run_numbers))
+    is_later_visit = (np.diff(customer[order]) == 0) & (np.diff(rows.run_numbers[order]) == 0)
+    step_back = times.departure[order[:-1]] - times.arrival[order[1:]]
+    days = np.round(step_back / day_length)
+    is_whole_days = np.abs(step_back - days * day_length) <= times.time_tolerance
+    days_so_far = np.append(0, np.where(is_later_visit & is_whole_days, days.clip(0), 0).cumsum())
+    at_entry = np.maximum.accumulate(np.where(np.append(False, is_later_visit), 0, days_so_far))
+    for column in (times.arrival, times.start, times.departure):
+        column[order] += (days_so_far - at_entry) * day_length
 
 
 def _sort_into_routes(rows: Visits, is_visit: Array) -> Visits:

@@ -70,6 +70,8 @@ def read_rows(
     outcome, times = read_outcomes_and_times(columns)
     near_omission = np.zeros(len(outcome), dtype=bool)
     problems = bad_rows.find_problems(columns, times, outcome)
+    if trace.skip_bad_rows:
+        problems = bad_rows.find_unrecorded_departures(columns, times) | problems
     if problems:
         note = bad_rows.describe_skipped(columns, problems, trace.skip_bad_rows)
         bad = np.array(sorted(problems))

@@ -37,11 +37,13 @@ from queuecheck.reading.logs.vocabulary import (
     TIME_ROLES,
     find_station,
     normalise_heading,
+    split_unit,
 )
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_STATISTIC = re.compile(r"(max|min)(imum)?\W*|median|count|st(d|dev|d dev)\W*", re.IGNORECASE)
 # These are chosen values.
 _MAX_FOOTER_ROWS = 10  # totals and remarks are looked for in this many last rows
 _SAMPLE_ROWS = 1000  # these show whether a column holds times
@@ -212,9 +214,11 @@ def _select_rows(raw_log: RawLog, layout: Layout, where: Mapping[str, object]) -
         is_kept &= ~times.isin([raw_log.header[time_indices[0]]]).to_numpy()
 
     notes = raw_log.notes
-    if is_kept.sum() > 1 and _is_row_of_units(cells.iloc[is_kept.argmax()], time_indices):
-        notes += (f"Line {cells.index[is_kept.argmax()]} was left out as a row of units.",)
+    first_row = cells.iloc[is_kept.argmax()] if is_kept.sum() > 1 else None
+    if first_row is not None and (header := _header_with_units(raw_log, first_row, time_indices)):
+        notes += (f"Line {first_row.name} was taken as a row of units.",)
         is_kept[is_kept.argmax()] = False
+        raw_log = raw_log._replace(header=header)
     footer = _footer_rows(raw_log, np.flatnonzero(is_kept), time_indices)
     if footer:
         is_kept[footer] = False
@@ -233,11 +237,23 @@ def _require_rows(is_kept: Array, has_filter: bool) -> None:
         )
 
 
-def _is_row_of_units(row: "pd.Series", time_indices: list[int]) -> bool:
-    """Whether a row has only words, and at most one for all its times, such as "min"."""
+def _header_with_units(
+    raw_log: RawLog, row: "pd.Series", time_indices: list[int]
+) -> list[str] | None:
+    """The header, with the units in this row if they differ. None if it is not a row of units.
+
+    Such a row has only words: one for all its times, or else a unit of time for each.
+    """
     filled = row.dropna().astype(str)
-    has_one_unit = filled[filled.index.isin(time_indices)].nunique() <= 1
-    return has_one_unit and not filled.str.contains(r"\d").any()
+    if filled.str.contains(r"\d").any():
+        return None
+    units = {j: filled[j].strip("()[] ") for j in filled.index if j in time_indices}
+    if len(set(units.values())) <= 1:
+        return raw_log.header
+    header = [
+        f"{name} ({units[j]})" if j in units else name for j, name in enumerate(raw_log.header)
+    ]
+    return header if all(split_unit(header[j])[1] for j in units) else None
 
 
 def _footer_rows(raw_log: RawLog, rows: Array, time_indices: list[int]) -> list[int]:
@@ -248,7 +264,8 @@ def _footer_rows(raw_log: RawLog, rows: Array, time_indices: list[int]) -> list[
         first_cell = str(filled.iloc[0]) if len(filled) else ""
         times = filled[filled.index.isin(time_indices)]
         is_remark = re.search(r"[^\W\d]{3}|^\D+$", first_cell) and (len(filled) == 1 or times.empty)
-        if not (files.is_summary_label(first_cell) or is_remark):
+        is_summary = files.is_summary_label(first_cell) or _STATISTIC.fullmatch(first_cell)
+        if not (is_summary or is_remark):
             break
         footer.append(row)
     return footer

@@ -1,4 +1,4 @@
-"""Join a date and a time of day from two columns, such as "Arrival date" and "Arrival time"."""
+"""Dates and times in two columns, such as "Arrival date" and "Arrival time", or in one number."""
 
 from collections.abc import Collection
 from typing import TYPE_CHECKING
@@ -60,3 +60,23 @@ def _holds_dates_alone(cells: "pd.Series") -> bool:
         return False
     split = split_cells(sample.astype(str), ".")
     return bool(((split.form == CellForm.DATED) & (split.value == 0)).all())
+
+
+def with_packed_dates_read(cells: "pd.Series") -> "pd.Series":
+    """The cells as dates, if all are numbers such as 202603130905, with or without seconds."""
+    import pandas as pd
+
+    if cells.dtype.kind not in "fiu" or (cells.iloc[:_SAMPLE_CELLS] < 1e11).any():
+        return cells
+    numbers = cells.dropna()
+    for pattern, scale in (("%Y%m%d%H%M", 1e8), ("%Y%m%d%H%M%S", 1e10)):
+        if (
+            len(numbers)
+            and (numbers // scale).between(1970, 2100).all()
+            and not (numbers % 1).any()
+        ):
+            dates = pd.to_datetime(
+                numbers.astype("int64").astype(str), format=pattern, errors="coerce"
+            )
+            return cells if dates.hasnans else dates.reindex(cells.index)
+    return cells

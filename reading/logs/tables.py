@@ -62,6 +62,9 @@ class LogTable:
             for role, index in self.layout.by_role.items()
             if role not in (*TIME_ROLES, *without)
         }
+        for role in cells.keys() & {"replication", "day"}:
+            if 2 * cells[role].count() < len(cells[role]):  # it stands only in a run's first row
+                cells[role] = cells[role].ffill()
         if clock.dates is not None:
             cells["date"] = pd.Series(clock.dates)
         elif clock.has_dates:

@@ -19,13 +19,15 @@ from queuecheck.reading.logs.trace import Trace
 from queuecheck.reading.logs.vocabulary import normalise_heading
 
 _SECONDS_PER_UNIT = {
+    **dict.fromkeys(("ns", "nanosecond"), 1e-9),
+    **dict.fromkeys(("us", "µs", "microsecond"), 1e-6),
     **dict.fromkeys(("ms", "millisecond"), 0.001),
     **dict.fromkeys(("s", "sec", "second"), 1.0),
     **dict.fromkeys(("min", "minute"), 60.0),
     **dict.fromkeys(("h", "hr", "hour"), 3600.0),
     **dict.fromkeys(("d", "day"), float(SECONDS_PER_DAY)),
 }
-UNIT_NAMES = {0.001: "ms", 1.0: "s", 60.0: "min", 3600.0: "h", float(SECONDS_PER_DAY): "d"}
+UNIT_NAMES = {_SECONDS_PER_UNIT[name]: name for name in ("ns", "us", "ms", "s", "min", "h", "d")}
 
 # A mean within this factor of the scenario's fits it. Two units are at least 24 times apart.
 _FITTING_FACTOR = 4

@@ -213,7 +213,7 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])\d*|[^\W_][^\WA-Z_]*")
 # Such as "wait (s)", "Wait [min]" or "wait_ms". The groups are the heading and the unit.
 _WITH_UNIT = re.compile(
     r"(.+?)[\s_.(\[/]+(?:in[\s_])?"
-    r"(ms|milliseconds|s|secs?|seconds|mins?|minutes|h|hrs?|hours|d|days)[)\]]?",
+    r"(ns|us|µs|ms|milliseconds|s|secs?|seconds|mins?|minutes|h|hrs?|hours|d|days)[)\]]?",
     re.IGNORECASE | re.DOTALL,
 )
 

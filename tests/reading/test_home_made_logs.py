@@ -111,13 +111,13 @@ def test_a_station_whose_columns_are_not_recognised_is_not_dropped():
         qc.validate(qc.Network(time="continuous", stations=stations), trace=table)
 
 
-def tandem_visits(second="b", **columns):
+def tandem_visits(second="b", time_unit=None, **columns):
     stations = {
         "a": qc.Station(arrivals=qc.Poisson(0.1), service=qc.Exponential(1), next={second: 0.5}),
         second: qc.Station(service=qc.Exponential(1), next={"a": 0.1}),
     }
     system = as_system(qc.Network(time="continuous", stations=stations))
-    visits = parse_log(qc.Trace(pd.DataFrame(columns)), system).all_visits
+    visits = parse_log(qc.Trace(pd.DataFrame(columns), time_unit=time_unit), system).all_visits
     return list(zip(visits.station.tolist(), visits.arrival.tolist(), visits.departure.tolist(), strict=True))
 
 
@@ -137,3 +137,52 @@ def test_a_station_may_have_the_letter_of_a_unit():
     at_a = {"arrival_a": [1.5], "start_a": [1.5], "end_a": [2.5]}
     at_d = {"arrival_d": [2.5], "start_d": [2.5], "end_d": [4.5]}
     assert tandem_visits("d", **at_a, **at_d) == [(0, 1.5, 2.5), (1, 2.5, 4.5)]
+
+
+MINUTES = pd.DataFrame({"arrival": [1.5, 30, 70], "start": [1.5, 31, 70], "departure": [31, 45.25, 72]})
+
+
+def as_stopwatch(minutes):
+    return minutes.map(lambda value: f"{int(value):02}:{round(value % 1 * 60):02}")
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        as_stopwatch(MINUTES).add_suffix(" (mm:ss)"),
+        (MINUTES * 6e7).add_suffix("_us"),
+        pd.DataFrame([["min", "s", "s"], *(MINUTES * [1, 60, 60]).to_numpy()], columns=MINUTES.columns),
+        pd.DataFrame([*MINUTES.reset_index().to_numpy(), ["Max", *MINUTES.max()]], columns=["id", *MINUTES]),
+    ],
+    ids=["stopwatch", "microseconds", "row of units", "maximum below"],
+)
+def test_headings_and_footers_are_heeded(table):
+    table.to_csv("log.csv", index=False)
+    (run,) = read_log(qc.Trace("log.csv", time_unit="min")).runs
+    assert np.column_stack([run.arrival, run.start, run.departure]) == pytest.approx(MINUTES.to_numpy())
+
+
+def test_a_runs_number_may_stand_only_in_its_first_row():
+    table = DAYS.assign(replication=DAYS.replication.mask(DAYS.replication.duplicated()))
+    sizes = [len(run.arrival) for run in read_log(qc.Trace(table), as_station(DAY)).runs]
+    assert sizes == DAYS.groupby("replication").size().tolist()
+
+
+def test_a_departure_that_was_not_recorded_can_be_skipped():
+    table = logs.own_log(qc.Queue(time="continuous", arrivals=qc.Poisson(0.5), service=qc.Exponential(1)), 2000)
+    table.loc[[700, 1999], "departure"] = np.nan
+    log = read_log(qc.Trace(table[logs.TIMES], skip_bad_rows=True))
+    assert (log.skipped_count, log.censored_count) == (1, 1)
+
+
+def test_visits_after_midnight_may_have_the_date_of_admission():
+    times = {"arrival": ["23:50", "00:10"], "start": ["23:50", "00:10"], "departure": ["00:10", "00:30"]}
+    visits = tandem_visits(time_unit="min", customer=[1, 1], station=["a", "b"], date=["2026-03-13"] * 2, **times)
+    assert visits == [(0, 1430, 1450), (1, 1450, 1470)]
+
+
+def test_a_date_and_time_may_be_packed_into_one_number():
+    times = {"arrival": [202603132350, 202603132355], "start": [202603132350, 202603140010]}
+    table = pd.DataFrame({**times, "departure": [202603140010, 202603140105]})
+    (run,) = read_log(qc.Trace(table, time_unit="min")).runs
+    assert (run.departure - run.arrival).tolist() == [20, 70]

@@ -294,3 +294,19 @@ def test_those_who_abandon_at_once_may_be_missing_though_hardly_anybody_listed_h
     queue = changed(mmc(1, 0.9), patience=qc.Patience(qc.Exponential(2000), "waiting"))
     result = judged(queue, logs.own_log(queue, 3000).query("outcome == 'served'"))
     assert result.verdict != "fail" and any("lists no customers who abandoned" in note for note in result.notes)
+
+
+def test_late_arrivals_that_were_moved_to_the_last_instant_fail():
+    random = np.random.default_rng(0)
+    arrival = np.cumsum(random.exponential(2, 6000)).clip(max=11_500)
+    result = judged(mmc(1, 0.5), first_come_first_served(np.diff(arrival, prepend=0), random.exponential(1, 6000)))
+    assert result.verdict == "fail" and "arrivals in the last" in result.notes[0]
+
+
+@pytest.mark.parametrize("omitted", ["rejected", "reneged"])
+def test_one_kind_of_loss_may_be_missing_by_itself(omitted):
+    centre = changed(mmc(5, 0.95), capacity=8, patience=qc.Patience(qc.Exponential(0.5), "waiting"))
+    log = logs.own_log(centre, 20_000)
+    assert (log.outcome == omitted).any()
+    result = judged(centre, log[log.outcome != omitted])
+    assert result.verdict != "fail" and any("lists no customers who" in note for note in result.notes)

@@ -19,6 +19,7 @@ from queuecheck.validation.alpha import LOG_DEPENDENCE_FRACTION, LOG_INPUTS_FRAC
 from queuecheck.validation.logs import customer_choices
 from queuecheck.validation.logs.arrivals import ArrivalTests
 from queuecheck.validation.logs.dependence_tests import Predictor
+from queuecheck.validation.logs.final_arrivals import final_arrival_tests
 from queuecheck.validation.logs.hypothesis_tests import (
     DependenceTest,
     InputTest,
@@ -225,7 +226,8 @@ def _stream_tests(parsed_log: ParsedLog, stream: ExternalStream) -> Iterator[Inp
         tolerance = 0.0 if station.time == "discrete" else log.time_tolerance
         time_scale = inputs.arrivals.time_scale if journeys else inputs.time_scale
         tests = ArrivalTests(station, runs, tolerance, time_scale, log.skipped_count)
-    for test in tests:
+    all_arrivals = journeys.entry_times(stream) if journeys else [run.arrival for run in log.runs]
+    for test in (*tests, *final_arrival_tests(station, all_arrivals, log.time_tolerance)):
         kind = DependenceTest if isinstance(test, DependenceTest) else partial
         yield kind(_run_as_external, test) if journeys else test
 

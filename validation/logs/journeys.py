@@ -162,7 +162,9 @@ class NetworkJourneys:
                 station.can_lose() and not station.blocks_when_full and not self.system.population
             )
             lists_losses = i in self.stations and self.stations[i].log.has_recorded_losses
-            may_omit.append((station.has_abandonment or can_reject) and not lists_losses)
+            lacks_one_kind = lists_losses and not self.stations[i].has_all_losses
+            can_lose = station.has_abandonment or can_reject
+            may_omit.append(can_lose and (lacks_one_kind or not lists_losses))
         return np.array(may_omit)
 
     @cached_property
@@ -247,6 +249,13 @@ class NetworkJourneys:
         is_in_span = self.is_in_unbiased_span(self.visits.arrival)[self.visits.is_first]
         entries = customers.select(is_in_span & (customers.station == stream.station))
         return split_into_runs(entries._replace(type=entries.type - stream.first_type))
+
+    def entry_times(self, stream: ExternalStream) -> list[Array]:
+        """For each run that has any, the times of all the stream's entries, in order."""
+        customers = self.log.customers
+        rows = np.flatnonzero(customers.station == stream.station)
+        by_run = split_by_run(rows, customers.run[rows])
+        return [np.sort(customers.arrival[each]) for each in by_run if len(each)]
 
     def previous_services(self, i: int, lines: Array) -> Array:
         """For these lines' visits to station i, the customer's service before; NaN for a first."""

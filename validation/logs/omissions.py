@@ -1,8 +1,8 @@
 """Detect a log that leaves out its lost customers, and list the quantities that a log cannot show.
 
 Many simulators write a row only for a customer who is served. If the model expects many losses and
-the log has none, it is taken to omit them, rather than to be wrong. See the end of "Rules" in
-docs/methods/logs.md.
+the log has none of that kind, it is taken to omit them, rather than to be wrong. See the end of
+"Rules" in docs/methods/logs.md.
 """
 
 from collections.abc import Sequence
@@ -59,8 +59,13 @@ def detect_omissions(
     omits_abandoned = False
     may_omit_losses = False
     may_omit_services = False
-    if not (log.has_recorded_losses or log.has_only_arrivals) and station.can_lose():
-        expected_rejections = sum(_expected_rejections(history, station) for history in histories)
+    # Either kind may be missing by itself, unless the log cannot tell the two apart.
+    may_be_either_kind = log.has_recorded_losses and log.has_ambiguous_losses
+    if station.can_lose() and not (may_be_either_kind or log.has_only_arrivals):
+        expected_rejections = 0.0
+        can_reject = station.capacity or station.baulking
+        if can_reject and all(history.admitted.all() for history in histories):
+            expected_rejections = sum(_expected_rejections(each, station) for each in histories)
         omits_rejected = expected_rejections > _MANY_LOSSES
         unlisted = _unlisted_abandonments(log, histories, station, rules)
         may_omit_losses = expected_rejections + unlisted > _NEGLIGIBLE_LOSSES
@@ -98,7 +103,9 @@ def _hidden_quantities(log: Log, station: Station) -> set[str]:
     hidden: set[str] = set()
     if log.has_ambiguous_losses:
         hidden.update(_NEED_ABANDONMENT_TIMES)
-        if log.resolution:  # a very short service may then have been read as a loss
+        if (
+            log.resolution or log.may_list_no_losses
+        ):  # a very short service may then have been read as a loss
             hidden.update(_NEED_OUTCOMES)
     if station.is_preemptive:  # a log does not say when a preempted customer waits
         hidden.update(_NEED_QUEUE_LENGTH)

@@ -54,6 +54,7 @@ class ReplayRules:
     may_lack_start: bool = False  # the first customers of a day may be omitted all the same
     begins_empty: bool = False  # nobody is omitted at the start, though the runs are not days
     is_log_complete: bool = False  # nobody is omitted at a run's end
+    may_omit_waiting: bool = False  # customers without a row may hold places at any time
     has_routed_arrivals: bool = False  # from other stations, and so also after the horizon
 
     @property

@@ -374,7 +374,7 @@ class _RunReplay:
         """A customer who does not join must have found the station full, or been able to baulk."""
         history = self._history
         rules = self._rules
-        if history.admitted.all():
+        if history.admitted.all() or rules.may_omit_waiting:
             return
         min_present, max_present = history.present_on_arrival_bounds()
 
