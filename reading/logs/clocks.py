@@ -57,7 +57,7 @@ _CERTAIN_STRAY_DAYS = 3650
 _MAX_STRAY_ROWS = 3
 _SAMPLE_ROWS = 5000  # these show whether the others are worth examining
 
-_MINUTES_AND_SECONDS = re.compile(r"(?<![a-z:])(mm?|min):(ss|sec)", re.IGNORECASE)  # in a heading
+_MINUTES_AND_SECONDS = re.compile(r"(?<![a-z:])(mm?|min):?(ss|sec)", re.IGNORECASE)  # in a heading
 
 
 class SourceColumn(NamedTuple):

@@ -363,18 +363,25 @@ def _read_customers(columns: LogColumns) -> Array:
 def _carry_over_midnight(rows: ParsedRows, customer: Array, day_length: float) -> None:
     """Move, in place, the visits after midnight that have the date on which the customer entered.
 
-    Such a visit begins a whole number of days before the one above it ends.
+    They seem to come first, a day before the customer's last visit ends, and a gap follows them.
     """
     times = rows.times
-    order = np.lexsort((customer, rows.run_numbers))
-    is_later_visit = (np.diff(customer[order]) == 0) & (np.diff(rows.run_numbers[order]) == 0)
-    step_back = times.departure[order[:-1]] - times.arrival[order[1:]]
-    days = np.round(step_back / day_length)
-    is_whole_days = np.abs(step_back - days * day_length) <= times.time_tolerance
-    days_so_far = np.append(0, np.where(is_later_visit & is_whole_days, days.clip(0), 0).cumsum())
-    at_entry = np.maximum.accumulate(np.where(np.append(False, is_later_visit), 0, days_so_far))
+    order = np.lexsort((times.arrival, customer, rows.run_numbers))
+    arrival, departure = times.arrival[order], times.departure[order]
+    goes_on = (np.diff(customer[order]) == 0) & (np.diff(rows.run_numbers[order]) == 0)
+    is_first = np.append(True, ~goes_on)
+    journey = np.cumsum(is_first) - 1
+    lengths = departure[np.append(~goes_on, True)] - arrival[is_first]
+    tolerance = times.time_tolerance
+    # A visit that had not ended may be followed by a gap too.
+    follows_gap = np.append(False, goes_on & ~(arrival[1:] - departure[:-1] <= tolerance))
+    gaps_so_far = np.cumsum(follows_gap)
+    is_before_gap = gaps_so_far == gaps_so_far[is_first][journey]
+    is_misdated = (np.abs(lengths - day_length) <= tolerance) & (
+        np.bincount(journey, follows_gap) > 0
+    )
     for column in (times.arrival, times.start, times.departure):
-        column[order] += (days_so_far - at_entry) * day_length
+        column[order[is_before_gap & is_misdated[journey]]] += day_length
 
 
 def _sort_into_routes(rows: Visits, is_visit: Array) -> Visits:

@@ -264,7 +264,10 @@ def _footer_rows(raw_log: RawLog, rows: Array, time_indices: list[int]) -> list[
         first_cell = str(filled.iloc[0]) if len(filled) else ""
         times = filled[filled.index.isin(time_indices)]
         is_remark = re.search(r"[^\W\d]{3}|^\D+$", first_cell) and (len(filled) == 1 or times.empty)
-        is_summary = files.is_summary_label(first_cell) or _STATISTIC.fullmatch(first_cell)
+        is_summary = files.is_summary_label(first_cell) or any(
+            _STATISTIC.fullmatch(str(cell)) and raw_log.cells[j].eq(cell).sum() == 1
+            for j, cell in filled.items()
+        )
         if not (is_summary or is_remark):
             break
         footer.append(row)

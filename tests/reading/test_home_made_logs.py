@@ -153,8 +153,9 @@ def as_stopwatch(minutes):
         (MINUTES * 6e7).add_suffix("_us"),
         pd.DataFrame([["min", "s", "s"], *(MINUTES * [1, 60, 60]).to_numpy()], columns=MINUTES.columns),
         pd.DataFrame([*MINUTES.reset_index().to_numpy(), ["Max", *MINUTES.max()]], columns=["id", *MINUTES]),
+        pd.concat([MINUTES, MINUTES.min().to_frame().T]).assign(customer=[1, 2, 3, "Min"]),
     ],
-    ids=["stopwatch", "microseconds", "row of units", "maximum below"],
+    ids=["stopwatch", "microseconds", "row of units", "maximum below", "minimum named last"],
 )
 def test_headings_and_footers_are_heeded(table):
     table.to_csv("log.csv", index=False)
@@ -175,10 +176,11 @@ def test_a_departure_that_was_not_recorded_can_be_skipped():
     assert (log.skipped_count, log.censored_count) == (1, 1)
 
 
-def test_visits_after_midnight_may_have_the_date_of_admission():
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_visits_after_midnight_may_have_the_date_of_admission(order):
     times = {"arrival": ["23:50", "00:10"], "start": ["23:50", "00:10"], "departure": ["00:10", "00:30"]}
-    visits = tandem_visits(time_unit="min", customer=[1, 1], station=["a", "b"], date=["2026-03-13"] * 2, **times)
-    assert visits == [(0, 1430, 1450), (1, 1450, 1470)]
+    table = pd.DataFrame({"customer": 1, "station": ["a", "b"], "date": "2026-03-13", **times}).iloc[order]
+    assert tandem_visits(time_unit="min", **table) == [(0, 1430, 1450), (1, 1450, 1470)]
 
 
 def test_a_date_and_time_may_be_packed_into_one_number():

@@ -300,7 +300,7 @@ def test_late_arrivals_that_were_moved_to_the_last_instant_fail():
     random = np.random.default_rng(0)
     arrival = np.cumsum(random.exponential(2, 6000)).clip(max=11_500)
     result = judged(mmc(1, 0.5), first_come_first_served(np.diff(arrival, prepend=0), random.exponential(1, 6000)))
-    assert result.verdict == "fail" and "arrivals in the last" in result.notes[0]
+    assert result.verdict == "fail" and "count in the last" in result.notes[0]
 
 
 @pytest.mark.parametrize("omitted", ["rejected", "reneged"])
@@ -310,3 +310,13 @@ def test_one_kind_of_loss_may_be_missing_by_itself(omitted):
     assert (log.outcome == omitted).any()
     result = judged(centre, log[log.outcome != omitted])
     assert result.verdict != "fail" and any("lists no customers who" in note for note in result.notes)
+
+
+def test_a_few_abandonments_may_be_missing_beside_the_rejections_that_they_caused():
+    patience = qc.Patience(qc.Exponential(1 / 400), "waiting")
+    network = tandem(servers=2, capacity=4, patience=patience)
+    for seed in range(3):
+        log = network_logs.own_log(network, 3000, seed)
+        assert judged(network, log[log.outcome != "reneged"]).verdict != "fail"
+    smaller = network_logs.own_log(tandem(servers=2, capacity=3), 3000)
+    assert judged(network, smaller).verdict == "fail"

@@ -57,7 +57,7 @@ def _check_final_arrivals(
         expected = run_count * (1 + peak_rate * (length + time_tolerance))
         limit = _RATE_FACTOR * expected + _EXTRA_PER_RUN * run_count
         observed = int(before_last.searchsorted(length, side="right"))
-        name = f"arrivals in the last {length:.3g} / expected"
+        name = f"count in the last {length:.3g} / expected"
         counts.append(EventCount(name, observed, 0.0, expected, limit))
         length *= _LENGTH_FACTOR
     return check_event_counts(counts, False, alpha)._replace(has_excess_arrivals=True)

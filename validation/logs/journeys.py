@@ -162,7 +162,7 @@ class NetworkJourneys:
                 station.can_lose() and not station.blocks_when_full and not self.system.population
             )
             lists_losses = i in self.stations and self.stations[i].log.has_recorded_losses
-            lacks_one_kind = lists_losses and not self.stations[i].has_all_losses
+            lacks_one_kind = lists_losses and self.stations[i].omissions.may_omit_losses
             can_lose = station.has_abandonment or can_reject
             may_omit.append(can_lose and (lacks_one_kind or not lists_losses))
         return np.array(may_omit)

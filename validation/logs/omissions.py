@@ -29,6 +29,7 @@ _NEGLIGIBLE_LOSSES = 1e-3
 # Every listed customer was at risk for less than a deadline, if there is one. So to see whether
 # others would have reached it, the times at risk are multiplied by this factor. A heuristic.
 _TIME_AT_RISK_FACTOR = 1.5
+_REJECTIONS_PER_ABANDONMENT = 10  # that one who waits unlisted may cause; a heuristic
 _PROBE_COUNT = 997  # evenly spaced times at which a run is looked at; a prime, to avoid its cycles
 _STANDARD_DEVIATIONS = 6  # of the test that nobody is omitted; a chosen value
 
@@ -46,6 +47,7 @@ class Omissions(NamedTuple):
     omits_rejected: bool  # those who baulk included
     omits_abandoned: bool
     may_omit_losses: bool  # a few at least
+    may_omit_waiting: bool  # and they could have taken the places that rejections seem to leave
     may_omit_services: bool  # of customers who abandoned while they held a server
     hidden_quantities: frozenset[str]  # those that cannot be measured from the log
     notes: tuple[str, ...]  # for the report
@@ -58,6 +60,7 @@ def detect_omissions(
     omits_rejected = False
     omits_abandoned = False
     may_omit_losses = False
+    may_omit_waiting = False
     may_omit_services = False
     # Either kind may be missing by itself, unless the log cannot tell the two apart.
     may_be_either_kind = log.has_recorded_losses and log.has_ambiguous_losses
@@ -72,6 +75,7 @@ def detect_omissions(
         scopes = {patience.scope for patience in station.patience if patience}
         may_omit_services = "system" in scopes and unlisted > _NEGLIGIBLE_LOSSES
         omits_abandoned = may_omit_services or unlisted > _MANY_ABANDONMENTS
+        may_omit_waiting = omits_abandoned or _could_explain_rejections(unlisted, histories, rules)
 
     hidden = _hidden_quantities(log, station)
     notes: tuple[str, ...] = ()
@@ -92,10 +96,25 @@ def detect_omissions(
         omits_rejected,
         omits_abandoned,
         may_omit_losses,
+        may_omit_waiting,
         may_omit_services,
         frozenset(hidden),
         notes,
     )
+
+
+def _could_explain_rejections(
+    abandonments: float, histories: Sequence[RunHistory], rules: ReplayRules
+) -> bool:
+    """Whether so few unlisted abandonments could account for all who were rejected with space."""
+    if abandonments <= _NEGLIGIBLE_LOSSES:
+        return False
+    rejected_with_space = 0
+    for history in histories:
+        _, max_present = history.present_on_arrival_bounds()
+        has_space = max_present < rules.effective_capacity
+        rejected_with_space += int(np.count_nonzero(has_space & ~history.admitted))
+    return rejected_with_space <= _REJECTIONS_PER_ABANDONMENT * (abandonments + 1)
 
 
 def _hidden_quantities(log: Log, station: Station) -> set[str]:

@@ -42,7 +42,7 @@ def build_station_log(
     """
     histories = build_histories(log, rules.slotted)
     omissions = detect_omissions(log, histories, station_for_losses or station, rules)
-    rules = replace(rules, may_omit_waiting=omissions.omits_abandoned)
+    rules = replace(rules, may_omit_waiting=omissions.may_omit_waiting)
     station_log = StationLog(station, log, histories, rules, omissions)
     return with_rows_missing_anywhere(station_log) if omissions.may_omit_services else station_log
 
