@@ -57,7 +57,10 @@ _CERTAIN_STRAY_DAYS = 3650
 _MAX_STRAY_ROWS = 3
 _SAMPLE_ROWS = 5000  # these show whether the others are worth examining
 
-_MINUTES_AND_SECONDS = re.compile(r"(?<![a-z:])(mm?|min):?(ss|sec)", re.IGNORECASE)  # in a heading
+# In a heading: "mm:ss" or "mm_ss", with no hours before it.
+_MINUTES_AND_SECONDS = re.compile(
+    r"(?<![h:])(?<!h[_ ])(mm|min)[:_ ]?(ss|sec)|(?<![a-z:])m:ss", re.IGNORECASE
+)
 
 
 class SourceColumn(NamedTuple):

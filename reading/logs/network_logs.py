@@ -36,6 +36,8 @@ from queuecheck.reading.logs.trace import Trace
 from queuecheck.reading.logs.units import read_time_units
 from queuecheck.reading.logs.vocabulary import find_station
 
+_MIN_ABSENCE = 0.25  # in days, before a ticket number stands for a new customer; a chosen value
+
 # Destinations other than a station.
 OUTSIDE = -1  # the customer leaves the network
 UNKNOWN = -2  # the log does not say
@@ -206,6 +208,8 @@ def read_network_log(columns: LogColumns, trace: Trace, system: System) -> Netwo
     day_length = read_time_units(trace).day_length
     if "date" in columns.names and day_length:
         _carry_over_midnight(rows, customer, day_length)
+        if not system.population:
+            customer = _part_namesakes(rows, customer, day_length)
     if system.has_horizon:
         rows = _count_from_openings(rows, customer, system, day_length)
 
@@ -382,6 +386,16 @@ def _carry_over_midnight(rows: ParsedRows, customer: Array, day_length: float) -
     )
     for column in (times.arrival, times.start, times.departure):
         column[order[is_before_gap & is_misdated[journey]]] += day_length
+
+
+def _part_namesakes(rows: ParsedRows, customer: Array, day_length: float) -> Array:
+    """New numbers for the customers, in which one who is back after hours away is another."""
+    order = np.lexsort((rows.times.arrival, customer, rows.run_numbers))
+    time_away = rows.times.arrival[order[1:]] - rows.times.departure[order[:-1]]
+    is_another = (np.diff(customer[order]) != 0) | (time_away > _MIN_ABSENCE * day_length)
+    numbers = np.empty_like(customer)
+    numbers[order] = np.append(0, np.cumsum(is_another))
+    return numbers
 
 
 def _sort_into_routes(rows: Visits, is_visit: Array) -> Visits:

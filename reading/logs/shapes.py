@@ -5,7 +5,7 @@
 
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -43,7 +43,8 @@ from queuecheck.reading.logs.vocabulary import (
 if TYPE_CHECKING:
     import pandas as pd
 
-_STATISTIC = re.compile(r"(max|min)(imum)?\W*|median|count|st(d|dev|d dev)\W*", re.IGNORECASE)
+_EXTREME = re.compile(r"(max|min)(imum)?\W*", re.IGNORECASE)
+_STATISTIC = re.compile(r"median|count|st(d|dev|d dev)\W*", re.IGNORECASE)
 # These are chosen values.
 _MAX_FOOTER_ROWS = 10  # totals and remarks are looked for in this many last rows
 _SAMPLE_ROWS = 1000  # these show whether a column holds times
@@ -264,14 +265,30 @@ def _footer_rows(raw_log: RawLog, rows: Array, time_indices: list[int]) -> list[
         first_cell = str(filled.iloc[0]) if len(filled) else ""
         times = filled[filled.index.isin(time_indices)]
         is_remark = re.search(r"[^\W\d]{3}|^\D+$", first_cell) and (len(filled) == 1 or times.empty)
-        is_summary = files.is_summary_label(first_cell) or any(
-            _STATISTIC.fullmatch(str(cell)) and raw_log.cells[j].eq(cell).sum() == 1
-            for j, cell in filled.items()
-        )
+        is_summary = files.is_summary_label(first_cell) or _is_statistic(raw_log, filled, times)
         if not (is_summary or is_remark):
             break
         footer.append(row)
     return footer
+
+
+def _is_statistic(raw_log: RawLog, filled: "pd.Series", times: "pd.Series") -> bool:
+    """Whether a row has a word such as "Mean" that no other has in that column.
+
+    A customer may be called Max. But a maximum or a minimum only repeats the times of others.
+    """
+
+    def is_unique(j: Hashable, cell: object) -> bool:
+        return bool(raw_log.cells[j].eq(cell).sum() == 1)
+
+    for j, cell in filled.items():
+        if not isinstance(cell, str):
+            continue
+        if _EXTREME.fullmatch(cell):
+            return is_unique(j, cell) and not any(is_unique(*time) for time in times.items())
+        if (files.is_summary_label(cell) or _STATISTIC.fullmatch(cell)) and is_unique(j, cell):
+            return True
+    return False
 
 
 def _require_one_scenario(raw_log: RawLog, layout: Layout) -> None:

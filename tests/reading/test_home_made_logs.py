@@ -188,3 +188,19 @@ def test_a_date_and_time_may_be_packed_into_one_number():
     table = pd.DataFrame({**times, "departure": [202603140010, 202603140105]})
     (run,) = read_log(qc.Trace(table, time_unit="min")).runs
     assert (run.departure - run.arrival).tolist() == [20, 70]
+
+
+def test_a_customer_may_be_called_max():
+    assert read_log(qc.Trace(MINUTES.assign(customer=["Ann", "Bo", "Max"]))).row_count == 3
+
+
+def test_a_ticket_number_may_come_again_on_another_date():
+    times = {"arrival": ["09:00", "09:10"] * 2, "start": ["09:00", "09:10"] * 2, "departure": ["09:10", "09:30"] * 2}
+    dates = np.repeat(["2026-03-13", "2026-03-14"], 2)
+    table = pd.DataFrame({"customer": 1, "station": ["a", "b"] * 2, "date": dates, **times})
+    stations = {
+        "a": qc.Station(arrivals=qc.Poisson(0.001), service=qc.Exponential(0.1), next={"b": 1}),
+        "b": qc.Station(service=qc.Exponential(0.1)),
+    }
+    system = as_system(qc.Network(time="continuous", stations=stations))
+    assert parse_log(qc.Trace(table, time_unit="min"), system).all_visits.is_first.sum() == 2

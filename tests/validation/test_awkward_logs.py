@@ -320,3 +320,19 @@ def test_a_few_abandonments_may_be_missing_beside_the_rejections_that_they_cause
         assert judged(network, log[log.outcome != "reneged"]).verdict != "fail"
     smaller = network_logs.own_log(tandem(servers=2, capacity=3), 3000)
     assert judged(network, smaller).verdict == "fail"
+
+
+def test_rounding_makes_no_dependence_between_gaps_that_have_few_values():
+    arrivals = qc.Renewal(qc.Empirical([1, 1, 2, 6]))
+    queue = qc.Queue(time="continuous", arrivals=arrivals, service=qc.Exponential(1))
+    assert judged(queue, logs.rounded(logs.own_log(queue, 10_000), 0.21)).verdict != "fail"
+
+
+def test_unlisted_abandonments_explain_no_rejection_beside_an_idle_server():
+    centre = changed(mmc(2, 0.7), capacity=4, patience=qc.Patience(qc.Exponential(0.005), "waiting"))
+    log = logs.own_log(centre, 2000).query("outcome != 'reneged'").reset_index(drop=True)
+    departures = log.departure.cummax()
+    time = departures[1000:][departures[1000:] < log.arrival.shift(-1)[1000:] - 0.1].iloc[0] + 0.05
+    rejection = pd.DataFrame({"arrival": [time], "departure": time, "type": 1, "outcome": "rejected"})
+    assert judged(centre, log).verdict != "fail"
+    assert judged(centre, pd.concat([log, rejection]).sort_values("arrival")).rules.verdict == "fail"

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from queuecheck.model.distributions import Distribution
+from queuecheck.model.distributions import Distribution, FiniteValued
 from queuecheck.model.survival import survival
 from queuecheck.model.values import Array
 from queuecheck.validation.logs.distribution_functions import upper_quantiles
@@ -68,7 +68,7 @@ def duration_dependence_test(
     that it falls in, so that no single long one decides.
     """
     values = sample.values[:MAX_DRAWS]
-    borders = np.unique(upper_quantiles(distribution, _SCORE_LEVELS)) * _ABOVE_ATOM
+    borders = _score_borders(distribution, float(np.max(sample.rounding_error, initial=0)))
     probabilities = -np.diff(np.concatenate([[1], survival(distribution, borders), [0]]))
     if len(values) < _MIN_DRAWS or np.count_nonzero(probabilities > 1e-9) < 2:
         return
@@ -79,6 +79,17 @@ def duration_dependence_test(
             borders.searchsorted(values), probabilities, rounding_error, sample.edge_count
         )
         yield DependenceTest(_check_dependence, name, scores, predictors, word)
+
+
+def _score_borders(distribution: Distribution, rounding_error: float) -> Array:
+    """The borders between the scores. Rounding cannot take any of finitely many values over one."""
+    borders = np.unique(upper_quantiles(distribution, _SCORE_LEVELS)) * _ABOVE_ATOM
+    if not isinstance(distribution, FiniteValued):
+        return borders
+    is_clear = survival(distribution, borders) == survival(
+        distribution, borders + 2 * rounding_error
+    )
+    return borders[is_clear] + rounding_error
 
 
 def choice_dependence_test(

@@ -374,7 +374,7 @@ class _RunReplay:
         """A customer who does not join must have found the station full, or been able to baulk."""
         history = self._history
         rules = self._rules
-        if history.admitted.all() or rules.may_omit_waiting:
+        if history.admitted.all():
             return
         min_present, max_present = history.present_on_arrival_bounds()
 
@@ -388,9 +388,13 @@ class _RunReplay:
         )
         violates = ~history.admitted & (max_present < rules.effective_capacity) & cannot_baulk
 
+        if rules.may_omit_waiting:  # nobody waits beside an idle server
+            busy = history.possibly_busy.at(history.arrival)
+            violates &= busy < self._min_on_duty(history.arrival)
+
         self.excused_count += int(np.count_nonzero(violates))
         violates &= ~history.near_omission
-        if rules.baulking:
+        if rules.baulking or rules.may_omit_waiting:
             violates &= self._edges.is_complete_at(history.arrival)
         elif rules.capacity is not None:
             rows = np.flatnonzero(violates)
