@@ -36,8 +36,6 @@ from queuecheck.reading.logs.trace import Trace
 from queuecheck.reading.logs.units import read_time_units
 from queuecheck.reading.logs.vocabulary import find_station
 
-_MIN_ABSENCE = 0.25  # in days, before a ticket number stands for a new customer; a chosen value
-
 # Destinations other than a station.
 OUTSIDE = -1  # the customer leaves the network
 UNKNOWN = -2  # the log does not say
@@ -389,10 +387,22 @@ def _carry_over_midnight(rows: ParsedRows, customer: Array, day_length: float) -
 
 
 def _part_namesakes(rows: ParsedRows, customer: Array, day_length: float) -> Array:
-    """New numbers for the customers, in which one who is back after hours away is another."""
-    order = np.lexsort((rows.times.arrival, customer, rows.run_numbers))
-    time_away = rows.times.arrival[order[1:]] - rows.times.departure[order[:-1]]
-    is_another = (np.diff(customer[order]) != 0) | (time_away > _MIN_ABSENCE * day_length)
+    """New numbers for the customers. A ticket that is used on several dates may be several's."""
+    times = rows.times
+    order = np.lexsort((times.departure, times.arrival, customer, rows.run_numbers))
+    is_same = (np.diff(customer[order]) == 0) & (np.diff(rows.run_numbers[order]) == 0)
+    ticket = np.cumsum(~is_same)
+    changes_date = is_same & (np.diff(times.arrival[order] // day_length) != 0)
+    may_be_reused = is_same & np.isin(ticket, ticket[changes_date])
+    time_away = times.arrival[order[1:]] - times.departure[order[:-1]]
+    overlaps = np.flatnonzero(may_be_reused & (time_away < -2 * times.time_tolerance))
+    if len(overlaps):
+        first, second = rows.columns.lines[order[overlaps[0] : overlaps[0] + 2]]
+        raise InvalidInputError(
+            f"lines {first} and {second} have one customer in two places at once; if the "
+            "customers' numbers begin again each day, put the date into them"
+        )
+    is_another = ~is_same | (may_be_reused & (time_away > 2 * times.time_tolerance))
     numbers = np.empty_like(customer)
     numbers[order] = np.append(0, np.cumsum(is_another))
     return numbers

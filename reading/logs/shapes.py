@@ -285,7 +285,8 @@ def _is_statistic(raw_log: RawLog, filled: "pd.Series", times: "pd.Series") -> b
         if not isinstance(cell, str):
             continue
         if _EXTREME.fullmatch(cell):
-            return is_unique(j, cell) and not any(is_unique(*time) for time in times.items())
+            other_times = times.drop(j, errors="ignore").items()
+            return is_unique(j, cell) and not any(is_unique(*time) for time in other_times)
         if (files.is_summary_label(cell) or _STATISTIC.fullmatch(cell)) and is_unique(j, cell):
             return True
     return False

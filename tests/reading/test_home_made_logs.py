@@ -204,3 +204,10 @@ def test_a_ticket_number_may_come_again_on_another_date():
     }
     system = as_system(qc.Network(time="continuous", stations=stations))
     assert parse_log(qc.Trace(table, time_unit="min"), system).all_visits.is_first.sum() == 2
+
+
+def test_two_who_hold_one_ticket_at_midnight_are_refused():
+    times = {"arrival": ["23:50", "00:05"], "start": ["23:50", "00:30"], "departure": ["00:30", "00:40"]}
+    table = pd.DataFrame({"customer": 1, "station": "a", "date": ["2026-03-13", "2026-03-14"], **times})
+    with pytest.raises(qc.InvalidInputError, match="lines 2 and 3 have one customer in two places"):
+        tandem_visits(time_unit="min", **table)
