@@ -25,8 +25,8 @@ def test_a_wrong_claim_fails_beside_a_log_too_short_to_refute_it():
 
 def test_a_reference_of_our_own_leaves_the_margin_as_it_was_asked_for():
     report = qc.validate(UNSOLVED, trace=logs.own_log(UNSOLVED, 20_000), **QUICK)
-    (check,) = [check for check in report.checks if check.metric == "wait.mean"]
-    assert overview.format_margin(check, is_log=True) == "10%"
+    waits = [check for check in report.checks if check.metric == "wait.mean"]  # the repetitions have one too
+    assert [overview.format_margin(check, is_log=True) for check in waits] == ["10%", "10%"]
 
 
 def test_claims_of_every_kind_are_judged_beside_a_simulator():
