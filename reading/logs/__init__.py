@@ -11,7 +11,7 @@ What is known beforehand:
 From a file to a table of visits; start at ``shapes``:
 
     raw_logs          a file or a DataFrame as a header and a table of cells
-    split_dates       a date and a time of day that stand in two columns
+    split_dates       a date and a time of day that stand in two columns, or in one number
     layouts           the file's shape, and which column has which role, such as ``arrival``
     tables            the two together
     event_names       the kind and the station of each event
@@ -42,5 +42,6 @@ From that table to runs of customers; start at ``customers`` or ``network_logs``
     days              for a scenario with a horizon, one run for each day, with 0 at its opening
     day_cuts          how the days were cut at their ends
     partial_days      days that are incomplete
+    journey_dates     journeys past midnight, and customers' numbers that recur on other dates
     network_logs      a network's log: that of each station, and each customer's route
 """

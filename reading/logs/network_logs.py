@@ -30,6 +30,7 @@ from queuecheck.reading.logs.columns import LogColumns, number_groups
 from queuecheck.reading.logs.customers import build_log
 from queuecheck.reading.logs.days import find_opening, number_days
 from queuecheck.reading.logs.expectations import LogExpectations
+from queuecheck.reading.logs.journey_dates import carry_over_midnight, part_namesakes
 from queuecheck.reading.logs.log import Log
 from queuecheck.reading.logs.parsed_rows import ParsedRows, read_rows
 from queuecheck.reading.logs.trace import Trace
@@ -205,9 +206,9 @@ def read_network_log(columns: LogColumns, trace: Trace, system: System) -> Netwo
     customer = _read_customers(columns)
     day_length = read_time_units(trace).day_length
     if "date" in columns.names and day_length:
-        _carry_over_midnight(rows, customer, day_length)
+        carry_over_midnight(rows, customer, day_length)
         if not system.population:
-            customer = _part_namesakes(rows, customer, day_length)
+            customer = part_namesakes(rows, customer, day_length)
     if system.has_horizon:
         rows = _count_from_openings(rows, customer, system, day_length)
 
@@ -360,52 +361,6 @@ def _read_customers(columns: LogColumns) -> Array:
         row = int(np.argmax(is_blank))
         raise columns.cell_error("customer", row, "does not say whose visit this is")
     return customer
-
-
-def _carry_over_midnight(rows: ParsedRows, customer: Array, day_length: float) -> None:
-    """Move, in place, the visits after midnight that have the date on which the customer entered.
-
-    They seem to come first, a day before the customer's last visit ends, and a gap follows them.
-    """
-    times = rows.times
-    order = np.lexsort((times.arrival, customer, rows.run_numbers))
-    arrival, departure = times.arrival[order], times.departure[order]
-    goes_on = (np.diff(customer[order]) == 0) & (np.diff(rows.run_numbers[order]) == 0)
-    is_first = np.append(True, ~goes_on)
-    journey = np.cumsum(is_first) - 1
-    lengths = departure[np.append(~goes_on, True)] - arrival[is_first]
-    tolerance = times.time_tolerance
-    # A visit that had not ended may be followed by a gap too.
-    follows_gap = np.append(False, goes_on & ~(arrival[1:] - departure[:-1] <= tolerance))
-    gaps_so_far = np.cumsum(follows_gap)
-    is_before_gap = gaps_so_far == gaps_so_far[is_first][journey]
-    is_misdated = (np.abs(lengths - day_length) <= tolerance) & (
-        np.bincount(journey, follows_gap) > 0
-    )
-    for column in (times.arrival, times.start, times.departure):
-        column[order[is_before_gap & is_misdated[journey]]] += day_length
-
-
-def _part_namesakes(rows: ParsedRows, customer: Array, day_length: float) -> Array:
-    """New numbers for the customers. A ticket that is used on several dates may be several's."""
-    times = rows.times
-    order = np.lexsort((times.departure, times.arrival, customer, rows.run_numbers))
-    is_same = (np.diff(customer[order]) == 0) & (np.diff(rows.run_numbers[order]) == 0)
-    ticket = np.cumsum(~is_same)
-    changes_date = is_same & (np.diff(times.arrival[order] // day_length) != 0)
-    may_be_reused = is_same & np.isin(ticket, ticket[changes_date])
-    time_away = times.arrival[order[1:]] - times.departure[order[:-1]]
-    overlaps = np.flatnonzero(may_be_reused & (time_away < -2 * times.time_tolerance))
-    if len(overlaps):
-        first, second = rows.columns.lines[order[overlaps[0] : overlaps[0] + 2]]
-        raise InvalidInputError(
-            f"lines {first} and {second} have one customer in two places at once; if the "
-            "customers' numbers begin again each day, put the date into them"
-        )
-    is_another = ~is_same | (may_be_reused & (time_away > 2 * times.time_tolerance))
-    numbers = np.empty_like(customer)
-    numbers[order] = np.append(0, np.cumsum(is_another))
-    return numbers
 
 
 def _sort_into_routes(rows: Visits, is_visit: Array) -> Visits:

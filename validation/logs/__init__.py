@@ -30,6 +30,7 @@ The whole check, and the log that it works on:
     station_log             one station's part of it
     journeys                a network's journeys, and when each station's log is complete
     omissions               detects logs that leave out their lost customers
+    lost_journeys           a network's log with no rows at all for those lost on the way
     repeated_runs           refuses runs that share their random numbers
     type_orders             refuses to fail a log on a guessed numbering of its types
 
@@ -58,6 +59,7 @@ The inputs:
     process_tests           batch-means tests for correlated durations
     arrivals                tests of stationary arrivals
     period_arrivals         tests of Poisson arrivals with a rate for each period
+    final_arrivals          too many arrivals at the end of a run
     late_arrivals           detects days whose arrivals end too early
     services                tests of service times
     customer_choices        tests of patience, baulking and random order of service

@@ -122,9 +122,8 @@ def _hidden_quantities(log: Log, station: Station) -> set[str]:
     hidden: set[str] = set()
     if log.has_ambiguous_losses:
         hidden.update(_NEED_ABANDONMENT_TIMES)
-        if (
-            log.resolution or log.may_list_no_losses
-        ):  # a very short service may then have been read as a loss
+        # A very short service may have been read as a loss.
+        if log.resolution or log.may_list_no_losses:
             hidden.update(_NEED_OUTCOMES)
     if station.is_preemptive:  # a log does not say when a preempted customer waits
         hidden.update(_NEED_QUEUE_LENGTH)

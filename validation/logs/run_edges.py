@@ -75,13 +75,12 @@ class RunEdges(NamedTuple):
         return omitted_at_start + omitted_at_end
 
 
-def find_run_edges(history: RunHistory, rules: ReplayRules, starts_empty: bool = False) -> RunEdges:
-    """The edges of a run. With ``starts_empty``, nobody is omitted at the start."""
-    starts_empty = starts_empty or rules.shows_start
-    if starts_empty and rules.is_log_complete:
+def find_run_edges(history: RunHistory, rules: ReplayRules) -> RunEdges:
+    """The edges of a run."""
+    if rules.shows_start and rules.is_log_complete:
         return RunEdges(-math.inf, -math.inf, math.inf, math.inf)
     edges = _edges_of_trimmed_run(history, rules)
-    if starts_empty:
+    if rules.shows_start:
         return edges._replace(last_omitted_start=-math.inf, complete_from=-math.inf)
     if rules.is_log_complete:
         return edges._replace(complete_until=math.inf, first_omitted_departure=math.inf)

@@ -10,6 +10,7 @@ violation. See "Rules" in docs/methods/logs.md.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ def _earliest_likely_violation(
     if not 0 <= scaled_first_arrival <= MAX_UNTRIMMED_FIRST_ARRIVAL * np.ptp(history.arrival):
         return violation
     head = history.head(violation.row + HEAD_ROWS)
-    edges = find_run_edges(head, rules, starts_empty=True)
+    edges = find_run_edges(head, replace(rules, begins_empty=True))
     from_empty = _RunReplay(head, rules, edges).first_violation()
     if from_empty is not None and from_empty.time < violation.time:
         return from_empty
